@@ -1,5 +1,7 @@
 import contextlib
+import gc
 import os
+import types
 
 import jax
 import pytest
@@ -15,22 +17,32 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
-# Compiling is nearly all of the suite's time, so it is done without XLA's slow optimisations,
-# unless a test is marked `optimized`. EMJAX_TEST_OPTIMIZED=1 compiles everything as users do.
+# Tracing and compiling are nearly all of the suite's time. So unless a test is marked `optimized`,
+# XLA's slow optimisations are off, and only the CPU's branch of a tuned kernel is traced.
+# EMJAX_TEST_OPTIMIZED=1 compiles everything as users do.
 OPTIMIZED = bool(os.environ.get("EMJAX_TEST_OPTIMIZED"))
-if not OPTIMIZED and jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
+if not OPTIMIZED:
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+    if jax.__version_info__ < (0, 11):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000, 50, 100)
 
-
-SEPARATE_CACHE = jax.make_user_context(False)
+CPU_ONLY = types.SimpleNamespace(platform_dependent=lambda *args, cpu, default: cpu(*args))
+SEPARATE_CACHE = jax.make_user_context("cpu only")
 
 
 @pytest.fixture(autouse=True)
-def _compile_quickly(request):
-    optimized = OPTIMIZED or request.node.get_closest_marker("optimized") is not None
-    jax.config.update("jax_disable_most_optimizations", not optimized)
+def _compile_quickly(request, monkeypatch):
+    marked = {marker.name for marker in request.node.iter_markers()}
+    jax.config.update("jax_disable_most_optimizations", not (OPTIMIZED or "optimized" in marked))
+    if OPTIMIZED or marked & {"optimized", "all_platforms"}:
+        with SEPARATE_CACHE("all platforms"):
+            yield
+    else:
+        monkeypatch.setattr(platform, "lax", CPU_ONLY)
+        yield
 
 
 @pytest.fixture
@@ -45,7 +57,7 @@ def as_accelerator(monkeypatch):
 
     @contextlib.contextmanager
     def context():
-        with monkeypatch.context() as patch, SEPARATE_CACHE(True):
+        with monkeypatch.context() as patch, SEPARATE_CACHE("as accelerator"):
             patch.setattr(platform, "CPU", platform.ACCELERATOR)
             yield
 

@@ -10,7 +10,7 @@ from importlib import metadata
 from pathlib import Path
 
 from bench.harness import Workload, measure
-from bench.suites import gmm, kmeans, quality
+from bench.suites import factors, gmm, kmeans, quality
 
 
 def describe_machine() -> str:
@@ -51,7 +51,12 @@ def main() -> None:
     options = parser.parse_args()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the processes share a GPU
 
-    workloads = [*kmeans.workloads(), *gmm.workloads(), *quality.workloads(options.data)]
+    workloads = [
+        *kmeans.workloads(),
+        *gmm.workloads(),
+        *factors.workloads(),
+        *quality.workloads(options.data),
+    ]
     chosen = [work for work in workloads if re.search(options.pattern, work.name)]
     if not chosen:
         parser.error(f"nothing matches; choose from {[work.name for work in workloads]}")

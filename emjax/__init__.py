@@ -2,6 +2,7 @@
 
 from emjax import (
     balanced_kmeans,
+    classify,
     elliptical_kmeans,
     features,
     gmm,
@@ -24,6 +25,7 @@ __all__ = [
     "PrecisionWarning",
     "Status",
     "balanced_kmeans",
+    "classify",
     "elliptical_kmeans",
     "features",
     "gmm",

@@ -13,8 +13,8 @@ from emjax._core.rows import Rows
 from emjax._core.validity import checked, survey, with_safe_weights
 from emjax.mixture import Mixture, MixtureFit, predict
 from emjax.mixture._driver import Init, as_problem, first_model, fit_mixture
-from emjax.mixture._em import Recipe, expect_labels, maximize
-from emjax.mixture._steps import as_reg_covar, rows_for
+from emjax.mixture._em import expect_labels, maximize
+from emjax.mixture._recipe import Recipe, as_reg_covar, rows_for
 from emjax.mixture.families.gaussian import gaussian_for
 
 __all__ = ["assign", "fit", "init", "refit"]
@@ -41,8 +41,7 @@ def init(
         >>> elliptical_kmeans.init(jax.random.key(0), [0, 1, 2, 8, 9], 2).weights.tolist()
         [0.5, 0.5]
     """
-    family = gaussian_for(covariance, init)
-    problem = as_problem(key, x, k, family, init, sample_weight)
+    problem, family = as_problem(key, x, k, gaussian_for(covariance, init), init, sample_weight)
     return first_model(problem, family, _recipe(problem.rows, size_priors, reg_covar))
 
 
@@ -89,7 +88,7 @@ def fit(
 ) -> MixtureFit:
     """Cluster rows x, (n, d), by maximising Σᵢ wᵢ maxⱼ log(πⱼ N(xᵢ | μⱼ, Σⱼ)).
 
-    That sum is the result's `log_likelihood`. The other arguments are those of `gmm.fit`.
+    That sum is the result's `objective`. The other arguments are those of `gmm.fit`.
 
     Args:
         size_priors: Whether πⱼ is the cluster's share of the rows, a prior that favours large
@@ -102,8 +101,7 @@ def fit(
         >>> sorted(fit.model.components.covariances.ravel().tolist())
         [0.25, 4.0]
     """
-    family = gaussian_for(covariance, init)
-    problem = as_problem(key, x, k, family, init, sample_weight)
+    problem, family = as_problem(key, x, k, gaussian_for(covariance, init), init, sample_weight)
     stopping = as_stopping(max_iter, tol, history, problem.rows.dtype)
     return fit_mixture(
         problem, family, _recipe(problem.rows, size_priors, reg_covar), stopping, n_init

@@ -16,31 +16,72 @@ from emjax.mixture import (
     GaussianComponents,
     Mixture,
     MixtureFit,
+    Prior,
     aic,
     bic,
+    complete_log_likelihood,
+    constrain,
     e_step,
+    elbo,
+    expected_log_likelihood,
+    icl,
+    impute,
+    log_joint,
+    log_likelihood,
     log_prob,
     m_step,
+    n_parameters,
+    novelty_threshold,
     predict,
     predict_proba,
+    responsibilities,
+    resume,
     sample,
+    sample_missing,
+    unconstrain,
+    update,
 )
+from emjax.mixture._conditional import condition, marginal
 from emjax.mixture._covariance import STRUCTURES, Structure
 from emjax.mixture._driver import Init
+from emjax.mixture._parameters import check_weights
+from emjax.mixture._recipe import Fixed
+from emjax.mixture._variational import VariationalFit, fit_variational
 from emjax.mixture.families.gaussian import gaussian_for
 
 __all__ = [
+    "VariationalFit",
     "aic",
     "bic",
+    "complete_log_likelihood",
+    "condition",
+    "constrain",
     "e_step",
+    "elbo",
+    "expected_log_likelihood",
     "fit",
+    "fit_gradient",
+    "fit_variational",
     "from_parameters",
+    "icl",
+    "impute",
     "init",
+    "log_joint",
+    "log_likelihood",
     "log_prob",
     "m_step",
+    "make_prior",
+    "marginal",
+    "n_parameters",
+    "novelty_threshold",
     "predict",
     "predict_proba",
+    "responsibilities",
+    "resume",
     "sample",
+    "sample_missing",
+    "unconstrain",
+    "update",
 ]
 
 
@@ -56,6 +97,12 @@ def fit(
     max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-5,
     reg_covar: ArrayLike | None = None,
+    prior: Prior | str | None = None,
+    missing: str = "raise",
+    labels: Data = None,
+    fixed: Fixed = (),
+    assignment: str = "soft",
+    stop_on: str = "objective",
     history: bool = False,
 ) -> MixtureFit:
     """Fit k Gaussians by EM, maximising Σᵢ wᵢ log Σⱼ πⱼ N(xᵢ | μⱼ, Σⱼ).
@@ -77,7 +124,9 @@ def fit(
         tol: Stop when the mean log-likelihood of a row changes by less than this.
         reg_covar: A number to add to the diagonal of each covariance. With or without it, a
             covariance that is singular to rounding gets a floor in the data's own units.
-        history: Whether to record the log-likelihood at every update. `max_iter` is then static.
+        prior, missing, labels, fixed, assignment, stop_on: As in `mixture.fit`: a MAP fit, NaN as
+            unobserved, known components, held parameters, hard EM, and what `tol` applies to.
+        history: Whether to record the objective at every update. `max_iter` is then static.
 
     Returns:
         The most likely restart among those with the fewest collapsed directions.
@@ -103,6 +152,12 @@ def fit(
         max_iter=max_iter,
         tol=tol,
         reg_covar=reg_covar,
+        prior=prior,
+        missing=missing,
+        labels=labels,
+        fixed=fixed,
+        assignment=assignment,
+        stop_on=stop_on,
         history=history,
     )
 
@@ -116,6 +171,9 @@ def init(
     init: Init = "kmeans",
     sample_weight: Data = None,
     reg_covar: ArrayLike | None = None,
+    prior: Prior | str | None = None,
+    missing: str = "raise",
+    labels: Data = None,
 ) -> Mixture:
     """The model that `fit` starts from with the same key and `n_init=1`.
 
@@ -128,10 +186,37 @@ def init(
         >>> gmm.init(jax.random.key(0), [0, 1, 8, 9], 2).components
         GaussianComponents(means=float32[2,1], covariances=float32[2,1,1])
     """
-    family = gaussian_for(covariance, init)
     return mixture.init(
-        key, x, k, family=family, init=init, sample_weight=sample_weight, reg_covar=reg_covar
+        key,
+        x,
+        k,
+        family=gaussian_for(covariance, init),
+        init=init,
+        sample_weight=sample_weight,
+        reg_covar=reg_covar,
+        prior=prior,
+        missing=missing,
+        labels=labels,
     )
+
+
+def fit_gradient(
+    key: Array, x: Data, k: int, *, optimizer: Any, covariance: str | None = None, **options: Any
+) -> MixtureFit:
+    """`mixture.fit_gradient` for k Gaussians, whose `covariance` is as in `fit`; x is (n, d)."""
+    family = gaussian_for(covariance, options.get("init"))
+    return mixture.fit_gradient(key, x, k, family=family, optimizer=optimizer, **options)
+
+
+def make_prior(x: Data, k: int, *, covariance: str = "full", **options: Any) -> Prior:
+    """`mixture.make_prior` for k Gaussians, whose `covariance` is as in `fit`; x is (n, d).
+
+    Example:
+        >>> from emjax import gmm
+        >>> gmm.make_prior([0, 2, 4, 6], 1).components.scale.tolist()
+        [[5.0]]
+    """
+    return mixture.make_prior(x, k, family=Gaussian(covariance), **options)
 
 
 def from_parameters(
@@ -178,12 +263,7 @@ def _check_distribution(structure: Structure, given: dict[str, Any]) -> None:
     for name, value in given.items():
         if not np.isfinite(value).all():
             raise ValueError(f"{name} holds NaN or infinity. Pass finite values.")
-    weights = given["weights"]
-    if weights.min() < 0 or abs(weights.sum() - 1) > 1e-4:
-        raise ValueError(
-            f"weights must not be negative and must add up to 1, but the least is {weights.min()} "
-            f"and the sum {weights.sum()}. Divide them by their sum."
-        )
+    check_weights(given["weights"])
     for j, spread in enumerate(structure.unpack(given["covariances"], given["means"].shape[1])):
         if not structure.form.is_valid(np.asarray(spread, np.float64)):
             raise ValueError(

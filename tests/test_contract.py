@@ -9,11 +9,13 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from emjax import (
     Status,
     balanced_kmeans,
+    classify,
     elliptical_kmeans,
     gmm,
     itvq,
@@ -21,6 +23,7 @@ from emjax import (
     kmeans,
     kmedoids,
     leader,
+    mixture,
     soft_kmeans,
     spherical_kmeans,
 )
@@ -38,6 +41,9 @@ class Algorithm:
         dynamic: Arguments that may change without recompiling.
         copies: Whether weight 3 gives exactly the fit of three copies; not so for online methods.
         per_row: Fields of the result, beside the labels, whose size follows the number of rows.
+        data: Turns normal rows into rows that the algorithm takes.
+        bad: A finite or NaN entry that it refuses.
+        large: A shape for which it uses the kernels of large data.
     """
 
     fit: Callable
@@ -45,6 +51,10 @@ class Algorithm:
     dynamic: tuple = ("tol", "max_iter")
     copies: bool = True
     per_row: tuple = ()
+    data: Callable = np.asarray
+    bad: float = np.nan
+    large: tuple = (16_400, 16)
+    tol: float = 1e-4
 
     def __call__(self, key, x, weight, **changes):
         return self.fit(key, x, K, sample_weight=weight, **{**self.options, **changes})
@@ -53,7 +63,7 @@ class Algorithm:
         return dataclasses.replace(fit, **dict.fromkeys(["labels", *self.per_row]))
 
     def padded(self, x=X, filler=np.nan):
-        rows = np.pad(x, ((0, PADDED - len(x)), (0, 0)), constant_values=filler)
+        rows = np.pad(self.data(x), ((0, PADDED - len(x)), (0, 0)), constant_values=filler)
         return rows, np.float32(np.arange(PADDED) < len(x))
 
 
@@ -61,6 +71,31 @@ def gaussian(covariance, **options):
     return Algorithm(
         gmm.fit, {"covariance": covariance, **options}, ("tol", "max_iter", "reg_covar")
     )
+
+
+def family(family, data=np.asarray, bad=np.nan, large=(16_400, 16), copies=True, **options):
+    options = {"family": family, "n_init": 1, "init": "k-means++", "tol": 1e-3, **options}
+    return Algorithm(mixture.fit, options, data=data, bad=bad, large=large, copies=copies)
+
+
+def counts(x):
+    return np.round(np.abs(2 * x))
+
+
+def with_gaps(x):
+    return np.where(np.round(7 * x) % 5 == 0, np.nan, x)
+
+
+def mixed_table(x):
+    return with_gaps(x) * 0 + np.column_stack([x[:, 0], counts(x[:, 1]), x[:, 2] > 0])
+
+
+def partly_labelled(key, x, k, **options):
+    return gmm.fit(key, x, k, labels=jnp.where(x[:, 0] > 3, jnp.int32(2), -1), **options)
+
+
+def classified(key, x, k, **options):
+    return classify.fit(key, x, (x[:, 0] > 0).astype(np.int32), [1, 1], **options)
 
 
 def k_means(algorithm, copies=True, **options):
@@ -96,6 +131,38 @@ ALGORITHMS = {
     "gmm-tied": gaussian("tied", n_init=1, init="k-means++"),
     "gmm-diag": gaussian("diag", n_init=1, init="k-means++"),
     "gmm-spherical": gaussian("spherical", n_init=1, init="k-means++"),
+    "map": gaussian("full", n_init=1, init="k-means++", prior="default", stop_on="parameters"),
+    "semi-supervised": Algorithm(partly_labelled, {"n_init": 1, "init": "k-means++", "tol": 1e-3}),
+    "variational": Algorithm(gmm.fit_variational, {"n_init": 1, "init": "k-means++", "tol": 1e-3}),
+    "gradient": Algorithm(
+        gmm.fit_gradient,
+        {
+            "optimizer": optax.sgd(0.3),
+            "covariance": "diag",
+            "n_init": 1,
+            "init": "k-means++",
+            "tol": 1e-3,
+        },
+        dynamic=("max_iter",),
+    ),
+    "classify": Algorithm(classified, {"init": "k-means++"}),
+    "missing": family(mixture.Gaussian("tied"), with_gaps, np.inf, missing="marginalize"),
+    "fixed-gaussian": family(mixture.FixedGaussian(2), assignment="hard"),
+    "student-t": family(mixture.StudentT("diag")),
+    "bernoulli": family(mixture.Bernoulli(), lambda x: np.float32(x > 0), 0.5),
+    "categorical": family(mixture.Categorical(3), lambda x: counts(x / 4) % 3, 3),
+    "multinomial": family(mixture.Multinomial(), counts, -1),
+    "poisson": family(mixture.Poisson(), counts, 1.5),
+    "exponential": family(mixture.Exponential(), np.exp, -1),
+    "product": family(
+        mixture.Product((mixture.Gaussian(), 0), (mixture.Poisson(), 1), (mixture.Bernoulli(), 2)),
+        lambda x: np.float32(mixed_table(x)),
+        np.inf,
+        (16_400, 3),
+        missing="marginalize",
+    ),
+    "ppca": family(mixture.PPCA(1)),
+    "factor-analyzer": family(mixture.FactorAnalyzer(1, tied_noise=True)),
 }
 
 
@@ -108,21 +175,20 @@ def test_eager_jit_scan_and_vmap_agree_and_bad_data_spoils_no_other(algorithm):
     keys = jax.random.split(KEY, 3)
     sets = [algorithm.padded(cloud(50 + seed, 3, K, spread=6, seed=seed)) for seed in range(3)]
     xs, weights = map(np.stack, zip(*sets, strict=True))
-    xs[1, 13, 0] = np.nan
+    spoilt = np.stack([xs, xs])
+    spoilt[:, 1, 13, 0] = algorithm.bad, np.inf
 
-    @jax.jit
-    def scanned(*batch):
-        return jax.lax.scan(lambda _, one: (None, algorithm(*one)), None, batch)[1]
+    def batched(_, xs):
+        return None, jax.vmap(algorithm)(keys, xs, weights)
 
     eager = [algorithm(keys[i], xs[i], weights[i]) for i in (0, 2)]
-    for batch in (scanned(keys, xs, weights), jax.vmap(algorithm)(keys, xs, weights)):
-        assert_close([item(batch, 0), item(batch, 2)], eager)
-        assert item(batch, 1).status == Status.INVALID_INPUT
-        assert not item(batch, 1).converged
-    xs[1, 13, 0] = np.inf
-    assert_close(item(jax.vmap(algorithm)(keys, xs, weights), 2), eager[1])
-    with pytest.raises(ValueError, match="row 13"):
-        algorithm(keys[1], xs[1], weights[1])
+    batches = jax.jit(lambda spoilt: jax.lax.scan(batched, None, spoilt)[1])(spoilt)
+    for step in range(2):
+        assert_close([item(batches, (step, 0)), item(batches, (step, 2))], eager, algorithm.tol)
+        assert item(batches, (step, 1)).status == Status.INVALID_INPUT
+        assert not item(batches, (step, 1)).converged
+        with pytest.raises(ValueError, match="row 13"):
+            algorithm(keys[1], spoilt[step, 1], weights[1])
 
 
 def test_the_same_key_gives_the_same_bits_and_input_is_unchanged(algorithm):
@@ -155,23 +221,26 @@ def test_new_values_do_not_recompile(algorithm, caplog):
         assert "Compiling" in caplog.text
 
 
-def test_weight_0_is_absence_and_weight_3_is_three_copies(algorithm):
+def test_weight_0_is_absence_on_any_platform_and_weight_3_is_three_copies(
+    algorithm, as_accelerator
+):
     without_rows = algorithm.without_rows
-    plain = algorithm(KEY, X, None)
+    with as_accelerator():
+        plain = algorithm(KEY, algorithm.data(X), None)
     for filler in (np.nan, 900, -np.inf):
         padded = algorithm(KEY, *algorithm.padded(filler=filler))
-        assert_close((without_rows(padded), padded.labels[:N]), (without_rows(plain), plain.labels))
+        results = [(without_rows(fit), fit.labels[:N]) for fit in (padded, plain)]
+        assert_close(*results, algorithm.tol)
 
     if algorithm.copies:
         x, weight = algorithm.padded(X[:32])
         weight[:32] = 1 + np.arange(32) % 3
-        repeated = algorithm.padded(np.repeat(X[:32], np.int32(weight[:32]), axis=0))
-        assert_close(
-            without_rows(algorithm(KEY, x, weight)), without_rows(algorithm(KEY, *repeated))
-        )
+        repeated = np.resize(np.repeat(x, np.int32(weight), axis=0), x.shape)
+        fits = algorithm(KEY, x, weight), algorithm(KEY, repeated, np.float32(np.arange(64) < 63))
+        assert_close(*map(without_rows, fits), algorithm.tol)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_floats_keep_their_type(algorithm, dtype, x64):
     x, weight = algorithm.padded()
     assert jax.config.jax_numpy_dtype_promotion == "strict"
@@ -183,21 +252,15 @@ def test_floats_keep_their_type(algorithm, dtype, x64):
     assert not any(leaf.weak_type for leaf in leaves)
 
 
+@pytest.mark.all_platforms
 def test_lowers_for_accelerators_at_full_precision_with_no_callback(algorithm):
-    shape = (16_400, 16)  # large enough for the kernels that use products
-    x, weight = (jax.ShapeDtypeStruct(part, np.float32) for part in (shape, shape[:1]))
+    x, weight = (jax.ShapeDtypeStruct(algorithm.large[:ndim], np.float32) for ndim in (2, 1))
     export = jax.export.export(jax.jit(algorithm), platforms=["cuda", "tpu"])
     program = export(KEY, x, weight).mlir_module()
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", program)
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
     assert products
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", program)
-
-
-def test_accelerator_kernels_give_the_same_answers(algorithm, as_accelerator):
-    expected = algorithm(KEY, *algorithm.padded())
-    with as_accelerator():
-        assert_close(algorithm(KEY, *algorithm.padded()), expected)
 
 
 @pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
@@ -229,7 +292,11 @@ STEPS = {
         model := gmm.init(KEY, x, K, init="random", reg_covar=0.1, **weight),
         gmm.m_step(model, gmm.e_step(model, x, **weight)),
         [query(model, x, **weight)[:N] for query in (gmm.log_prob, gmm.predict, gmm.predict_proba)],
-        [score(model, x, **weight) for score in (gmm.bic, gmm.aic)],
+        [score(model, x, **weight) for score in (gmm.bic, gmm.aic, gmm.icl, gmm.novelty_threshold)],
+        gmm.elbo(model, x, gmm.responsibilities(model, x, **weight), **weight),
+        gmm.update(gmm.constrain(gmm.unconstrain(model)), x, **weight),
+        gmm.impute(model, jnp.where(x > 3, jnp.nan, x), **weight)[:N],
+        gmm.condition(gmm.marginal(model, [2, 0]), [0], [1]),
         gmm.sample(KEY, gmm.from_parameters(model.weights, *jax.tree.leaves(model.components)), 9),
     ),
 }

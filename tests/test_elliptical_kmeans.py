@@ -26,9 +26,9 @@ def test_it_is_classification_em(size_priors):
         )
 
     assert fit.n_iter > 3
-    assert_close((fit.labels, fit.log_likelihood), (labels, scores.max(1).sum()), tol=1e-6)
+    assert_close((fit.labels, fit.objective), (labels, scores.max(1).sum()), tol=1e-6)
     assert_close((fit.model, fit.model.weights), (model, np.array(priors)))
-    assert np.diff(fit.history).min() > 1e-6 * fit.log_likelihood
+    assert np.diff(fit.history).min() > 1e-6 * fit.objective
 
 
 def test_it_finds_long_clusters():

@@ -22,6 +22,7 @@ from tests.helpers import (
     inertia_of,
     log_likelihood_of,
     means_of,
+    slow,
     squared_distances,
 )
 
@@ -109,7 +110,7 @@ def test_singular_columns_give_a_finite_fit(covariance, extra):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize(("n", "d"), [(2000, 4), (8000, 40)])
+@pytest.mark.parametrize(("n", "d"), [(2000, 4), slow(8000, 40)])
 def test_overlapping_components_converge_on_dependent_columns(n, d):
     x, truth = blobs([[0, 0], [3, 0]], n // 2)
     fit = gmm.fit(
@@ -238,6 +239,7 @@ def test_memory_stays_under_one_n_by_k_array(fit, n, d, k):
 
 
 @pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_two_fits_in_one_program_and_vmapped_restarts_do_not_hang():
     x = cloud(64, 64, 4)

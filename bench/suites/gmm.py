@@ -40,7 +40,9 @@ def run_emjax(covariance: str, k: int, x: np.ndarray) -> Callable[[], Any]:
     return lambda: jax.device_get(call(x))
 
 
-def run_sklearn(covariance: str, k: int, x: np.ndarray) -> Callable[[], Any]:
+def run_sklearn(
+    covariance: str, k: int, x: np.ndarray, iterations: int = ITERATIONS
+) -> Callable[[], Any]:
     from sklearn.mixture import GaussianMixture
 
     def fit(x: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -51,7 +53,7 @@ def run_sklearn(covariance: str, k: int, x: np.ndarray) -> Callable[[], Any]:
             weights_init=weights,
             means_init=means,
             precisions_init=unit,
-            max_iter=ITERATIONS,
+            max_iter=iterations,
             tol=0,
             reg_covar=REG_COVAR,
         ).fit(x)

@@ -93,6 +93,16 @@ def as_option(value: Any, name: str, options: Collection[str]) -> str:
     )
 
 
+def as_columns(columns: Any, d: int | None = None) -> tuple[int, ...]:
+    """Distinct column numbers, from one, a sequence or a range; below `d` if that is known."""
+    numbers = tuple(as_count(column, "A column number", 0) for column in np.ravel(columns).tolist())
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise ValueError(f"columns must name one or more columns, each once, but got {columns}.")
+    if d is not None and max(numbers) >= d:
+        raise ValueError(f"columns names column {max(numbers)}, but they run from 0 to {d - 1}.")
+    return numbers
+
+
 def check_model(model: Any, kind: type) -> None:
     if not isinstance(model, kind):
         remedy = "Pass fit.model." if hasattr(model, "model") else "The model precedes the data."
@@ -112,6 +122,13 @@ def as_positive(value: Any, name: str, dtype: Any) -> Any:
     if is_concrete(amount) and not 0 < amount < np.inf:
         raise ValueError(f"{name} must be positive and finite in {dtype}, but got {value}.")
     return amount
+
+
+def as_setting(value: Any, name: str) -> float:
+    """A positive number that belongs to something static."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} is static, so it cannot be traced. Pass a Python number.")
+    return float(as_positive(value, name, np.float64))
 
 
 def check_memory(shape: tuple[int, int], dtype: Any, max_memory: Any, alternative: str) -> None:

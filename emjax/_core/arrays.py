@@ -78,23 +78,23 @@ def as_per_row(value: Data, name: str, n: int) -> Any:
     return array
 
 
-def as_labels(labels: Data, rows: Rows, k: int) -> Any:
+def as_labels(labels: Data, rows: Rows, k: int, least: int = 0) -> Any:
     labels = as_per_row(labels, "labels", rows.n)
     if not jnp.issubdtype(labels.dtype, jnp.integer):
         raise TypeError(f"labels has type {labels.dtype}. Pass integers, such as assign gives.")
     if is_concrete((labels, rows.weight)):
         values = np.asarray(labels)
         present = True if rows.weight is None else np.asarray(rows.weight) > 0
-        for row in np.flatnonzero(((values < 0) | (values >= k)) & present)[:1]:
+        for row in np.flatnonzero(((values < least) | (values >= k)) & present)[:1]:
             raise ValueError(
-                f"labels is {values[row]} at row {row}, but must be from 0 to {k - 1}. To leave "
-                "a row out, give it sample_weight 0."
+                f"labels is {values[row]} at row {row}, but must be from {least} to {k - 1}. To "
+                "leave a row out, give it sample_weight 0."
             )
     return as_type(labels, np.int32)
 
 
-def labels_in_range(labels: Any, rows: Rows, k: int) -> Any:
-    return ~(rows.present & ((labels < 0) | (labels >= k))).any()
+def labels_in_range(labels: Any, rows: Rows, k: int, least: int = 0) -> Any:
+    return ~(rows.present & ((labels < least) | (labels >= k))).any()
 
 
 def as_square(rows: Rows, name: str) -> Rows:

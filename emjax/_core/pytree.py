@@ -58,6 +58,12 @@ def all_finite(tree: Any) -> Array:
     return jnp.all(jnp.array(checks, bool))
 
 
+def quotient(totals: Array, counts: Array, default: Array | float = 0) -> Array:
+    """`totals / counts`, or `default` where the count is 0; counts run along the leading axes."""
+    counts = jnp.expand_dims(counts, range(counts.ndim, totals.ndim))
+    return jnp.where(counts > 0, totals / jnp.where(counts > 0, counts, 1), default)
+
+
 def cast(tree: T, dtype: Any) -> T:
     """Give every floating leaf the type `dtype`."""
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if is_float(leaf) else leaf, tree)

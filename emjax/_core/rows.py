@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,20 @@ from emjax._core.pytree import record, static, zeros_like
 
 Sums = TypeVar("Sums")
 PerRow = TypeVar("PerRow")
+
+
+class Domain(Protocol):
+    """A hashable rule for the entries of a table."""
+
+    @property
+    def gaps(self) -> bool:
+        """Whether NaN stands for a value that was not observed."""
+
+    def admits(self, x: Array) -> Array:
+        """Which entries of x, (n, d), are allowed."""
+
+    def advice(self, value: float, column: int) -> str:
+        """What to do about an entry that is not."""
 
 
 @record
@@ -27,6 +41,7 @@ class Rows:
         norms: The squared distance of each scaled row from `origin`, (n,).
         columns: With few features, each scaled column as a vector of its own, (n,).
         directional: Whether only the direction of a row counts, so that it may not be all zeros.
+        domain: The values that an entry may take, if that is not just any finite number.
     """
 
     x: Array
@@ -36,6 +51,7 @@ class Rows:
     norms: Any = None
     columns: Any = None
     directional: bool = static(default=False)
+    domain: Domain | None = static(default=None)
 
     @property
     def n(self) -> int:
@@ -56,6 +72,14 @@ class Rows:
     @property
     def present(self) -> Array:
         return self.weights > 0
+
+    @property
+    def gaps(self) -> bool:
+        return self.domain is not None and self.domain.gaps
+
+    def admits(self, x: Array) -> Array:
+        """Which entries of x, a block of these rows, are allowed."""
+        return jnp.isfinite(x) if self.domain is None else self.domain.admits(x)
 
     def masked(self, values: Array) -> Array:
         """Zero the entries of `values`, (n, ...), that belong to absent rows."""
@@ -98,7 +122,7 @@ def lookup(table: Array, index: Array) -> Array:
 
 
 def walk(
-    visit: Callable[..., tuple[Sums, PerRow]], rows: Rows, *extras: Array, block: int, axis: int = 0
+    visit: Callable[..., tuple[Sums, PerRow]], rows: Rows, *extras: Any, block: int, axis: int = 0
 ) -> tuple[Sums, PerRow]:
     """Call `visit(block_of_rows, *blocks_of_extras)` over all rows, about `block` at a time.
 
@@ -121,7 +145,7 @@ def walk(
         )
         part, unseen = rows.block(cut), jnp.arange(size, dtype=jnp.int32) >= wanted - start
         part = part.replace(weight=jnp.where(unseen, part.weights, 0))
-        return start, *visit(part, *map(cut, extras))
+        return start, *visit(part, *jax.tree.map(cut, extras))
 
     def step(carry: Any, wanted: Array) -> tuple[Any, None]:
         sums, errors, joined = carry
@@ -146,12 +170,12 @@ def walk(
     return _add(sums, errors), joined
 
 
-def sum_blocks(visit: Callable[..., Sums], rows: Rows, *extras: Array, block: int) -> Sums:
+def sum_blocks(visit: Callable[..., Sums], rows: Rows, *extras: Any, block: int) -> Sums:
     """`walk` for sums alone."""
     return walk(lambda *part: (visit(*part), None), rows, *extras, block=block)[0]
 
 
-def map_blocks(visit: Callable[..., PerRow], rows: Rows, *extras: Array, block: int) -> PerRow:
+def map_blocks(visit: Callable[..., PerRow], rows: Rows, *extras: Any, block: int) -> PerRow:
     """`walk` for per-row values alone."""
     return walk(lambda *part: (None, visit(*part)), rows, *extras, block=block)[1]
 

@@ -66,10 +66,12 @@ def sampled(rows: Rows, index: Array) -> Rows:
 
 def random_labels(key: Array, rows: Rows, k: int) -> Array:
     """A label for each row, at random, which absent rows do not disturb."""
-    ranks = jnp.cumsum(rows.present, dtype=jnp.int32)
-    return jax.vmap(
-        lambda rank: jax.random.randint(jax.random.fold_in(key, rank), (), 0, k, jnp.int32)
-    )(ranks)
+    return jax.vmap(lambda own: jax.random.randint(own, (), 0, k, jnp.int32))(row_keys(key, rows))
+
+
+def row_keys(key: Array, rows: Rows) -> Array:
+    """A key for each row, which absent rows do not disturb."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.cumsum(rows.present, dtype=jnp.int32))
 
 
 def put(target: Array, index: Array, values: Array) -> Array:

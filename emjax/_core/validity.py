@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from emjax._core.gaps import observed
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, cast, is_concrete, is_float
 from emjax._core.rows import Rows, map_blocks
@@ -49,11 +50,13 @@ def _is_crushed(sizes: Any, largest: Any) -> Any:
 
 @tuned
 def _row_magnitudes(tuning: Tuning, rows: Rows) -> Array:
-    return map_blocks(
-        lambda part: jnp.where(jnp.isnan(part.x), jnp.inf, jnp.abs(part.x)).max(1),
-        rows,
-        block=tuning.block(rows.d),
-    )
+    """The largest size in each row; infinity for a row that holds what it may not."""
+
+    def visit(part: Rows) -> Array:
+        sizes = jnp.abs(observed(part.x)[0] if rows.gaps else part.x)
+        return jnp.where(rows.admits(part.x), sizes, jnp.inf).max(1)
+
+    return map_blocks(visit, rows, block=tuning.block(rows.d))
 
 
 def safe_scale(magnitude: Array) -> Array:
@@ -121,12 +124,17 @@ def explain(rows: Rows, least_rows: int = 1, **others: Any) -> NoReturn:
         )
     tiny = np.finfo(rows.dtype).tiny
     present = weight >= tiny
-    for row, column in np.argwhere(~np.isfinite(x) & present[:, None])[:1]:
-        what = "NaN" if np.isnan(x[row, column]) else f"infinity (or a value beyond {x.dtype})"
+    admitted = np.asarray(rows.admits(rows.x))
+    for row, column in np.argwhere(~admitted & present[:, None])[:1]:
+        value = x[row, column]
+        what = "NaN" if np.isnan(value) else f"{value:g}"
+        what = f"infinity (or a value beyond {x.dtype})" if np.isinf(value) else what
+        advice = "" if rows.domain is None else rows.domain.advice(value, column)
         raise ValueError(
-            f"x holds {what} at row {row}, column {column}. Drop or impute such rows, or give "
-            "them sample_weight 0."
+            f"x holds {what} at row {row}, column {column}. {advice}Drop or mend such rows, or "
+            "give them sample_weight 0."
         )
+    x = np.nan_to_num(x)
     for row in np.flatnonzero(rows.directional & present & ~(np.abs(x) >= tiny).any(1))[:1]:
         raise ValueError(
             f"x is all zeros at row {row}, which has no direction for a cosine. Drop such rows, "

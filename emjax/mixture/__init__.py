@@ -1,25 +1,101 @@
 """Mixture models, p(x) = Σⱼ πⱼ p(x | θⱼ), fitted by expectation-maximisation."""
 
-from emjax.mixture._fit import fit, init
+from emjax.mixture._columnwise import ProbabilityComponents, RateComponents
+from emjax.mixture._conditional import impute, sample_missing
+from emjax.mixture._family import Constraints, Estimate, Family
+from emjax.mixture._fit import fit, init, make_prior
+from emjax.mixture._gradient import fit_gradient
 from emjax.mixture._model import Mixture, MixtureFit, Statistics
-from emjax.mixture._queries import aic, bic, log_prob, predict, predict_proba, sample
+from emjax.mixture._online import resume, update
+from emjax.mixture._parameters import Unconstrained, constrain, from_parameters, unconstrain
+from emjax.mixture._priors import Beta, Dirichlet, Gamma, NormalInverseWishart, Prior
+from emjax.mixture._queries import (
+    log_joint,
+    log_prob,
+    novelty_threshold,
+    predict,
+    predict_proba,
+    responsibilities,
+    sample,
+)
+from emjax.mixture._scores import (
+    aic,
+    bic,
+    complete_log_likelihood,
+    elbo,
+    expected_log_likelihood,
+    icl,
+    log_likelihood,
+    n_parameters,
+)
 from emjax.mixture._steps import e_step, m_step
+from emjax.mixture.families.bernoulli import Bernoulli
+from emjax.mixture.families.categorical import Categorical
+from emjax.mixture.families.exponential import Exponential
+from emjax.mixture.families.factors import PPCA, FactorAnalyzer, FactorComponents
+from emjax.mixture.families.fixed_gaussian import FixedGaussian
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
+from emjax.mixture.families.multinomial import Multinomial, MultinomialComponents
+from emjax.mixture.families.poisson import Poisson
+from emjax.mixture.families.product import Product
+from emjax.mixture.families.student_t import StudentT, StudentTComponents
 
 __all__ = [
+    "PPCA",
+    "Bernoulli",
+    "Beta",
+    "Categorical",
+    "Constraints",
+    "Dirichlet",
+    "Estimate",
+    "Exponential",
+    "FactorAnalyzer",
+    "FactorComponents",
+    "Family",
+    "FixedGaussian",
+    "Gamma",
     "Gaussian",
     "GaussianComponents",
     "Mixture",
     "MixtureFit",
+    "Multinomial",
+    "MultinomialComponents",
+    "NormalInverseWishart",
+    "Poisson",
+    "Prior",
+    "ProbabilityComponents",
+    "Product",
+    "RateComponents",
     "Statistics",
+    "StudentT",
+    "StudentTComponents",
+    "Unconstrained",
     "aic",
     "bic",
+    "complete_log_likelihood",
+    "constrain",
     "e_step",
+    "elbo",
+    "expected_log_likelihood",
     "fit",
+    "fit_gradient",
+    "from_parameters",
+    "icl",
+    "impute",
     "init",
+    "log_joint",
+    "log_likelihood",
     "log_prob",
     "m_step",
+    "make_prior",
+    "n_parameters",
+    "novelty_threshold",
     "predict",
     "predict_proba",
+    "responsibilities",
+    "resume",
     "sample",
+    "sample_missing",
+    "unconstrain",
+    "update",
 ]

@@ -7,7 +7,7 @@ the components share one.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,9 +32,6 @@ def weigh(values: Array, weights: Array) -> Array:
 class Dense:
     """Covariance matrices."""
 
-    def identity(self, m: int, d: int, dtype: Any) -> Array:
-        return jnp.broadcast_to(jnp.eye(d, dtype=dtype), (m, d, d))
-
     def is_valid(self, spread: np.ndarray) -> bool:
         """Whether one concrete spread is a covariance."""
         if (np.diag(spread) <= 0).any():
@@ -46,8 +43,26 @@ class Dense:
     def variances(self, spreads: Array) -> Array:
         return diagonal(spreads)
 
+    def from_variances(self, variances: Array) -> Array:
+        return from_diagonal(variances)
+
+    def order(self, d: int) -> int:
+        """The side of the blocks along the diagonal."""
+        return d
+
     def outer(self, a: Array, b: Array) -> Array:
         return a[:, :, None] * b[:, None]
+
+    def unconstrain(self, spreads: Array) -> Array:
+        """For Σ = L Lᵀ: log diag L on the diagonal, and below it L's rows over their diag L."""
+        lower, _ = cholesky_and_inverse(spreads)
+        scales = diagonal(lower)
+        return jnp.tril(lower / scales[:, :, None], -1) + from_diagonal(jnp.log(scales))
+
+    def constrain(self, free: Array) -> Array:
+        unit = jnp.tril(free, -1) + from_diagonal(jnp.ones_like(free[:, 0]))
+        lower = jnp.exp(diagonal(free))[:, :, None] * unit
+        return matmul(lower, lower.mT)
 
     def factor(self, spreads: Array) -> tuple[Array, Array]:
         """W with WᵀW = Σ⁻¹, and log det Σ."""
@@ -112,14 +127,11 @@ class Dense:
     def color(self, spreads: Array, labels: Array, noise: Array) -> Array:
         """Give rows of white noise, (n, d), the covariances that their labels name."""
         lower, _ = cholesky_and_inverse(spreads)
-        return _multiply_by_label(lower, labels, noise) if len(noise) else noise
+        return multiply_by_label(lower, labels, noise)
 
 
 class Diagonal:
     """Variances alone. The methods are those of `Dense`."""
-
-    def identity(self, m: int, d: int, dtype: Any) -> Array:
-        return jnp.ones((m, d), dtype)
 
     def is_valid(self, spread: np.ndarray) -> bool:
         return bool((spread > 0).all())
@@ -127,8 +139,20 @@ class Diagonal:
     def variances(self, spreads: Array) -> Array:
         return spreads
 
+    def from_variances(self, variances: Array) -> Array:
+        return variances
+
+    def order(self, d: int) -> int:
+        return 1
+
     def outer(self, a: Array, b: Array) -> Array:
         return a * b
+
+    def unconstrain(self, spreads: Array) -> Array:
+        return jnp.log(spreads) / 2
+
+    def constrain(self, free: Array) -> Array:
+        return jnp.exp(2 * free)
 
     def factor(self, spreads: Array) -> tuple[Array, Array]:
         return 1 / jnp.sqrt(spreads), jnp.log(spreads).sum(1)
@@ -177,6 +201,8 @@ class Structure:
         pool: Average each component's values, with these shares, over whatever is shared.
         pack: From spreads to the stored shape.
         unpack: Back again, given d.
+        tied: Whether the components share one covariance.
+        isotropic: Whether the columns share one variance.
     """
 
     form: Form
@@ -185,9 +211,8 @@ class Structure:
     pool: Callable[[Array, Array], Array] = lambda values, shares: values
     pack: Callable[[Array], Array] = lambda spreads: spreads
     unpack: Callable[[Array, int], Array] = lambda stored, d: stored
-
-    def identity(self, k: int, d: int, dtype: Any) -> Array:
-        return self.pack(self.form.identity(k, d, dtype))
+    tied: bool = False
+    isotropic: bool = False
 
 
 STRUCTURES = {
@@ -201,6 +226,7 @@ STRUCTURES = {
         ),
         pack=lambda spreads: spreads[0],
         unpack=lambda stored, d: stored[None],
+        tied=True,
     ),
     "diag": Structure(Diagonal(), lambda k, d: (k, d), lambda k, d: k * d),
     "spherical": Structure(
@@ -210,8 +236,31 @@ STRUCTURES = {
         pool=lambda values, shares: jnp.broadcast_to(values.mean(1, keepdims=True), values.shape),
         pack=lambda spreads: spreads[:, 0],
         unpack=lambda stored, d: jnp.broadcast_to(stored[:, None], (len(stored), d)),
+        isotropic=True,
     ),
 }
+
+
+def least_variance(dtype: np.dtype) -> float:
+    return float(jnp.finfo(dtype).tiny) * 2**10
+
+
+def resolution(means: Array, variances: Array, shares: Array) -> Array:
+    """The least variance that has meaning in each column, (k, d): a step of the float grid.
+
+    At 0 the grid is endlessly fine, so a sliver of the column's variance stands in, or of the
+    widest column's. It is far too small to touch a tight cluster that lies far from the others.
+    """
+    eps = float(jnp.finfo(means.dtype).eps)
+    offsets = means - means[None, jnp.argmax(shares)]
+    offsets -= (shares[:, None] * offsets).sum(0, keepdims=True)
+    column = (shares[:, None] * (jnp.abs(variances) + offsets**2)).sum(0, keepdims=True)
+    return (eps / 2 * means) ** 2 + eps**3 * made_positive(column) + least_variance(means.dtype)
+
+
+def made_positive(scales: Array) -> Array:
+    """Replace the zeros among `scales` by the largest, or by 1."""
+    return jnp.where(scales > 0, scales, jnp.where(scales.max() > 0, scales.max(), 1))
 
 
 class _RidgeSearch(NamedTuple):
@@ -256,7 +305,10 @@ def _find_ridge(scatter: Array, noise: Array, reg: Array) -> tuple[Array, Array,
 
 
 @tuned
-def _multiply_by_label(tuning: Tuning, matrices: Array, labels: Array, vectors: Array) -> Array:
+def multiply_by_label(tuning: Tuning, matrices: Array, labels: Array, vectors: Array) -> Array:
+    """Multiply each of the vectors, (n, q), by the matrix, (d, q), that its label names."""
+    if not len(vectors):
+        return jnp.zeros((0, matrices.shape[1]), vectors.dtype)
     return map_blocks(
         lambda part, labels: (lookup(matrices, labels) * part.x[:, None]).sum(2),
         Rows(vectors),

@@ -1,13 +1,40 @@
 """What EM needs to know about a family of distributions."""
 
 import abc
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
+import jax
+import jax.numpy as jnp
 from jax import Array
+
+from emjax._core.pytree import choose, record
+from emjax._core.rows import Rows
+
+
+@record
+class Constraints:
+    """What an M-step must respect beside the statistics.
+
+    Attributes:
+        reg_covar: To add to every variance.
+        prior: The prior on the components, complete, or None.
+        fixed: For each parameter that is held, where: a flag, or one for each component.
+    """
+
+    reg_covar: Array
+    prior: Any = None
+    fixed: dict[str, Array] = dataclasses.field(default_factory=dict)
+
+    def hold(self, name: str, old: Array, new: Array) -> Array:
+        """`old` where the parameter `name` is held, and `new` elsewhere."""
+        return choose(self.fixed[name], old, new) if name in self.fixed else new
 
 
 class Estimate(NamedTuple):
-    """The outcome of a family's M-step.
+    """The outcome of an M-step that can meet a singularity.
 
     Attributes:
         components: The new parameters.
@@ -17,47 +44,77 @@ class Estimate(NamedTuple):
     """
 
     components: Any
-    collapsed: Array
-    penalty: Array
+    collapsed: Array | int = 0
+    penalty: Array | float = 0.0
 
 
-class Kernel(abc.ABC):
-    """The k components of one model, prepared for a pass over blocks of rows."""
+class Reading(NamedTuple):
+    """What k components make of one block of rows.
+
+    Attributes:
+        log_density: As from `Family.log_density`.
+        statistics: `Family.statistics`, as a function of the responsibilities alone.
+        expected: Gives each component's mean of each entry given the observed ones, (k, d, b).
+    """
+
+    log_density: Array
+    statistics: Callable[[Array], Any]
+    expected: Callable[[], Array] | None = None
+
+
+class Kernel(NamedTuple):
+    """One model, prepared for a pass: the scratch numbers that a row needs, and the reader."""
 
     width: int
-    """How many numbers of scratch space a row needs."""
-
-    @abc.abstractmethod
-    def log_density(self, x: Array) -> Array:
-        """log p(xᵢ | θⱼ), (k, b), for rows (b, d)."""
-
-    @abc.abstractmethod
-    def sums(self, x: Array, responsibilities: Array) -> Any:
-        """A pytree of sufficient statistics, from weighted responsibilities, (k, b)."""
+    read: Callable[[Array], Reading]
 
 
 class Family(abc.ABC):
-    """A kind of component. Instances are hashable: they pick code, and hold no arrays."""
+    """A kind of component, p(x | θ). Subclass it as a frozen dataclass that holds no arrays.
 
-    def smallest_scale(self, dtype: Any) -> float:
-        """Data that is all smaller than this, yet not all zero, cannot be fitted in `dtype`."""
-        return 0.0
+    The parameters of k components, called `components`, are any pytree of float arrays whose first
+    axis is k; a NamedTuple suits, and its field names are those that `fixed=` takes. Rows come in
+    blocks, x of shape (b, d). The seven abstract methods give fits, restarts, weights and queries.
+    Each of the others adds the feature that its docstring names.
+
+    Attributes:
+        marginalizes: Whether the methods take NaN in x as a value that was not observed, which
+            allows `missing="marginalize"`.
+
+    Example:
+        >>> from emjax import mixture
+        >>> isinstance(mixture.Poisson(), mixture.Family)
+        True
+    """
+
+    marginalizes: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def around(self, centers: Array) -> Any:
-        """Placeholder components at `centers`, (k, d), for the first M-step to replace."""
+    def around(self, centers: Array, variances: Array) -> Any:
+        """Rough components with means `centers`, (k, d), for the first M-step to improve.
+
+        `variances`, (d,), are positive: those of the columns within the clusters.
+        """
 
     @abc.abstractmethod
     def centers(self, components: Any) -> Array:
-        """The mean of each component, (k, d)."""
+        """Where each component lies, such as its mean, (k, d)."""
 
     @abc.abstractmethod
-    def kernel(self, weights: Array, components: Any, n: int) -> Kernel:
-        """Do the work that the blocks of a pass over n rows share."""
+    def log_density(self, components: Any, x: Array) -> Array:
+        """log p(xᵢ | θⱼ), (k, b)."""
 
     @abc.abstractmethod
-    def maximize(self, components: Any, sums: Any, counts: Array, reg_covar: Array) -> Estimate:
-        """The M-step. A component whose count is 0 must come out finite."""
+    def statistics(self, components: Any, x: Array, responsibilities: Array) -> Any:
+        """A pytree of sums over the rows, from responsibilities times row weights, (k, b)."""
+
+    @abc.abstractmethod
+    def maximize(self, components: Any, sums: Any, counts: Array, constraints: Constraints) -> Any:
+        """The M-step: new components, or an `Estimate`, from the statistics of all rows.
+
+        `counts`, (k,), are the sums of the responsibilities. Afterwards the caller restores the
+        parameters that are held, and any that are not finite in a component whose count is 0.
+        """
 
     @abc.abstractmethod
     def sample(self, key: Array, components: Any, labels: Array) -> Array:
@@ -66,3 +123,118 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def n_parameters(self, k: int, d: int) -> int:
         """The free parameters of k components, without their weights."""
+
+    def supports(self, x: Array) -> Array:
+        """Which finite entries of x, (b, d), the family can produce; any other is an error."""
+        return jnp.ones(x.shape, bool)
+
+    def support(self, column: int) -> str:
+        """The values that `supports` accepts in a column, in words, for that error."""
+        return "the values that its `supports` method accepts"
+
+    def default_prior(self, k: int, means: Array, variances: Array) -> Any:
+        """For `prior=`: a weak prior, for columns with these means and positive variances, (d,)."""
+        self._lacks("default_prior", "take a prior")
+
+    def log_prior(self, components: Any, prior: Any) -> Array:
+        """For `prior=`: the log-density of the components, up to a constant."""
+        self._lacks("log_prior", "take a prior")
+
+    def expected_statistics(self, components: Any, counts: Array) -> Any:
+        """For `update`: the mean of `statistics` when component j itself produces countsⱼ rows."""
+        self._lacks("expected_statistics", "be updated online")
+
+    def unconstrain(self, components: Any) -> Any:
+        """For gradients: the components as a pytree whose leaves may take any real values."""
+        self._lacks("unconstrain", "be fitted by gradients")
+
+    def constrain(self, free: Any) -> Any:
+        """For gradients: the inverse of `unconstrain`."""
+        self._lacks("constrain", "be fitted by gradients")
+
+    # What follows tunes the built-in families. It is not part of the public protocol.
+
+    def _kernel(self, weights: Array, components: Any, n: int, gaps: bool) -> Kernel:
+        """Do the work that the blocks of a pass over n rows share."""
+
+        def read(x: Array) -> Reading:
+            statistics = functools.partial(self.statistics, components, x)
+            return Reading(self.log_density(components, x), statistics)
+
+        return Kernel(sum(leaf.size for leaf in jax.tree.leaves(components)), read)
+
+    def _for_data(self, rows: Rows) -> "Family":
+        """Check the family against the shape of the data, and settle what it left open."""
+        return self
+
+    def _can_marginalize(self) -> bool:
+        return self.marginalizes
+
+    def _smallest_scale(self, dtype: Any) -> float:
+        """Data that is all smaller than this, yet not all zero, cannot be fitted in `dtype`."""
+        return 0.0
+
+    def _tame(self, rows: Rows) -> Rows:
+        """The rows as the first model should see them."""
+        return rows
+
+    def _embed(self, rows: Rows) -> Array | None:
+        """Features, (n, m), in which k-means finds better groups than in the rows themselves."""
+        return None
+
+    def _loosen(self, components: Any) -> Any:
+        """Move a first model off the zeros that EM could never leave."""
+        return components
+
+    def _units(self, components: Any) -> Any:
+        """The size of a natural step in each leaf of `unconstrain(components)`."""
+        return jax.tree.map(jnp.ones_like, self.unconstrain(components))
+
+    def _shared(self) -> tuple[str, ...]:
+        """The parameters that all components have in common."""
+        return ()
+
+    def _lacks(self, method: str, ability: str) -> NoReturn:
+        raise NotImplementedError(f"{self} cannot {ability}: its class must define `{method}`.")
+
+
+class KernelFamily(Family):
+    """A family whose density and statistics share work, and so come from one `_kernel`."""
+
+    marginalizes = True
+
+    @abc.abstractmethod
+    def _kernel(self, weights: Array, components: Any, n: int, gaps: bool) -> Kernel: ...
+
+    def log_density(self, components: Any, x: Array) -> Array:
+        return self._read(components, x).log_density
+
+    def statistics(self, components: Any, x: Array, responsibilities: Array) -> Any:
+        return self._read(components, x).statistics(responsibilities)
+
+    def _read(self, components: Any, x: Array) -> Reading:
+        k = len(self.centers(components))
+        kernel = self._kernel(jnp.full(k, 1 / k, x.dtype), components, len(x), self.marginalizes)
+        return kernel.read(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class Support:
+    """The `Domain` of a family's rows."""
+
+    family: Family
+    gaps: bool
+
+    def admits(self, x: Array) -> Array:
+        x = jnp.asarray(x)
+        return jnp.where(jnp.isnan(x), self.gaps, jnp.isfinite(x) & self.family.supports(x))
+
+    def advice(self, value: float, column: int) -> str:
+        if value != value:
+            return (
+                'If NaN means "not observed", pass missing="marginalize" to a function of '
+                "`mixture` or `gmm`. "
+            )
+        if abs(value) == float("inf"):
+            return ""
+        return f"That is outside the support of {self.family}: {self.family.support(column)}. "

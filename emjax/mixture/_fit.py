@@ -3,13 +3,22 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from emjax._core.arguments import as_stopping
+from emjax._core.arguments import as_count, as_option, as_stopping
 from emjax._core.arrays import Data
 from emjax.mixture._driver import Init, as_problem, first_model, fit_mixture
-from emjax.mixture._em import Recipe
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
-from emjax.mixture._steps import as_reg_covar
+from emjax.mixture._priors import Prior
+from emjax.mixture._recipe import (
+    Fixed,
+    Recipe,
+    as_fixed,
+    as_known_labels,
+    as_prior,
+    as_reg_covar,
+    is_hard,
+    rows_to_fit,
+)
 
 
 def init(
@@ -21,21 +30,31 @@ def init(
     init: Init = "kmeans",
     sample_weight: Data = None,
     reg_covar: ArrayLike | None = None,
+    prior: Prior | str | None = None,
+    missing: str = "raise",
+    labels: Data = None,
 ) -> Mixture:
     """The model that `fit` starts from with the same key and `n_init=1`.
 
-    It is one M-step from rᵢⱼ = 1 for the centre j nearest to row i. The arguments are those of
-    `fit`: x is (n, d). Under a trace, invalid input gives a model of NaN.
+    It is one M-step from rᵢⱼ = 1 for the centre j nearest to row i; discrete families then move
+    their probabilities away from 0. The arguments are those of `fit`: x is (n, d). Under a trace,
+    invalid input gives a model of NaN.
 
     Example:
         >>> import jax
         >>> from emjax import mixture
-        >>> family = mixture.Gaussian("diag")
+        >>> family = mixture.Gaussian("full")
         >>> mixture.init(jax.random.key(0), [0, 1, 8, 9], 2, family=family).weights.tolist()
         [0.5, 0.5]
     """
-    problem = as_problem(key, x, k, family, init, sample_weight)
-    return first_model(problem, family, Recipe(as_reg_covar(reg_covar, problem.rows.dtype)))
+    problem, family = as_problem(key, x, k, family, init, sample_weight, missing)
+    rows, k = problem.rows, problem.k
+    recipe = Recipe(
+        as_reg_covar(reg_covar, rows.dtype),
+        as_prior(prior, family, rows, k),
+        labels=as_known_labels(labels, rows, k),
+    )
+    return first_model(problem, family, recipe)
 
 
 def fit(
@@ -50,21 +69,92 @@ def fit(
     max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-5,
     reg_covar: ArrayLike | None = None,
+    prior: Prior | str | None = None,
+    missing: str = "raise",
+    labels: Data = None,
+    fixed: Fixed = (),
+    assignment: str = "soft",
+    stop_on: str = "objective",
     history: bool = False,
 ) -> MixtureFit:
-    """Fit k components of `family` to rows x, (n, d), by maximising Σᵢ wᵢ log Σⱼ πⱼ p(xᵢ | θⱼ).
+    """Fit k components of `family` by EM, maximising Σᵢ wᵢ log Σⱼ πⱼ p(xᵢ | θⱼ).
 
-    The other arguments and the result are those of `gmm.fit`, which is this function with
-    `family=Gaussian(covariance)`.
+    Args:
+        key: A JAX random key.
+        x: Rows, (n, d); a vector is one feature.
+        k: The number of components.
+        family: The kind of component, such as `Poisson()` or `StudentT()`.
+        init: "kmeans" (a k-means fit), a seeding of `kmeans.fit` such as "k-means++" or "random",
+            centres of shape (k, d), a k-means model, a mixture, or a function `init(key, x, k)`
+            that returns centres or a model. From centres, each component starts as the fit to the
+            rows nearest to its centre; if one has none, k-means runs first.
+        n_init: How many restarts to run. None takes 10 for small problems, falling to 1 for
+            large ones. Given centres or a model are run once.
+        sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
+        max_iter: The most updates in a restart.
+        tol: Stop when what `stop_on` names changes by less than this.
+        reg_covar: A number to add to every variance that the family learns. With or without it, a
+            covariance that is singular to rounding gets a floor in the data's own units.
+        prior: "default" or a `Prior`, to maximise the posterior density in place of the likelihood.
+        missing: "marginalize" makes NaN mean a value that was not observed; "raise" refuses it.
+        labels: The component of each row, (n,), with -1 where it is not known.
+        fixed: Parameters to hold at their values in `init`, which must be a mixture: names such
+            as `["weights", "means"]`, or flags by component, `{"means": [True, False]}`.
+        assignment: "hard" gives each row wholly to its most probable component.
+        stop_on: "objective" is its mean over the rows. "parameters" is the largest change in each
+            array of parameters, over that array's largest entry.
+        history: Whether to record the objective at every update. `max_iter` is then static.
+
+    Returns:
+        The best restart among those with the fewest collapsed directions.
+
+    Raises:
+        ValueError, TypeError: For bad input, data outside the family's support included. Under a
+            trace, bad values set `status` instead.
 
     Example:
         >>> import jax
         >>> from emjax import mixture
-        >>> fit = mixture.fit(jax.random.key(0), [0, 1, 8, 9], 2, family=mixture.Gaussian("diag"))
-        >>> sorted(fit.model.components.means.tolist())
-        [[0.5], [8.5]]
+        >>> fit = mixture.fit(jax.random.key(0), [0, 2, 90, 110], 2, family=mixture.Poisson())
+        >>> sorted(fit.model.components.rates.tolist())
+        [[1.0], [100.0]]
     """
-    problem = as_problem(key, x, k, family, init, sample_weight)
-    recipe = Recipe(as_reg_covar(reg_covar, problem.rows.dtype))
-    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype)
+    problem, family = as_problem(key, x, k, family, init, sample_weight, missing)
+    rows, k = problem.rows, problem.k
+    watched = as_option(stop_on, "stop_on", ("objective", "parameters"))
+    stopping = as_stopping(max_iter, tol, history, rows.dtype)
+    recipe = Recipe(
+        as_reg_covar(reg_covar, rows.dtype),
+        as_prior(prior, family, rows, k),
+        as_fixed(fixed, problem.start.given),
+        as_known_labels(labels, rows, k),
+        hard=is_hard(assignment),
+        watches_parameters=watched == "parameters",
+    )
     return fit_mixture(problem, family, recipe, stopping, n_init)
+
+
+def make_prior(
+    x: Data,
+    k: int,
+    *,
+    family: Family,
+    prior: Prior | str = "default",
+    sample_weight: Data = None,
+    missing: str = "raise",
+) -> Prior:
+    """The prior that `fit` uses for these arguments, with every field filled in from x, (n, d).
+
+    `m_step` and `update` need such a whole prior, since they do not see all the rows.
+
+    Example:
+        >>> from emjax import mixture
+        >>> prior = mixture.make_prior([0, 2, 4, 6], 1, family=mixture.Gaussian())
+        >>> prior.components.mean.tolist(), prior.components.scale.tolist()
+        ([3.0], [[5.0]])
+    """
+    family, rows = rows_to_fit(family, x, sample_weight, missing)
+    whole = as_prior(prior, family, rows, as_count(k, "k"))
+    if whole is None:
+        raise TypeError("prior must be 'default' or a mixture.Prior, but got None.")
+    return whole

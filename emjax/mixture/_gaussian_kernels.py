@@ -1,6 +1,6 @@
 """Two ways to get Gaussian log-densities and moments for a block of rows.
 
-`DirectKernel` subtracts each mean from each row, and is accurate anywhere. `ExpandedKernel` writes
+The direct way subtracts each mean from each row, and is accurate anywhere. The expanded way writes
 all components as linear functions of one set of features, (1, y, yyᵀ), so each half of the E-step
 is a single matrix product. That is several times faster, but cancels for a component that lies many
 of its own widths from the others; such a component is computed again, directly.
@@ -21,13 +21,14 @@ from emjax._core.folds import positive_sum
 from emjax._core.linalg import matmul
 from emjax._core.pytree import choose, zeros_like
 from emjax._core.rows import Rows, lookup, walk
+from emjax.mixture._completion import Scatter
 from emjax.mixture._covariance import Form, weigh
-from emjax.mixture._family import Kernel
+from emjax.mixture._family import Kernel, Reading
 
 T = TypeVar("T")
 
 # How much larger than a result the terms that cancel to it may be.
-_TOLERATED_CANCELLATION = {"float32": 2**9, "float64": 2**16}
+TOLERATED_CANCELLATION = {"float32": 2**9, "float64": 2**16}
 
 
 class Moments(NamedTuple):
@@ -51,47 +52,27 @@ def gaussian_kernel(form: Form, weights: Array, means: Array, spreads: Array, n:
         jnp.broadcast_to(whiteners, (k, *whiteners.shape[1:])),
         jnp.broadcast_to(-(log_dets + d * math.log(2 * math.pi)) / 2, (k,)),
     )
-    if platform.expands_gaussians(n, k, d, len(form.pairs(d)[0])):
-        return ExpandedKernel(form, factored, *lax.stop_gradient((weights, spreads)))
-    return DirectKernel(form, factored)
+    pairs = len(form.pairs(d)[0])
+    if platform.expands_gaussians(n, k, d, pairs):
+        expansion = _expand(form, *lax.stop_gradient((factored, weights, spreads)))
+        log_density = functools.partial(_expanded_log_density, form, expansion, factored)
+        moments = functools.partial(_expanded_moments, form, expansion, means)
+        width = 1 + d + pairs + k // 2
+    else:
+        log_density = functools.partial(_direct_log_density, form, factored)
+        moments = functools.partial(_direct_moments, form, means)
+        width = 2 * k * d
+
+    def read(x: Array) -> Reading:
+        return Reading(log_density(x.T), lambda shares: Scatter.whole(*moments(x.T, shares)))
+
+    return Kernel(width, read)
 
 
-class DirectKernel(Kernel):
-    def __init__(self, form: Form, factored: _Factored) -> None:
-        self.form, self.factored, self.width = form, factored, 2 * factored.means.size
-
-    def log_density(self, x: Array) -> Array:
-        return _direct_log_density(self.form, self.factored, x.T)
-
-    def sums(self, x: Array, responsibilities: Array) -> Moments:
-        return _direct_moments(self.form, self.factored.means, x.T, responsibilities)
-
-
-class ExpandedKernel(Kernel):
-    def __init__(self, form: Form, factored: _Factored, weights: Array, spreads: Array) -> None:
-        means, whiteners, log_norms = lax.stop_gradient(factored)
-        (k, d), pairs = means.shape, form.pairs(means.shape[1])
-        self.form, self.factored = form, factored
-        self.width = 1 + d + len(pairs[0]) + k // 2
-        # Relative to one of the means, so that a constant column comes out exactly.
-        anchor = means[jnp.argmax(weights)]
-        origin = anchor + (weights[:, None] * (means - anchor[None])).sum(0)
-        offsets, precisions = means - origin[None], form.precision(whiteners)
-
-        linear = form.apply(precisions, offsets[:, :, None])[:, :, 0]
-        constant = log_norms - (linear * offsets).sum(1) / 2
-        coefficients = jnp.hstack([constant[:, None], linear, -form.to_pairs(precisions) / 2])
-        cancellation = form.variances(precisions) * (offsets**2 + form.variances(spreads))
-        unsafe = ~(cancellation < _TOLERATED_CANCELLATION[means.dtype.name]).all(1)
-        self.expansion = _Expansion(origin, offsets, coefficients, unsafe)
-
-    def log_density(self, x: Array) -> Array:
-        return _expanded_log_density(self.form, self.expansion, self.factored, x.T)
-
-    def sums(self, x: Array, responsibilities: Array) -> Moments:
-        return _expanded_moments(
-            self.form, self.expansion, self.factored.means, x.T, responsibilities
-        )
+def amid(weights: Array, means: Array) -> Array:
+    """The mixture's mean, relative to one of its means: a constant column comes out exactly."""
+    anchor = means[jnp.argmax(weights)]
+    return anchor + (weights[:, None] * (means - anchor[None])).sum(0)
 
 
 class _Expansion(NamedTuple):
@@ -99,6 +80,19 @@ class _Expansion(NamedTuple):
     offsets: Array
     coefficients: Array
     unsafe: Array
+
+
+def _expand(form: Form, factored: _Factored, weights: Array, spreads: Array) -> _Expansion:
+    means, whiteners, log_norms = factored
+    origin = amid(weights, means)
+    offsets, precisions = means - origin[None], form.precision(whiteners)
+
+    linear = form.apply(precisions, offsets[:, :, None])[:, :, 0]
+    constant = log_norms - (linear * offsets).sum(1) / 2
+    coefficients = jnp.hstack([constant[:, None], linear, -form.to_pairs(precisions) / 2])
+    cancellation = form.variances(precisions) * (offsets**2 + form.variances(spreads))
+    unsafe = ~(cancellation < TOLERATED_CANCELLATION[means.dtype.name]).all(1)
+    return _Expansion(origin, offsets, coefficients, unsafe)
 
 
 def _direct_log_density(form: Form, factored: _Factored, columns: Array) -> Array:
@@ -156,7 +150,7 @@ def _expanded_moments(
     second = quadratic - form.outer(offsets, linear) - form.outer(first, offsets)
 
     # A component that is about to shrink a lot can cancel though its present width is safe.
-    tolerated = 2 * _TOLERATED_CANCELLATION[raw.dtype.name] * form.variances(second)
+    tolerated = 2 * TOLERATED_CANCELLATION[raw.dtype.name] * form.variances(second)
     cancelled = ~(form.variances(quadratic) <= tolerated).all(1)
     matters = counts[:, 0] > 1e-2 * counts.sum() / b
     flagged = (expansion.unsafe & (counts[:, 0] > 0)) | (cancelled & matters)

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from emjax._core.arguments import check_model
 from emjax._core.pytree import record, static
 from emjax._core.status import HasStatus
 from emjax.mixture._family import Family
@@ -17,11 +20,13 @@ class Mixture:
         weights: The mixing weights, (k,), which add up to 1.
         components: The family's parameters, such as `GaussianComponents`.
         family: The kind of component; static.
+        seen: For `update`, the total weight of the rows that it has learnt from; otherwise None.
     """
 
     weights: Array
     components: Any
     family: Family = static()
+    seen: Array | None = None
 
 
 @record
@@ -47,22 +52,37 @@ class MixtureFit(HasStatus):
         model: The model of the winning restart.
         labels: The most probable component of each row, (n,).
         log_likelihood: Σᵢ wᵢ log p(xᵢ).
+        objective: What the fit maximised. It is the log-likelihood, but with log p(xᵢ, zᵢ) for a
+            row whose component is known or assigned hard, and plus the log-density of any prior.
         n_iter: How many updates were made.
         status: A `Status` value; `converged` is its shorthand.
         collapsed: Whether each component is empty, or has a direction in which its spread comes
             from regularisation and not from the data, (k,).
-        history: With `history=True`, the log-likelihood after 0, 1, ..., `max_iter` updates. The
+        history: With `history=True`, the objective after 0, 1, ..., `max_iter` updates. The
             final value repeats from `n_iter` on.
     """
 
     model: Mixture
     labels: Array
     log_likelihood: Array
+    objective: Array
     n_iter: Array
     status: Array
     collapsed: Array
     history: Array | None = None
 
 
+@jax.jit
 def centers_of(model: Mixture) -> Array:
     return model.family.centers(model.components)
+
+
+def shape_of(model: Mixture) -> jax.ShapeDtypeStruct:
+    """The shape, (k, d), and the type of a model's centres, after a check that it is one model."""
+    check_model(model, Mixture)
+    if jnp.ndim(model.weights) != 1:
+        raise ValueError(
+            f"model has weights of shape {jnp.shape(model.weights)}, but they must be (k,). "
+            "Use jax.vmap for a batch of models."
+        )
+    return centers_of.eval_shape(model)

@@ -5,28 +5,33 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from emjax._core.arguments import as_count, as_key, check_model
+from emjax._core.arguments import as_amount, as_count, as_key
 from emjax._core.arrays import Data
 from emjax._core.folds import posterior
+from emjax._core.nearest import first_minimum
 from emjax._core.pytree import all_finite, is_concrete, void_unless
 from emjax._core.rows import Rows
-from emjax._core.validity import checked, explain_model, survey
-from emjax.mixture._em import evaluate, query
-from emjax.mixture._model import Mixture, centers_of
-from emjax.mixture._steps import rows_for
+from emjax._core.validity import checked, explain_model, survey, with_safe_weights
+from emjax.mixture._em import query
+from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._recipe import rows_for
 
 
-def log_prob(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
+def log_prob(
+    model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
     """The log-density of each row: log Σⱼ πⱼ p(xᵢ | θⱼ).
 
     Args:
         model: A mixture in d dimensions.
         x: Rows, (n, d).
         sample_weight: Weights, (n,). A row of weight 0 need not be finite.
+        missing: "marginalize" makes NaN mean a value that was not observed.
 
     Returns:
-        Log-densities, (n,), not weighted; NaN for a row that is not finite.
+        Log-densities, (n,), not weighted; NaN for a row that is not valid.
 
     Example:
         >>> from emjax import gmm
@@ -34,19 +39,22 @@ def log_prob(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
         >>> print(gmm.log_prob(model, [0, 1]).round(3))
         [-0.919 -1.419]
     """
-    return _log_prob(model, rows_for(model, x, sample_weight))
+    return _log_prob(model, rows_for(model, x, sample_weight, missing))
 
 
-def predict(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
+def predict(
+    model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
     """The most probable component of each row: argmaxⱼ πⱼ p(xᵢ | θⱼ).
 
     Args:
         model: A mixture in d dimensions.
         x: Rows, (n, d).
         sample_weight: Weights, (n,). A row of weight 0 need not be finite.
+        missing: "marginalize" makes NaN mean a value that was not observed.
 
     Returns:
-        int32 labels, (n,); -1 for a row that is not finite.
+        int32 labels, (n,); -1 for a row that is not valid.
 
     Example:
         >>> from emjax import gmm
@@ -54,19 +62,22 @@ def predict(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
         >>> gmm.predict(model, [1, 3]).tolist()
         [0, 1]
     """
-    return _predict(model, rows_for(model, x, sample_weight))
+    return _predict(model, rows_for(model, x, sample_weight, missing))
 
 
-def predict_proba(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
+def predict_proba(
+    model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
     """The responsibilities: rᵢⱼ = πⱼ p(xᵢ | θⱼ) / p(xᵢ).
 
     Args:
         model: A mixture of k components in d dimensions.
         x: Rows, (n, d).
         sample_weight: Weights, (n,). A row of weight 0 need not be finite.
+        missing: "marginalize" makes NaN mean a value that was not observed.
 
     Returns:
-        Probabilities, (n, k); NaN for a row that is not finite.
+        Probabilities, (n, k); NaN for a row that is not valid.
 
     Example:
         >>> from emjax import gmm
@@ -74,47 +85,63 @@ def predict_proba(model: Mixture, x: Data, *, sample_weight: Data = None) -> Arr
         >>> gmm.predict_proba(model, [2]).tolist()
         [[0.5, 0.5]]
     """
-    return _predict_proba(model, rows_for(model, x, sample_weight))
+    return _predict_proba(model, rows_for(model, x, sample_weight, missing))
 
 
-def bic(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
-    """The Bayesian information criterion, -2 log L + p log n for p parameters; lower is better.
+responsibilities = predict_proba
 
-    Args:
-        model: A mixture in d dimensions.
-        x: Rows, (n, d).
-        sample_weight: Weights, (n,). Their sum takes the place of n.
 
-    Returns:
-        A scalar. R's mclust reports its negative.
+def log_joint(
+    model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
+    """log p(xᵢ, z = j) = log πⱼ + log p(xᵢ | θⱼ), (n, k); the arguments are those of `log_prob`.
 
     Example:
         >>> from emjax import gmm
-        >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
-        >>> round(float(gmm.bic(model, [-1, 0, 1])), 3)
-        9.711
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
+        >>> [round(value, 3) for value in gmm.log_joint(model, [0])[0].tolist()]
+        [-1.612, -9.612]
     """
-    return _criteria(model, rows_for(model, x, sample_weight))["bic"]
+    return _log_joint(model, rows_for(model, x, sample_weight, missing))
 
 
-def aic(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
-    """Akaike's information criterion, -2 log L + 2p for p parameters; lower is better.
+def novelty_threshold(
+    model: Mixture,
+    x: Data,
+    *,
+    false_alarm_rate: ArrayLike = 0.01,
+    sample_weight: Data = None,
+    missing: str = "raise",
+) -> Array:
+    """The highest t for which at most `false_alarm_rate` of ordinary rows have log p(x) < t.
+
+    A new row is novel if its `log_prob` is below t.
 
     Args:
         model: A mixture in d dimensions.
-        x: Rows, (n, d).
-        sample_weight: Weights, (n,).
+        x: Ordinary rows, (n, d), many more than 1 / `false_alarm_rate`. Rows that were held out
+            give the true rate; the fitted rows score a little too well. To trust the model in
+            place of data, pass rows from `sample`.
+        false_alarm_rate: From 0 up to, but not including, 1.
+        sample_weight, missing: As in `log_prob`. The share is by weight.
 
     Returns:
         A scalar.
 
     Example:
+        >>> import jax
         >>> from emjax import gmm
-        >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
-        >>> round(float(gmm.aic(model, [-1, 0, 1])), 3)
-        11.514
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
+        >>> ordinary, _ = gmm.sample(jax.random.key(0), model, 100)
+        >>> threshold = gmm.novelty_threshold(model, ordinary, false_alarm_rate=0.05)
+        >>> (gmm.log_prob(model, [0, 9]) < threshold).tolist()
+        [False, True]
     """
-    return _criteria(model, rows_for(model, x, sample_weight))["aic"]
+    rows = rows_for(model, x, sample_weight, missing)
+    rate = as_amount(false_alarm_rate, "false_alarm_rate", rows.dtype)
+    if is_concrete(rate) and rate >= 1:
+        raise ValueError(f"false_alarm_rate must be below 1, but got {rate}. For 5%, pass 0.05.")
+    return _novelty_threshold(model, rows, rate)
 
 
 def sample(key: Array, model: Mixture, n: int) -> tuple[Array, Array]:
@@ -137,7 +164,7 @@ def sample(key: Array, model: Mixture, n: int) -> tuple[Array, Array]:
         ((100, 1), (100,))
     """
     key = as_key(key)
-    check_model(model, Mixture)
+    shape_of(model)
     drawn, valid = _sample(key, model, as_count(n, "n", 0))
     if is_concrete(valid) and not valid:
         explain_model("model")
@@ -154,6 +181,34 @@ def _row_posteriors(part: Rows, log_joint: Array) -> tuple[None, Array]:
     return None, posterior(log_joint)[0].T
 
 
+@query
+def _row_labels(part: Rows, log_joint: Array) -> tuple[None, Array]:
+    return None, first_minimum(-log_joint)
+
+
+@query
+def _row_log_joints(part: Rows, log_joint: Array) -> tuple[None, Array]:
+    return None, log_joint.T
+
+
+@checked
+def _log_joint(model: Mixture, rows: Rows) -> tuple[Array, Array]:
+    _, values = _row_log_joints(model, rows)
+    return values, survey(rows)[0] & ~jnp.isnan(rows.masked(values)).any()
+
+
+@checked
+def _novelty_threshold(model: Mixture, rows: Rows, rate: Array) -> tuple[Array, Array]:
+    _, scores = _row_log_probs(model, rows)
+    valid = survey(rows, least_rows=1)[0] & all_finite(rows.masked(scores))
+    valid &= (rate >= 0) & (rate < 1)
+    weights = with_safe_weights(rows)[0].weights
+    scores, weights = jax.lax.sort((jnp.where(rows.present, scores, jnp.inf), weights))
+    allowed = rate * weights.sum() * (1 + 2 * jnp.finfo(rows.dtype).eps)
+    within = (jnp.cumsum(weights) - weights <= allowed) & (weights > 0)
+    return void_unless(valid, jnp.where(within, scores, -jnp.inf).max()), valid
+
+
 @checked
 def _log_prob(model: Mixture, rows: Rows) -> tuple[Array, Array]:
     _, values = _row_log_probs(model, rows)
@@ -168,21 +223,8 @@ def _predict_proba(model: Mixture, rows: Rows) -> tuple[Array, Array]:
 
 @checked
 def _predict(model: Mixture, rows: Rows) -> tuple[Array, Array]:
-    _, labels = evaluate(model, rows)
+    _, labels = _row_labels(model, rows)
     return labels, survey(rows)[0] & (rows.masked(labels) >= 0).all()
-
-
-@checked
-def _criteria(model: Mixture, rows: Rows) -> tuple[dict[str, Array], Array]:
-    (log_likelihood, weight), _ = evaluate(model, rows)
-    k, d = centers_of(model).shape
-    parameters = k - 1 + model.family.n_parameters(k, d)
-    scores = {
-        "bic": parameters * jnp.log(weight) - 2 * log_likelihood,
-        "aic": 2 * parameters - 2 * log_likelihood,
-    }
-    valid = survey(rows, least_rows=1)[0] & all_finite(scores)
-    return void_unless(valid, scores), valid
 
 
 @functools.partial(jax.jit, static_argnames="n")

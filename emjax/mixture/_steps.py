@@ -4,22 +4,41 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from emjax._core.arguments import as_amount, check_model
-from emjax._core.arrays import Data, as_rows
+from emjax._core.arrays import Data
 from emjax._core.pytree import all_finite, cast, is_concrete, void_unless
 from emjax._core.rows import Rows
 from emjax._core.validity import checked, survey
-from emjax.mixture._em import Recipe, expect, maximize
-from emjax.mixture._model import Mixture, Statistics, centers_of
+from emjax.mixture._em import expect, maximize
+from emjax.mixture._model import Mixture, Statistics, shape_of
+from emjax.mixture._priors import Prior
+from emjax.mixture._recipe import (
+    Fixed,
+    Recipe,
+    as_fixed,
+    as_known_labels,
+    as_reg_covar,
+    as_whole_prior,
+    is_hard,
+    rows_for,
+)
 
 
-def e_step(model: Mixture, x: Data, *, sample_weight: Data = None) -> Statistics:
+def e_step(
+    model: Mixture,
+    x: Data,
+    *,
+    sample_weight: Data = None,
+    missing: str = "raise",
+    labels: Data = None,
+    assignment: str = "soft",
+) -> Statistics:
     """Add up the statistics of the rows under their responsibilities, rᵢⱼ ∝ πⱼ p(xᵢ | θⱼ).
 
     Args:
         model: A mixture of k components in d dimensions.
         x: Rows, (n, d).
         sample_weight: Weights, (n,). A row of weight 0 is absent.
+        missing, labels, assignment: As in `mixture.fit`.
 
     Returns:
         Statistics whose size does not depend on n. Those of one model on two batches add:
@@ -31,16 +50,26 @@ def e_step(model: Mixture, x: Data, *, sample_weight: Data = None) -> Statistics
         >>> gmm.e_step(model, [-1, 0, 1, 50]).counts.tolist()
         [3.0, 1.0]
     """
-    return _e_step(model, rows_for(model, x, sample_weight))
+    rows = rows_for(model, x, sample_weight, missing)
+    known = as_known_labels(labels, rows, len(model.weights))
+    return _e_step(model, rows, Recipe(labels=known, hard=is_hard(assignment)))
 
 
-def m_step(model: Mixture, stats: Statistics, *, reg_covar: ArrayLike | None = None) -> Mixture:
+def m_step(
+    model: Mixture,
+    stats: Statistics,
+    *,
+    reg_covar: ArrayLike | None = None,
+    prior: Prior | None = None,
+    fixed: Fixed = (),
+) -> Mixture:
     """The model that maximises the expected log-likelihood, Σᵢ Σⱼ wᵢ rᵢⱼ log(πⱼ p(xᵢ | θⱼ)).
 
     Args:
         model: The model that `stats` came from.
         stats: From `e_step`, or a sum of such.
-        reg_covar: As in `gmm.fit`.
+        reg_covar, fixed: As in `mixture.fit`.
+        prior: A whole prior, as from `make_prior`; its log-density is added to that sum.
 
     Returns:
         The new model. A component with no rows keeps its mean and gets weight 0.
@@ -52,10 +81,14 @@ def m_step(model: Mixture, stats: Statistics, *, reg_covar: ArrayLike | None = N
         >>> model.components.means.tolist(), model.components.covariances.tolist()
         ([[1.0], [51.0]], [4.0, 4.0])
     """
-    check_model(model, Mixture)
-    if not isinstance(stats, Statistics) or stats.counts.shape != model.weights.shape:
+    k, _ = shape_of(model).shape
+    if not isinstance(stats, Statistics) or stats.counts.shape != (k,):
         raise TypeError(f"stats must come from e_step with this model, but got {stats!r:.80}.")
-    new, valid = _m_step(model, stats, as_reg_covar(reg_covar, stats.counts.dtype))
+    dtype = stats.counts.dtype
+    recipe = Recipe(
+        as_reg_covar(reg_covar, dtype), as_whole_prior(prior, model, dtype), as_fixed(fixed, model)
+    )
+    new, valid = _m_step(model, stats, recipe)
     if is_concrete(valid) and not valid:
         raise ValueError(
             "stats hold no weight, or values that are not finite. Pass the result of e_step on "
@@ -64,24 +97,15 @@ def m_step(model: Mixture, stats: Statistics, *, reg_covar: ArrayLike | None = N
     return new
 
 
-def rows_for(model: Mixture, x: Data, sample_weight: Data) -> Rows:
-    check_model(model, Mixture)
-    return as_rows(x, sample_weight, like=centers_of(model))
-
-
-def as_reg_covar(reg_covar: ArrayLike | None, dtype: object) -> Array:
-    return as_amount(0 if reg_covar is None else reg_covar, "reg_covar", dtype)
-
-
 @checked
-def _e_step(model: Mixture, rows: Rows) -> tuple[Statistics, Array]:
-    stats = expect(model, rows)
-    valid = survey(rows)[0] & all_finite(stats)
+def _e_step(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Statistics, Array]:
+    stats = expect(model, rows, recipe)
+    valid = survey(rows)[0] & recipe.is_valid(rows, len(model.weights)) & all_finite(stats)
     return void_unless(valid, stats), valid
 
 
 @jax.jit
-def _m_step(model: Mixture, stats: Statistics, reg_covar: Array) -> tuple[Mixture, Array]:
-    model, _ = maximize(cast(model, stats.counts.dtype), stats, Recipe(reg_covar))
-    valid = all_finite(model) & (reg_covar >= 0)
+def _m_step(model: Mixture, stats: Statistics, recipe: Recipe) -> tuple[Mixture, Array]:
+    model, _ = maximize(cast(model, stats.counts.dtype), stats, recipe)
+    valid = all_finite((model, stats)) & recipe.is_valid(None, len(model.weights))
     return void_unless(valid, model), valid

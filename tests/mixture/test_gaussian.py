@@ -16,6 +16,7 @@ from tests.helpers import (
     faithful,
     log_joint,
     log_likelihood_of,
+    slow,
 )
 
 covariances = pytest.mark.parametrize("covariance", COVARIANCES)
@@ -120,7 +121,9 @@ MCLUST = {
 
 
 @covariances
-@pytest.mark.parametrize(("data", "k"), MCLUST)
+@pytest.mark.parametrize(
+    ("data", "k"), [case if case == ("iris", 3) else slow(*case) for case in MCLUST]
+)
 def test_defaults_match_or_better_mclust(data, k, covariance):
     x = IRIS if data == "iris" else faithful()
     fit = gmm.fit(KEY, x, k, covariance=covariance)

@@ -4,14 +4,14 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from emjax._core.arguments import as_option
-from emjax._core.pytree import choose, record
-from emjax.mixture._covariance import STRUCTURES, Structure
-from emjax.mixture._family import Estimate, Family, Kernel
-from emjax.mixture._gaussian_kernels import Moments, gaussian_kernel
+from emjax._core.pytree import record
+from emjax._core.special import HALF_LOG_TAU
+from emjax.mixture._completion import Scatter, completer
+from emjax.mixture._elliptical import Elliptical
+from emjax.mixture._family import Constraints, Estimate, Kernel, Reading
+from emjax.mixture._gaussian_kernels import gaussian_kernel
 
 
 @record
@@ -28,8 +28,10 @@ class GaussianComponents:
 
 
 @dataclasses.dataclass(frozen=True)
-class Gaussian(Family):
+class Gaussian(Elliptical):
     """The normal family: log p(x) = -½ ((x - μ)ᵀ Σ⁻¹ (x - μ) + log det 2πΣ).
+
+    Its parameters are `GaussianComponents`, and its prior is a `NormalInverseWishart`.
 
     Attributes:
         covariance: "full" (a matrix each), "tied" (one matrix for all), "diag" (d variances each)
@@ -41,56 +43,46 @@ class Gaussian(Family):
         Gaussian(covariance='tied')
     """
 
-    covariance: str = "full"
-
-    def __post_init__(self) -> None:
-        as_option(self.covariance, "covariance", STRUCTURES)
-
-    @property
-    def _structure(self) -> Structure:
-        return STRUCTURES[self.covariance]
-
-    def smallest_scale(self, dtype: Any) -> float:
-        return 1e3 * _least_variance(dtype) ** 0.5
-
-    def around(self, centers: Array) -> GaussianComponents:
-        k, d = centers.shape
-        return GaussianComponents(centers, self._structure.identity(k, d, centers.dtype))
-
-    def centers(self, components: GaussianComponents) -> Array:
-        return components.means
-
-    def kernel(self, weights: Array, components: GaussianComponents, n: int) -> Kernel:
-        spreads = self._structure.unpack(components.covariances, components.means.shape[1])
-        return gaussian_kernel(self._structure.form, weights, components.means, spreads, n)
+    def around(self, centers: Array, variances: Array) -> GaussianComponents:
+        return GaussianComponents(centers, self._matrices_from(variances, len(centers)))
 
     def maximize(
-        self, components: GaussianComponents, sums: Moments, counts: Array, reg_covar: Array
+        self, components: GaussianComponents, sums: Scatter, counts: Array, constraints: Constraints
     ) -> Estimate:
-        structure, form, shares = self._structure, self._structure.form, counts / counts.sum()
-        first, second = jax.tree.map(lambda total: _per_unit(total, counts), sums)
-        means = components.means + first
-        scatter = second - form.outer(first, first)
-
-        # The scatter is only as exact as the moments that it is the difference of.
-        noise = form.noise(second, first) + _resolution(means, form.variances(scatter), shares)
-        spreads, collapsed, penalty = form.regularize(
-            structure.pool(scatter, shares), structure.pool(noise, shares), reg_covar
-        )
-        return Estimate(
-            GaussianComponents(means, structure.pack(spreads)),
-            jnp.broadcast_to(collapsed, counts.shape),
-            jnp.broadcast_to(penalty, counts.shape),
-        )
+        return self._estimate(components, sums, counts, counts, constraints)
 
     def sample(self, key: Array, components: GaussianComponents, labels: Array) -> Array:
-        means = components.means
-        noise = jax.random.normal(key, (len(labels), means.shape[1]), means.dtype)
-        spreads = self._structure.unpack(components.covariances, means.shape[1])
-        return means[labels] + self._structure.form.color(spreads, labels, noise)
+        means = components.means[labels]
+        noise = jax.random.normal(key, means.shape, means.dtype)
+        return means + self._colored(components, labels, noise)
 
     def n_parameters(self, k: int, d: int) -> int:
         return k * d + self._structure.n_parameters(k, d)
+
+    def expected_statistics(self, components: GaussianComponents, counts: Array) -> Scatter:
+        return self._own_moments(components, counts)
+
+    def unconstrain(self, components: GaussianComponents) -> dict[str, Array]:
+        return self._free(components)
+
+    def constrain(self, free: dict[str, Array]) -> GaussianComponents:
+        return GaussianComponents(free["means"], self._bound(free))
+
+    def _kernel(self, weights: Array, components: GaussianComponents, n: int, gaps: bool) -> Kernel:
+        form, means, spreads = self._structure.form, components.means, self._spreads(components)
+        if not gaps:
+            return gaussian_kernel(form, weights, means, spreads, n)
+        width, complete = completer(form, means, spreads, gaps)
+
+        def read(x: Array) -> Reading:
+            done = complete(x)
+            return Reading(
+                -(done.distances + done.log_dets) / 2 - HALF_LOG_TAU * done.sizes,
+                lambda responsibilities: done.moments(form, responsibilities, responsibilities),
+                lambda: means[:, :, None] + done.offsets,
+            )
+
+        return Kernel(width, read)
 
 
 def gaussian_for(covariance: str | None, init: Any) -> Gaussian:
@@ -99,26 +91,3 @@ def gaussian_for(covariance: str | None, init: Any) -> Gaussian:
     if covariance is None and isinstance(inherited, Gaussian):
         return inherited
     return Gaussian("full" if covariance is None else covariance)
-
-
-def _per_unit(total: Array, counts: Array) -> Array:
-    divisor = jnp.expand_dims(jnp.where(counts > 0, counts, 1), range(1, total.ndim))
-    return choose(counts > 0, total / divisor, jnp.zeros_like(total))
-
-
-def _least_variance(dtype: Any) -> float:
-    return float(jnp.finfo(dtype).tiny) * 2**10
-
-
-def _resolution(means: Array, variances: Array, shares: Array) -> Array:
-    """The least variance that has meaning in each column, (k, d): a step of the float grid.
-
-    At 0 the grid is endlessly fine, so a sliver of the column's variance stands in, or of the
-    widest column's. It is far too small to touch a tight cluster that lies far from the others.
-    """
-    eps = float(jnp.finfo(means.dtype).eps)
-    offsets = means - means[None, jnp.argmax(shares)]
-    offsets -= (shares[:, None] * offsets).sum(0, keepdims=True)
-    column = (shares[:, None] * (jnp.abs(variances) + offsets**2)).sum(0, keepdims=True)
-    column = jnp.where(column > 0, column, jnp.where(column.max() > 0, column.max(), 1))
-    return (eps / 2 * means) ** 2 + eps**3 * column + _least_variance(means.dtype)

@@ -1,0 +1,53 @@
+"""Means, variances and distances over the entries that were observed; NaN marks the others."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._core.folds import positive_sum
+from emjax._core.platform import Tuning, tuned
+from emjax._core.pytree import quotient
+from emjax._core.reductions import add_by_label
+from emjax._core.rows import Rows, lookup, sum_blocks
+
+
+def observed(x: Array) -> tuple[Array, Array]:
+    """x with 0 in its gaps, and an array of x's type that is 1 where x was observed."""
+    seen = ~jnp.isnan(x)
+    return jnp.where(seen, x, 0), seen.astype(x.dtype)
+
+
+def partial_distances(x: Array, centers: Array) -> Array:
+    """Squared distances, (k, b), over the columns that each row has."""
+    return positive_sum(observed(x.T[None] - centers[:, :, None])[0] ** 2, 1)
+
+
+@tuned
+def observed_means(tuning: Tuning, rows: Rows, labels: Array, defaults: Array) -> Array:
+    """The mean of each column in each cluster, (k, d); `defaults` where nothing was observed."""
+
+    def visit(part: Rows, labels: Array) -> list[Array]:
+        terms = observed(part.masked(part.x - lookup(defaults, labels)))
+        weights = part.weights[:, None]
+        return [add_by_label(tuning, weights * term, labels, len(defaults)) for term in terms]
+
+    return defaults + quotient(*sum_blocks(visit, rows, labels, block=tuning.block(4 * rows.d)))
+
+
+@tuned
+def observed_variances(tuning: Tuning, rows: Rows, labels: Array, centers: Array) -> Array:
+    """The mean square of the rows' offsets from their centres, in each column: (d,)."""
+
+    def visit(part: Rows, labels: Array) -> tuple[Array, Array]:
+        offsets, seen = observed(part.masked(part.x - lookup(centers, labels)))
+        return part.total(offsets**2), part.total(seen)
+
+    return quotient(*sum_blocks(visit, rows, labels, block=tuning.block(4 * rows.d)))
+
+
+def column_moments(rows: Rows) -> tuple[Array, Array]:
+    """The mean and the variance of each column, (d,)."""
+    together = jnp.zeros(rows.n, jnp.int32)
+    first = jnp.argmax(rows.present[:, None] & ~jnp.isnan(rows.x), 0, keepdims=True)
+    anchor = rows.scaled(jnp.take_along_axis(rows.x, first, 0))
+    means = observed_means(rows, together, anchor)
+    return means[0], observed_variances(rows, together, means)

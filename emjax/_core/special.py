@@ -1,0 +1,47 @@
+"""Special functions, in forms that do not cancel at large arguments."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import digamma, gammaln
+
+HALF_LOG_TAU = math.log(2 * math.pi) / 2
+
+_SERIES_FROM = 16
+
+
+def stirling_error(a: Array) -> Array:
+    """log Γ(a) - ((a - ½) log a - a + ½ log 2π), for a > 0."""
+    direct = gammaln(a) - (a - 0.5) * jnp.log(a) + a - HALF_LOG_TAU
+    series = _polynomial(a**-2, 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188) / a
+    return jnp.where(a < _SERIES_FROM, direct, series)
+
+
+def log_minus_digamma(a: Array) -> Array:
+    """log a - ψ(a), which is near 1 / 2a."""
+    series = _polynomial(a**-2, 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132) / a**2
+    return jnp.where(a < _SERIES_FROM, jnp.log(a) - digamma(a), 0.5 / a + series)
+
+
+def log_gamma_ratio(a: Array, h: Array) -> Array:
+    """log(Γ(a + h) / (Γ(a) aʰ))."""
+    return (a + h - 0.5) * jnp.log1p(h / a) - h + stirling_error(a + h) - stirling_error(a)
+
+
+def log_poisson(count: Array, rate: Array) -> Array:
+    """count · log rate - rate - log count!, for a positive rate (Loader, 2000)."""
+    some = jnp.maximum(count, 1)
+    gap = (some - rate) / (some + rate)
+    odd_terms = _polynomial(gap**2, *(1 / power for power in range(3, 17, 2))) * gap**3
+    deviance = jnp.where(
+        jnp.abs(gap) < 0.1,
+        (some - rate) * gap + 2 * some * odd_terms,
+        some * jnp.log(some / rate) + rate - some,
+    )
+    at_mode = -stirling_error(some) - jnp.log(some) / 2 - HALF_LOG_TAU
+    return jnp.where(count > 0, at_mode - deviance, -rate)
+
+
+def _polynomial(x: Array, first: float, *rest: float) -> Array:
+    return first + x * _polynomial(x, *rest) if rest else jnp.full_like(x, first)

@@ -1,0 +1,229 @@
+"""Classification by a mixture for each class: p(c | x) ∝ p(c) Σⱼ π_cj p(x | θ_cj).
+
+With one Gaussian a class this is quadratic discriminant analysis; with more, mixture discriminant
+analysis. One diagonal Gaussian, or one discrete component, gives naive Bayes.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax import mixture
+from emjax._core.arguments import as_count, as_key, check_model
+from emjax._core.arrays import Data, as_labels, as_per_row, labels_in_range
+from emjax._core.folds import posterior
+from emjax._core.loop import seal
+from emjax._core.nearest import first_minimum
+from emjax._core.pytree import is_concrete, record
+from emjax._core.restarts import affordable_restarts
+from emjax._core.rows import Rows
+from emjax._core.status import HasStatus, Status, override
+from emjax._core.validity import raise_unless, survey, with_safe_weights
+from emjax.mixture._recipe import rows_to_fit
+
+__all__ = ["Classifier", "ClassifierFit", "fit", "log_prob", "predict", "predict_proba"]
+
+
+@record
+class Classifier:
+    """A mixture of mixtures.
+
+    Attributes:
+        weights: p(c), (classes,). Replace them to classify where the classes have other shares.
+        mixtures: p(x | c), one `Mixture` for each class.
+    """
+
+    weights: Array
+    mixtures: tuple[mixture.Mixture, ...]
+
+    def __repr__(self) -> str:
+        sizes = [np.shape(part.weights)[-1:] for part in self.mixtures]
+        return f"Classifier(k={[k for size in sizes for k in size]}, {self.mixtures[0].family})"
+
+
+@record
+class ClassifierFit(HasStatus):
+    """The result of `classify.fit`.
+
+    Attributes:
+        model: The classifier.
+        labels: The class that it predicts for each row, (n,).
+        log_likelihood: Σᵢ wᵢ log p(xᵢ, cᵢ).
+        n_iter: The most updates that a class took.
+        status: The worst `Status` among the classes.
+        collapsed: Whether each class has a collapsed component, (classes,).
+    """
+
+    model: Classifier
+    labels: Array
+    log_likelihood: Array
+    n_iter: Array
+    status: Array
+    collapsed: Array
+
+
+def fit(
+    key: Array,
+    x: Data,
+    labels: Data,
+    k: int | Sequence[int] = 1,
+    *,
+    family: mixture.Family = mixture.Gaussian(),  # noqa: B008
+    n_init: int | None = None,
+    sample_weight: Data = None,
+    missing: str = "raise",
+    **options: Any,
+) -> ClassifierFit:
+    """Fit a mixture to the rows of each class, maximising Σᵢ wᵢ log p(xᵢ, cᵢ).
+
+    Args:
+        key: A JAX random key.
+        x: Rows, (n, d).
+        labels: The class of each row, (n,), numbered from 0.
+        k: The number of components in every class, or in each. Under a trace the classes cannot be
+            counted, so pass one number for each.
+        family, n_init, sample_weight, missing: As in `mixture.fit`.
+        **options: More arguments of `mixture.fit`, such as `reg_covar` or `prior`, for each class.
+
+    Example:
+        >>> import jax
+        >>> from emjax import classify
+        >>> x, labels = [0, 1, 4, 5, 6, 10, 11], [0, 0, 1, 1, 1, 0, 0]
+        >>> model = classify.fit(jax.random.key(0), x, labels, [2, 1], n_init=1).model
+        >>> classify.predict(model, [0.5, 5, 10.5]).tolist()
+        [0, 1, 0]
+    """
+    key, (family, rows) = as_key(key), rows_to_fit(family, x, sample_weight, missing)
+    sizes = _as_sizes(k, labels, rows)
+    labels = as_labels(labels, rows, len(sizes))
+    valid, shares = _survey(rows, labels, len(sizes))
+    raise_unless(valid, rows)
+    fits = []
+    for label, (size, own) in enumerate(zip(sizes, _classes(rows, labels, sizes), strict=True)):
+        usual = affordable_restarts(-(-rows.n // len(sizes)), size, rows.d)
+        settings = {"n_init": (1 if size == 1 else usual) if n_init is None else n_init, **options}
+        settings |= {"family": family, "sample_weight": own.weight, "missing": missing}
+        fits.append(mixture.fit(jax.random.fold_in(key, label), own.x, size, **settings))
+    model = Classifier(shares, tuple(one.model for one in fits))
+    predicted = predict(model, rows.x, sample_weight=rows.weight, missing=missing)
+    return _conclude(model, predicted, fits, rows, labels, valid)
+
+
+def predict(
+    model: Classifier, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
+    """The most probable class of each row of x, (n, d): argmax_c p(c) p(x | c), (n,).
+
+    The other arguments are those of `mixture.log_prob`; `fit` has an example.
+    """
+    return _most_probable(_log_joint(model, x, sample_weight, missing))
+
+
+def predict_proba(
+    model: Classifier, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
+    """The class posteriors p(c | x), (n, classes), for rows x, (n, d).
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from emjax import classify, gmm
+        >>> unit = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
+        >>> model = classify.Classifier(jnp.array([0.25, 0.75]), (unit, unit))
+        >>> print(classify.predict_proba(model, [0, 1]).round(2))
+        [[0.25 0.75]
+         [0.25 0.75]]
+    """
+    return _posterior(_log_joint(model, x, sample_weight, missing))[0].T
+
+
+def log_prob(
+    model: Classifier, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
+    """log Σ_c p(c) p(x | c), (n,), for rows x, (n, d); it is low for rows unlike every class.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from emjax import classify, gmm
+        >>> unit = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
+        >>> model = classify.Classifier(jnp.array([0.25, 0.75]), (unit, unit))
+        >>> print(classify.log_prob(model, [0, 1]).round(3))
+        [-0.919 -1.419]
+    """
+    return _posterior(_log_joint(model, x, sample_weight, missing))[1]
+
+
+_posterior = jax.jit(posterior)
+
+
+@jax.jit
+def _most_probable(log_joint: Array) -> Array:
+    return first_minimum(-log_joint)
+
+
+def _log_joint(model: Classifier, x: Data, sample_weight: Data, missing: str) -> Array:
+    check_model(model, Classifier)
+    options = {"sample_weight": sample_weight, "missing": missing}
+    densities = jnp.stack([mixture.log_prob(part, x, **options) for part in model.mixtures])
+    return jnp.log(jnp.asarray(model.weights, densities.dtype))[:, None] + densities
+
+
+def _as_sizes(k: Any, labels: Data, rows: Rows) -> list[int]:
+    if np.ndim(k):
+        return [as_count(size, "k") for size in k]
+    labels = as_per_row(labels, "labels", rows.n)
+    if not is_concrete((labels, rows.weight)):
+        raise TypeError(
+            "Under a trace the classes cannot be counted. Pass one k for each, such as [1, 1, 1]."
+        )
+    counted = np.asarray(labels)[
+        slice(None) if rows.weight is None else np.asarray(rows.weight) > 0
+    ]
+    largest = np.nan_to_num(counted).max(initial=0)
+    return [as_count(k, "k")] * (min(int(largest), rows.n) + 1)
+
+
+def _classes(rows: Rows, labels: Array, sizes: list[int]) -> list[Rows]:
+    """The rows of each class, all of one shape, so that their fits share a compilation."""
+    if not is_concrete((rows, labels)):
+        return [Rows(rows.x, jnp.where(labels == c, rows.weights, 0)) for c in range(len(sizes))]
+    x, weights = np.asarray(rows.x), np.asarray(rows.weights)
+    members = [np.flatnonzero((np.asarray(labels) == c) & (weights > 0)) for c in range(len(sizes))]
+    for label, (index, size) in enumerate(zip(members, sizes, strict=True)):
+        if len(index) < size:
+            raise ValueError(
+                f"Class {label} has {len(index)} rows, fewer than its k={size}. Lower k, or number "
+                "the classes from 0 without gaps: numpy.unique(labels, return_inverse=True)[1]."
+            )
+    n = min(rows.n, 1 << (max(map(len, members)) - 1).bit_length())
+    return [
+        Rows(x[np.resize(index, n)], np.pad(weights[index], (0, n - len(index))))  # type: ignore[arg-type]
+        for index in members
+    ]
+
+
+def _class_weights(rows: Rows, labels: Array, classes: int) -> Array:
+    return jnp.stack([jnp.where(labels == c, rows.weights, 0).sum() for c in range(classes)])
+
+
+@functools.partial(jax.jit, static_argnames="classes")
+def _survey(rows: Rows, labels: Array, classes: int) -> tuple[Array, Array]:
+    totals = _class_weights(with_safe_weights(rows)[0], labels, classes)
+    valid = survey(rows, least_rows=1)[0] & labels_in_range(labels, rows, classes)
+    return valid, totals / totals.sum()
+
+
+@jax.jit
+def _conclude(
+    model: Classifier, predicted: Array, fits: list[Any], rows: Rows, labels: Array, valid: Array
+) -> ClassifierFit:
+    status = override(jnp.stack([one.status for one in fits]).max(), ~valid, Status.INVALID_INPUT)
+    n_iter = jnp.stack([one.n_iter for one in fits]).max()
+    total = (_class_weights(rows, labels, len(fits)) * jnp.log(model.weights)).sum()
+    total += sum(one.log_likelihood for one in fits)
+    collapsed = jnp.stack([one.collapsed.any() for one in fits])
+    return seal(ClassifierFit(model, predicted, total, n_iter, status, collapsed), total)

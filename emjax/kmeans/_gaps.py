@@ -1,0 +1,45 @@
+"""k-means on rows with gaps, by their distances over the columns that they have."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._core.gaps import observed_means, partial_distances
+from emjax._core.loop import Stopping, iterate
+from emjax._core.nearest import first_minimum
+from emjax._core.platform import Tuning, tuned
+from emjax._core.rows import Rows, map_blocks, walk
+from emjax._core.seeding import spread_rows, trial_of
+
+
+def seed_with_gaps(key: Array, rows: Rows, filled: Rows, k: int) -> Array:
+    """Greedy k-means++; a row that becomes a centre is taken from `filled`, which has no gaps."""
+    trial = trial_of(rows.weights, lambda index: _distances(rows, filled.take(index)))
+    return filled.take(spread_rows(key, rows.weights, k, trial))
+
+
+def lloyd_with_gaps(rows: Rows, centers: Array, stopping: Stopping, valid: Array) -> Array:
+    """The centres at which the labels stop changing."""
+
+    def step(centers: Array, previous: Array) -> tuple[Array, Array, Array, Array]:
+        labels = nearest_with_gaps(rows, centers)
+        settled = ~((labels != previous) & rows.present).any()
+        return observed_means(rows, labels, centers), labels, jnp.zeros(()), settled
+
+    return iterate(step, centers, jnp.full(rows.n, -1, jnp.int32), stopping, valid).model
+
+
+@tuned
+def nearest_with_gaps(tuning: Tuning, rows: Rows, centers: Array) -> Array:
+    return map_blocks(
+        lambda part: first_minimum(partial_distances(part.x, centers)),
+        rows,
+        block=tuning.block(centers.size),
+    )
+
+
+@tuned
+def _distances(tuning: Tuning, rows: Rows, centers: Array) -> Array:
+    def visit(part: Rows) -> tuple[None, Array]:
+        return None, partial_distances(part.x, centers)
+
+    return walk(visit, rows, block=tuning.block(centers.size), axis=1)[1]

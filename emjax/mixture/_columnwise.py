@@ -1,0 +1,85 @@
+"""What the families of independent columns share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from emjax._core.gaps import observed
+from emjax._core.linalg import matmul
+from emjax._core.pytree import record
+from emjax._core.rows import lookup
+from emjax.mixture._family import Family
+
+# A first model takes this share of its probabilities from outside each cluster.
+LOOSENESS = 0.1
+
+# Below this count, the terms of a log-probability cancel too little to matter.
+SMALL_COUNT = 256
+
+WHOLE_NUMBERS = "whole numbers that are not negative"
+
+
+@record
+class ProbabilityComponents:
+    """The parameters of k Bernoulli or categorical components.
+
+    Attributes:
+        probabilities: Of a 1 in each column, (k, d); or of each category in each column, (k, d, m).
+    """
+
+    probabilities: Array
+
+
+@record
+class RateComponents:
+    """The parameters of k Poisson or exponential components.
+
+    Attributes:
+        rates: The rate λ in each column, (k, d).
+    """
+
+    rates: Array
+
+
+class ColumnSums(NamedTuple):
+    """Σ r x and Σ r over the rows in which each column was observed, (k, d)."""
+
+    totals: Array
+    counts: Array
+
+
+class Columnwise(Family):
+    """A family with one parameter a column, which the column's mean decides."""
+
+    marginalizes = True
+
+    def statistics(self, components: Any, x: Array, responsibilities: Array) -> ColumnSums:
+        return ColumnSums(*(matmul(responsibilities, term) for term in observed(x)))
+
+    def expected_statistics(self, components: Any, counts: Array) -> ColumnSums:
+        means = self.centers(components)
+        return ColumnSums(counts[:, None] * means, jnp.broadcast_to(counts[:, None], means.shape))
+
+    def n_parameters(self, k: int, d: int) -> int:
+        return k * d
+
+
+def at_least_tiny(values: Array) -> Array:
+    """Raise zeros to ε², so that what was never seen is most unlikely, but not impossible."""
+    return jnp.maximum(values, jnp.finfo(values.dtype).eps ** 2)
+
+
+def loosened(probabilities: Array) -> Array:
+    return probabilities + LOOSENESS * (probabilities.mean(0, keepdims=True) - probabilities)
+
+
+def is_count(x: Array) -> Array:
+    return (x >= 0) & (x == jnp.floor(x))
+
+
+def log_small_factorials(counts: Array) -> Array:
+    table = gammaln(jnp.arange(1, SMALL_COUNT + 1, dtype=counts.dtype))
+    return lookup(table, counts.astype(np.int32))

@@ -1,0 +1,123 @@
+"""What normal components make of rows with gaps: the marginal of what is seen, and the rest."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._core.folds import positive_sum
+from emjax._core.gaps import observed
+from emjax._core.linalg import matmul
+from emjax.mixture._covariance import Diagonal, Form, weigh
+
+
+class Scatter(NamedTuple):
+    """`Moments` of the rows with their gaps filled, and the sum of the gaps' covariances, or 0.
+
+    The last comes from the model, floor and all, so only the first two can show a collapse.
+    """
+
+    first: Array
+    second: Array
+    doubt: Array
+
+    @classmethod
+    def whole(cls, first: Array, second: Array) -> "Scatter":
+        return cls(first, second, jnp.zeros((), first.dtype))
+
+
+class Completion(NamedTuple):
+    """A block of rows under k normal densities. Where m appears, it is k or 1.
+
+    Attributes:
+        distances: Squared Mahalanobis distances over the observed columns, (k, b).
+        log_dets: log det Σ over those columns, (m, b) or (m, 1).
+        sizes: How many those columns are, (1, b) or (1, 1).
+        offsets: E[x - μ | the observed columns], (k, d, b).
+        doubt: From responsibilities, (k, b), the sum of the covariances of the unobserved columns.
+    """
+
+    distances: Array
+    log_dets: Array
+    sizes: Array
+    offsets: Array
+    doubt: Callable[[Array], Array]
+
+    def moments(self, form: Form, responsibilities: Array, weighted: Array) -> Scatter:
+        """The expected moments, in which the offsets have the weights `weighted`."""
+        first, second = weigh(self.offsets, weighted), form.scatter(self.offsets, weighted)
+        return Scatter(first, second, self.doubt(responsibilities))
+
+
+def completer(
+    form: Form, means: Array, spreads: Array, gaps: bool
+) -> tuple[int, Callable[[Array], Completion]]:
+    """The scratch numbers that a row needs, and a function of a block of rows, (b, d)."""
+    whiteners, log_dets = form.factor(spreads)
+    whiteners = jnp.broadcast_to(whiteners, (len(means), *whiteners.shape[1:]))
+
+    def complete(x: Array) -> Completion:
+        offsets = x.T[None] - means[:, :, None]
+        if gaps:
+            fill = _fill_independent if isinstance(form, Diagonal) else _fill_correlated
+            done = fill(spreads, observed(offsets)[0], observed(x.T)[1])
+        else:
+            distances = positive_sum(form.apply(whiteners, offsets) ** 2, 1)
+            sizes = jnp.full((1, 1), x.shape[1], x.dtype)
+            done = Completion(
+                distances, log_dets[:, None], sizes, offsets, lambda _: jnp.zeros((), x.dtype)
+            )
+        # A row that is out of reach of every component must still get responsibilities.
+        return done._replace(distances=jnp.minimum(done.distances, jnp.finfo(x.dtype).max / 4))
+
+    return 2 * means.size + (4 * spreads.size if gaps else 0), complete
+
+
+def _fill_independent(variances: Array, offsets: Array, seen: Array) -> Completion:
+    return Completion(
+        positive_sum((offsets / jnp.sqrt(variances)[:, :, None]) ** 2, 1),
+        matmul(jnp.log(variances), seen),
+        seen.sum(0, keepdims=True),
+        offsets,
+        lambda responsibilities: variances * matmul(responsibilities, 1 - seen.T),
+    )
+
+
+def _fill_correlated(covariances: Array, offsets: Array, seen: Array) -> Completion:
+    """Condition on one column after another, in the rows that have it: O(d³) for each row."""
+    k, d, b = offsets.shape
+
+    def condition(carry: tuple[Array, ...], a: Array) -> tuple[tuple[Array, ...], None]:
+        # Carrying the column lets XLA change the table in place.
+        table, column, residuals, distances, log_dets = carry
+        has = seen[a][None] > 0
+        scale = jnp.sqrt(jnp.where(has, column[:, a], 1))
+        gain = jnp.where(has[None], column / scale[:, None], 0)
+        surprise = jnp.where(has, residuals[:, a] / scale, 0)
+        table -= gain[:, :, None] * gain[:, None]
+        residuals -= gain * surprise[:, None]
+        following = table[:, jnp.minimum(a + 1, d - 1)]
+        totals = distances + surprise**2, log_dets + 2 * jnp.log(scale)
+        return (table, following, residuals, *totals), None
+
+    table = jnp.broadcast_to(covariances[..., None], (*covariances.shape, b))
+    start: tuple[Array, ...] = (
+        table,
+        table[:, 0],
+        offsets,
+        jnp.zeros_like(offsets[:, 0]),
+        0 * table[:, 0, 0],
+    )
+    (table, _, residuals, distances, log_dets), _ = lax.scan(
+        condition, start, jnp.arange(d, dtype=jnp.int32)
+    )
+
+    def doubt(responsibilities: Array) -> Array:
+        unseen = (table * ((1 - seen)[:, None] * (1 - seen)[None])[None]).reshape(-1, d * d, b)
+        if len(unseen) < k:
+            return matmul(responsibilities, unseen[0].T).reshape(k, d, d)
+        return weigh(unseen, responsibilities).reshape(k, d, d)
+
+    offsets = jnp.where(seen[None] > 0, offsets, -residuals)
+    return Completion(distances, log_dets, seen.sum(0, keepdims=True), offsets, doubt)

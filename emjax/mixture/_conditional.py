@@ -1,0 +1,200 @@
+"""Some columns of a mixture, given the others."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._core.arguments import as_columns, as_key
+from emjax._core.arrays import Data, as_numeric, as_type
+from emjax._core.folds import posterior
+from emjax._core.platform import Tuning, tuned
+from emjax._core.pytree import all_finite, is_concrete, void_unless
+from emjax._core.rows import Rows
+from emjax._core.selection import row_keys
+from emjax._core.validity import checked, raise_unless, survey
+from emjax.mixture._completion import completer
+from emjax.mixture._elliptical import Located
+from emjax.mixture._em import query, survey_rows
+from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._recipe import rows_for
+from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
+from emjax.mixture.families.student_t import StudentT
+
+
+def impute(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
+    """Fill each NaN with its conditional mean, Σⱼ p(j | observed) E[x | observed, j].
+
+    Args:
+        model: A mixture of Gaussians, t distributions, PPCA or factor analysers, in d dimensions.
+        x: Rows with gaps, (n, d).
+        sample_weight: Weights, (n,). A row of weight 0 need not be valid.
+
+    Returns:
+        The rows, (n, d), with their observed entries unchanged.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([1], [[0, 0]], [[[1, 0.5], [0.5, 1]]])
+        >>> gmm.impute(model, [[2, float("nan")]]).tolist()
+        [[2.0, 1.0]]
+    """
+    rows = rows_for(model, x, sample_weight, "marginalize")
+    _require(isinstance(model.family, Located), model, "impute", "Gaussian, t or factor")
+    return _impute(model, rows)
+
+
+def sample_missing(key: Array, model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
+    """Fill the NaN in each row of x, (n, d), with one joint draw from p(missing | observed).
+
+    The model is of Gaussians, PPCA or factor analysers; the rest is as in `impute`.
+
+    Example:
+        >>> import jax
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([1], [[0, 0]], [[[1, 0.9999], [0.9999, 1]]])
+        >>> gmm.sample_missing(jax.random.key(0), model, [[2, float("nan")]]).round().tolist()
+        [[2.0, 2.0]]
+    """
+    key, rows = as_key(key), rows_for(model, x, sample_weight, "marginalize")
+    normal = isinstance(model.family, Located) and not isinstance(model.family, StudentT)
+    _require(normal, model, "sample_missing", "Gaussian or factor")
+    return _sample_missing(model, rows, key)
+
+
+def marginal(model: Mixture, columns: Any) -> Mixture:
+    """The Gaussian mixture of some columns alone, ∫ p(x) d(the others).
+
+    Args:
+        model: A Gaussian mixture in d dimensions.
+        columns: m column numbers, which are static, in the order wanted.
+
+    Returns:
+        A mixture in m dimensions, with the same weights and covariance type.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([1], [[3, 4]], [[[1, 0.5], [0.5, 2]]])
+        >>> gmm.marginal(model, [1]).components.covariances.tolist()
+        [[[2.0]]]
+    """
+    columns = as_columns(columns, shape_of(model).shape[1])
+    _require(isinstance(model.family, Gaussian), model, "marginal", "Gaussian")
+    return _marginal(model, columns)
+
+
+def condition(model: Mixture, columns: Any, values: Data) -> Mixture:
+    """The Gaussian mixture of the other columns, given the values of some: p(x_b | x_a).
+
+    πⱼ becomes p(j | x_a), μⱼ becomes μ_b + Σ_ba Σ_aa⁻¹ (x_a - μ_a), and Σⱼ becomes
+    Σ_bb - Σ_ba Σ_aa⁻¹ Σ_ab.
+
+    Args:
+        model: A Gaussian mixture in d dimensions.
+        columns: m column numbers, which are static.
+        values: Their values, (m,). For many rows, use `jax.vmap` or `impute`.
+
+    Returns:
+        A mixture over the d - m other columns, in their order.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([1], [[0, 0]], [[[1, 0.5], [0.5, 1]]])
+        >>> given = gmm.condition(model, [0], [2]).components
+        >>> given.means.tolist(), given.covariances.tolist()
+        ([[1.0]], [[[0.75]]])
+    """
+    like = shape_of(model)
+    columns = as_columns(columns, like.shape[1])
+    _require(isinstance(model.family, Gaussian), model, "condition", "Gaussian")
+    values = as_type(as_numeric(values, "values"), like.dtype)
+    if len(columns) == like.shape[1]:
+        raise ValueError("columns names every column, which leaves none. Use log_prob or predict.")
+    if values.ndim > 1 or values.size != len(columns):
+        raise ValueError(
+            f"values has shape {values.shape}, but needs one number for each of the "
+            f"{len(columns)} columns. For many rows, use jax.vmap or impute."
+        )
+    if is_concrete(values) and not np.isfinite(values).all():
+        raise ValueError(f"values must be finite, but got {values}. Leave unknown columns out.")
+    given, valid = _condition(model, columns, values)
+    raise_unless(valid, Rows(values.reshape(1, -1)), model=model)
+    return given
+
+
+def _require(holds: bool, model: Mixture, function: str, kinds: str) -> None:
+    if not holds:
+        raise TypeError(f"{function} needs {kinds} components, but the model has {model.family}.")
+
+
+@tuned
+def _expected(tuning: Tuning, model: Mixture, rows: Rows, labels: Array | None) -> Array:
+    """E[x | observed], (n, d), in the mixture or in the components that `labels` name."""
+
+    def visit(_: Rows, log_joint: Array, reading: Any, labels: Array | None) -> tuple[None, Array]:
+        shares = posterior(log_joint)[0]
+        if labels is not None:
+            shares = jax.nn.one_hot(labels, len(shares), dtype=shares.dtype, axis=0) + 0 * shares
+        return None, (shares[:, None] * reading.expected()).sum(0).T
+
+    return survey_rows(tuning, visit, model, rows, labels)[1]
+
+
+@query
+def _draw_labels(part: Rows, log_joint: Array, keys: Array) -> tuple[None, Array]:
+    return None, jax.vmap(jax.random.categorical)(keys, log_joint.T).astype(jnp.int32)
+
+
+def _filled(rows: Rows, values: Array) -> tuple[Array, Array]:
+    filled = jnp.where(jnp.isnan(rows.x), values, rows.x)
+    return filled, survey(rows)[0] & all_finite(rows.masked(filled))
+
+
+@checked
+def _impute(model: Mixture, rows: Rows) -> tuple[Array, Array]:
+    return _filled(rows, _expected(model, rows, None))
+
+
+@checked
+def _sample_missing(model: Mixture, rows: Rows, key: Array) -> tuple[Array, Array]:
+    # Matheron's rule: draw a whole row, and correct it by the regression on what it got wrong.
+    label_key, row_key = jax.random.split(key)
+    _, labels = _draw_labels(model, rows, row_keys(label_key, rows))
+    noise = model.family.sample(row_key, model.components, labels) - model.components.means[labels]
+    return _filled(rows, noise + _expected(model, rows.replace(x=rows.x - noise), labels))
+
+
+@functools.partial(jax.jit, static_argnames="columns")
+def _marginal(model: Mixture, columns: tuple[int, ...]) -> Mixture:
+    family: Any = model.family
+    return _of_columns(model, model.components.means, family._spreads(model.components), columns)
+
+
+@functools.partial(jax.jit, static_argnames="columns")
+def _condition(model: Mixture, columns: tuple[int, ...], values: Array) -> tuple[Mixture, Array]:
+    family: Any = model.family
+    (k, d), means, form = (
+        model.components.means.shape,
+        model.components.means,
+        family._structure.form,
+    )
+    row = jnp.full((1, d), jnp.nan, means.dtype).at[0, np.array(columns)].set(values)
+    done = completer(form, means, family._spreads(model.components), gaps=True)[1](row)
+    weights = posterior(jnp.log(model.weights)[:, None] - (done.distances + done.log_dets) / 2)[0]
+    spreads = done.doubt(jnp.ones((k, 1), means.dtype))
+    others = tuple(column for column in range(d) if column not in columns)
+    weighted = Mixture(weights[:, 0], model.components, family)
+    given = _of_columns(weighted, means + done.offsets[:, :, 0], spreads, others)
+    valid = all_finite((given, values))
+    return void_unless(valid, given), valid
+
+
+def _of_columns(model: Mixture, means: Array, spreads: Array, columns: tuple[int, ...]) -> Mixture:
+    family: Any = model.family
+    index = np.array(columns)
+    spreads = spreads[:, index] if spreads.ndim == 2 else spreads[:, index][:, :, index]
+    components = GaussianComponents(means[:, index], family._structure.pack(spreads))
+    return Mixture(model.weights, components, family)

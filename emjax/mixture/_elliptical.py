@@ -1,0 +1,135 @@
+"""What the families with a mean and a covariance-like matrix share."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._core.arguments import as_option
+from emjax._core.pytree import quotient
+from emjax.mixture._completion import Scatter
+from emjax.mixture._covariance import STRUCTURES, Structure, least_variance, resolution
+from emjax.mixture._family import Constraints, Estimate, KernelFamily
+from emjax.mixture._priors import NormalInverseWishart
+
+_MEAN_PRECISION = 0.01
+
+
+class Located(KernelFamily):
+    """A family whose components have `means`, and variances in the square of the data's units."""
+
+    def centers(self, components: Any) -> Array:
+        return components.means
+
+    def _smallest_scale(self, dtype: Any) -> float:
+        return 1e3 * least_variance(dtype) ** 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Elliptical(Located):
+    """A family whose density depends on (x - μ)ᵀ Σ⁻¹ (x - μ); `_matrix` is the name of Σ."""
+
+    covariance: str = "full"
+
+    _matrix = "covariances"
+
+    def __post_init__(self) -> None:
+        as_option(self.covariance, "covariance", STRUCTURES)
+
+    def default_prior(self, k: int, means: Array, variances: Array) -> NormalInverseWishart:
+        form, d = self._structure.form, len(means)
+        scale = form.from_variances(variances[None] / k ** (2 / d))[0]
+        precision, dof = jnp.array([_MEAN_PRECISION, form.order(d) + 2], means.dtype)
+        return NormalInverseWishart(means, precision, dof, scale)
+
+    def log_prior(self, components: Any, prior: NormalInverseWishart) -> Array:
+        form, (k, d) = self._structure.form, components.means.shape
+        whiteners, log_dets = form.factor(self._spreads(components))
+        each = jnp.broadcast_to(whiteners, (k, *whiteners.shape[1:]))
+        white = form.apply(each, (components.means - prior.mean[None])[:, :, None])
+        on_means = prior.mean_precision * (white**2).sum() + k * log_dets.mean()
+        on_spreads = (prior.dof + form.order(d) + 1) * log_dets.sum()
+        return -(on_means + on_spreads + (form.precision(whiteners) * prior.scale[None]).sum()) / 2
+
+    @property
+    def _structure(self) -> Structure:
+        return STRUCTURES[self.covariance]
+
+    def _shared(self) -> tuple[str, ...]:
+        return (self._matrix,) if self._structure.tied else ()
+
+    def _spreads(self, components: Any) -> Array:
+        return self._structure.unpack(getattr(components, self._matrix), components.means.shape[1])
+
+    def _matrices_from(self, variances: Array, k: int) -> Array:
+        structure = self._structure
+        spreads = structure.form.from_variances(jnp.broadcast_to(variances, (k, len(variances))))
+        return structure.pack(structure.pool(spreads, jnp.full(k, 1 / k, variances.dtype)))
+
+    def _own_moments(self, components: Any, counts: Array) -> Scatter:
+        spreads = self._spreads(components)
+        return Scatter.whole(jnp.zeros_like(components.means), times(counts, spreads))
+
+    def _estimate(
+        self, components: Any, sums: Scatter, mass: Array, counts: Array, constraints: Constraints
+    ) -> Estimate:
+        """New means and matrices, from moments in which the rows have a total weight of `mass`."""
+        structure, form, prior = self._structure, self._structure.form, constraints.prior
+        (first, second, doubt), (k, d) = sums, components.means.shape
+        if prior is not None:
+            # A conjugate prior is more rows: some at its mean, and some with its scale.
+            share = 1 / k if structure.tied else 1
+            first, second, _ = with_rows_at(prior, components.means, sums, form)
+            second += share * prior.scale[None]
+            mass += prior.mean_precision
+            counts += 1 + share * (prior.dof + form.order(d) + 1)
+
+        shift = constraints.hold("means", jnp.zeros_like(first), quotient(first, mass))
+        means, shares = components.means + shift, counts / counts.sum()
+        second, moved = quotient(second, counts), times(jnp.sqrt(quotient(mass, counts)), shift)
+        scatter = second - form.outer(moved, moved)
+
+        # The scatter is only as exact as the moments that it is the difference of.
+        noise = form.noise(second, moved) + resolution(means, form.variances(scatter), shares)
+        spreads, *flaws = form.regularize(
+            structure.pool(scatter, shares), structure.pool(noise, shares), constraints.reg_covar
+        )
+        if doubt.ndim:
+            spreads += structure.pool(quotient(doubt, counts), shares)
+        collapsed, penalty = (
+            constraints.hold(self._matrix, jnp.zeros_like(flaw), flaw)
+            for flaw in (jnp.broadcast_to(flaw, (k,)) for flaw in flaws)
+        )
+        new = dataclasses.replace(
+            components, means=means, **{self._matrix: structure.pack(spreads)}
+        )
+        return Estimate(new, collapsed, penalty)
+
+    def _colored(self, components: Any, labels: Array, noise: Array) -> Array:
+        return self._structure.form.color(self._spreads(components), labels, noise)
+
+    def _free(self, components: Any) -> dict[str, Array]:
+        factors = self._structure.form.unconstrain(self._spreads(components))
+        return {"means": components.means, "factors": self._structure.pack(factors)}
+
+    def _bound(self, free: dict[str, Array]) -> Array:
+        factors = self._structure.unpack(free["factors"], free["means"].shape[1])
+        return self._structure.pack(self._structure.form.constrain(factors))
+
+    def _units(self, components: Any) -> dict[str, Array]:
+        widths = jnp.sqrt(self._structure.form.variances(self._spreads(components)))
+        widths = jnp.broadcast_to(widths, components.means.shape)
+        return {**super()._units(components), "means": widths}
+
+
+def with_rows_at(prior: NormalInverseWishart, means: Array, sums: Scatter, form: Any) -> Scatter:
+    """The moments about `means`, after `mean_precision` more rows at the prior's mean."""
+    offsets = prior.mean[None] - means
+    pull = prior.mean_precision * offsets
+    return Scatter(sums.first + pull, sums.second + form.outer(pull, offsets), sums.doubt)
+
+
+def times(factors: Array, values: Array) -> Array:
+    """Multiply the values of each component, (k, ...), by its factor, (k,)."""
+    return jnp.expand_dims(factors, range(1, values.ndim)) * values

@@ -1,0 +1,141 @@
+"""Fitting a mixture by gradient ascent."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from emjax._core.arguments import as_stopping
+from emjax._core.arrays import Data
+from emjax._core.loop import Run, Stopping, iterate
+from emjax._core.pytree import choose, record, static
+from emjax._core.rows import Rows
+from emjax.mixture._driver import Init, as_problem, fit_mixture
+from emjax.mixture._em import Progress, evaluate, expect, maximize
+from emjax.mixture._family import Family
+from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._parameters import Unconstrained, constrain, unconstrain
+from emjax.mixture._priors import Prior
+from emjax.mixture._recipe import Recipe, as_known_labels, as_prior, as_reg_covar
+
+_PATIENCE = 50  # steps; momentum and warm-up schedules pause for a while before they gain again
+
+
+def fit_gradient(
+    key: Array,
+    x: Data,
+    k: int,
+    *,
+    family: Family,
+    optimizer: Any,
+    init: Init = "kmeans",
+    n_init: int | None = None,
+    sample_weight: Data = None,
+    max_iter: ArrayLike = 5000,
+    tol: ArrayLike = 1e-5,
+    prior: Prior | str | None = None,
+    missing: str = "raise",
+    labels: Data = None,
+    history: bool = False,
+) -> MixtureFit:
+    """Fit k components to rows x, (n, d), by minimising -Σᵢ wᵢ log p(xᵢ) / Σᵢ wᵢ with optax.
+
+    Each step uses all rows. The optimiser moves the `unconstrain`ed model from the start of `fit`,
+    in units of each component's width, so a learning rate does not depend on the data's units.
+    Nothing but a `prior` keeps a component from collapsing. The other arguments are those of `fit`.
+
+    Args:
+        optimizer: Any optax optimiser, such as `optax.adam(0.05)` or `optax.lbfgs()`. It is
+            static: make it once, and calls share a compilation.
+        tol: Stop when 50 steps have not raised the mean objective by this much.
+
+    Returns:
+        The best model that was visited.
+
+    Example:
+        >>> import jax, optax
+        >>> from emjax import mixture
+        >>> options = {"family": mixture.Poisson(), "optimizer": optax.adam(0.05), "n_init": 1}
+        >>> fit = mixture.fit_gradient(jax.random.key(0), [0, 2, 90, 110], 2, **options)
+        >>> sorted(fit.model.components.rates.round().tolist())
+        [[1.0], [100.0]]
+    """
+    if not (callable(getattr(optimizer, "init", None)) and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r:.60}."
+        )
+    problem, family = as_problem(key, x, k, family, init, sample_weight, missing)
+    rows, k = problem.rows, problem.k
+    stopping = as_stopping(max_iter, tol, history, rows.dtype)
+    recipe = Recipe(
+        as_reg_covar(None, rows.dtype),
+        as_prior(prior, family, rows, k),
+        labels=as_known_labels(labels, rows, k),
+    )
+    solver = Partial(_ascend, _Optimizer(optimizer))
+    return fit_mixture(problem, family, recipe, stopping, n_init, solver)
+
+
+@record
+class _Optimizer:
+    transformation: Any = static()
+
+
+class _Ascent(NamedTuple):
+    """`moved` is the way from the start; `mark` is the loss at the last worthwhile gain."""
+
+    moved: Unconstrained
+    state: Any
+    lowest: Array
+    mark: Array
+    waited: Array
+
+
+def _ascend(
+    optimizer: _Optimizer,
+    model: Mixture,
+    progress: Progress,
+    rows: Rows,
+    recipe: Recipe,
+    stopping: Stopping,
+    valid: Array,
+) -> Run[Mixture, Progress]:
+    import optax
+
+    rule = optax.with_extra_args_support(optimizer.transformation)
+    start, weight, family = unconstrain(model), rows.weights.sum(), model.family
+    units = Unconstrained(jnp.ones_like(start.logits), family._units(model.components), family)
+
+    def model_at(moved: Unconstrained) -> Mixture:
+        return constrain(jax.tree.map(lambda a, unit, b: a + unit * b, start, units, moved))
+
+    @jax.jit  # traced once, for the step and any line search
+    def loss(moved: Unconstrained) -> Array:
+        return -evaluate(model_at(moved), rows, recipe)[0].objective / weight
+
+    def step(best: Mixture, ascent: _Ascent) -> tuple[Mixture, _Ascent, Array, Array]:
+        value, gradient = jax.value_and_grad(loss)(ascent.moved)
+        # Optax's own arithmetic is not written for JAX's strict modes.
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            changes, state = rule.update(
+                gradient, ascent.state, ascent.moved, value=value, grad=gradient, value_fn=loss
+            )
+            moved = optax.apply_updates(ascent.moved, changes)
+        best = choose(value < ascent.lowest, model_at(ascent.moved), best)
+        gained = value < ascent.mark - stopping.tol
+        waited = jnp.where(gained, 0, ascent.waited + 1)
+        lowest, mark = jnp.fmin(value, ascent.lowest), jnp.where(gained, value, ascent.mark)
+        # A step that overflows must not pass for convergence.
+        best = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(value), leaf, jnp.nan), best)
+        settled = (waited >= _PATIENCE) & (stopping.tol > 0)
+        return best, _Ascent(moved, state, lowest, mark, waited), -lowest * weight, settled
+
+    still, highest = jax.tree.map(jnp.zeros_like, start), jnp.full((), jnp.inf, rows.dtype)
+    ascent = _Ascent(still, rule.init(still), highest, highest, jnp.int32(0))
+    run: Any = iterate(step, model, ascent, stopping, valid)
+    _, progress = maximize(run.model, expect(run.model, rows, recipe), recipe)
+    return dataclasses.replace(run, memory=progress)

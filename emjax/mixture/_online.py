@@ -1,0 +1,114 @@
+"""Online EM."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from emjax._core.arguments import as_amount
+from emjax._core.arrays import Data
+from emjax._core.pytree import all_finite, choose, is_concrete, quotient, void_unless
+from emjax._core.rows import Rows
+from emjax._core.validity import checked, survey
+from emjax.mixture._em import expect, maximize
+from emjax.mixture._model import Mixture, Statistics, shape_of
+from emjax.mixture._priors import Prior
+from emjax.mixture._recipe import (
+    Fixed,
+    Recipe,
+    as_fixed,
+    as_known_labels,
+    as_reg_covar,
+    as_whole_prior,
+    rows_for,
+)
+
+_START_ROWS = 20  # for each component: the least that the first model counts for
+
+
+def update(
+    model: Mixture,
+    x: Data,
+    *,
+    decay: ArrayLike = 0.6,
+    sample_weight: Data = None,
+    reg_covar: ArrayLike | None = None,
+    prior: Prior | None = None,
+    missing: str = "raise",
+    labels: Data = None,
+    fixed: Fixed = (),
+) -> Mixture:
+    """One step of online EM (Cappé and Moulines, 2009) on a batch of rows.
+
+    The M-step takes (1 - γ) times the mean statistics that the model stands for, plus γ times those
+    of the batch. For a batch of weight b, γ = (b / (seen + b + max(b, 20k)))^decay, which is
+    (t + 1)^-decay for the t-th of equal batches. The whole state is the model and its `seen`.
+
+    Args:
+        model: A mixture in d dimensions, as from `init` on a first batch. Under `lax.scan`, or to
+            carry on from a fit, pass it through `resume` first.
+        x: A batch of rows, (b, d), in random order.
+        decay: From 0 to 1. Above 0.5 the steps converge; 1 is a running average, which is slow to
+            forget a poor start.
+        prior: A whole prior, as from `make_prior`. It is weighed against all the rows seen.
+        sample_weight, reg_covar, missing, labels, fixed: As in `mixture.fit`.
+
+    Returns:
+        The new model; the same one if the batch has no weight. Under a trace, invalid input gives
+        NaN.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
+        >>> model = gmm.update(model, [4] * 20, decay=1)
+        >>> model.components.means.tolist(), float(model.seen)
+        ([[2.0]], 20.0)
+    """
+    rows = rows_for(model, x, sample_weight, missing)
+    decay = as_amount(decay, "decay", rows.dtype)
+    if is_concrete(decay) and decay > 1:
+        raise ValueError(f"decay must be from 0 to 1, but got {decay}.")
+    recipe = Recipe(
+        as_reg_covar(reg_covar, rows.dtype),
+        as_whole_prior(prior, model, rows.dtype),
+        as_fixed(fixed, model),
+        as_known_labels(labels, rows, len(model.weights)),
+    )
+    return _update(resume(model) if model.seen is None else model, rows, recipe, decay)
+
+
+def resume(model: Mixture, *, seen: ArrayLike = 0) -> Mixture:
+    """The model as a state of `update`, worth `seen` rows; its tree no longer changes shape.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
+        >>> gmm.update(gmm.resume(model, seen=120), [4] * 20, decay=1).components.means.tolist()
+        [[0.5]]
+    """
+    amount = as_amount(seen, "seen", shape_of(model).dtype)
+    return dataclasses.replace(model, seen=jnp.asarray(amount))
+
+
+@checked
+def _update(model: Mixture, rows: Rows, recipe: Recipe, decay: Array) -> tuple[Mixture, Array]:
+    k, stats = len(model.weights), expect(model, rows, recipe)
+    batch = stats.counts.sum()
+    seen = batch + jnp.asarray(model.seen)
+    step = (batch / (seen + jnp.maximum(batch, _START_ROWS * k))) ** decay
+
+    # In these units the batch counts for all the rows seen, which is what a prior must face.
+    counts = seen * (1 / step - 1) * model.weights
+    past = counts, model.family.expected_statistics(model.components, counts)
+    blend = jax.tree.map(
+        lambda old, new: old + quotient(seen, batch) * new, past, (stats.counts, stats.sums)
+    )
+    # The past already holds its share of reg_covar.
+    lighter = dataclasses.replace(recipe, reg_covar=step * recipe.reg_covar)
+    new, _ = maximize(model, Statistics(blend[0], blend[1], stats.log_likelihood), lighter)
+    new = choose(batch > 0, dataclasses.replace(new, seen=seen), model)
+    valid = survey(rows)[0] & recipe.is_valid(rows, k) & (decay >= 0) & (decay <= 1)
+    valid &= (batch == 0) | all_finite((new, stats))
+    return void_unless(valid, new), valid

@@ -1,0 +1,153 @@
+"""A model from its parameters, and as free real numbers."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._core.arguments import check_model
+from emjax._core.arrays import Data, as_numeric, as_type, float_type
+from emjax._core.pytree import cast, is_concrete, record, static
+from emjax.mixture._family import Family
+from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._priors import with_arrays
+from emjax.mixture._recipe import as_family, parameter_name
+
+_ROUND_TRIP = 1e-3
+
+
+@record
+class Unconstrained:
+    """A mixture as arrays that may take any real values, for an optimiser or a network to set.
+
+    Attributes:
+        logits: The weights are their softmax, (k,).
+        components: The family's parameters: logarithms of what is positive, logits of
+            probabilities, and Cholesky factors with logarithms on their diagonals.
+        family: The kind of component; static.
+    """
+
+    logits: Array
+    components: Any
+    family: Family = static()
+
+
+def from_parameters(weights: Data, components: Any, *, family: Family) -> Mixture:
+    """The mixture p(x) = Σⱼ weightsⱼ p(x | θⱼ).
+
+    Args:
+        weights: (k,), not negative, adding up to 1.
+        components: The family's record of parameters, such as `RateComponents`, whose fields may
+            be lists; a tuple of records for a `Product`.
+        family: The kind of component.
+
+    Raises:
+        ValueError: For wrong shapes, and for concrete values that make no distribution.
+
+    Example:
+        >>> from emjax import mixture
+        >>> rates = mixture.RateComponents([[1], [20]])
+        >>> mixture.from_parameters([0.3, 0.7], rates, family=mixture.Poisson()).components
+        RateComponents(rates=float32[2,1])
+    """
+    family, weights = as_family(family), as_numeric(weights, "weights")
+    given = [leaf for leaf in jax.tree.leaves((weights, components)) if hasattr(leaf, "dtype")]
+    typed = given[1:] or given
+    dtype = float_type(*typed)
+    weights, components = as_type(weights, dtype), with_arrays(components, dtype, "components")
+    _check_shapes(weights, components, family)
+    if is_concrete((weights, components)):
+        check_weights(np.asarray(weights))
+        if type(family).unconstrain is not Family.unconstrain:
+            _check_values(components, family)
+    return jax.tree.map(jnp.array, Mixture(weights, components, family))
+
+
+def unconstrain(model: Mixture) -> Unconstrained:
+    """The model as free real numbers; `constrain` is the inverse.
+
+    Example:
+        >>> import jax
+        >>> from emjax import gmm
+        >>> free = gmm.unconstrain(gmm.from_parameters([1], [[0]], [1], covariance="spherical"))
+        >>> gradient = jax.grad(lambda free: gmm.log_likelihood(gmm.constrain(free), [3]))(free)
+        >>> gradient.components["means"].tolist()
+        [[3.0]]
+    """
+    shape_of(model)
+    return _unconstrain(model)
+
+
+def constrain(free: Unconstrained) -> Mixture:
+    """The mixture that free real numbers stand for, with π = softmax(logits); any give a valid one.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([1], [[0]], [4], covariance="spherical")
+        >>> gmm.constrain(gmm.unconstrain(model)).components.covariances.round(5).tolist()
+        [4.0]
+    """
+    check_model(free, Unconstrained)
+    return _constrain(free)
+
+
+def check_weights(weights: np.ndarray) -> None:
+    if not (weights.min() >= 0 and abs(weights.sum() - 1) <= 1e-4):
+        raise ValueError(
+            f"weights must not be negative and must add up to 1, but the least is {weights.min()} "
+            f"and the sum {weights.sum()}. Divide them by their sum."
+        )
+
+
+@jax.jit
+def _unconstrain(model: Mixture) -> Unconstrained:
+    model = cast(model, model.weights.dtype)
+    logits = jnp.log(jnp.maximum(model.weights, jnp.finfo(model.weights.dtype).eps ** 4))
+    return Unconstrained(logits, model.family.unconstrain(model.components), model.family)
+
+
+@jax.jit
+def _constrain(free: Unconstrained) -> Mixture:
+    return Mixture(jax.nn.softmax(free.logits), free.family.constrain(free.components), free.family)
+
+
+def _check_shapes(weights: Array, components: Any, family: Family) -> None:
+    def template(components: Any) -> Any:
+        centers = jnp.zeros((len(weights), family.centers(components).shape[1]), weights.dtype)
+        return family.around(centers, jnp.ones_like(centers[0]))
+
+    try:
+        wanted = jax.eval_shape(template, components)
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"weights of shape {weights.shape} and {components!r:.200} are not parameters of "
+            f"{family}. Its docstring names the record and the shapes."
+        ) from error
+    shapes, wanted = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (components, wanted))
+    if weights.ndim != 1 or jax.tree.flatten(shapes) != jax.tree.flatten(wanted):
+        raise ValueError(
+            f"components has the shapes {shapes}, but {family} with weights of shape "
+            f"{weights.shape} needs {wanted}."
+        )
+
+
+def _check_values(components: Any, family: Family) -> None:
+    """Parameters are possible if they are what some free numbers stand for."""
+    again = jax.tree.leaves(_round_trip(components, family))
+    for (path, given), back in zip(jax.tree.leaves_with_path(components), again, strict=True):
+        given = np.asarray(given)
+        close = np.abs(given - np.asarray(back)) <= _ROUND_TRIP * np.abs(given).max() + 1e-6
+        for place in np.argwhere(~close)[:1]:
+            raise ValueError(
+                f"{parameter_name(path)} is not possible for {family} at index {place.tolist()}. "
+                "Rates and variances must be positive, covariances positive definite, and "
+                "probabilities from 0 to 1, adding up to 1 over the categories."
+            )
+
+
+@functools.partial(jax.jit, static_argnames="family")
+def _round_trip(components: Any, family: Family) -> Any:
+    return family.constrain(family.unconstrain(components))

@@ -1,0 +1,170 @@
+"""Priors. A field that is left at None takes the default, which is scaled from the data."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._core.arrays import as_numeric, as_type
+from emjax._core.linalg import cholesky_and_inverse, from_diagonal
+from emjax._core.pytree import all_finite, record
+
+
+class Conjugate:
+    """A prior on components. Its fields broadcast against those of the family's default."""
+
+    _needs: ClassVar[str]
+
+    def _is_valid(self) -> Array:
+        raise NotImplementedError
+
+    def _shaped(self, name: str, given: Array, default: Array) -> Array:
+        return broadcast(given, default.shape, f"{type(self).__name__}.{name}")
+
+
+@record
+class Prior:
+    """A prior on a mixture, for `prior=`. `Prior()` is the default, as is `prior="default"`.
+
+    Attributes:
+        concentration: Of the Dirichlet on the weights, p(π) ∝ Πⱼ πⱼ^(αⱼ - 1); a number or (k,), at
+            least 1. The default, 2, is one extra row in each component.
+        components: The family's conjugate prior, which its docstring names; a tuple of them for a
+            `Product`.
+
+    Example:
+        >>> import jax
+        >>> from emjax import gmm, mixture
+        >>> prior = mixture.Prior(components=mixture.NormalInverseWishart(scale=0.5))
+        >>> gmm.fit(jax.random.key(0), [0, 0, 9, 9], 2, prior=prior).collapsed.tolist()
+        [False, False]
+    """
+
+    concentration: Any = None
+    components: Any = None
+
+
+@record
+class NormalInverseWishart(Conjugate):
+    """Σ ~ InverseWishart(dof, scale) and μ | Σ ~ N(mean, Σ / mean_precision).
+
+    With "diag", each variance has that prior in one dimension. "spherical" is "diag" with the
+    variances made equal.
+
+    Attributes:
+        mean: (d,). By default the mean of the data.
+        mean_precision: How many rows `mean` is worth; by default 0.01.
+        dof: By default d + 2, or 3 for "diag" and "spherical".
+        scale: A number, a diagonal (d,), or for "full" and "tied" a matrix (d, d). By default the
+            variances of the columns over k^(2/d).
+    """
+
+    mean: Any = None
+    mean_precision: Any = None
+    dof: Any = None
+    scale: Any = None
+
+    _needs = "mean_precision > 0, a positive definite scale, and dof > d - 1 (0 if diagonal)"
+
+    def _is_valid(self) -> Array:
+        if self.scale.ndim == 1:
+            return (self.mean_precision > 0) & (self.dof > 0) & (self.scale > 0).all()
+        symmetric = jnp.allclose(self.scale, self.scale.T, rtol=1e-4, atol=0)
+        definite = symmetric & all_finite(cholesky_and_inverse(self.scale[None]))
+        return (self.mean_precision > 0) & (self.dof > len(self.scale) - 1) & definite
+
+    def _shaped(self, name: str, given: Array, default: Array) -> Array:
+        if given.ndim < default.ndim == 2:
+            return from_diagonal(super()._shaped(name, given, default[0])[None])[0]
+        return super()._shaped(name, given, default)
+
+
+@record
+class Beta(Conjugate):
+    """p(θ) ∝ θ^(a - 1) (1 - θ)^(b - 1), for each probability; a and b are numbers or (d,)."""
+
+    a: Any = None
+    b: Any = None
+
+    _needs = "a and b of at least 1"
+
+    def _is_valid(self) -> Array:
+        return ((self.a >= 1) & (self.b >= 1)).all()
+
+
+@record
+class Dirichlet(Conjugate):
+    """p(θ) ∝ Π θ^(concentration - 1), over one component's probabilities."""
+
+    concentration: Any = None
+
+    _needs = "a concentration of at least 1"
+
+    def _is_valid(self) -> Array:
+        return (self.concentration >= 1).all()
+
+
+@record
+class Gamma(Conjugate):
+    """p(λ) ∝ λ^(shape - 1) exp(-rate · λ), for each rate or precision; numbers or (d,)."""
+
+    shape: Any = None
+    rate: Any = None
+
+    _needs = "shape of at least 1 and a rate that is not negative"
+
+    def _is_valid(self) -> Array:
+        return ((self.shape >= 1) & (self.rate >= 0)).all()
+
+    def log_density(self, values: Array) -> Array:
+        """Summed over `values`, (k, d), up to a constant."""
+        return ((self.shape[None] - 1) * jnp.log(values) - self.rate[None] * values).sum()
+
+
+def with_arrays(tree: Any, dtype: Any, name: str) -> Any:
+    """Make arrays of the numbers and lists in a tree of records and tuples."""
+
+    def is_value(node: Any) -> bool:
+        plain = type(node) in (list, tuple)
+        return plain and all(
+            isinstance(item, int | float | np.number | np.ndarray | jax.Array) or is_value(item)
+            for item in node
+        )
+
+    def convert(value: Any) -> Any:
+        return as_type(as_numeric(value, name), dtype)
+
+    return jax.tree.map(convert, tree, is_leaf=is_value)
+
+
+def completed(given: Any, default: Any) -> Any:
+    """A prior on components, in which `default` supplies what `given` leaves at None."""
+    if given is None:
+        return default
+    if type(default) is tuple and type(given) in (tuple, list) and len(given) == len(default):
+        return tuple(map(completed, given, default))
+    if type(given) is not type(default) or type(default) is tuple:
+        wanted = f"tuple of {len(default)}" if type(default) is tuple else type(default).__name__
+        raise TypeError(f"prior.components must be a {wanted} for this family, not {given!r:.60}.")
+    if not isinstance(given, Conjugate):
+        return given
+    fields = {
+        name: given._shaped(name, value, getattr(default, name))
+        for name, value in vars(given).items()
+        if value is not None
+    }
+    return dataclasses.replace(default, **fields)
+
+
+def conjugates(prior: Prior) -> list[Conjugate]:
+    parts = jax.tree.leaves(prior.components, lambda node: isinstance(node, Conjugate))
+    return [part for part in parts if isinstance(part, Conjugate)]
+
+
+def broadcast(value: Array, shape: tuple[int, ...], name: str) -> Array:
+    if value.shape != shape[len(shape) - value.ndim :]:
+        raise ValueError(f"{name} has shape {value.shape}. Pass a number, or shape {shape}.")
+    return jnp.broadcast_to(value, shape)

@@ -1,0 +1,206 @@
+"""Totals over the rows: the objectives of EM, and information criteria."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+
+from emjax._core.arrays import Data, as_labels, as_numeric, as_type, labels_in_range
+from emjax._core.pytree import all_finite, is_concrete, void_unless
+from emjax._core.rows import Rows
+from emjax._core.validity import checked, survey
+from emjax.mixture._em import Totals, evaluate, query
+from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._recipe import Recipe, rows_for
+
+_SUM_TOLERANCE = 1e-3
+
+
+def log_likelihood(
+    model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
+    """log L = Σᵢ wᵢ log p(xᵢ), for rows x, (n, d); the arguments are those of `bic`.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
+        >>> round(float(gmm.log_likelihood(model, [-1, 0, 1])), 3)
+        -3.757
+    """
+    return _criteria(model, rows_for(model, x, sample_weight, missing))["log_likelihood"]
+
+
+def complete_log_likelihood(
+    model: Mixture, x: Data, labels: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
+    """Σᵢ wᵢ log p(xᵢ, zᵢ), for rows x, (n, d), and their components z, `labels`, (n,).
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
+        >>> round(float(gmm.complete_log_likelihood(model, [0], [1])), 3)
+        -9.612
+    """
+    rows = rows_for(model, x, sample_weight, missing)
+    return _complete(model, rows, as_labels(labels, rows, len(model.weights)))
+
+
+def expected_log_likelihood(
+    model: Mixture, x: Data, q: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
+    """Σᵢ wᵢ Σⱼ qᵢⱼ log p(xᵢ, z = j), for rows x, (n, d), and a distribution for each, q, (n, k).
+
+    With `q = responsibilities(old, x)` this is EM's Q(model | old), which the M-step raises.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
+        >>> round(float(gmm.expected_log_likelihood(model, [0], [[0.5, 0.5]])), 3)
+        -5.612
+    """
+    rows = rows_for(model, x, sample_weight, missing)
+    return _bounds(model, rows, _as_distributions(q, rows, len(model.weights)))[0]
+
+
+def elbo(
+    model: Mixture, x: Data, q: Data, *, sample_weight: Data = None, missing: str = "raise"
+) -> Array:
+    """The evidence lower bound: `expected_log_likelihood` plus the entropy of q, (n, k).
+
+    It equals log L - Σᵢ wᵢ KL(qᵢ ‖ p(z | xᵢ)), so the responsibilities make it tight.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
+        >>> round(float(gmm.elbo(model, [0], [[0.5, 0.5]])), 3)
+        -4.919
+    """
+    rows = rows_for(model, x, sample_weight, missing)
+    return _bounds(model, rows, _as_distributions(q, rows, len(model.weights)))[1]
+
+
+def n_parameters(model: Mixture) -> int:
+    """The number of free parameters, p: k - 1 weights, and those of the components.
+
+    Example:
+        >>> from emjax import gmm
+        >>> gmm.n_parameters(gmm.from_parameters([1], [[0, 0]], [1], covariance="spherical"))
+        3
+    """
+    k, d = shape_of(model).shape
+    return k - 1 + model.family.n_parameters(k, d)
+
+
+def bic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise") -> Array:
+    """The Bayesian information criterion, -2 log L + p log n for p parameters; lower is better.
+
+    Args:
+        model: A mixture in d dimensions.
+        x: Rows, (n, d).
+        sample_weight: Weights, (n,). Their sum takes the place of n.
+        missing: "marginalize" makes NaN mean a value that was not observed.
+
+    Returns:
+        A scalar. R's mclust reports its negative.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
+        >>> round(float(gmm.bic(model, [-1, 0, 1])), 3)
+        9.711
+    """
+    return _criteria(model, rows_for(model, x, sample_weight, missing))["bic"]
+
+
+def aic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise") -> Array:
+    """Akaike's information criterion, -2 log L + 2p for p parameters; lower is better.
+
+    Args:
+        model: A mixture in d dimensions.
+        x: Rows, (n, d).
+        sample_weight: Weights, (n,).
+        missing: "marginalize" makes NaN mean a value that was not observed.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
+        >>> round(float(gmm.aic(model, [-1, 0, 1])), 3)
+        11.514
+    """
+    return _criteria(model, rows_for(model, x, sample_weight, missing))["aic"]
+
+
+def icl(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise") -> Array:
+    """The integrated completed likelihood, BIC - 2 Σᵢ wᵢ log maxⱼ rᵢⱼ; lower is better.
+
+    It adds a cost for overlap to `bic`, whose arguments it has, and so favours distinct clusters.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
+        >>> round(float(gmm.icl(model, [2]) - gmm.bic(model, [2])), 3)
+        1.386
+    """
+    return _criteria(model, rows_for(model, x, sample_weight, missing))["icl"]
+
+
+def criteria(totals: Totals, parameters: Array | int) -> dict[str, Array]:
+    """The scores, from the totals of a hard assignment."""
+    cost = parameters * jnp.log(totals.weight)
+    return {
+        "log_likelihood": totals.log_likelihood,
+        "bic": cost - 2 * totals.log_likelihood,
+        "aic": 2 * parameters - 2 * totals.log_likelihood,
+        "icl": cost - 2 * totals.objective,
+    }
+
+
+def _as_distributions(q: Data, rows: Rows, k: int) -> Array:
+    q = as_type(as_numeric(q, "q"), rows.dtype)
+    if q.shape != (rows.n, k):
+        raise ValueError(
+            f"q has shape {q.shape}, but needs a probability for each row and component: "
+            f"{(rows.n, k)}."
+        )
+    if is_concrete((q, rows.weight)):
+        present = True if rows.weight is None else np.asarray(rows.weight) > 0
+        for row in np.flatnonzero(~_is_distribution(np.asarray(q)) & present)[:1]:
+            raise ValueError(
+                f"q is {q[row]} at row {row}, but each row must be probabilities that add up to 1."
+            )
+    return q
+
+
+def _is_distribution(q: Data) -> Array:
+    return (q >= 0).all(1) & (abs(q.sum(1) - 1) < _SUM_TOLERANCE)
+
+
+@checked
+def _criteria(model: Mixture, rows: Rows) -> tuple[dict[str, Array], Array]:
+    scores = criteria(evaluate(model, rows, Recipe(hard=True))[0], n_parameters(model))
+    valid = survey(rows, least_rows=1)[0] & all_finite(scores)
+    return void_unless(valid, scores), valid
+
+
+@checked
+def _complete(model: Mixture, rows: Rows, labels: Array) -> tuple[Array, Array]:
+    total = evaluate(model, rows, Recipe(labels=labels, hard=True))[0].objective
+    valid = survey(rows)[0] & labels_in_range(labels, rows, len(model.weights)) & ~jnp.isnan(total)
+    return void_unless(valid, total), valid
+
+
+@query
+def _expectations(part: Rows, log_joint: Array, q: Array) -> tuple[tuple[Array, Array], None]:
+    q = part.masked(q)
+    expected = (q * jnp.where(q > 0, log_joint.T, 0)).sum(1)
+    return (part.total(expected), part.total(expected - xlogy(q, q).sum(1))), None
+
+
+@checked
+def _bounds(model: Mixture, rows: Rows, q: Array) -> tuple[tuple[Array, Array], Array]:
+    totals, _ = _expectations(model, rows, q)
+    valid = survey(rows)[0] & (_is_distribution(q) | ~rows.present).all() & ~jnp.isnan(totals[0])
+    return void_unless(valid, totals), valid

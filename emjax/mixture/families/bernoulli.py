@@ -1,0 +1,83 @@
+"""Components for columns of 0 and 1."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._core.gaps import observed
+from emjax._core.linalg import matmul
+from emjax._core.pytree import quotient
+from emjax.mixture._columnwise import ColumnSums, Columnwise, ProbabilityComponents, loosened
+from emjax.mixture._family import Constraints
+from emjax.mixture._priors import Beta
+
+
+@dataclasses.dataclass(frozen=True)
+class Bernoulli(Columnwise):
+    """Independent binary columns: p(x) = Πₐ θₐ^xₐ (1 - θₐ)^(1 - xₐ).
+
+    Its parameters are `ProbabilityComponents`, (k, d), kept ε away from 0 and 1. Its prior is a
+    `Beta`, by default Beta(2, 2).
+
+    Example:
+        >>> from emjax import mixture
+        >>> coins = mixture.ProbabilityComponents([[0.5, 0.25]])
+        >>> model = mixture.from_parameters([1], coins, family=mixture.Bernoulli())
+        >>> print(mixture.log_prob(model, [[1, 1]]).round(3))
+        [-2.079]
+    """
+
+    def supports(self, x: Array) -> Array:
+        return (x == 0) | (x == 1)
+
+    def support(self, column: int) -> str:
+        return "0 and 1"
+
+    def around(self, centers: Array, variances: Array) -> ProbabilityComponents:
+        return ProbabilityComponents(_inside(centers))
+
+    def centers(self, components: ProbabilityComponents) -> Array:
+        return components.probabilities
+
+    def log_density(self, components: ProbabilityComponents, x: Array) -> Array:
+        (ones, seen), p = observed(x.T), _inside(components.probabilities)
+        return matmul(jnp.log(p), ones) + matmul(jnp.log1p(-p), seen - ones)
+
+    def maximize(
+        self,
+        components: ProbabilityComponents,
+        sums: ColumnSums,
+        counts: Array,
+        constraints: Constraints,
+    ) -> ProbabilityComponents:
+        ones, trials = sums
+        if (prior := constraints.prior) is not None:
+            ones, trials = ones + prior.a[None] - 1, trials + (prior.a + prior.b)[None] - 2
+        return ProbabilityComponents(_inside(quotient(ones, trials, components.probabilities)))
+
+    def sample(self, key: Array, components: ProbabilityComponents, labels: Array) -> Array:
+        p = components.probabilities[labels]
+        return jax.random.bernoulli(key, p).astype(p.dtype)
+
+    def default_prior(self, k: int, means: Array, variances: Array) -> Beta:
+        return Beta(jnp.full_like(means, 2), jnp.full_like(means, 2))
+
+    def log_prior(self, components: ProbabilityComponents, prior: Beta) -> Array:
+        p = _inside(components.probabilities)
+        return ((prior.a[None] - 1) * jnp.log(p) + (prior.b[None] - 1) * jnp.log1p(-p)).sum()
+
+    def unconstrain(self, components: ProbabilityComponents) -> dict[str, Array]:
+        return {"logits": jax.scipy.special.logit(_inside(components.probabilities))}
+
+    def constrain(self, free: dict[str, Array]) -> ProbabilityComponents:
+        return ProbabilityComponents(jax.nn.sigmoid(free["logits"]))
+
+    def _loosen(self, components: ProbabilityComponents) -> ProbabilityComponents:
+        return ProbabilityComponents(loosened(components.probabilities))
+
+
+def _inside(probabilities: Array) -> Array:
+    eps = jnp.finfo(probabilities.dtype).eps
+    return jnp.clip(probabilities, eps, 1 - eps)

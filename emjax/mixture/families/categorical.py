@@ -1,0 +1,150 @@
+"""Components for columns of categories: latent class analysis."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._core.arguments import as_count
+from emjax._core.linalg import matmul
+from emjax._core.pytree import is_concrete, quotient
+from emjax._core.rows import Rows
+from emjax.mixture._columnwise import ProbabilityComponents, at_least_tiny, is_count, loosened
+from emjax.mixture._family import Constraints, Family
+from emjax.mixture._priors import Dirichlet
+
+_MOST_INFERRED = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Categorical(Family):
+    """Independent columns of codes 0, 1, ...: p(x) = Πₐ θ[a, xₐ].
+
+    Its parameters are `ProbabilityComponents`, (k, d, m), with zeros beyond a column's own
+    categories. Its prior is a `Dirichlet`, by default one more of each category.
+
+    Attributes:
+        n_categories: How many categories all columns have, or each one. None reads that from the
+            data, which must then be concrete.
+
+    Example:
+        >>> from emjax import mixture
+        >>> mixture.Categorical([2, 5]).n_parameters(k=3, d=2)
+        15
+    """
+
+    n_categories: int | Sequence[int] | None = None
+
+    marginalizes = True
+
+    def __post_init__(self) -> None:
+        if self.n_categories is not None:
+            sizes = [as_count(m, "n_categories") for m in np.ravel(self.n_categories).tolist()]
+            whole = tuple(sizes) if np.ndim(self.n_categories) else sizes[0]
+            object.__setattr__(self, "n_categories", whole)
+
+    def supports(self, x: Array) -> Array:
+        return is_count(x) & (x < self._sizes(x.shape[1])[None].astype(x.dtype))
+
+    def support(self, column: int) -> str:
+        sizes = np.ravel(np.asarray(self.n_categories))
+        return f"the whole numbers from 0 to {sizes[column % len(sizes)] - 1}"
+
+    def around(self, centers: Array, variances: Array) -> ProbabilityComponents:
+        exists = self._exists(centers.shape[1], centers.dtype)
+        uniform = exists / exists.sum(1, keepdims=True)
+        return ProbabilityComponents(jnp.broadcast_to(uniform, (len(centers), *uniform.shape)))
+
+    def centers(self, components: ProbabilityComponents) -> Array:
+        """The most probable category."""
+        return components.probabilities.argmax(2).astype(components.probabilities.dtype)
+
+    def log_density(self, components: ProbabilityComponents, x: Array) -> Array:
+        logs = jnp.log(at_least_tiny(components.probabilities))
+        return matmul(logs.reshape(len(logs), -1), self._one_hot(x).T)
+
+    def statistics(
+        self, components: ProbabilityComponents, x: Array, responsibilities: Array
+    ) -> Array:
+        return matmul(responsibilities, self._one_hot(x)).reshape(components.probabilities.shape)
+
+    def maximize(
+        self,
+        components: ProbabilityComponents,
+        sums: Array,
+        counts: Array,
+        constraints: Constraints,
+    ) -> ProbabilityComponents:
+        exists = self._exists(sums.shape[1], sums.dtype)[None]
+        if constraints.prior is not None:
+            sums += exists * (constraints.prior.concentration[None] - 1)
+        shares = quotient(sums, sums.sum(2), components.probabilities)
+        return ProbabilityComponents(exists * at_least_tiny(shares))
+
+    def sample(self, key: Array, components: ProbabilityComponents, labels: Array) -> Array:
+        logs = jnp.log(components.probabilities)[labels]
+        return jax.random.categorical(key, logs).astype(logs.dtype)
+
+    def n_parameters(self, k: int, d: int) -> int:
+        return k * int((self._sizes(d) - 1).sum())
+
+    def default_prior(self, k: int, means: Array, variances: Array) -> Dirichlet:
+        return Dirichlet(1 + jnp.asarray(self._exists(len(means), means.dtype)))
+
+    def log_prior(self, components: ProbabilityComponents, prior: Dirichlet) -> Array:
+        p = components.probabilities
+        extra = self._exists(p.shape[1], p.dtype) * (prior.concentration - 1)
+        return (extra[None] * jnp.log(at_least_tiny(p))).sum()
+
+    def expected_statistics(self, components: ProbabilityComponents, counts: Array) -> Array:
+        return counts[:, None, None] * components.probabilities
+
+    def unconstrain(self, components: ProbabilityComponents) -> dict[str, Array]:
+        return {"logits": jnp.log(at_least_tiny(components.probabilities))}
+
+    def constrain(self, free: dict[str, Array]) -> ProbabilityComponents:
+        exists = self._exists(free["logits"].shape[1], bool)[None]
+        return ProbabilityComponents(jax.nn.softmax(jnp.where(exists, free["logits"], -jnp.inf)))
+
+    def _for_data(self, rows: Rows) -> "Categorical":
+        if self.n_categories is not None:
+            return Categorical(tuple(self._sizes(rows.d)))
+        if not is_concrete(rows):
+            raise TypeError("Under a trace, the categories cannot be counted. Pass n_categories.")
+        x = np.asarray(rows.x if rows.weight is None else rows.x[np.asarray(rows.weight) > 0])
+        largest = np.where(np.isfinite(x), x, 0).max(0, initial=0)
+        if largest.max() >= _MOST_INFERRED:
+            raise ValueError(
+                f"x holds the category {largest.max():g}. Number each column's categories from 0, "
+                "as numpy.unique(column, return_inverse=True) does, or pass n_categories."
+            )
+        return Categorical(tuple(largest.astype(int) + 1))
+
+    def _embed(self, rows: Rows) -> Array:
+        gaps = jnp.repeat(jnp.isnan(rows.x), int(self._sizes(rows.d).max()), axis=1)
+        return jnp.where(gaps, jnp.nan, self._one_hot(rows.x))
+
+    def _loosen(self, components: ProbabilityComponents) -> ProbabilityComponents:
+        return ProbabilityComponents(loosened(components.probabilities))
+
+    def _sizes(self, d: int) -> np.ndarray:
+        sizes = np.asarray(self.n_categories)
+        if self.n_categories is None or sizes.shape not in ((), (d,)):
+            raise ValueError(
+                f"n_categories is {self.n_categories}, but must be a number, or one for each of "
+                f"the {d} columns."
+            )
+        return np.broadcast_to(sizes, (d,))
+
+    def _exists(self, d: int, dtype: Any) -> np.ndarray:
+        sizes = self._sizes(d)
+        return (np.arange(sizes.max()) < sizes[:, None]).astype(dtype)
+
+    def _one_hot(self, x: Array) -> Array:
+        """(b, d·m); a gap matches no category."""
+        codes = jnp.arange(self._sizes(x.shape[1]).max(), dtype=x.dtype)
+        return (x[:, :, None] == codes[None, None]).astype(x.dtype).reshape(len(x), -1)

@@ -1,0 +1,203 @@
+"""Gaussian components that lie near a plane: probabilistic PCA and factor analysis."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._core.arguments import as_count
+from emjax._core.linalg import cholesky_and_inverse, matmul
+from emjax._core.pytree import quotient, record
+from emjax._core.rows import Rows
+from emjax.mixture._covariance import STRUCTURES, Diagonal, multiply_by_label, resolution
+from emjax.mixture._elliptical import Located, times
+from emjax.mixture._factor_kernel import FactorSums, factor_kernel
+from emjax.mixture._family import Constraints, Estimate, Kernel
+from emjax.mixture._priors import Gamma
+
+_FLOOR = 32  # times ε times a column's variance in the component
+
+
+@record
+class FactorComponents:
+    """The parameters of k Gaussians with covariances W Wᵀ + diag(noise).
+
+    Attributes:
+        means: (k, d).
+        loadings: W, (k, d, q). It is known only up to a rotation of the factors.
+        noise: The variances of the noise: (k,) for `PPCA`, (k, d) for `FactorAnalyzer`.
+    """
+
+    means: Array
+    loadings: Array
+    noise: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Factored(Located):
+    rank: int
+    tied_noise: bool = False
+
+    _noise_type: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rank", as_count(self.rank, "rank"))
+
+    def around(self, centers: Array, variances: Array) -> FactorComponents:
+        (k, d), q = centers.shape, self.rank
+        # Fixed directions without structure, which the first steps turn towards the data's.
+        directions = np.sin(np.arange(1, d * q + 1) ** 1.5).reshape(d, q) / np.sqrt(q)
+        loadings = jnp.sqrt(variances)[:, None] * directions.astype(centers.dtype)
+        noise = self._pooled(jnp.broadcast_to(variances / 2, (k, d)), jnp.ones(k, centers.dtype))
+        return FactorComponents(centers, jnp.broadcast_to(loadings, (k, d, q)), self._pack(noise))
+
+    def maximize(
+        self,
+        components: FactorComponents,
+        sums: FactorSums,
+        counts: Array,
+        constraints: Constraints,
+    ) -> Estimate:
+        hold, old_noise = constraints.hold, self._noise(components)
+        z, zz, e, ee, ez = jax.tree.map(lambda total: quotient(total, counts), sums)
+        zz = jnp.where((counts > 0)[:, None, None], zz, jnp.eye(self.rank, dtype=zz.dtype)[None])
+
+        # Regress the residual on the factors, and on a constant unless the means are held.
+        center = hold("means", jnp.zeros_like(z), z)
+        root, inverse = cholesky_and_inverse(zz - center[:, :, None] * center[:, None])
+        white = matmul(ez - e[:, :, None] * center[:, None], inverse.mT)
+        white = hold("loadings", jnp.zeros_like(white), white)
+        turn, intercept = matmul(white, inverse), hold("means", jnp.zeros_like(e), e)
+        unexplained = old_noise * (ee - intercept**2 - (white**2).sum(2))
+        deviations = jnp.sqrt(old_noise)
+        loadings = components.loadings + deviations[:, :, None] * turn
+        shift = deviations * (intercept - (turn * center[:, None]).sum(2))
+
+        # Letting z have its own mean and covariance, and folding those back in, spares EM hundreds
+        # of steps when the noise is small (parameter expansion: Liu, Rubin and Wu, 1998).
+        shift += hold("loadings", jnp.zeros_like(e), (loadings * center[:, None]).sum(2))
+        means, loadings = components.means + shift, matmul(loadings, root)
+        noise, collapsed = self._floored(means, loadings, unexplained, counts, constraints)
+        return Estimate(FactorComponents(means, loadings, self._pack(noise)), collapsed)
+
+    def sample(self, key: Array, components: FactorComponents, labels: Array) -> Array:
+        (_, d, q), dtype = components.loadings.shape, components.means.dtype
+        z, e = jnp.split(jax.random.normal(key, (len(labels), q + d), dtype), [q], axis=1)
+        noise = jnp.sqrt(self._noise(components))[labels] * e
+        return components.means[labels] + multiply_by_label(components.loadings, labels, z) + noise
+
+    def n_parameters(self, k: int, d: int) -> int:
+        q, noises = self.rank, 1 if self.tied_noise else k
+        on_noise = STRUCTURES[self._noise_type].n_parameters(noises, d)
+        return k * (d + d * q - q * (q - 1) // 2) + on_noise
+
+    def default_prior(self, k: int, means: Array, variances: Array) -> Gamma:
+        return Gamma(jnp.full_like(means, 2), variances / (8 * k ** (2 / len(means))))
+
+    def log_prior(self, components: FactorComponents, prior: Gamma) -> Array:
+        return prior.log_density(1 / self._noise(components))
+
+    def expected_statistics(self, components: FactorComponents, counts: Array) -> FactorSums:
+        zeros, identity = jnp.zeros_like(components.loadings), np.eye(self.rank, dtype=counts.dtype)
+        ones = jnp.ones_like(components.means)
+        squares = times(counts, jnp.asarray(identity[None])), times(counts, ones)
+        return FactorSums(zeros[:, 0], squares[0], 0 * ones, squares[1], zeros)
+
+    def unconstrain(self, components: FactorComponents) -> dict[str, Array]:
+        noise = components.noise[:1] if self.tied_noise else components.noise
+        located = {"means": components.means, "loadings": components.loadings}
+        return {**located, "log_deviations": jnp.log(noise) / 2}
+
+    def constrain(self, free: dict[str, Array]) -> FactorComponents:
+        noise = jnp.exp(2 * free["log_deviations"])
+        noise = jnp.broadcast_to(noise, (len(free["means"]), *noise.shape[1:]))
+        return FactorComponents(free["means"], free["loadings"], noise)
+
+    def _kernel(self, weights: Array, components: FactorComponents, n: int, gaps: bool) -> Kernel:
+        noise = self._noise(components)
+        return factor_kernel(weights, components.means, components.loadings, noise, n, gaps)
+
+    def _for_data(self, rows: Rows) -> "_Factored":
+        if self.rank >= rows.d:
+            raise ValueError(
+                f"rank={self.rank} must be below the {rows.d} columns of x. Lower it, or use "
+                "mixture.Gaussian()."
+            )
+        return self
+
+    def _units(self, components: FactorComponents) -> dict[str, Array]:
+        widths = jnp.sqrt(self._noise(components) + (components.loadings**2).sum(2))
+        across = jnp.broadcast_to(widths[:, :, None], components.loadings.shape)
+        return {**super()._units(components), "means": widths, "loadings": across}
+
+    def _shared(self) -> tuple[str, ...]:
+        return ("noise",) if self.tied_noise else ()
+
+    def _floored(
+        self, means: Array, loadings: Array, noise: Array, counts: Array, constraints: Constraints
+    ) -> tuple[Array, Array]:
+        """The noise variances, (k, d), and in how many columns they are not the data's own."""
+        variances, sizes = jnp.abs(noise) + (loadings**2).sum(2), counts[:, None] + 0 * noise
+        floor = _FLOOR * jnp.finfo(noise.dtype).eps * variances
+        floor = self._pooled(floor + resolution(means, variances, counts / counts.sum()), counts)
+        totals = sizes * noise
+        if (prior := constraints.prior) is not None:
+            totals, sizes = totals + 2 * prior.rate[None], sizes + 2 * (prior.shape[None] - 1)
+        ones = jnp.ones_like(counts)
+        noise = quotient(self._pooled(totals, ones), self._pooled(sizes, ones))
+        noise, collapsed, _ = Diagonal().regularize(noise, floor, constraints.reg_covar)
+        return noise, constraints.hold("noise", 0 * collapsed, collapsed)
+
+    def _noise(self, components: FactorComponents) -> Array:
+        return STRUCTURES[self._noise_type].unpack(components.noise, components.means.shape[1])
+
+    def _pack(self, noise: Array) -> Array:
+        return STRUCTURES[self._noise_type].pack(noise)
+
+    def _pooled(self, values: Array, counts: Array) -> Array:
+        """Average `values`, (k, d), over the columns and components that share their noise."""
+        shares = counts / counts.sum()
+        if self.tied_noise:
+            values = jnp.broadcast_to(STRUCTURES["tied"].pool(values, shares), values.shape)
+        return STRUCTURES[self._noise_type].pool(values, shares)
+
+
+@dataclasses.dataclass(frozen=True)
+class PPCA(_Factored):
+    """Probabilistic PCA: N(μ, W Wᵀ + σ² I) (Tipping and Bishop, 1999). A row costs O(d·q).
+
+    Its parameters are `FactorComponents`. Its prior is a `Gamma` on 1 / σ² in each column.
+
+    Attributes:
+        rank: q, the number of columns of W; below d.
+        tied_noise: Whether all components have the same noise.
+
+    Example:
+        >>> from emjax import mixture
+        >>> mixture.PPCA(2).n_parameters(k=1, d=10)
+        30
+    """
+
+    _noise_type = "spherical"
+
+
+@dataclasses.dataclass(frozen=True)
+class FactorAnalyzer(_Factored):
+    """Factor analysis: N(μ, W Wᵀ + diag ψ). A row costs O(d·q).
+
+    Its parameters are `FactorComponents`. Its prior is a `Gamma` on each 1 / ψ.
+
+    Attributes:
+        rank: q, the number of columns of W; below d.
+        tied_noise: Whether all components have the same ψ, as in Ghahramani and Hinton (1996).
+
+    Example:
+        >>> from emjax import mixture
+        >>> mixture.FactorAnalyzer(2).n_parameters(k=1, d=10)
+        39
+    """
+
+    _noise_type = "diag"

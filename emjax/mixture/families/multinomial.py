@@ -1,0 +1,143 @@
+"""Components for documents: rows of word counts."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._core.gaps import observed
+from emjax._core.linalg import matmul
+from emjax._core.pytree import quotient, record
+from emjax._core.rows import Rows
+from emjax._core.special import log_poisson
+from emjax.mixture._columnwise import (
+    SMALL_COUNT,
+    WHOLE_NUMBERS,
+    at_least_tiny,
+    is_count,
+    log_small_factorials,
+    loosened,
+)
+from emjax.mixture._family import Constraints, Kernel, KernelFamily, Reading
+from emjax.mixture._priors import Dirichlet
+
+
+@record
+class MultinomialComponents:
+    """The parameters of k multinomial components.
+
+    Attributes:
+        probabilities: Of each word, (k, d); a component's add up to 1.
+        lengths: The mean total of a component's rows, (k,). `sample` draws rows of that length,
+            rounded; the density does not depend on it.
+    """
+
+    probabilities: Array
+    lengths: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Multinomial(KernelFamily):
+    """Counts given their total N, which may differ by row: p(x | N) = N! Πₐ θₐ^xₐ / xₐ!.
+
+    With missing counts, N is the total of the others, and θ is renormalised over them. Its
+    parameters are `MultinomialComponents`. Its prior is a `Dirichlet`, by default one more of each
+    word.
+
+    Example:
+        >>> from emjax import mixture
+        >>> topic = mixture.MultinomialComponents([[0.5, 0.5]], lengths=[10])
+        >>> model = mixture.from_parameters([1], topic, family=mixture.Multinomial())
+        >>> print(mixture.log_prob(model, [[1, 1], [3, 0]]).round(3))
+        [-0.693 -2.079]
+    """
+
+    def supports(self, x: Array) -> Array:
+        return is_count(x)
+
+    def support(self, column: int) -> str:
+        return WHOLE_NUMBERS
+
+    def around(self, centers: Array, variances: Array) -> MultinomialComponents:
+        shares = quotient(centers, centers.sum(1), 1 / centers.shape[1])
+        return MultinomialComponents(loosened(at_least_tiny(shares)), centers.sum(1))
+
+    def centers(self, components: MultinomialComponents) -> Array:
+        return components.lengths[:, None] * components.probabilities
+
+    def maximize(
+        self,
+        components: MultinomialComponents,
+        sums: Array,
+        counts: Array,
+        constraints: Constraints,
+    ) -> MultinomialComponents:
+        lengths = quotient(sums.sum(1), counts, components.lengths)
+        if constraints.prior is not None:
+            sums += constraints.prior.concentration[None] - 1
+        shares = quotient(sums, sums.sum(1), components.probabilities)
+        return MultinomialComponents(at_least_tiny(shares), lengths)
+
+    def sample(self, key: Array, components: MultinomialComponents, labels: Array) -> Array:
+        p, lengths = components.probabilities[labels], jnp.round(components.lengths)[labels]
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return jax.random.multinomial(key, lengths, p, dtype=p.dtype)
+
+    def n_parameters(self, k: int, d: int) -> int:
+        return k * (d - 1)
+
+    def default_prior(self, k: int, means: Array, variances: Array) -> Dirichlet:
+        return Dirichlet(jnp.full_like(means, 2))
+
+    def log_prior(self, components: MultinomialComponents, prior: Dirichlet) -> Array:
+        logs = jnp.log(at_least_tiny(components.probabilities))
+        return ((prior.concentration[None] - 1) * logs).sum()
+
+    def expected_statistics(self, components: MultinomialComponents, counts: Array) -> Array:
+        return counts[:, None] * self.centers(components)
+
+    def unconstrain(self, components: MultinomialComponents) -> dict[str, Array]:
+        logits, log_lengths = (jnp.log(at_least_tiny(leaf)) for leaf in jax.tree.leaves(components))
+        return {"logits": logits, "log_lengths": log_lengths}
+
+    def constrain(self, free: dict[str, Array]) -> MultinomialComponents:
+        return MultinomialComponents(jax.nn.softmax(free["logits"]), jnp.exp(free["log_lengths"]))
+
+    def _kernel(
+        self, weights: Array, components: MultinomialComponents, n: int, gaps: bool
+    ) -> Kernel:
+        p = at_least_tiny(components.probabilities)
+        logs = jnp.log(p)
+
+        def read(x: Array) -> Reading:
+            words, seen = observed(x.T)
+            lengths = words.sum(0, keepdims=True)
+            # The length that the row would have without gaps, as each component sees it.
+            reach = at_least_tiny(matmul(p, seen) if gaps else p.sum(1, keepdims=True))
+            whole = at_least_tiny(lengths) / reach
+
+            def by_products() -> Array:
+                constants = log_small_factorials(words).sum(0, keepdims=True) + lengths
+                return matmul(logs, words) + lengths * jnp.log(whole) - constants
+
+            def by_deviances() -> Array:
+                rates = p[:, :, None] * whole[:, None]
+                return (seen[None] * log_poisson(words[None], rates)).sum(1)
+
+            def statistics(responsibilities: Array) -> Array:
+                unseen = p * matmul(responsibilities * whole, 1 - seen.T) if gaps else 0
+                return matmul(responsibilities, words.T) + unseen
+
+            # A multinomial is independent Poisson counts, given their total.
+            joint = lax.cond(words.max() < SMALL_COUNT, by_products, by_deviances)
+            return Reading(joint - log_poisson(lengths, at_least_tiny(lengths)), statistics)
+
+        return Kernel(p.size, read)
+
+    def _embed(self, rows: Rows) -> Array:
+        """Hellinger's coordinates, in which the length of a document does not count."""
+        return jnp.sqrt(rows.x / jnp.maximum(observed(rows.x)[0].sum(1, keepdims=True), 1))
+
+    def _loosen(self, components: MultinomialComponents) -> MultinomialComponents:
+        return dataclasses.replace(components, probabilities=loosened(components.probabilities))

@@ -1,0 +1,107 @@
+"""Components for columns of counts."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._core.gaps import observed
+from emjax._core.linalg import matmul
+from emjax._core.pytree import quotient
+from emjax._core.rows import Rows
+from emjax._core.special import log_poisson
+from emjax.mixture._columnwise import (
+    LOOSENESS,
+    SMALL_COUNT,
+    WHOLE_NUMBERS,
+    ColumnSums,
+    Columnwise,
+    RateComponents,
+    at_least_tiny,
+    is_count,
+    log_small_factorials,
+)
+from emjax.mixture._family import Constraints
+from emjax.mixture._priors import Gamma
+
+_NORMAL_FROM = 1e4
+
+
+@dataclasses.dataclass(frozen=True)
+class Poisson(Columnwise):
+    """Independent counts: p(x) = Πₐ λₐ^xₐ exp(-λₐ) / xₐ!.
+
+    Its parameters are `RateComponents`. Its prior is a `Gamma`, by default one more event in as
+    many rows as it takes the whole data to have one.
+
+    Example:
+        >>> from emjax import mixture
+        >>> rates = mixture.RateComponents([[2]])
+        >>> model = mixture.from_parameters([1], rates, family=mixture.Poisson())
+        >>> print(mixture.log_prob(model, [0, 1]).round(3))
+        [-2.    -1.307]
+    """
+
+    def supports(self, x: Array) -> Array:
+        return is_count(x)
+
+    def support(self, column: int) -> str:
+        return WHOLE_NUMBERS
+
+    def around(self, centers: Array, variances: Array) -> RateComponents:
+        return RateComponents(at_least_tiny(centers))
+
+    def centers(self, components: RateComponents) -> Array:
+        return components.rates
+
+    def log_density(self, components: RateComponents, x: Array) -> Array:
+        (events, seen), rates = observed(x.T), at_least_tiny(components.rates)
+
+        def by_products() -> Array:
+            constants = log_small_factorials(events).sum(0, keepdims=True)
+            return matmul(jnp.log(rates), events) - matmul(rates, seen) - constants
+
+        def by_deviances() -> Array:
+            return (seen[None] * log_poisson(events[None], rates[:, :, None])).sum(1)
+
+        return lax.cond(events.max() < SMALL_COUNT, by_products, by_deviances)
+
+    def maximize(
+        self, components: RateComponents, sums: ColumnSums, counts: Array, constraints: Constraints
+    ) -> RateComponents:
+        events, exposure = sums
+        if (prior := constraints.prior) is not None:
+            events, exposure = events + prior.shape[None] - 1, exposure + prior.rate[None]
+        return RateComponents(at_least_tiny(quotient(events, exposure, components.rates)))
+
+    def sample(self, key: Array, components: RateComponents, labels: Array) -> Array:
+        rates = components.rates[labels]
+        exact = jax.random.poisson(key, jnp.minimum(rates, _NORMAL_FROM)).astype(rates.dtype)
+        # JAX's sampler cancels at large rates, where a normal with the right skew is closer.
+        z = jax.random.normal(key, rates.shape, rates.dtype)
+        return jnp.where(
+            rates < _NORMAL_FROM, exact, jnp.round(rates + z * jnp.sqrt(rates) + (z * z - 1) / 6)
+        )
+
+    def default_prior(self, k: int, means: Array, variances: Array) -> Gamma:
+        return Gamma(jnp.full_like(means, 2), 1 / jnp.where(means > 0, means, 1))
+
+    def log_prior(self, components: RateComponents, prior: Gamma) -> Array:
+        return prior.log_density(at_least_tiny(components.rates))
+
+    def unconstrain(self, components: RateComponents) -> dict[str, Array]:
+        return {"log_rates": jnp.log(at_least_tiny(components.rates))}
+
+    def constrain(self, free: dict[str, Array]) -> RateComponents:
+        return RateComponents(jnp.exp(free["log_rates"]))
+
+    def _embed(self, rows: Rows) -> Array:
+        return jnp.sqrt(rows.x)  # which has the same variance at every rate
+
+    def _loosen(self, components: RateComponents) -> RateComponents:
+        least = LOOSENESS * jnp.minimum(components.rates.mean(0, keepdims=True), 1)
+        return RateComponents(jnp.maximum(components.rates, least))
+
+    def _units(self, components: RateComponents) -> dict[str, Array]:
+        return {"log_rates": lax.rsqrt(jnp.maximum(components.rates, 1))}

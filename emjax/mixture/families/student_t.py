@@ -1,0 +1,152 @@
+"""Student's t components, which outliers do not drag."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._core.arguments import as_setting
+from emjax._core.gaps import column_moments
+from emjax._core.pytree import quotient, record
+from emjax._core.rows import Rows
+from emjax._core.special import HALF_LOG_TAU, log_gamma_ratio, log_minus_digamma
+from emjax.mixture._completion import Scatter, completer
+from emjax.mixture._elliptical import Elliptical
+from emjax.mixture._family import Constraints, Estimate, Kernel, Reading
+
+_FIRST_DOF, _LEAST_DOF, _MOST_DOF = 10.0, 0.25, 1000.0
+_CLIPPING_ROUNDS, _CLIPPED_BEYOND = 24, 2.5  # standard deviations
+
+
+@record
+class StudentTComponents:
+    """The parameters of k multivariate t distributions.
+
+    Attributes:
+        means: The locations, (k, d).
+        scales: The matrices Σ, shaped like a Gaussian's covariances. The covariance is
+            Σ ν / (ν - 2).
+        dof: The degrees of freedom ν, (k,).
+    """
+
+    means: Array
+    scales: Array
+    dof: Array
+
+
+class _Sums(NamedTuple):
+    """For a row's latent precision u: moments weighted by it, Σ r E[u], Σ r E[u - 1 - log u]."""
+
+    moments: Scatter
+    mass: Array
+    spread: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class StudentT(Elliptical):
+    """p(x) ∝ (1 + (x - μ)ᵀ Σ⁻¹ (x - μ) / ν)^(-(ν + d) / 2) (Peel and McLachlan, 2000).
+
+    Its parameters are `StudentTComponents`, and its prior is a `NormalInverseWishart`.
+
+    Attributes:
+        covariance: The structure of Σ, as in `Gaussian`.
+        dof: A fixed ν, which is static. None learns one for each component, from 0.25 to 1000.
+
+    Example:
+        >>> from emjax import mixture
+        >>> mixture.StudentT(dof=4)
+        StudentT(covariance='full', dof=4.0)
+    """
+
+    dof: float | None = None
+
+    _matrix = "scales"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.dof is not None:
+            object.__setattr__(self, "dof", as_setting(self.dof, "dof"))
+
+    def around(self, centers: Array, variances: Array) -> StudentTComponents:
+        dof = jnp.full_like(centers[:, 0], self.dof or _FIRST_DOF)
+        return StudentTComponents(centers, self._matrices_from(variances, len(centers)), dof)
+
+    def maximize(
+        self, components: StudentTComponents, sums: _Sums, counts: Array, constraints: Constraints
+    ) -> Estimate:
+        estimate = self._estimate(components, sums.moments, sums.mass, counts, constraints)
+        if self.dof is not None:
+            return estimate
+        dof = jnp.where(counts > 0, _solve_dof(quotient(sums.spread, counts, 1)), components.dof)
+        return estimate._replace(components=dataclasses.replace(estimate.components, dof=dof))
+
+    def sample(self, key: Array, components: StudentTComponents, labels: Array) -> Array:
+        noise_key, precision_key = jax.random.split(key)
+        means, half = components.means[labels], components.dof[labels] / 2
+        noise = jax.random.normal(noise_key, means.shape, means.dtype)
+        log_precisions = jax.random.loggamma(precision_key, half, dtype=half.dtype) - jnp.log(half)
+        stretch = jnp.exp(-log_precisions / 2)
+        return means + stretch[:, None] * self._colored(components, labels, noise)
+
+    def n_parameters(self, k: int, d: int) -> int:
+        return k * d + self._structure.n_parameters(k, d) + (k if self.dof is None else 0)
+
+    def expected_statistics(self, components: StudentTComponents, counts: Array) -> _Sums:
+        spread = counts * log_minus_digamma(components.dof / 2)
+        return _Sums(self._own_moments(components, counts), counts, spread)
+
+    def unconstrain(self, components: StudentTComponents) -> dict[str, Array]:
+        learnt = {"log_dof": jnp.log(components.dof)} if self.dof is None else {}
+        return {**self._free(components), **learnt}
+
+    def constrain(self, free: dict[str, Array]) -> StudentTComponents:
+        means = free["means"]
+        dof = jnp.exp(free["log_dof"]) if self.dof is None else jnp.full_like(means[:, 0], self.dof)
+        return StudentTComponents(means, self._bound(free), dof)
+
+    def _kernel(self, weights: Array, components: StudentTComponents, n: int, gaps: bool) -> Kernel:
+        form, means, dof = self._structure.form, components.means, components.dof[:, None]
+        width, complete = completer(form, means, self._spreads(components), gaps)
+
+        def read(x: Array) -> Reading:
+            done = complete(x)
+            shape = (dof + done.sizes) / 2
+            log_norms = log_gamma_ratio(dof / 2, done.sizes / 2) - HALF_LOG_TAU * done.sizes
+            log_stretch = jnp.log1p(done.distances / dof)
+
+            def statistics(responsibilities: Array) -> _Sums:
+                log_precisions = jnp.log1p(done.sizes / dof) - log_stretch
+                weighted = responsibilities * (2 * shape / (dof + done.distances))
+                spread = jnp.expm1(log_precisions) - log_precisions + log_minus_digamma(shape)
+                moments = done.moments(form, responsibilities, weighted)
+                return _Sums(moments, weighted.sum(1), (responsibilities * spread).sum(1))
+
+            log_density = log_norms - done.log_dets / 2 - shape * log_stretch
+            return Reading(log_density, statistics, lambda: means[:, :, None] + done.offsets)
+
+        return Kernel(width, read)
+
+    def _tame(self, rows: Rows) -> Rows:
+        """Clip the outliers, on which k-means would spend its centres."""
+
+        def clipped(limits: tuple[Array, Array]) -> Rows:
+            return rows.replace(x=jnp.clip(rows.x, limits[0][None], limits[1][None]))
+
+        def narrow(_: Array, limits: tuple[Array, Array]) -> tuple[Array, Array]:
+            means, variances = column_moments(clipped(limits))
+            reach = _CLIPPED_BEYOND * jnp.sqrt(variances)
+            return means - reach, means + reach
+
+        far = jnp.full(rows.d, jnp.inf, rows.dtype)
+        return clipped(lax.stop_gradient(lax.fori_loop(0, _CLIPPING_ROUNDS, narrow, (-far, far))))
+
+
+def _solve_dof(target: Array) -> Array:
+    """The ν for which log(ν/2) - ψ(ν/2) = target. That is nearly 1/ν, so rescaling converges."""
+
+    def improve(_: Array, dof: Array) -> Array:
+        return jnp.clip(dof * log_minus_digamma(dof / 2) / target, _LEAST_DOF, _MOST_DOF)
+
+    return lax.fori_loop(0, 16, improve, jnp.clip(1 / target, _LEAST_DOF, _MOST_DOF))
