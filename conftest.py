@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import os
+import re
 import types
 
 import jax
@@ -69,3 +70,13 @@ def _release_compiled_programs():
     """Each program holds memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for marker in item.iter_markers("slow_unless"):
+            if not any(
+                re.search(rf"[\[-]{re.escape(name)}[\]-]", item.name) for name in marker.args
+            ):
+                item.add_marker(pytest.mark.slow)

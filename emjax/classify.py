@@ -22,9 +22,9 @@ from emjax._core.nearest import first_minimum
 from emjax._core.pytree import is_concrete, record
 from emjax._core.restarts import affordable_restarts
 from emjax._core.rows import Rows
-from emjax._core.status import HasStatus, Status, override
+from emjax._core.status import ConvergenceWarning, HasStatus, Status, override, warn
 from emjax._core.validity import raise_unless, survey, with_safe_weights
-from emjax.mixture._recipe import rows_to_fit
+from emjax.mixture._recipe import as_prior, rows_to_fit
 
 __all__ = ["Classifier", "ClassifierFit", "fit", "log_prob", "predict", "predict_proba"]
 
@@ -103,15 +103,33 @@ def fit(
     labels = as_labels(labels, rows, len(sizes))
     valid, shares = _survey(rows, labels, len(sizes))
     raise_unless(valid, rows)
+    if options.get("prior") is not None:  # one for all, so that it favours no class
+        options["prior"] = as_prior(options["prior"], family, rows, max(sizes))
     fits = []
-    for label, (size, own) in enumerate(zip(sizes, _classes(rows, labels, sizes), strict=True)):
-        usual = affordable_restarts(-(-rows.n // len(sizes)), size, rows.d)
+    for label, size in enumerate(sizes):
+        own, usual = (
+            _class(rows, labels, label, size),
+            affordable_restarts(-(-rows.n // len(sizes)), size, rows.d),
+        )
         settings = {"n_init": (1 if size == 1 else usual) if n_init is None else n_init, **options}
         settings |= {"family": family, "sample_weight": own.weight, "missing": missing}
-        fits.append(mixture.fit(jax.random.fold_in(key, label), own.x, size, **settings))
+        if (prior := settings.get("prior")) is not None:
+            settings["prior"] = mixture.Prior(prior.concentration[:size], prior.components)
+        try:
+            fits.append(mixture.fit(jax.random.fold_in(key, label), own.x, size, **settings))
+        except ValueError as error:
+            raise ValueError(f"In class {label}: {error}") from None
     model = Classifier(shares, tuple(one.model for one in fits))
     predicted = predict(model, rows.x, sample_weight=rows.weight, missing=missing)
-    return _conclude(model, predicted, fits, rows, labels, valid)
+    result = _conclude(model, predicted, fits, rows, labels, valid)
+    if is_concrete(result) and result.collapsed.any() and options.get("reg_covar") is None:
+        warn(
+            f"Classes {np.flatnonzero(result.collapsed).tolist()} have a direction without spread, "
+            "where a numerical floor can decide the class. Drop constant and dependent columns, "
+            "or pass reg_covar.",
+            ConvergenceWarning,
+        )
+    return result
 
 
 def predict(
@@ -187,23 +205,23 @@ def _as_sizes(k: Any, labels: Data, rows: Rows) -> list[int]:
     return [as_count(k, "k")] * (min(int(largest), rows.n) + 1)
 
 
-def _classes(rows: Rows, labels: Array, sizes: list[int]) -> list[Rows]:
-    """The rows of each class, all of one shape, so that their fits share a compilation."""
+def _class(rows: Rows, labels: Array, label: int, k: int) -> Rows:
+    """The rows of one class, padded so that classes of similar size share a compilation."""
     if not is_concrete((rows, labels)):
-        return [Rows(rows.x, jnp.where(labels == c, rows.weights, 0)) for c in range(len(sizes))]
-    x, weights = np.asarray(rows.x), np.asarray(rows.weights)
-    members = [np.flatnonzero((np.asarray(labels) == c) & (weights > 0)) for c in range(len(sizes))]
-    for label, (index, size) in enumerate(zip(members, sizes, strict=True)):
-        if len(index) < size:
-            raise ValueError(
-                f"Class {label} has {len(index)} rows, fewer than its k={size}. Lower k, or number "
-                "the classes from 0 without gaps: numpy.unique(labels, return_inverse=True)[1]."
-            )
-    n = min(rows.n, 1 << (max(map(len, members)) - 1).bit_length())
-    return [
-        Rows(x[np.resize(index, n)], np.pad(weights[index], (0, n - len(index))))  # type: ignore[arg-type]
-        for index in members
-    ]
+        return Rows(rows.x, jnp.where(labels == label, rows.weights, 0))
+    weights: Any = np.ones(rows.n, rows.dtype) if rows.weight is None else np.asarray(rows.weight)
+    index = np.flatnonzero((np.asarray(labels) == label) & (weights > 0))
+    if len(index) < k:
+        raise ValueError(
+            f"Class {label} has {len(index)} rows, fewer than its k={k}. Lower k, or number the "
+            "classes from 0 without gaps: numpy.unique(labels, return_inverse=True)[1]."
+        )
+    n = min(rows.n, max(256, 1 << (len(index) - 1).bit_length()))
+    padded: Any = (
+        np.asarray(rows.x)[np.resize(index, n)],
+        np.pad(weights[index], (0, n - len(index))),
+    )
+    return Rows(*padded)
 
 
 def _class_weights(rows: Rows, labels: Array, classes: int) -> Array:

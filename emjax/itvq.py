@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from emjax._core.arguments import as_positive, as_stopping, check_model
-from emjax._core.arrays import Data, as_rows
+from emjax._core.arguments import as_positive, as_stopping
+from emjax._core.arrays import Data
 from emjax._core.distances import about, squared_distances
 from emjax._core.loop import Stopping, iterate, seal
 from emjax._core.nearest import first_minimum, nearest
@@ -30,6 +30,7 @@ from emjax.kmeans._driver import Init, as_problem, prepare
 from emjax.kmeans._lloyd import settling_rule
 from emjax.kmeans._model import KMeans, at_centers
 from emjax.kmeans._passes import measure, shared_offsets
+from emjax.kmeans._steps import rows_for
 
 __all__ = ["ITVQ", "ITVQFit", "assign", "divergence", "fit", "init", "step"]
 
@@ -99,7 +100,7 @@ def step(model: ITVQ, x: Data, *, sample_weight: Data = None) -> ITVQ:
         >>> bool(itvq.divergence(itvq.step(model, x), x) < itvq.divergence(model, x))
         True
     """
-    return _step(model, _rows_for(model, x, sample_weight))
+    return _step(model, rows_for(model, x, sample_weight, ITVQ))
 
 
 def divergence(model: ITVQ, x: Data, *, sample_weight: Data = None) -> Array:
@@ -112,7 +113,7 @@ def divergence(model: ITVQ, x: Data, *, sample_weight: Data = None) -> Array:
         >>> abs(round(float(itvq.divergence(model, [0, 9])), 5))
         0.0
     """
-    return _divergence(model, _rows_for(model, x, sample_weight))
+    return _divergence(model, rows_for(model, x, sample_weight, ITVQ))
 
 
 def fit(
@@ -160,11 +161,6 @@ class _Forces(NamedTuple):
 
 def _as_bandwidth(bandwidth: ArrayLike | None, rows: Rows) -> Array | None:
     return None if bandwidth is None else as_positive(bandwidth, "bandwidth", rows.dtype)
-
-
-def _rows_for(model: ITVQ, x: Data, sample_weight: Data) -> Rows:
-    check_model(model, ITVQ)
-    return as_rows(x, sample_weight, like=model.centers)
 
 
 def _overlaps(distances: Array, bandwidth: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from emjax._core.arguments import as_amount, as_count, check_model
+from emjax._core.arguments import as_amount, as_count
 from emjax._core.arrays import Data, as_rows
 from emjax._core.loop import seal
 from emjax._core.nearest import nearest
@@ -21,7 +21,7 @@ from emjax._core.status import ConvergenceWarning, HasStatus, Status, override, 
 from emjax._core.validity import checked, raise_unless
 from emjax.kmeans._model import KMeans, park
 from emjax.kmeans._passes import measure, own_distances
-from emjax.kmeans._steps import in_safe_units
+from emjax.kmeans._steps import in_safe_units, rows_for
 
 __all__ = ["LeaderFit", "Leaders", "assign", "fit", "update"]
 
@@ -101,7 +101,7 @@ def update(model: Leaders, batch: Data, *, sample_weight: Data = None) -> Leader
         >>> model.counts[: model.n_clusters].tolist()
         [3.0, 2.0]
     """
-    rows = _rows_for(model, batch, sample_weight)
+    rows = rows_for(model, batch, sample_weight, Leaders)
     return _reported(_update(model, rows), rows).model
 
 
@@ -113,12 +113,7 @@ def assign(model: Leaders, x: Data, *, sample_weight: Data = None) -> Array:
         >>> leader.assign(leader.fit([0, 8], 2).model, [1, 4, 9]).tolist()
         [0, -1, 1]
     """
-    return _assign(model, _rows_for(model, x, sample_weight))
-
-
-def _rows_for(model: Leaders, x: Data, sample_weight: Data) -> Rows:
-    check_model(model, Leaders)
-    return as_rows(x, sample_weight, like=model.centers)
+    return _assign(model, rows_for(model, x, sample_weight, Leaders))
 
 
 def _reported(result: LeaderFit, rows: Rows) -> LeaderFit:

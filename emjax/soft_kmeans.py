@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from emjax._core.arguments import as_count, as_positive, as_stopping, check_model
-from emjax._core.arrays import Data, as_rows
+from emjax._core.arguments import as_count, as_positive, as_stopping
+from emjax._core.arrays import Data
 from emjax._core.distances import squared_distances
 from emjax._core.folds import least, posterior
 from emjax._core.loop import Stopping, iterate, seal
@@ -20,6 +20,7 @@ from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, choose, record, void_unless
 from emjax._core.reductions import average
 from emjax._core.rows import Rows, map_blocks, sum_blocks
+from emjax._core.selection import normals, solver_key
 from emjax._core.starts import Problem
 from emjax._core.status import HasStatus
 from emjax._core.validity import checked, report, with_safe_weights
@@ -29,6 +30,7 @@ from emjax.kmeans._lloyd import settling_rule
 from emjax.kmeans._model import KMeans
 from emjax.kmeans._passes import revived, shared_offsets, shifted
 from emjax.kmeans._seeding import DISTINCT_ROWS
+from emjax.kmeans._steps import rows_for
 
 __all__ = ["SoftKMeans", "SoftKMeansFit", "assign", "fit", "init", "predict_proba", "step"]
 
@@ -94,7 +96,7 @@ def predict_proba(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> 
         >>> soft_kmeans.predict_proba(model, [1]).tolist()
         [[0.5, 0.5]]
     """
-    return _predict_proba(model, _rows_for(model, x, sample_weight))
+    return _predict_proba(model, rows_for(model, x, sample_weight, SoftKMeans))
 
 
 def step(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> SoftKMeans:
@@ -107,7 +109,7 @@ def step(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> SoftKMean
         >>> soft_kmeans.step(model, [0, 1, 8, 9]).centers.tolist()
         [[0.5], [8.5]]
     """
-    return _step(model, _rows_for(model, x, sample_weight))
+    return _step(model, rows_for(model, x, sample_weight, SoftKMeans))
 
 
 def fit(
@@ -151,11 +153,6 @@ def fit(
     )
     report(result, result.model.counts, problem.rows, problem.start)
     return result
-
-
-def _rows_for(model: SoftKMeans, x: Data, sample_weight: Data) -> Rows:
-    check_model(model, SoftKMeans)
-    return as_rows(x, sample_weight, like=model.centers)
 
 
 def _share(part: Rows, centers: Array, beta: Array) -> tuple[Array, Array, Array]:
@@ -213,7 +210,7 @@ def _annealed(key: Array, model: KMeans, rows: Rows, beta: Array, steps: int) ->
 
     def cool(model: KMeans, stage: tuple[Array, Array]) -> tuple[KMeans, None]:
         beta, key = stage
-        noise = jax.random.normal(key, model.centers.shape, jnp.float32).astype(rows.dtype)
+        noise = normals(key, model.centers.shape, rows.dtype)
         return _advance(rows, model.centers + _JITTER * noise / jnp.sqrt(beta), beta)[0], None
 
     stages = gentlest * (beta / gentlest) ** (jnp.arange(1, steps + 1, dtype=rows.dtype) / steps)
@@ -239,7 +236,7 @@ def _fit(
             stranded = (_advance(rows, model.centers, beta)[0].counts == 0).any()
             model = choose(stranded, revived(model, rows), model)
         if anneal_steps:
-            model = _annealed(jax.random.fold_in(key, 2**31), model, rows, beta, anneal_steps)
+            model = _annealed(solver_key(key), model, rows, beta, anneal_steps)
         run = iterate(advance, model, None, stopping, valid)
         centers = run.model.centers
         following, cost = _advance(rows, centers, beta)

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import logsumexp
 from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 
-from emjax import classify
+from emjax import ConvergenceWarning, classify
 from tests.helpers import IRIS, KEY, assert_close, blobs, log_joint
 
 
@@ -25,6 +25,14 @@ def test_classes_of_different_sizes_with_gaps():
     fit = classify.fit(KEY, x, labels, [1, 2], missing="marginalize", n_init=1)
     assert [len(part.weights) for part in fit.model.mixtures] == [1, 2]
     np.testing.assert_array_equal(fit.labels, labels)
+
+
+def test_a_floor_that_could_decide_the_class_is_reported():
+    x, labels = blobs([[0, 0], [9, 9]], 90)
+    x[:, 1] = 0
+    with pytest.warns(ConvergenceWarning, match=r"Classes \[0, 1\].*reg_covar"):
+        classify.fit(KEY, x, labels)
+    np.testing.assert_array_equal(classify.fit(KEY, x, labels, reg_covar=0.01).labels, labels)
 
 
 @pytest.mark.parametrize(

@@ -16,17 +16,24 @@ from emjax import (
     Status,
     balanced_kmeans,
     classify,
+    dbscan,
     elliptical_kmeans,
     gmm,
+    hierarchical,
     itvq,
     kernel_kmeans,
     kmeans,
     kmedoids,
     leader,
+    metrics,
     mixture,
+    select,
     soft_kmeans,
+    spectral,
     spherical_kmeans,
 )
+from emjax._core.pytree import record
+from emjax._core.status import HasStatus
 from tests.helpers import KEY, assert_close, assert_finite, cloud, item
 
 N, PADDED, K = 55, 64, 3
@@ -44,6 +51,7 @@ class Algorithm:
         data: Turns normal rows into rows that the algorithm takes.
         bad: A finite or NaN entry that it refuses.
         large: A shape for which it uses the kernels of large data.
+        products: Whether those have a matrix product.
     """
 
     fit: Callable
@@ -54,7 +62,7 @@ class Algorithm:
     data: Callable = np.asarray
     bad: float = np.nan
     large: tuple = (16_400, 16)
-    tol: float = 1e-4
+    products: bool = True
 
     def __call__(self, key, x, weight, **changes):
         return self.fit(key, x, K, sample_weight=weight, **{**self.options, **changes})
@@ -96,6 +104,54 @@ def partly_labelled(key, x, k, **options):
 
 def classified(key, x, k, **options):
     return classify.fit(key, x, (x[:, 0] > 0).astype(np.int32), [1, 1], **options)
+
+
+@record
+class Result(HasStatus):
+    """What the contract asks of a result, for the functions that return no fit."""
+
+    labels: jax.Array
+    value: jax.Array
+    status: jax.Array
+
+
+def bare(function):
+    """`function` returns labels and a number, which is NaN if the input is invalid."""
+
+    def fit(key, x, k, **options):
+        labels, value = function(key, x, k, **options)
+        status = jnp.where(jnp.isnan(value), jnp.int32(Status.INVALID_INPUT.value), 0)
+        return Result(labels, jnp.asarray(value, x.dtype), status)
+
+    return fit
+
+
+def tree(build, copies=False):
+    def cut(key, x, k, **options):
+        found = build(key, x, **options)
+        return hierarchical.cut(found, k), hierarchical.cophenetic_correlation(found, x, **options)
+
+    return Algorithm(bare(cut), dynamic=(), copies=copies, large=(2000, 30), products=False)
+
+
+def linked(method):
+    return tree(lambda key, x, **options: hierarchical.linkage(x, method, **options))
+
+
+def scored(key, x, k, **options):
+    labels, other = ((x[:, a] > 0).astype(np.int32) for a in (0, 1))
+    inner = metrics.silhouette, metrics.calinski_harabasz, metrics.davies_bouldin
+    outer = metrics.adjusted_rand, metrics.adjusted_mutual_info, metrics.v_measure
+    scores = [score(x, labels, **options) for score in inner]
+    return labels, sum(scores + [score(labels, other, **options) for score in outer])
+
+
+def selected(sweep):
+    def fit(key, x, k, **options):
+        chosen = sweep(key, x, k, **options)
+        return chosen.best.labels, jnp.where(chosen.k > 0, chosen.scores[0], jnp.nan)
+
+    return bare(fit)
 
 
 def k_means(algorithm, copies=True, **options):
@@ -147,7 +203,7 @@ ALGORITHMS = {
     ),
     "classify": Algorithm(classified, {"init": "k-means++"}),
     "missing": family(mixture.Gaussian("tied"), with_gaps, np.inf, missing="marginalize"),
-    "fixed-gaussian": family(mixture.FixedGaussian(2), assignment="hard"),
+    "fixed-gaussian": family(mixture.FixedGaussian(0.5), assignment="hard"),
     "student-t": family(mixture.StudentT("diag")),
     "bernoulli": family(mixture.Bernoulli(), lambda x: np.float32(x > 0), 0.5),
     "categorical": family(mixture.Categorical(3), lambda x: counts(x / 4) % 3, 3),
@@ -163,7 +219,41 @@ ALGORITHMS = {
     ),
     "ppca": family(mixture.PPCA(1)),
     "factor-analyzer": family(mixture.FactorAnalyzer(1, tied_noise=True)),
+    "dbscan": Algorithm(
+        lambda key, x, k, eps=1.6, **options: dbscan.fit(x, eps, **options),
+        dynamic=("eps", "min_samples"),
+        per_row=("model",),
+    ),
+    "spectral": Algorithm(
+        spectral.fit,
+        {"n_init": 1, "n_neighbors": 25},
+        copies=False,
+        per_row=("embedding", "eigenvalues"),
+    ),
+    "spectral-iterative": Algorithm(
+        spectral.fit,
+        {"n_init": 1, "solver": "iterative", "affinity": "rbf", "bandwidth": 3, "cut": "ratio"},
+        ("tol", "bandwidth"),
+        copies=False,
+        per_row=("embedding",),
+    ),
+    **{method: linked(method) for method in ("single", "average", "ward", "centroid")},
+    "bisecting": tree(hierarchical.bisecting_kmeans),
+    "diana": tree(lambda key, x, **options: hierarchical.diana(x, **options)),
+    "metrics": Algorithm(bare(scored), dynamic=()),
+    "select-gmm": Algorithm(
+        selected(lambda key, x, k, **options: select.gmm(key, x, [1, 2], **options)),
+        {"n_init": 1, "init": "k-means++"},
+    ),
+    "select-kmeans": Algorithm(
+        selected(lambda key, x, k, **options: select.kmeans(key, x, [2, 3], **options)),
+        {"n_init": 1},
+    ),
+    "select-grow": Algorithm(selected(select.grow)),
 }
+
+# The costlier checks run on these in `make test`, and on all in `make test-all`.
+MAIN = {"lloyd", "gmm-full", "product", "dbscan", "ward"}
 
 
 @pytest.fixture(params=ALGORITHMS, scope="module")
@@ -171,6 +261,10 @@ def algorithm(request):
     return ALGORITHMS[request.param]
 
 
+costly = pytest.mark.slow_unless(*MAIN)
+
+
+@costly
 def test_eager_jit_scan_and_vmap_agree_and_bad_data_spoils_no_other(algorithm):
     keys = jax.random.split(KEY, 3)
     sets = [algorithm.padded(cloud(50 + seed, 3, K, spread=6, seed=seed)) for seed in range(3)]
@@ -184,11 +278,27 @@ def test_eager_jit_scan_and_vmap_agree_and_bad_data_spoils_no_other(algorithm):
     eager = [algorithm(keys[i], xs[i], weights[i]) for i in (0, 2)]
     batches = jax.jit(lambda spoilt: jax.lax.scan(batched, None, spoilt)[1])(spoilt)
     for step in range(2):
-        assert_close([item(batches, (step, 0)), item(batches, (step, 2))], eager, algorithm.tol)
+        assert_close([item(batches, (step, 0)), item(batches, (step, 2))], eager)
         assert item(batches, (step, 1)).status == Status.INVALID_INPUT
         assert not item(batches, (step, 1)).converged
         with pytest.raises(ValueError, match="row 13"):
             algorithm(keys[1], spoilt[step, 1], weights[1])
+
+
+def test_what_an_absent_row_holds_does_not_matter_and_a_bad_row_is_named(algorithm):
+    fits = [algorithm(KEY, *algorithm.padded(filler=filler)) for filler in (np.nan, 900, -np.inf)]
+    first, *others = [(algorithm.without_rows(fit), fit.labels[:N]) for fit in fits]
+    assert_close(others, [first, first])
+    x, weight = algorithm.padded()
+    x[13, 0] = algorithm.bad
+    with pytest.raises(ValueError, match="row 13"):
+        algorithm(KEY, x, weight)
+
+
+@costly
+def test_concrete_data_can_be_closed_over(algorithm):
+    x, weight = map(jnp.asarray, algorithm.padded())
+    assert jax.eval_shape(lambda key: algorithm(key, x, weight), KEY).labels.shape == (PADDED,)
 
 
 def test_the_same_key_gives_the_same_bits_and_input_is_unchanged(algorithm):
@@ -202,6 +312,7 @@ def test_the_same_key_gives_the_same_bits_and_input_is_unchanged(algorithm):
         first.labels = None
 
 
+@pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
 def test_new_values_do_not_recompile(algorithm, caplog):
     with jax.log_compiles():
         algorithm(KEY, *algorithm.padded())
@@ -221,25 +332,25 @@ def test_new_values_do_not_recompile(algorithm, caplog):
         assert "Compiling" in caplog.text
 
 
+@costly
 def test_weight_0_is_absence_on_any_platform_and_weight_3_is_three_copies(
     algorithm, as_accelerator
 ):
     without_rows = algorithm.without_rows
     with as_accelerator():
         plain = algorithm(KEY, algorithm.data(X), None)
-    for filler in (np.nan, 900, -np.inf):
-        padded = algorithm(KEY, *algorithm.padded(filler=filler))
-        results = [(without_rows(fit), fit.labels[:N]) for fit in (padded, plain)]
-        assert_close(*results, algorithm.tol)
+    padded = algorithm(KEY, *algorithm.padded())
+    assert_close(*[(without_rows(fit), fit.labels[:N]) for fit in (padded, plain)])
 
     if algorithm.copies:
         x, weight = algorithm.padded(X[:32])
         weight[:32] = 1 + np.arange(32) % 3
         repeated = np.resize(np.repeat(x, np.int32(weight), axis=0), x.shape)
         fits = algorithm(KEY, x, weight), algorithm(KEY, repeated, np.float32(np.arange(64) < 63))
-        assert_close(*map(without_rows, fits), algorithm.tol)
+        assert_close(*map(without_rows, fits))
 
 
+@costly
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_floats_keep_their_type(algorithm, dtype, x64):
     x, weight = algorithm.padded()
@@ -252,6 +363,7 @@ def test_floats_keep_their_type(algorithm, dtype, x64):
     assert not any(leaf.weak_type for leaf in leaves)
 
 
+@costly
 @pytest.mark.all_platforms
 def test_lowers_for_accelerators_at_full_precision_with_no_callback(algorithm):
     x, weight = (jax.ShapeDtypeStruct(algorithm.large[:ndim], np.float32) for ndim in (2, 1))
@@ -259,7 +371,7 @@ def test_lowers_for_accelerators_at_full_precision_with_no_callback(algorithm):
     program = export(KEY, x, weight).mlir_module()
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", program)
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
-    assert products
+    assert products or not algorithm.products
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", program)
 
 

@@ -44,7 +44,7 @@ def workloads() -> Iterator[Workload]:
     for name, noise in [("PPCA", 1), ("FactorAnalyzer", 1), ("PPCA", 0.05)]:
         runners = {
             "emjax": partial(run_emjax, name),
-            "scikit-learn": partial(run_sklearn, "full", K, iterations=ITERATIONS),
+            "scikit-learn": partial(run_sklearn, "full", K, iterations=ITERATIONS, reg_covar=0.1),
         }
         title = f"{name} {N}x{D} k={K} q={RANK} noise={noise}"
         yield Workload(title, partial(planes, noise), runners, objective, "10x")

@@ -41,7 +41,11 @@ def run_emjax(covariance: str, k: int, x: np.ndarray) -> Callable[[], Any]:
 
 
 def run_sklearn(
-    covariance: str, k: int, x: np.ndarray, iterations: int = ITERATIONS
+    covariance: str,
+    k: int,
+    x: np.ndarray,
+    iterations: int = ITERATIONS,
+    reg_covar: float = REG_COVAR,
 ) -> Callable[[], Any]:
     from sklearn.mixture import GaussianMixture
 
@@ -55,7 +59,7 @@ def run_sklearn(
             precisions_init=unit,
             max_iter=iterations,
             tol=0,
-            reg_covar=REG_COVAR,
+            reg_covar=reg_covar,
         ).fit(x)
         return model.weights_, model.means_, model.covariances_
 

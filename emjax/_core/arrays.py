@@ -93,6 +93,12 @@ def as_labels(labels: Data, rows: Rows, k: int, least: int = 0) -> Any:
     return as_type(labels, np.int32)
 
 
+def present_on_host(rows: Rows) -> np.ndarray:
+    """The concrete rows that are present. JAX's own indexing would be staged by an outer `jit`."""
+    x = np.asarray(rows.x)
+    return x if rows.weight is None else x[np.asarray(rows.weight) > 0]
+
+
 def labels_in_range(labels: Any, rows: Rows, k: int, least: int = 0) -> Any:
     return ~(rows.present & ((labels < least) | (labels >= k))).any()
 

@@ -18,7 +18,7 @@ from emjax._core.reductions import column_means
 from emjax._core.rows import Rows, lookup, map_blocks
 from emjax._core.validity import safe_scale
 
-_ACCURACY = {"float32": 1e-4, "float64": 1e-12}
+ACCURACY = {"float32": 1e-4, "float64": 1e-12}
 
 
 def squared_norms(x: Array) -> Array:
@@ -97,7 +97,7 @@ def squared_distances(part: Rows, centers: Array, accuracy: float | None = None)
     """All squared distances, (k, b), each with a relative error under `accuracy`."""
     if not uses_products(part.n, *centers.shape):
         return direct_distances(part.x, centers)
-    return _corrected_distances(accuracy or _ACCURACY[part.dtype.name], part, centers)
+    return _corrected_distances(accuracy or ACCURACY[part.dtype.name], part, centers)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -80,6 +80,12 @@ def _eliminate_by_panel(matrix: Array, width: int) -> Array:
 
 
 @jax.custom_batching.sequential_vmap
+def orthonormal_columns(matrix: Array) -> Array:
+    """The Q of a thin QR factorisation, by LAPACK, which is never given a batch."""
+    return jnp.linalg.qr(matrix)[0]
+
+
+@jax.custom_batching.sequential_vmap
 def symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and their vectors, by LAPACK, which is never given a batch."""
     values, vectors = jnp.linalg.eigh(matrix)

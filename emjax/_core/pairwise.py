@@ -1,53 +1,147 @@
-"""Distances other than the squared Euclidean one, and matrices of all pairs."""
+"""Distances other than the squared Euclidean one, between all pairs of two blocks of rows.
 
+*Points* are rows as a metric compares them, laid out (d, n). A *reduced* distance rises with the
+true one and is cheaper: the square of a Euclidean one, in safe units.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from emjax._core.arguments import as_amount, as_option
-from emjax._core.distances import safe_sqrt, squared_distances, squared_norms, unit_length
-from emjax._core.folds import positive_sum
-from emjax._core.platform import Tuning, tuned
-from emjax._core.pytree import is_concrete, record, static
-from emjax._core.rows import Rows, map_blocks
-from emjax._core.validity import safe_scale
+from emjax._core.arrays import as_numeric, as_type
+from emjax._core.distances import (
+    ACCURACY,
+    correct,
+    product_distances,
+    rounding_margin,
+    safe_sqrt,
+    squared_norms,
+    unit_length,
+)
+from emjax._core.linalg import cholesky_and_inverse, diagonal, matmul
+from emjax._core.platform import UNROLLED_FEATURES, Tuning, tuned
+from emjax._core.pytree import all_finite, is_concrete, record, static
+from emjax._core.reductions import column_means
+from emjax._core.rows import Rows, map_blocks, sum_blocks
+from emjax._core.validity import safe_scale, survey
 
+_SQUARED = ("euclidean", "mahalanobis", "cosine")
+_NAMES = (*_SQUARED, "cityblock", "minkowski", "chebyshev", "precomputed")
 _ALIASES = {"manhattan": "cityblock", "l1": "cityblock", "l2": "euclidean"}
+_MOST_CORRECTIONS = 4  # in a row, before differences for the whole block are cheaper
+
+
+@record
+class Mahalanobis:
+    """The metric √((a - b)ᵀ Σ⁻¹ (a - b)). The name "mahalanobis" takes Σ from the data.
+
+    Attributes:
+        covariance: Σ, (d, d), positive definite.
+
+    Example:
+        >>> from emjax import pairwise
+        >>> pairwise.distances([0], [6], metric=pairwise.Mahalanobis([[4]])).tolist()
+        [[3.0]]
+    """
+
+    covariance: Any
 
 
 @record
 class Metric:
-    """A distance: a name or a function of two rows, and the exponent of a Minkowski one."""
+    """A distance: a name or a function of two rows.
+
+    Attributes:
+        p: The exponent of a Minkowski distance.
+        whitener: For a Mahalanobis one, W with WᵀW = Σ⁻¹, (d, d).
+        origin: And a point amid the rows, (d,).
+    """
 
     p: Array | None
     kind: str | Callable[[Array, Array], Array] = static()
+    whitener: Any = None
+    origin: Any = None
 
     @property
-    def valid(self) -> Array | bool:
-        return self.p is None or self.p >= 1
+    def valid(self) -> Array:
+        return all_finite(self) & (self.p is None or self.p >= 1)
+
+    @property
+    def is_squared(self) -> bool:
+        """Whether the reduced distance is the squared Euclidean one of the points."""
+        return self.kind in _SQUARED
+
+    @property
+    def has_boxes(self) -> bool:
+        """Whether the distance rises with the gap in each coordinate of the points."""
+        return not callable(self.kind) and self.kind != "precomputed"
 
     def __call__(self, a: Array, b: Array) -> Array:
         """The distances between finite rows, (m, d) and (n, d): (m, n)."""
+        a, b = self.points(a), self.points(b)
+        scale = self.scale_for(a, b)
+        return self.distance(self.reduced(a * scale, b * scale), scale)
+
+    def points(self, x: Array) -> Array:
+        if self.kind == "mahalanobis":
+            return matmul(self.whitener, (x - self.origin[None]).T)
+        return (unit_length(x) if self.kind == "cosine" else x).T
+
+    def scale_for(self, *points: Array) -> Array:
+        """What to multiply points by, so that their reduced distances stay in range."""
+        if self.kind not in ("euclidean", "mahalanobis"):
+            return jnp.ones((), points[0].dtype)
+        return safe_scale(jnp.stack([jnp.abs(part).max() for part in points]).max())
+
+    def reduced(self, a: Array, b: Array, threshold: Array | None = None) -> Array:
+        """Between points, (d, m) and (d, n): (m, n). A `threshold` needs only the side be right."""
         if callable(self.kind):
-            return each_pair(self.kind, a, b)
-        return _METRICS[self.kind](a, b, self.p)
+            return each_pair(self.kind, a.T, b.T)
+        if self.is_squared:
+            return pair_squares(a, b, threshold)
+        if self.kind == "cityblock":
+            return fold_gaps(jnp.add, jnp.abs, a, b)
+        largest = fold_gaps(jnp.maximum, jnp.abs, a, b)
+        if self.p is None:
+            return largest
+        # Dividing by the largest gap keeps the powers in range.
+        p, unit = self.p, jnp.where(largest > 0, largest, 1)
+        total = fold_gaps(jnp.add, lambda gap: (jnp.abs(gap) / unit) ** p, a, b)
+        return largest * jnp.maximum(total, 1) ** (1 / p)
+
+    def distance(self, reduced: Array, scale: Array) -> Array:
+        if self.kind == "cosine":
+            return reduced / 2
+        return safe_sqrt(reduced) * (1 / scale) if self.is_squared else reduced
+
+    def threshold(self, radius: Array, scale: Array) -> Array:
+        """The largest reduced distance that rounds to at most `radius`."""
+        if self.kind == "cosine":
+            return 2 * radius
+        eps = jnp.finfo(radius.dtype).eps
+        return (radius * scale) ** 2 * (1 + eps) if self.is_squared else radius
 
 
-def as_metric(metric: Any, p: Any, dtype: Any) -> Metric:
+def as_metric(metric: Any, p: Any, rows: Rows) -> Metric:
+    """A checked metric for these rows."""
+    covariance = None
+    if isinstance(metric, Mahalanobis):
+        metric, covariance = "mahalanobis", as_numeric(metric.covariance, "covariance")
     if not callable(metric):
-        name = as_option(metric, "metric", [*_METRICS, *_ALIASES, "precomputed"])
+        name = as_option(metric, "metric", [*_NAMES, *_ALIASES])
         metric = _ALIASES.get(name, name)
-    if metric != "minkowski":
-        if p is not None:
-            raise ValueError(f"p={p} has no meaning here. Pass metric='minkowski', or leave p out.")
-        return Metric(None, metric)
-    p = as_amount(2 if p is None else p, "p", dtype)
-    if is_concrete(p) and p < 1:
-        raise ValueError(f"p must be at least 1 to make a distance, but got {p}.")
-    return Metric(p, metric)
+    if metric == "minkowski":
+        p = as_amount(2 if p is None else p, "p", rows.dtype)
+        if is_concrete(p) and p < 1:
+            raise ValueError(f"p must be at least 1 to make a distance, but got {p}.")
+    elif p is not None:
+        raise ValueError(f"p={p} has no meaning here. Pass metric='minkowski', or leave p out.")
+    return _as_mahalanobis(covariance, rows) if metric == "mahalanobis" else Metric(p, metric)
 
 
 def each_pair(function: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
@@ -63,41 +157,100 @@ def each_pair(function: Callable[[Array, Array], Array], a: Array, b: Array) -> 
 @tuned
 def all_pairs(tuning: Tuning, between: Any, a: Array, b: Array) -> Array:
     """`between(a, b)`, (m, n), built from blocks of a; `between` is a pytree, like `Metric`."""
-    block = max(16, tuning.block_elements // (len(b) * min(b.shape[1], 8)))
-    return map_blocks(lambda part: between(part.x, b), Rows(a), block=block)
+    return map_blocks(lambda part: between(part.x, b), Rows(a), block=tuning.pair_block(len(b)))
 
 
 def scaled_squares(a: Array, b: Array) -> tuple[Array, Array]:
     """Accurate squared Euclidean distances, (m, n), times the square of the returned scale."""
-    scale = safe_scale(jnp.maximum(jnp.abs(a).max(), jnp.abs(b).max()))
-    a, b = a * scale, b * scale
-    origin = jax.lax.stop_gradient(b.mean(0))
-    return squared_distances(
-        Rows(b, origin=origin, norms=squared_norms(b - origin[None])), a
-    ), scale
+    scale = Metric(None, "euclidean").scale_for(a, b)
+    return pair_squares(a.T * scale, b.T * scale, None), scale
 
 
-def _euclidean(a: Array, b: Array, _: Any) -> Array:
-    squares, scale = scaled_squares(a, b)
-    return safe_sqrt(squares) / scale
+def fold_gaps(
+    combine: Callable[..., Array], term: Callable[..., Array], a: Array, b: Array
+) -> Array:
+    """`combine` the `term` of each coordinate's difference, for all pairs of points: (m, n)."""
+
+    def fold(a: Array, b: Array) -> Array:
+        terms = [term(a[c, :, None] - b[c][None]) for c in range(len(a))]
+        return functools.reduce(combine, terms)
+
+    def fold_more(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+        return combine(total, fold(*columns)), None
+
+    first = (len(a) - 1) % UNROLLED_FEATURES + 1
+    if first == len(a):
+        return fold(a, b)
+    a_rest, b_rest = (v[first:].reshape(-1, UNROLLED_FEATURES, v.shape[1]) for v in (a, b))
+    return lax.scan(fold_more, fold(a[:first], b[:first]), (a_rest, b_rest))[0]
 
 
-def _gaps(a: Array, b: Array) -> Array:
-    return jnp.abs(a.T[:, :, None] - b.T[:, None])
+def pair_squares(a: Array, b: Array, threshold: Array | None) -> Array:
+    if len(a) <= UNROLLED_FEATURES or min(a.shape[1], b.shape[1]) < 8:
+        return _by_differences(a, b)
+    return _by_product(a, b, threshold)
 
 
-def _minkowski(a: Array, b: Array, p: Array) -> Array:
-    # Dividing by the largest gap keeps the powers in range.
-    gaps = _gaps(a, b)
-    largest = gaps.max(0)
-    total = positive_sum((gaps / jnp.where(largest > 0, largest, 1)[None]) ** p, 0)
-    return largest * jnp.maximum(total, 1) ** (1 / p)
+def _by_differences(a: Array, b: Array) -> Array:
+    return fold_gaps(jnp.add, jnp.square, a, b)
 
 
-_METRICS: dict[str, Callable[[Array, Array, Any], Array]] = {
-    "euclidean": _euclidean,
-    "cityblock": lambda a, b, _: positive_sum(_gaps(a, b), 0),
-    "minkowski": _minkowski,
-    "chebyshev": lambda a, b, _: _gaps(a, b).max(0),
-    "cosine": lambda a, b, _: scaled_squares(unit_length(a), unit_length(b))[0] / 2,
-}
+@jax.custom_jvp
+def _by_product(a: Array, b: Array, threshold: Array | None) -> Array:
+    origin = a.mean(1)
+    part = Rows(b.T, origin=origin, norms=squared_norms(b.T - origin[None]))
+    squares = product_distances(part, a.T)
+    if threshold is None:
+        doubtful = rounding_margin(len(a), part.norms[None], 0.0) > ACCURACY[a.dtype.name] * squares
+    else:
+        doubtful = jnp.abs(squares - threshold) <= rounding_margin(
+            len(a), part.norms[None], threshold
+        )
+    return lax.cond(
+        doubtful.sum(0, dtype=jnp.int32).max() > _MOST_CORRECTIONS,
+        lambda: _by_differences(a, b),
+        lambda: correct(b.T, a.T, squares, doubtful),
+    )
+
+
+@_by_product.defjvp
+def _by_product_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    return jax.jvp(_by_differences, primals[:2], tangents[:2])
+
+
+def _as_mahalanobis(covariance: Any, rows: Rows) -> Metric:
+    if covariance is not None and covariance.shape != (rows.d, rows.d):
+        raise ValueError(
+            f"covariance has shape {covariance.shape}, but x has {rows.d} columns. Pass a square "
+            "matrix of that size."
+        )
+    given = None if covariance is None else as_type(covariance, rows.dtype)
+    metric, refused = _mahalanobis(rows, given)
+    if is_concrete(refused) and refused:
+        raise ValueError(
+            "The covariance of the Mahalanobis metric is not symmetric and positive definite. Drop "
+            "constant and dependent columns, or pass Mahalanobis(covariance) with a ridge."
+        )
+    return metric
+
+
+@tuned
+def _mahalanobis(tuning: Tuning, rows: Rows, covariance: Array | None) -> tuple[Metric, Array]:
+    """The metric, and whether its covariance alone is at fault."""
+    valid, magnitude = survey(rows, least_rows=1)
+    rows = rows.replace(scale=safe_scale(magnitude) if covariance is None else None)
+    origin = column_means(rows)
+
+    def scatter(part: Rows) -> Array:
+        offsets = part.masked(part.x - origin[None])
+        return matmul(offsets.T * part.weights[None], offsets)
+
+    if covariance is None:
+        freedom = rows.weights.sum() - jnp.minimum(rows.weights.max(), 1)
+        covariance = sum_blocks(scatter, rows, block=tuning.block(2 * rows.d)) / freedom
+    lower, whitener = cholesky_and_inverse(covariance[None])
+    deviations, eps = jnp.sqrt(diagonal(covariance)), jnp.finfo(rows.dtype).eps
+    sound = (diagonal(lower[0]) > jnp.sqrt(32 * eps) * deviations).all()
+    sound &= (jnp.abs(covariance - covariance.T) <= 1e-4 * jnp.outer(deviations, deviations)).all()
+    whitener = jnp.where(sound, rows.scaled(whitener[0]), jnp.nan)
+    return Metric(None, "mahalanobis", whitener, rows.unscaled(origin)), valid & ~sound

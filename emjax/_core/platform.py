@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -22,6 +23,8 @@ class Tuning:
         unroll: How many centres one fused loop of differences handles.
         product_unroll: The same, for the loop that reads a matrix product.
         scatter: Add rows to their clusters by scatter, as opposed to a one-hot product.
+        tile_rows: The most rows in a tile of a search for close pairs, with few features.
+        tile_group: How many tiles one is compared with at a time.
     """
 
     block_elements: int
@@ -30,12 +33,31 @@ class Tuning:
     unroll: int
     product_unroll: int
     scatter: bool
+    tile_rows: int
+    tile_group: int
 
     def block(self, width: int) -> int:
         """Rows in a block, when each needs `width` numbers of scratch space."""
         fitting = self.block_elements // width
         # A short block spends its time on the k·d work that it shares with a long one.
         return min(self.max_block, max(fitting, min(1024, 4 * fitting), 128))
+
+    @property
+    def pair_side(self) -> int:
+        """Rows along each side of a square block of pairs."""
+        return math.isqrt(self.block_elements)
+
+    def pair_block(self, n: int) -> int:
+        """Rows in a block that is compared with n others."""
+        return max(32, self.block_elements // n)
+
+    def for_groups(self, k: int, most_one_hot: int) -> "Tuning":
+        """With the way to add up by label that suits k groups, where k may be very large."""
+        return dataclasses.replace(self, scatter=k > most_one_hot)
+
+    def tile(self, n: int, d: int) -> int:
+        """Small tiles have tight boxes, which with many features rule out little."""
+        return max(self.tile_rows * (1 if 1 < d <= 3 else 4), math.isqrt(n) // 4)
 
     def product_block(self, k: int, d: int) -> int:
         """Rows in a block whose cost is a (k, d) by (d, rows) product, which gains from length."""
@@ -50,6 +72,8 @@ CPU = Tuning(
     unroll=16,
     product_unroll=64,
     scatter=True,
+    tile_rows=128,
+    tile_group=4,
 )
 
 # Large blocks hide the cost of a launch. Scatter-add there is slow and has no fixed order.
@@ -60,10 +84,15 @@ ACCELERATOR = Tuning(
     unroll=32,
     product_unroll=64,
     scatter=False,
+    tile_rows=1024,
+    tile_group=8,
 )
 
 # Up to this many features, differences beat a matrix product.
 DIRECT_FEATURES = 8
+
+# Up to this many, they also do for all pairs of rows, whose near pairs a product gets wrong.
+UNROLLED_FEATURES = 24
 
 # Below this much work in a pass, n·k·d, the plainest kernel wins: it compiles soonest.
 SMALL_WORK = 2**18

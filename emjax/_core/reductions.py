@@ -9,6 +9,7 @@ from emjax._core.platform import Tuning, tuned
 from emjax._core.rows import Rows, sum_blocks
 
 _ROWS_PER_BUCKET = 256
+_MOST_ONE_HOT = 256
 
 
 def add_by_label(tuning: Tuning, values: Array, labels: Array, k: int) -> Array:
@@ -21,6 +22,18 @@ def add_by_label(tuning: Tuning, values: Array, labels: Array, k: int) -> Array:
     lanes = 1 << (len(labels) // (k * _ROWS_PER_BUCKET)).bit_length()
     buckets = labels * lanes + (jnp.arange(len(labels), dtype=labels.dtype) & (lanes - 1))
     return jax.ops.segment_sum(values, buckets, k * lanes).reshape(k, lanes, -1).sum(1)
+
+
+@tuned
+def group_totals(tuning: Tuning, rows: Rows, groups: Array, like: Array) -> Array:
+    """The weighted sum of the rows in each of `len(like)` groups, however many they are."""
+    k = len(like)
+    tuning = tuning if tuning.scatter else tuning.for_groups(k, _MOST_ONE_HOT)
+
+    def visit(part: Rows, groups: Array) -> Array:
+        return add_by_label(tuning, part.weights[:, None] * part.masked(part.x), groups, k)
+
+    return sum_blocks(visit, rows, groups, block=max(k // 8, tuning.block(2 * rows.d)))
 
 
 @tuned

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ def revisit(update: Callable[[T, Array], T], state: T, flags: Array, block: int)
     block = even_block_size(n, block)
     queue, count = lax.cond(
         flags.any() & ~flags.all(),
-        lambda: _queue(flags, n + block),
+        lambda: queue_of(flags, n + block),
         lambda: (jnp.arange(n + block, dtype=jnp.int32), n * flags[0].astype(jnp.int32)),
     )
 
@@ -37,7 +37,7 @@ def revisit(update: Callable[[T, Array], T], state: T, flags: Array, block: int)
 
 def revisit_singly(update: Callable[[T, Array], T], state: T, flags: Array) -> T:
     """Call `update(state, row)` on each flagged row, in order."""
-    queue, count = _queue(flags, len(flags) + 1)
+    queue, count = queue_of(flags, len(flags) + 1)
     return lax.fori_loop(jnp.int32(0), count, lambda i, state: update(state, queue[i]), state)
 
 
@@ -69,6 +69,16 @@ def random_labels(key: Array, rows: Rows, k: int) -> Array:
     return jax.vmap(lambda own: jax.random.randint(own, (), 0, k, jnp.int32))(row_keys(key, rows))
 
 
+def solver_key(key: Array) -> Array:
+    """A key for what follows the seeding, which took `key` itself; no restart has this number."""
+    return jax.random.fold_in(key, 2**31)
+
+
+def normals(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Drawn in float32 always, so that a key means the same in float64."""
+    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+
+
 def row_keys(key: Array, rows: Rows) -> Array:
     """A key for each row, which absent rows do not disturb."""
     return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.cumsum(rows.present, dtype=jnp.int32))
@@ -79,7 +89,7 @@ def put(target: Array, index: Array, values: Array) -> Array:
     return target.at[index].set(values, mode="drop", wrap_negative_indices=False)
 
 
-def _queue(flags: Array, length: int) -> tuple[Array, Array]:
+def queue_of(flags: Array, length: int) -> tuple[Array, Array]:
     """The indices of the flags that are set, followed by n, and how many they are."""
     n = len(flags)
     # A running count is slow. Packed into words, the flags need one that is 32 times shorter.

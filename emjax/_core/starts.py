@@ -29,6 +29,7 @@ class Problem:
     Attributes:
         seeding_rows: Seed on a sample of this many rows, if there are more; 0 for all.
         revives: Move the starting centres that no row is nearest to.
+        used: If given, only so many of the k clusters take part. It may be traced.
     """
 
     key: Array
@@ -37,6 +38,7 @@ class Problem:
     k: int = static()
     seeding_rows: int = static(default=0)
     revives: bool = static(default=False)
+    used: Array | None = None
 
     def replace(self, **fields: Any) -> "Problem":
         return dataclasses.replace(self, **fields)

@@ -21,7 +21,7 @@ from emjax._core.pytree import all_finite, void_unless
 from emjax._core.restarts import best_of
 from emjax._core.rows import Rows, map_blocks
 from emjax._core.seeding import spread_rows, trial_of
-from emjax._core.selection import random_labels
+from emjax._core.selection import random_labels, solver_key
 from emjax._core.starts import Problem, pose, resolve
 from emjax._core.status import succeeded
 from emjax._core.validity import checked, raise_unless, readable, report, survey, with_safe_weights
@@ -231,7 +231,7 @@ def _fit(
 ) -> KernelKMeansFit:
     k, (rows, factor) = problem.k, with_safe_weights(problem.rows)
     valid, kernel = survey(rows, k)[0] & stopping.valid & kernel.valid, kernel.suited_to(rows)
-    landmark_key = jax.random.fold_in(problem.key, 2**31)
+    landmark_key = solver_key(problem.key)
     space = embed(
         rows, kernel, *(choose_landmarks(landmark_key, rows, kernel, m) if m else (None, None))
     )

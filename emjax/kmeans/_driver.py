@@ -11,14 +11,14 @@ from jax.tree_util import Partial
 
 from emjax._core.arrays import Data, as_rows
 from emjax._core.distances import about, for_distances, unit_length
-from emjax._core.loop import Stopping, seal
+from emjax._core.loop import Run, Stopping, seal
 from emjax._core.pytree import all_finite, void_unless
 from emjax._core.restarts import best_of
 from emjax._core.rows import Rows
-from emjax._core.selection import sampled, sampler
+from emjax._core.selection import sampled, sampler, solver_key
 from emjax._core.starts import Problem, as_centers, pose, resolve
 from emjax._core.validity import raise_unless, report, survey, with_safe_weights
-from emjax.kmeans._model import KMeans, KMeansFit, at_centers
+from emjax.kmeans._model import KMeans, KMeansFit, at_centers, park_beyond
 from emjax.kmeans._passes import measure, revived
 from emjax.kmeans._seeding import DISTINCT_ROWS, SEEDINGS
 
@@ -46,7 +46,9 @@ class Prepared(NamedTuple):
         is_named = isinstance(chosen, str)
         centers = SEEDINGS[chosen](key, rows, self.problem.k) if is_named else chosen
         centers = unit_length(centers) if rows.directional else centers
-        model = at_centers(centers if is_named else self.rows.scaled(centers))
+        model = at_centers(
+            park_beyond(centers if is_named else self.rows.scaled(centers), self.problem.used)
+        )
         if self.problem.revives and not (is_named and chosen in DISTINCT_ROWS):
             return revived(model, rows)
         return model
@@ -54,6 +56,17 @@ class Prepared(NamedTuple):
     def in_given_units(self, squares: Any) -> Any:
         """Convert a tree of weighted sums of squared lengths."""
         return jax.tree.map(lambda value: self.rows.unscaled(value, 2) / self.factor, squares)
+
+    def conclude(self, run: Run[KMeans, Any], labels: Array) -> tuple[KMeansFit, tuple[Array]]:
+        """The result of one restart, and its cost."""
+        rows = self.rows
+        cost, counts = measure(rows, run.model.centers, labels)
+        # Between unit vectors, 1 - cos is half the squared distance.
+        costs = jax.tree.map(lambda value: value / (1 + rows.directional), (cost, run.history))
+        inertia, history = self.in_given_units(costs)
+        model = KMeans(rows.unscaled(run.model.centers), counts / self.factor)
+        fit = KMeansFit(model, labels, inertia, run.n_iter, run.status, history)
+        return seal(fit, inertia), (cost,)
 
     def best_of(self, attempt: Callable[[Array], tuple[Any, Any]], n_init: int) -> Any:
         elements = self.rows.n * (self.problem.k + self.rows.d)
@@ -83,7 +96,7 @@ def fit_centers(
     problem: Problem, solver: Partial, stopping: Stopping, n_init: int | None
 ) -> KMeansFit:
     """The best restart of `solver(key, model, rows, stopping, valid) -> (run, labels)`."""
-    result = _fit(problem, solver, stopping, problem.restarts(n_init))
+    result = best_fit(problem, solver, stopping, problem.restarts(n_init))
     report(result, result.model.counts, problem.rows, problem.start)
     return result
 
@@ -97,20 +110,13 @@ def _first_model(problem: Problem) -> tuple[KMeans, Array]:
 
 
 @functools.partial(jax.jit, static_argnames="n_init")
-def _fit(problem: Problem, solver: Partial, stopping: Stopping, n_init: int) -> KMeansFit:
+def best_fit(problem: Problem, solver: Partial, stopping: Stopping, n_init: int) -> KMeansFit:
     ready = prepare(problem)
     rows = ready.rows
 
     def attempt(key: Array) -> tuple[KMeansFit, tuple[Array]]:
         model = ready.seed(key)
         valid = ready.valid & stopping.valid & all_finite(model)
-        run, labels = solver(jax.random.fold_in(key, 2**31), model, rows, stopping, valid)
-        cost, counts = measure(rows, run.model.centers, labels)
-        # Between unit vectors, 1 - cos is half the squared distance.
-        costs = jax.tree.map(lambda value: value / (1 + rows.directional), (cost, run.history))
-        inertia, history = ready.in_given_units(costs)
-        model = KMeans(rows.unscaled(run.model.centers), counts / ready.factor)
-        fit = KMeansFit(model, labels, inertia, run.n_iter, run.status, history)
-        return seal(fit, inertia), (cost,)
+        return ready.conclude(*solver(solver_key(key), model, rows, stopping, valid))
 
     return ready.best_of(attempt, n_init)

@@ -123,6 +123,8 @@ def _lloyd(key: Array, *arguments: Any) -> Solution:
     return lloyd(*arguments)
 
 
+LLOYD = Partial(_lloyd)
+
 _SOLVERS = {
     "lloyd": _lloyd,
     "hartigan": hartigan,

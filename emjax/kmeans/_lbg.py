@@ -10,6 +10,7 @@ from emjax._core.loop import Stopping
 from emjax._core.pytree import zeros_like
 from emjax._core.reductions import average
 from emjax._core.rows import Rows
+from emjax._core.selection import normals
 from emjax.kmeans._lloyd import Solution, lloyd
 from emjax.kmeans._model import KMeans, at_centers, is_parked, park
 from emjax.kmeans._passes import by_cluster, own_distances
@@ -34,7 +35,7 @@ def lbg(key: Array, model: KMeans, rows: Rows, stopping: Stopping, valid: Array)
         is_new = ((slots >= size) & (slots < 2 * size))[:, None]
 
         deviations = jnp.sqrt(errors / jnp.where(counts > 0, counts, 1) / rows.d)
-        noise = jax.random.normal(key, centers.shape, jnp.float32).astype(rows.dtype)
+        noise = normals(key, centers.shape, rows.dtype)
         nudges = jnp.where(is_new, _SEPARATION * deviations[parents][:, None] * noise, 0)
         centers = jnp.where(is_new, centers[parents] + nudges, centers).at[parents].add(-nudges)
         # `tol` follows the variance of all the data, beside which a fresh split may barely move.

@@ -61,6 +61,12 @@ def is_parked(centers: Array) -> Array:
     return centers[:, 0] >= PARKED
 
 
+def park_beyond(centers: Array, used: Array | None) -> Array:
+    if used is None:
+        return centers
+    return park(centers, jnp.arange(len(centers), dtype=jnp.int32) >= used)
+
+
 def park(centers: Array, unused: Array) -> Array:
     far = jnp.zeros_like(centers).at[:, 0].set(PARKED)
     return jnp.where(unused[:, None], far, centers)

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,7 +11,7 @@ from emjax._core.linalg import matmul
 from emjax._core.platform import Tuning, tuned
 from emjax._core.rows import Rows, sum_blocks, walk
 from emjax._core.seeding import distinct_rows, spread_rows, trial_of
-from emjax._core.selection import random_labels
+from emjax._core.selection import normals, random_labels
 from emjax.kmeans._passes import shifted, sum_offsets
 
 _ACCURACY = 1e-2  # distances only set the odds of a draw
@@ -38,7 +37,7 @@ def random_partition(key: Array, rows: Rows, k: int) -> Array:
 
 
 def perturbed_mean(key: Array, rows: Rows, k: int) -> Array:
-    noise = jax.random.normal(key, (k, rows.d), jnp.float32).astype(rows.dtype)
+    noise = normals(key, (k, rows.d), rows.dtype)
     return rows.origin[None] + _PERTURBATION * jnp.sqrt(_variances(rows))[None] * noise
 
 

@@ -1,5 +1,7 @@
 """The public step functions of k-means."""
 
+from typing import Any
+
 from jax import Array
 from jax.tree_util import Partial
 
@@ -119,8 +121,8 @@ def transform(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     return _transform(model, rows_for(model, x, sample_weight))
 
 
-def rows_for(model: KMeans, x: Data, sample_weight: Data) -> Rows:
-    check_model(model, KMeans)
+def rows_for(model: Any, x: Data, sample_weight: Data, kind: type = KMeans) -> Rows:
+    check_model(model, kind)
     return as_rows(x, sample_weight, like=model.centers)
 
 

@@ -115,7 +115,7 @@ def fit(
     Args:
         x: Rows, (n, d), or distances, (n, n).
         metric: "euclidean", "cityblock" (or "manhattan"), "minkowski", "chebyshev", "cosine",
-            "precomputed", or a JAX function from two rows to their distance.
+            "mahalanobis", "precomputed", or a JAX function from two rows to their distance.
         p: The exponent of "minkowski"; 2 by default.
         init: "k-means++", "random", k row indices, a model, or a function `init(key, x, k)` that
             returns either.
@@ -147,7 +147,7 @@ def _as_problem(
     max_memory: int,
 ) -> tuple[Problem, Metric]:
     rows = as_rows(x, sample_weight)
-    distance = as_metric(metric, p, rows.dtype)
+    distance = as_metric(metric, p, rows)
     return pose(key, _shaped(rows, distance, max_memory), k, init, _STARTS, _as_medoids), distance
 
 

@@ -62,7 +62,9 @@ class Dense:
     def constrain(self, free: Array) -> Array:
         unit = jnp.tril(free, -1) + from_diagonal(jnp.ones_like(free[:, 0]))
         lower = jnp.exp(diagonal(free))[:, :, None] * unit
-        return matmul(lower, lower.mT)
+        product, eps = matmul(lower, lower.mT), float(jnp.finfo(free.dtype).eps)
+        # Without this ridge, rounding could leave the product singular.
+        return product + from_diagonal(2 * (free.shape[1] + 2) * eps * diagonal(product))
 
     def factor(self, spreads: Array) -> tuple[Array, Array]:
         """W with WᵀW = Σ⁻¹, and log det Σ."""

@@ -56,7 +56,7 @@ def fit_mixture(
     solver: Partial = _EM,
 ) -> MixtureFit:
     """The best restart of `solver`, which has the arguments and the result of `em`."""
-    result = _fit(problem, family, recipe, stopping, problem.restarts(n_init), solver)
+    result = best_fit(problem, family, recipe, stopping, problem.restarts(n_init), solver)
     report(result, result.model.weights, problem.rows, problem.start)
     return result
 
@@ -91,13 +91,13 @@ def _first_model(problem: Problem, family: Family, recipe: Recipe) -> tuple[Mixt
 
 
 @functools.partial(jax.jit, static_argnames=("family", "n_init"))
-def _fit(
+def best_fit(
     problem: Problem,
     family: Family,
     recipe: Recipe,
     stopping: Stopping,
     n_init: int,
-    solver: Partial,
+    solver: Partial = _EM,
 ) -> MixtureFit:
     rows, factor = weighted_for(recipe, problem.rows)
     begin = starter(problem, rows, family, recipe)

@@ -14,6 +14,7 @@ from emjax.mixture._family import Constraints, Estimate, KernelFamily
 from emjax.mixture._priors import NormalInverseWishart
 
 _MEAN_PRECISION = 0.01
+_NEVER_SEEN = 0.999  # a column that a component never sees has not collapsed
 
 
 class Located(KernelFamily):
@@ -92,11 +93,16 @@ class Elliptical(Located):
 
         # The scatter is only as exact as the moments that it is the difference of.
         noise = form.noise(second, moved) + resolution(means, form.variances(scatter), shares)
-        spreads, *flaws = form.regularize(
-            structure.pool(scatter, shares), structure.pool(noise, shares), constraints.reg_covar
-        )
+        noise, reg = structure.pool(noise, shares), constraints.reg_covar
         if doubt.ndim:
-            spreads += structure.pool(quotient(doubt, counts), shares)
+            # The gaps bring their share of each variance from the model, reg_covar included.
+            doubt = structure.pool(quotient(doubt, counts), shares)
+            unseen = form.variances(doubt) / form.variances(self._spreads(components))
+            reg *= jnp.maximum(1 - unseen, 0)
+        spreads, *flaws = form.regularize(structure.pool(scatter, shares), noise, reg)
+        if doubt.ndim:
+            spreads += doubt
+            flaws[0] = jnp.maximum(flaws[0] - (unseen > _NEVER_SEEN).sum(1, dtype=jnp.int32), 0)
         collapsed, penalty = (
             constraints.hold(self._matrix, jnp.zeros_like(flaw), flaw)
             for flaw in (jnp.broadcast_to(flaw, (k,)) for flaw in flaws)

@@ -221,7 +221,11 @@ def _stand_in(rows: Rows) -> Array:
 
 
 def _log_joint(model: Mixture, reading: Reading) -> Array:
-    return jnp.log(model.weights)[:, None] + reading.log_density
+    alive = model.weights > 0  # a plain log would give the others a gradient of NaN
+    log_weights = jnp.where(
+        alive, jnp.log(jnp.where(alive, model.weights, 1)), 0 * model.weights - jnp.inf
+    )
+    return log_weights[:, None] + reading.log_density
 
 
 def _statistics(

@@ -1,8 +1,8 @@
 """The E-step for x = μ + W z + e, with z ~ N(0, I) and independent noise, in O(d·q) a row.
 
 Lengths are in units of the noise's deviation. With [W; I] = [Q; T] R, the posterior mean of z is
-T y for y = Qᵀ(x - μ), and y has the posterior covariance I. The statistics are those of the residual
-e, so that the M-step solves for a change of the parameters.
+T y for y = Qᵀ(x - μ), and y has the posterior covariance I. The statistics are those of the
+residual e, so that the M-step solves for a change of the parameters.
 
 The squared distance is ‖x - μ‖² - ‖y‖², which shared matrix products give for all components, but
 which cancels when the noise is small. It is then computed as ‖e‖² + ‖z‖², from the residuals.
@@ -35,6 +35,7 @@ class FactorSums(NamedTuple):
         residuals: e, (k, d).
         residual_squares: e², (k, d).
         cross: e zᵀ, (k, d, q).
+        unseen: 1 in a gap, (k, d).
     """
 
     factors: Array
@@ -42,6 +43,7 @@ class FactorSums(NamedTuple):
     residuals: Array
     residual_squares: Array
     cross: Array
+    unseen: Array
 
 
 def factor_kernel(
@@ -77,11 +79,11 @@ def factor_kernel(
             shares = _shares(y, responsibilities)
             weighted = covariances * responsibilities[:, None, None]
             by_column = matmul(weighted.reshape(k * q * q, -1), seen.T).reshape(k, q, q, d)
-            squares = weigh(residuals**2, responsibilities) + matmul(responsibilities, 1 - seen.T)
+            unseen = matmul(responsibilities, 1 - seen.T)
+            cross, squares = matmul(residuals, shares.mT), weigh(residuals**2, responsibilities)
             pull = (by_column * basis.mT[:, None]).sum(2).mT
-            return planes.sums(
-                y, shares, matmul(residuals, shares.mT), squares, weighted.sum(3), pull
-            )
+            sums = planes.sums(y, shares, cross, squares + unseen, weighted.sum(3), pull)
+            return sums._replace(unseen=unseen)
 
         offsets, seen = observed(x.T[None] - means[:, :, None])[0], observed(x.T)[1]
         offsets *= scales[:, :, None]
@@ -131,6 +133,7 @@ class _Planes(NamedTuple):
             cross[:, :, -1],
             squares + (pull * self.basis).sum(2),
             matmul(cross[:, :, :-1] - pull, to_factors.mT),
+            jnp.zeros_like(squares),
         )
 
 

@@ -174,9 +174,9 @@ class Family(abc.ABC):
         """Data that is all smaller than this, yet not all zero, cannot be fitted in `dtype`."""
         return 0.0
 
-    def _tame(self, rows: Rows) -> Rows:
-        """The rows as the first model should see them."""
-        return rows
+    def _rehearsals(self) -> int:
+        """How many more M-steps the first model needs on its partition."""
+        return 0
 
     def _embed(self, rows: Rows) -> Array | None:
         """Features, (n, m), in which k-means finds better groups than in the rows themselves."""

@@ -92,7 +92,7 @@ def _expand(form: Form, factored: _Factored, weights: Array, spreads: Array) -> 
     coefficients = jnp.hstack([constant[:, None], linear, -form.to_pairs(precisions) / 2])
     cancellation = form.variances(precisions) * (offsets**2 + form.variances(spreads))
     unsafe = ~(cancellation < TOLERATED_CANCELLATION[means.dtype.name]).all(1)
-    return _Expansion(origin, offsets, coefficients, unsafe)
+    return _Expansion(origin, offsets, coefficients, unsafe & (weights > 0))
 
 
 def _direct_log_density(form: Form, factored: _Factored, columns: Array) -> Array:

@@ -14,6 +14,7 @@ from emjax._core.arrays import Data
 from emjax._core.loop import Run, Stopping, iterate
 from emjax._core.pytree import choose, record, static
 from emjax._core.rows import Rows
+from emjax._core.status import Status, override
 from emjax.mixture._driver import Init, as_problem, fit_mixture
 from emjax.mixture._em import Progress, evaluate, expect, maximize
 from emjax.mixture._family import Family
@@ -23,6 +24,7 @@ from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import Recipe, as_known_labels, as_prior, as_reg_covar
 
 _PATIENCE = 50  # steps; momentum and warm-up schedules pause for a while before they gain again
+_SLACK, _ROUNDING = 100, 1e-4
 
 
 def fit_gradient(
@@ -51,7 +53,8 @@ def fit_gradient(
     Args:
         optimizer: Any optax optimiser, such as `optax.adam(0.05)` or `optax.lbfgs()`. It is
             static: make it once, and calls share a compilation.
-        tol: Stop when 50 steps have not raised the mean objective by this much.
+        tol: Stop when 50 steps have not raised the mean objective by this much. If a step of
+            EM could still gain 100 times that, the status is `MAX_ITER`: change the learning rate.
 
     Returns:
         The best model that was visited.
@@ -129,13 +132,16 @@ def _ascend(
         gained = value < ascent.mark - stopping.tol
         waited = jnp.where(gained, 0, ascent.waited + 1)
         lowest, mark = jnp.fmin(value, ascent.lowest), jnp.where(gained, value, ascent.mark)
-        # A step that overflows must not pass for convergence.
-        best = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(value), leaf, jnp.nan), best)
-        settled = (waited >= _PATIENCE) & (stopping.tol > 0)
+        settled = ((waited >= _PATIENCE) & (stopping.tol > 0)) | ~jnp.isfinite(value)
         return best, _Ascent(moved, state, lowest, mark, waited), -lowest * weight, settled
 
     still, highest = jax.tree.map(jnp.zeros_like, start), jnp.full((), jnp.inf, rows.dtype)
     ascent = _Ascent(still, rule.init(still), highest, highest, jnp.int32(0))
     run: Any = iterate(step, model, ascent, stopping, valid)
-    _, progress = maximize(run.model, expect(run.model, rows, recipe), recipe)
-    return dataclasses.replace(run, memory=progress)
+    # Steps that are too small, too large or overflow also stop gaining. One of EM's tells.
+    improved, progress = maximize(run.model, expect(run.model, rows, recipe), recipe)
+    gain = evaluate(improved, rows, recipe)[0].objective / weight + run.memory.lowest
+    stalled = (run.status == Status.CONVERGED.value) & ~(gain < _SLACK * stopping.tol + _ROUNDING)
+    return dataclasses.replace(
+        run, memory=progress, status=override(run.status, stalled, Status.MAX_ITER)
+    )

@@ -36,7 +36,7 @@ class Statistics:
     Attributes:
         counts: Σᵢ wᵢ rᵢⱼ for responsibilities r, (k,).
         sums: The family's sufficient statistics. They only have meaning beside the same model.
-        log_likelihood: Σᵢ wᵢ log p(xᵢ).
+        log_likelihood: Σᵢ wᵢ log p(xᵢ), with log p(xᵢ, zᵢ) where zᵢ is known or assigned hard.
     """
 
     counts: Array

@@ -136,11 +136,14 @@ def _check_shapes(weights: Array, components: Any, family: Family) -> None:
 
 def _check_values(components: Any, family: Family) -> None:
     """Parameters are possible if they are what some free numbers stand for."""
-    again = jax.tree.leaves(_round_trip(components, family))
+    with jax.ensure_compile_time_eval():
+        again = jax.tree.leaves(_round_trip(components, family))
     for (path, given), back in zip(jax.tree.leaves_with_path(components), again, strict=True):
         given = np.asarray(given)
-        close = np.abs(given - np.asarray(back)) <= _ROUND_TRIP * np.abs(given).max() + 1e-6
-        for place in np.argwhere(~close)[:1]:
+        allowed = _ROUND_TRIP * np.abs(given) + 1e-6 * max(np.abs(given).max(), 1e-6)
+        for place in np.argwhere(
+            ~(np.abs(given - np.asarray(back)) <= allowed + (given == 0) * 1e-6)
+        )[:1]:
             raise ValueError(
                 f"{parameter_name(path)} is not possible for {family} at index {place.tolist()}. "
                 "Rates and variances must be positive, covariances positive definite, and "
@@ -150,4 +153,5 @@ def _check_values(components: Any, family: Family) -> None:
 
 @functools.partial(jax.jit, static_argnames="family")
 def _round_trip(components: Any, family: Family) -> Any:
-    return family.constrain(family.unconstrain(components))
+    free = family.unconstrain(components)
+    return family.constrain(jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, jnp.nan), free))

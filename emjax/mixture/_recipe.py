@@ -10,7 +10,14 @@ import numpy as np
 from jax import Array
 
 from emjax._core.arguments import as_amount, as_option
-from emjax._core.arrays import Data, as_labels, as_numeric, as_rows, labels_in_range
+from emjax._core.arrays import (
+    Data,
+    as_labels,
+    as_numeric,
+    as_rows,
+    labels_in_range,
+    present_on_host,
+)
 from emjax._core.gaps import column_moments
 from emjax._core.pytree import all_finite, is_concrete, record, static, void_unless
 from emjax._core.rows import Rows
@@ -89,7 +96,7 @@ def rows_to_fit(family: Family, x: Data, sample_weight: Data, missing: str) -> t
     family = as_family(family)._for_data(rows)
     rows = in_domain(rows, family, missing)
     if rows.gaps and is_concrete(rows):
-        seen = ~np.isnan(rows.x if rows.weight is None else rows.x[np.asarray(rows.weight) > 0])
+        seen = ~np.isnan(present_on_host(rows))
         for column in np.flatnonzero(~seen.any(0) & (len(seen) > 0))[:1]:
             raise ValueError(f"Column {column} of x has no observed value. Drop that column.")
     return family, rows
@@ -197,9 +204,9 @@ def usable_variances(variances: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("family", "k"))
 def _default_components(rows: Rows, family: Family, k: int) -> tuple[Any, Array]:
-    means, variances, valid = column_scales(family._tame(rows))
+    means, variances, valid = column_scales(rows)
     prior = family.default_prior(k, means, variances)
-    valid &= survey(rows)[0] & all_finite(prior)
+    valid &= all_finite(prior)
     return void_unless(valid, prior), valid
 
 

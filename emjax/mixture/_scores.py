@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import xlogy
 
 from emjax._core.arrays import Data, as_labels, as_numeric, as_type, labels_in_range
 from emjax._core.pytree import all_finite, is_concrete, void_unless
@@ -196,7 +195,10 @@ def _complete(model: Mixture, rows: Rows, labels: Array) -> tuple[Array, Array]:
 def _expectations(part: Rows, log_joint: Array, q: Array) -> tuple[tuple[Array, Array], None]:
     q = part.masked(q)
     expected = (q * jnp.where(q > 0, log_joint.T, 0)).sum(1)
-    return (part.total(expected), part.total(expected - xlogy(q, q).sum(1))), None
+    return (
+        part.total(expected),
+        part.total(expected - (q * jnp.log(jnp.where(q > 0, q, 1))).sum(1)),
+    ), None
 
 
 @checked

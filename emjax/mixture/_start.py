@@ -19,7 +19,7 @@ from emjax._core.starts import Problem, as_centers, check_start_shape, resolve
 from emjax._core.validity import safe_scale, survey
 from emjax.kmeans._gaps import lloyd_with_gaps, nearest_with_gaps, seed_with_gaps
 from emjax.kmeans._lloyd import lloyd
-from emjax.kmeans._model import at_centers
+from emjax.kmeans._model import at_centers, is_parked, park_beyond
 from emjax.kmeans._passes import measure
 from emjax.kmeans._seeding import DISTINCT_ROWS, SEEDINGS
 from emjax.mixture._em import Progress, expect_labels, fresh_progress, maximize
@@ -60,7 +60,7 @@ def starter(
         chosen = resolve(problem, key, functools.partial(as_given, family))
         if isinstance(chosen, Mixture):
             return _warm(chosen, valid)
-        centers, labels = ground.partition(key, k, chosen, valid)
+        centers, labels = ground.partition(key, problem, chosen, valid)
         if recipe.labels is not None:
             if isinstance(chosen, str):
                 centers, labels = _align(ground.space, centers, labels, recipe.labels)
@@ -97,7 +97,6 @@ class Ground:
 
     @classmethod
     def of(cls, rows: Rows, family: Family, magnitude: Array, embeds: bool) -> "Ground":
-        rows = family._tame(rows)
         features = family._embed(rows) if embeds else None
         space = rows = rows.replace(scale=safe_scale(magnitude))
         if features is not None:
@@ -110,12 +109,14 @@ class Ground:
         return cls(family, rows, space, for_distances(Rows(x, rows.weight), magnitude))
 
     def partition(
-        self, key: Array, k: int, chosen: str | Array, valid: Array
+        self, key: Array, problem: Problem, chosen: str | Array, valid: Array
     ) -> tuple[Array, Array]:
         """Centres in the scaled space, and the label of the nearest for each row."""
         name = chosen if isinstance(chosen, str) else None
         centers = (
-            self.seed(key, k, chosen) if isinstance(chosen, str) else self.filled.scaled(chosen)
+            park_beyond(self.seed(key, problem.k, chosen), problem.used)
+            if isinstance(chosen, str)
+            else self.filled.scaled(chosen)
         )
         if name == "kmeans":
             return self.settle(centers, jnp.bool_(True), valid)
@@ -123,7 +124,7 @@ class Ground:
         if name in DISTINCT_ROWS:
             return centers, labels
         # EM cannot revive a component that starts with no rows; k-means can.
-        stranded = (measure(self.filled, centers, labels)[1] == 0).any()
+        stranded = ((measure(self.filled, centers, labels)[1] == 0) & ~is_parked(centers)).any()
         if not self.rows.gaps:
             return self.settle(centers, stranded, valid)
         run, _ = lloyd(at_centers(centers), self.filled, self._stopping(stranded), valid)
@@ -152,6 +153,7 @@ class Ground:
         self, centers: Array, labels: Array, recipe: Recipe
     ) -> tuple[Mixture, Progress]:
         rows, family, k = self.rows, self.family, len(centers)
+        centers = jnp.where(is_parked(centers)[:, None], centers[:1], centers)
         if self.space is not rows:
             centers = jnp.broadcast_to(column_moments(rows)[0], (k, rows.d))
         if self.space is not rows or rows.gaps or type(family) is not Gaussian:
@@ -159,8 +161,13 @@ class Ground:
         variances = usable_variances(rows.unscaled(observed_variances(rows, labels, centers), 2))
         components = family.around(rows.unscaled(centers), variances)
         rough = Mixture(jnp.full(k, 1 / k, rows.dtype), components, family)
-        stats = expect_labels(rough, rows.replace(scale=None), labels)
-        model, progress = maximize(rough, stats, recipe)
+
+        def improve(_: Any, state: tuple[Mixture, Progress]) -> tuple[Mixture, Progress]:
+            stats = expect_labels(state[0], rows.replace(scale=None), labels)
+            return maximize(state[0], stats, recipe)
+
+        state, more = (rough, fresh_progress(rough)), family._rehearsals()
+        model, progress = lax.fori_loop(0, 1 + more, improve, state) if more else improve(0, state)
         return dataclasses.replace(model, components=family._loosen(model.components)), progress
 
     def _stopping(self, wanted: Array) -> Stopping:

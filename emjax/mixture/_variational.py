@@ -84,7 +84,7 @@ def fit_variational(
     missing: str = "raise",
     history: bool = False,
 ) -> VariationalFit:
-    """Fit up to k Gaussians to rows x, (n, d), by variational Bayes, which empties those not needed.
+    """Fit up to k Gaussians to rows x, (n, d), by variational Bayes, which empties spare ones.
 
     It maximises E_q[log p(x, z, π, μ, Σ) - log q] over q(z) q(π) q(μ, Σ). The other arguments are
     those of `gmm.fit`.

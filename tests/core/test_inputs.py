@@ -66,7 +66,7 @@ def test_a_vector_is_one_feature(module):
 
 
 SLIPS = {
-    "NaN": ({"x": changed(X, (13, 1), np.nan)}, "x holds NaN at row 13, column 1. Drop"),
+    "NaN": ({"x": changed(X, (13, 1), np.nan)}, "x holds NaN at row 13, column 1.* Drop"),
     "inf": ({"x": changed(X, (13, 0), -np.inf)}, "infinity.* at row 13"),
     "too large": ({"x": changed(np.float64(X), (13, 0), 1e39)}, "beyond float32.* at row 13"),
     "overflow": ({"x": X * 1e25}, "not finite in float32.*Rescale"),

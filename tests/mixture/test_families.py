@@ -138,6 +138,13 @@ def test_student_t_ignores_outliers_in_any_units_and_keeps_a_fixed_dof():
         assert_same_partition(np.delete(fit.labels, np.s_[::50]), np.delete(truth, np.s_[::50]))
 
 
+def test_student_t_keeps_a_small_far_cluster():
+    x, truth = blobs([[0, 0], [50, 0]], [380, 20])
+    assert_same_partition(
+        mixture.fit(KEY, x, 2, family=mixture.StudentT(dof=3), n_init=1).labels, truth
+    )
+
+
 def test_large_counts_and_large_dof_do_not_cancel():
     rng, rates = np.random.default_rng(0), np.array([[3, 1e6, 500], [4, 1.002e6, 600]])
     x = rng.poisson(rates[np.arange(40) % 2])
@@ -213,6 +220,8 @@ ROWS = np.ones((5, 2))
         (lambda: mixture.log_prob(rates([1]), [np.nan]), 'missing="marginalize"'),
         (lambda: mixture.log_prob(rates([1]), [1], missing="marginalise"), "mean 'marginalize'"),
         (lambda: rates([-1]), r"rates is not possible .* \[0, 0\]"),
+        (lambda: rates([-0.5, 1000]), "rates is not possible"),
+        (lambda: jax.jit(lambda: rates([0], family=mixture.Exponential()))(), "not possible"),
         (lambda: rates([1], [2]), r"needs RateComponents\(rates=\(1, 1\)"),
         (lambda: rates([1], family=mixture.Bernoulli()), "not parameters of Bernoulli"),
         (lambda: mixture.fit(KEY, ROWS, 1, family=mixture.PPCA(2)), "below the 2 columns"),

@@ -82,6 +82,22 @@ def test_draws_of_the_missing_entries_have_the_conditional_moments(name):
     assert_close(np.cov(drawn[:, [0, 2]].T), covariance, 0.03)
 
 
+@pytest.mark.parametrize("family", [mixture.Gaussian("diag"), slow(mixture.FactorAnalyzer(1))])
+def test_gaps_neither_compound_reg_covar_nor_pass_for_a_collapse(family):
+    x, truth = blobs([[0, 0, 0], [30, 30, 30]], 500)
+    x[100:, 2] = np.nan
+    options = {
+        "family": family,
+        "missing": "marginalize",
+        "reg_covar": 0.1,
+        "init": x[[0, 1]] + [[0], [30]],
+    }
+    fit = mixture.fit(KEY, x, 2, stop_on="parameters", tol=1e-3, **options)
+    assert_same_partition(fit.labels, truth)
+    assert not fit.collapsed.any()
+    assert jax.tree.leaves(fit.model.components)[-1][0, 2] < x[:100, 2].var() + 0.15
+
+
 def test_slips():
     model = CASES["full"].truth
     for slip, message in [

@@ -8,8 +8,17 @@ import optax
 import pytest
 from scipy.special import log_softmax, logsumexp, softmax
 
-from emjax import gmm, mixture
-from tests.helpers import IRIS, KEY, assert_close, blobs, log_joint, slow
+from emjax import ConvergenceWarning, gmm, mixture
+from tests.helpers import (
+    IRIS,
+    KEY,
+    assert_close,
+    assert_finite,
+    assert_same_partition,
+    blobs,
+    log_joint,
+    slow,
+)
 from tests.mixture.cases import CASES
 
 MODEL = gmm.from_parameters([0.4, 0.6], [[0, 0], [2, 1]], [np.eye(2), [[2, 1], [1, 2]]])
@@ -135,6 +144,28 @@ def test_any_free_numbers_make_a_valid_model(name):
     assert_close(
         mixture.log_prob(model, x), logsumexp(CASES[name].log_joint(model, x), axis=1), 1e-3
     )
+
+
+def test_gradients_stay_finite_at_zero_weights_and_responsibilities():
+    free = dataclasses.replace(gmm.unconstrain(MODEL), logits=np.float32([0, -120]))
+
+    def bound(free):
+        model = gmm.constrain(free)
+        return gmm.elbo(model, X, gmm.responsibilities(model, X))
+
+    assert_finite(jax.jit(jax.grad(bound))(free))
+
+
+def test_an_optimiser_that_stalls_is_reported_and_a_constant_column_stays_finite():
+    with pytest.warns(ConvergenceWarning):
+        gmm.fit_gradient(KEY, X, 2, init=MODEL, optimizer=optax.adam(1e-9))
+    x, truth = blobs([[0, 0], [10, 10]], 100)
+    fit = gmm.fit_gradient(
+        KEY, np.pad(x, ((0, 0), (0, 1))), 2, optimizer=optax.adam(0.05), n_init=1
+    )
+    assert_finite(fit)
+    assert fit.collapsed.all()
+    assert_same_partition(fit.labels, truth)
 
 
 def test_the_novelty_threshold_gives_the_false_alarm_rate_asked_for():

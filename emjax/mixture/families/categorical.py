@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from emjax._core.arguments import as_count
+from emjax._core.arrays import present_on_host
 from emjax._core.linalg import matmul
 from emjax._core.pytree import is_concrete, quotient
 from emjax._core.rows import Rows
@@ -112,10 +113,11 @@ class Categorical(Family):
 
     def _for_data(self, rows: Rows) -> "Categorical":
         if self.n_categories is not None:
-            return Categorical(tuple(self._sizes(rows.d)))
+            self._sizes(rows.d)
+            return self
         if not is_concrete(rows):
             raise TypeError("Under a trace, the categories cannot be counted. Pass n_categories.")
-        x = np.asarray(rows.x if rows.weight is None else rows.x[np.asarray(rows.weight) > 0])
+        x = present_on_host(rows)
         largest = np.where(np.isfinite(x), x, 0).max(0, initial=0)
         if largest.max() >= _MOST_INFERRED:
             raise ValueError(
@@ -125,8 +127,9 @@ class Categorical(Family):
         return Categorical(tuple(largest.astype(int) + 1))
 
     def _embed(self, rows: Rows) -> Array:
-        gaps = jnp.repeat(jnp.isnan(rows.x), int(self._sizes(rows.d).max()), axis=1)
-        return jnp.where(gaps, jnp.nan, self._one_hot(rows.x))
+        columns, codes = np.nonzero(self._exists(rows.d, bool))
+        x = rows.x[:, columns]
+        return jnp.where(jnp.isnan(x), x, (x == codes.astype(x.dtype)[None]).astype(x.dtype))
 
     def _loosen(self, components: ProbabilityComponents) -> ProbabilityComponents:
         return ProbabilityComponents(loosened(components.probabilities))

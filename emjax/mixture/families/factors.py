@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from emjax._core.arguments import as_count
-from emjax._core.linalg import cholesky_and_inverse, matmul
+from emjax._core.linalg import cholesky_and_inverse, from_diagonal, matmul
 from emjax._core.pytree import quotient, record
 from emjax._core.rows import Rows
 from emjax.mixture._covariance import STRUCTURES, Diagonal, multiply_by_label, resolution
@@ -62,12 +62,15 @@ class _Factored(Located):
         constraints: Constraints,
     ) -> Estimate:
         hold, old_noise = constraints.hold, self._noise(components)
-        z, zz, e, ee, ez = jax.tree.map(lambda total: quotient(total, counts), sums)
+        z, zz, e, ee, ez, unseen = jax.tree.map(lambda total: quotient(total, counts), sums)
         zz = jnp.where((counts > 0)[:, None, None], zz, jnp.eye(self.rank, dtype=zz.dtype)[None])
 
         # Regress the residual on the factors, and on a constant unless the means are held.
         center = hold("means", jnp.zeros_like(z), z)
-        root, inverse = cholesky_and_inverse(zz - center[:, :, None] * center[:, None])
+        guard = from_diagonal(
+            4 * self.rank * jnp.finfo(z.dtype).eps * center**2
+        )  # against rounding
+        root, inverse = cholesky_and_inverse(zz - center[:, :, None] * center[:, None] + guard)
         white = matmul(ez - e[:, :, None] * center[:, None], inverse.mT)
         white = hold("loadings", jnp.zeros_like(white), white)
         turn, intercept = matmul(white, inverse), hold("means", jnp.zeros_like(e), e)
@@ -80,6 +83,9 @@ class _Factored(Located):
         # of steps when the noise is small (parameter expansion: Liu, Rubin and Wu, 1998).
         shift += hold("loadings", jnp.zeros_like(e), (loadings * center[:, None]).sum(2))
         means, loadings = components.means + shift, matmul(loadings, root)
+        # The gaps bring their share of the noise from the model, reg_covar included.
+        reg = constraints.reg_covar * self._pooled(1 - unseen, counts)
+        constraints = dataclasses.replace(constraints, reg_covar=reg)
         noise, collapsed = self._floored(means, loadings, unexplained, counts, constraints)
         return Estimate(FactorComponents(means, loadings, self._pack(noise)), collapsed)
 
@@ -104,7 +110,7 @@ class _Factored(Located):
         zeros, identity = jnp.zeros_like(components.loadings), np.eye(self.rank, dtype=counts.dtype)
         ones = jnp.ones_like(components.means)
         squares = times(counts, jnp.asarray(identity[None])), times(counts, ones)
-        return FactorSums(zeros[:, 0], squares[0], 0 * ones, squares[1], zeros)
+        return FactorSums(zeros[:, 0], squares[0], 0 * ones, squares[1], zeros, 0 * ones)
 
     def unconstrain(self, components: FactorComponents) -> dict[str, Array]:
         noise = components.noise[:1] if self.tied_noise else components.noise

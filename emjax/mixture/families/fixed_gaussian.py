@@ -11,6 +11,7 @@ from emjax._core.pytree import quotient
 from emjax.mixture._completion import Scatter
 from emjax.mixture._elliptical import with_rows_at
 from emjax.mixture._family import Constraints, Estimate
+from emjax.mixture._priors import NormalInverseWishart
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
 
 
@@ -54,6 +55,10 @@ class FixedGaussian(Gaussian):
 
     def n_parameters(self, k: int, d: int) -> int:
         return k * d
+
+    def log_prior(self, components: GaussianComponents, prior: NormalInverseWishart) -> Array:
+        squares = (components.means - prior.mean[None]) ** 2 / components.covariances[:, None]
+        return -prior.mean_precision * squares.sum() / 2
 
     def unconstrain(self, components: GaussianComponents) -> dict[str, Array]:
         return {"means": components.means}

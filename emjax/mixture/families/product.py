@@ -125,8 +125,8 @@ class Product(KernelFamily):
     def _can_marginalize(self) -> bool:
         return all(family._can_marginalize() for family, _ in self.parts)
 
-    def _tame(self, rows: Rows) -> Rows:
-        return rows.replace(x=self._join([f._tame(own).x for f, _, own in self._split(rows)]))
+    def _rehearsals(self) -> int:
+        return max(family._rehearsals() for family, _ in self.parts)
 
     def _embed(self, rows: Rows) -> Array:
         """Each group's features, scaled to a variance of 1 for each of its columns."""
@@ -134,7 +134,7 @@ class Product(KernelFamily):
         for family, columns, own in self._split(rows):
             features = family._embed(own)
             means, variances = column_moments(own if features is None else own.replace(x=features))
-            if features is not None:
+            if len(means) > len(columns):
                 variances = jnp.full_like(variances, variances.sum() / len(columns))
             features = (own.x if features is None else features) - means[None]
             groups.append(features * quotient(jnp.ones_like(means), jnp.sqrt(variances))[None])

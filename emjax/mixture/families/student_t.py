@@ -17,7 +17,8 @@ from emjax.mixture._elliptical import Elliptical
 from emjax.mixture._family import Constraints, Estimate, Kernel, Reading
 
 _FIRST_DOF, _LEAST_DOF, _MOST_DOF = 10.0, 0.25, 1000.0
-_CLIPPING_ROUNDS, _CLIPPED_BEYOND = 24, 2.5  # standard deviations
+_ROBUST_ROUNDS = 24
+_BULK, _KEPT = 2.5, 7.0  # standard deviations
 
 
 @record
@@ -128,19 +129,24 @@ class StudentT(Elliptical):
 
         return Kernel(width, read)
 
-    def _tame(self, rows: Rows) -> Rows:
-        """Clip the outliers, on which k-means would spend its centres."""
+    def _rehearsals(self) -> int:
+        return _ROBUST_ROUNDS  # which shed the outliers from the first means and scales
+
+    def _embed(self, rows: Rows) -> Array:
+        """Clip the outliers, on which k-means would spend its centres, to a few robust widths."""
 
         def clipped(limits: tuple[Array, Array]) -> Rows:
             return rows.replace(x=jnp.clip(rows.x, limits[0][None], limits[1][None]))
 
         def narrow(_: Array, limits: tuple[Array, Array]) -> tuple[Array, Array]:
             means, variances = column_moments(clipped(limits))
-            reach = _CLIPPED_BEYOND * jnp.sqrt(variances)
+            reach = _BULK * jnp.sqrt(variances)
             return means - reach, means + reach
 
         far = jnp.full(rows.d, jnp.inf, rows.dtype)
-        return clipped(lax.stop_gradient(lax.fori_loop(0, _CLIPPING_ROUNDS, narrow, (-far, far))))
+        low, high = lax.stop_gradient(lax.fori_loop(0, _ROBUST_ROUNDS, narrow, (-far, far)))
+        margin = (high - low) * (_KEPT / _BULK - 1) / 2
+        return clipped((low - margin, high + margin)).x
 
 
 def _solve_dof(target: Array) -> Array:

@@ -1,0 +1,62 @@
+"""Connected components, by a forest in which each node points to a lower one or to itself."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._core.rows import lookup
+from emjax._core.selection import put
+
+NOWHERE = 2**31 - 1
+
+
+def find(parents: Array, nodes: Array) -> tuple[Array, Array]:
+    """The forest with shorter paths, and the roots of `nodes`."""
+
+    def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        parents, at = carry
+        above = lookup(parents, lookup(parents, at))
+        return put(put(parents, at, above), nodes, above), above
+
+    def below_a_root(carry: tuple[Array, Array]) -> Array:
+        return (lookup(*carry) != carry[1]).any()
+
+    return lax.while_loop(below_a_root, climb, (parents, lookup(parents, nodes)))
+
+
+def connect(
+    parents: Array, nodes: Array, lowest_linked: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Join the trees of linked nodes; returns the forest and the roots of `nodes`.
+
+    `lowest_linked` maps a value for each node to the least among its links, or `NOWHERE`. Every
+    round hangs each tree under its lowest neighbour, so a chain takes few rounds.
+    """
+
+    def hook(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        parents, roots, lowest = carry
+        parents = parents.at[roots].min(lowest, mode="drop", wrap_negative_indices=False)
+        parents, roots = find(parents, nodes)
+        return parents, roots, lowest_linked(roots)
+
+    parents, roots = find(parents, nodes)
+    start = (parents, roots, lowest_linked(roots))
+    return lax.while_loop(lambda carry: (carry[2] < carry[1]).any(), hook, start)[:2]
+
+
+def lowest_across(linked: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """For links (m, n) and values (m,) and (n,): the least linked value of the other side."""
+    return (
+        jnp.where(linked, second[None], NOWHERE).min(1),
+        jnp.where(linked, first[:, None], NOWHERE).min(0),
+    )
+
+
+def number_in_order(groups: Array, counted: Array, size: int) -> Array:
+    """Rename groups below `size` 0, 1, ... by their first counted row; -1 for the other rows."""
+    rows = jnp.arange(len(groups), dtype=jnp.int32)
+    first = jnp.full(size, len(groups), jnp.int32).at[jnp.where(counted, groups, size)]
+    first = lookup(first.min(rows, mode="drop"), groups)
+    numbers = jnp.cumsum(counted & (first == rows), dtype=jnp.int32) - 1
+    return jnp.where(counted, lookup(numbers, first), -1)

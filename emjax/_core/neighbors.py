@@ -1,0 +1,72 @@
+"""Each row's nearest neighbours, exactly, from blocks of distances."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._core.distances import ACCURACY, rounding_margin
+from emjax._core.linalg import matmul
+from emjax._core.platform import UNROLLED_FEATURES, Tuning, tuned
+from emjax._core.rows import Rows, lookup, map_blocks
+from emjax._core.space import Space
+
+_GROUP = 32  # candidates whose least distance stands for them all in a first selection
+
+
+def neighbors_of(space: Space, m: int) -> tuple[Array, Array]:
+    """Each row's m nearest others that are present: reduced distances and row numbers, (n, m).
+
+    Where there are fewer, the distance is infinite, and the number is the row's own.
+    """
+    return _neighbors(lax.stop_gradient(space), jnp.zeros(m))
+
+
+@tuned
+def _neighbors(tuning: Tuning, space: Space, like: Array) -> tuple[Array, Array]:
+    m, spare, own = len(like), -space.n % _GROUP, jnp.arange(space.n, dtype=jnp.int32)
+    others = jnp.pad(space.points, ((0, 0), (0, spare)), mode="edge")
+    numbers = jnp.pad(jnp.where(space.present, own, -1), (0, spare), constant_values=-1)[None]
+
+    def nearest(reduced: Array, own: Array) -> tuple[Array, Array]:
+        return _least(jnp.where((numbers >= 0) & (numbers != own[:, None]), reduced, jnp.inf), m)
+
+    def directly(part: Rows, own: Array) -> tuple[Array, Array]:
+        return nearest(space.reduced(part.x.T, others), own)
+
+    def by_product(part: Rows, own: Array) -> tuple[Array, Array]:
+        sizes = lookup(norms, own)
+        products = matmul(2 * (part.x - origin.T), centred)
+        rough, index = nearest(norms[None] - products + sizes[:, None], own)
+        doubtful = rounding_margin(part.d, sizes, 0.0) > ACCURACY[part.dtype.name] * rough[:, -1]
+        exact = ((lookup(space.points.T, index) - part.x[:, None]) ** 2).sum(2)
+        exact = lax.sort((jnp.where(rough < jnp.inf, exact, jnp.inf), index))
+        return lax.cond(doubtful.any(), lambda: directly(part, own), lambda: (exact[0], exact[1]))
+
+    wide = space.metric.is_squared and len(others) > UNROLLED_FEATURES
+    if wide:
+        origin = others.mean(1, keepdims=True)
+        centred = others - origin
+        norms = (centred**2).sum(0)
+    reduced, index = map_blocks(
+        by_product if wide else directly,
+        Rows(space.points.T),
+        own,
+        block=tuning.pair_block(space.n),
+    )
+    return reduced, jnp.where(reduced < jnp.inf, index, own[:, None])
+
+
+def _least(values: Array, m: int) -> tuple[Array, Array]:
+    """The m least of each row, ascending. They lie in the m groups with the least minima."""
+    b, groups = len(values), values.shape[1] // _GROUP
+    if groups < 4 * m:
+        negated, index = lax.top_k(-values, m)
+        return -negated, index
+    table = jnp.unstack(values.reshape(b, _GROUP, groups), axis=1)
+    _, chosen = lax.top_k(-functools.reduce(jnp.minimum, table), m)
+    members = groups * jnp.arange(_GROUP, dtype=jnp.int32)[None, None] + chosen[:, :, None]
+    members = members.reshape(b, -1)
+    negated, index = lax.top_k(-jax.vmap(lookup)(values, members), m)
+    return -negated, jax.vmap(lookup)(members, index)

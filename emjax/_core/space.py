@@ -1,0 +1,142 @@
+"""A data set under a metric, for the methods that compare rows with rows."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from emjax._core.arrays import Data, as_rows, as_square
+from emjax._core.pairwise import Metric, as_metric
+from emjax._core.platform import Tuning, tuned
+from emjax._core.pytree import is_concrete, record
+from emjax._core.rows import Rows, lookup, walk
+from emjax._core.validity import readable, survey
+
+T = TypeVar("T")
+
+Distance = str | Callable[[Array, Array], Array] | Any
+
+
+@record
+class Space:
+    """Rows that are ready to be compared.
+
+    Attributes:
+        points: (d, n), with a sound one in place of each that is not. Under a precomputed metric,
+            the row numbers, (1, n).
+        weights: (n,); 0 for a row that is absent.
+        scale: What the points were multiplied by.
+        matrix: The precomputed distances.
+    """
+
+    points: Array
+    weights: Array
+    metric: Metric
+    scale: Array
+    matrix: Array | None
+
+    @property
+    def n(self) -> int:
+        return len(self.weights)
+
+    @property
+    def present(self) -> Array:
+        return self.weights > 0
+
+    def reduced(self, a: Array, b: Array, threshold: Array | None = None) -> Array:
+        """As `Metric.reduced`, for some of `points`."""
+        if self.matrix is None:
+            return self.metric.reduced(a, b, threshold)
+        return lookup(self.matrix, a[0])[:, b[0]]
+
+    def distance(self, reduced: Array) -> Array:
+        return self.metric.distance(reduced, self.scale)
+
+    def from_row(self, row: Array) -> Array:
+        """The reduced distances from one row to all, (n,)."""
+        if self.matrix is not None:
+            return lookup(self.matrix, row)
+        return self.reduced(lax.dynamic_slice_in_dim(self.points, row, 1, axis=1), self.points)[0]
+
+    def paired(self, others: Array) -> Array:
+        """The distance from each row to the row that `others` names for it, (n,)."""
+        pairs = self.points.T[:, :, None], lookup(self.points.T, others)[:, :, None]
+        return self.distance(jax.vmap(self.reduced)(*pairs)[:, 0, 0])
+
+    def walk(self, tuning: Tuning, visit: Callable[..., T], *extras: Array) -> T:
+        """Join `visit(reduced, *extras)` over blocks of rows; `reduced` is (b, n)."""
+        return walk(
+            lambda part, *own: (None, visit(self.reduced(part.x.T, self.points), *own)),
+            Rows(self.points.T),
+            *extras,
+            block=tuning.pair_block(self.n),
+        )[1]
+
+
+def as_metric_rows(x: Data, sample_weight: Data, metric: Distance, p: Any) -> tuple[Rows, Metric]:
+    rows = as_rows(x, sample_weight)
+    checked = as_metric(metric, p, rows)
+    if checked.kind == "precomputed":
+        rows = as_square(rows, "metric").replace(domain=NotNegative("distances"))
+        _check_dissimilarities(rows)
+    return rows.replace(directional=checked.kind == "cosine"), checked
+
+
+def space_of(rows: Rows, metric: Metric, least_rows: int = 1) -> tuple[Space, Array]:
+    """The space, and whether the rows are valid. If they are not, none is present."""
+    valid = survey(rows, least_rows)[0] & metric.valid & (rows.n >= least_rows)
+    x, _ = readable(rows)
+    if metric.kind == "precomputed":
+        matrix = jnp.where(valid, rows.masked(rows.x), 0)
+        valid &= ~_is_lopsided(matrix).any()
+        points, scale = jnp.arange(rows.n, dtype=jnp.int32)[None], jnp.ones((), rows.dtype)
+    else:
+        points, matrix = jnp.where(valid, metric.points(x), 1), None
+        scale = metric.scale_for(points)
+        points *= scale
+    weights = jnp.where(valid, rows.weights, 0)
+    space = Space(points, weights, metric, scale, matrix)
+    return space, (valid & _is_a_distance(space)) if callable(metric.kind) else valid
+
+
+@dataclasses.dataclass(frozen=True)
+class NotNegative:
+    """The `Domain` of a precomputed matrix of `what`."""
+
+    what: str
+    gaps: bool = False
+
+    def admits(self, x: Array) -> Array:
+        return jnp.isfinite(x) & (x >= 0)
+
+    def advice(self, value: float, column: int) -> str:
+        return f"Precomputed {self.what} must be finite and not negative. "
+
+
+def _is_lopsided(matrix: Any) -> Any:
+    tolerance = 1e-3 * matrix.max()
+    return (abs(matrix - matrix.T) > tolerance) | (matrix.diagonal() > tolerance)[None]
+
+
+def _check_dissimilarities(rows: Rows) -> None:
+    if not is_concrete(rows):
+        return
+    present = np.ones(rows.n, bool) if rows.weight is None else np.asarray(rows.weight) > 0
+    matrix = np.where(present[:, None], rows.x, 0)
+    if np.isfinite(matrix).all() and matrix.min() >= 0 and _is_lopsided(matrix).any():
+        raise ValueError(
+            "Precomputed distances must be symmetric, with zeros on the diagonal. If x holds "
+            "similarities, convert them; if it is nearly right, pass (x + x.T) / 2."
+        )
+
+
+@tuned
+def _is_a_distance(tuning: Tuning, space: Space) -> Array:
+    def visit(reduced: Array) -> Array:
+        return (jnp.isfinite(reduced) | ~space.present[None]).all(1)
+
+    return (space.walk(tuning, visit) | ~space.present).all()

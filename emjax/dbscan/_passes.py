@@ -1,0 +1,111 @@
+"""The three passes of DBSCAN. None keeps a list of neighbours, so memory does not depend on eps."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._core.components import NOWHERE, connect, find, lowest_across, number_in_order
+from emjax._core.linalg import matmul
+from emjax._core.platform import Tuning, tuned
+from emjax._core.rows import lookup
+from emjax._core.selection import put
+from emjax._core.space import Space
+from emjax.dbscan._tiles import Tiles, spatial_order, sweep
+
+
+@tuned
+def cluster(tuning: Tuning, space: Space, eps: Array, min_samples: Array) -> tuple[Array, Array]:
+    """The labels, and which rows are core rows."""
+    threshold, order = space.metric.threshold(eps, space.scale), spatial_order(tuning, space)
+    # Fractional weights that add up to min_samples must reach it in spite of rounding.
+    enough = min_samples - jnp.minimum(4 * jnp.finfo(eps.dtype).eps * min_samples, 0.25)
+    mass = _mass(tuning, space, threshold, Tiles.of(space, order, space.present), enough)
+    core = space.present & (mass >= enough)
+    cores = Tiles.of(space, order, core)
+    labels = number_in_order(_roots(tuning, space, threshold, cores), core, cores.rows.size)
+    fringe = Tiles.of(space, order, space.present & ~core & (mass != space.weights))
+    return _spread(tuning, space, threshold, fringe, cores, labels), core
+
+
+@tuned
+def extend(tuning: Tuning, space: Space, eps: Array, labels: Array) -> Array:
+    """Label the rows whose label is -1, from the others."""
+    threshold, order = space.metric.threshold(eps, space.scale), spatial_order(tuning, space)
+    new, known = (
+        Tiles.of(space, order, space.present & part) for part in (labels < 0, labels >= 0)
+    )
+    return _spread(tuning, space, threshold, new, known, labels)
+
+
+def _mass(tuning: Tuning, space: Space, threshold: Array, tiles: Tiles, enough: Array) -> Array:
+    """The weight within reach of each row, (n,), counted at least until it is `enough`."""
+    numbers = jnp.arange(len(tiles.rows), dtype=jnp.int32)
+
+    def wanted(state: tuple[Array, Array], i: Array) -> Array:
+        _, short = state
+        return (numbers <= i) & (short | short[i])
+
+    def update(
+        state: tuple[Array, Array], i: Array, js: Array, close: Array
+    ) -> tuple[Array, Array]:
+        (mass, short), close = state, close.astype(tiles.weights.dtype)
+        here = matmul(lookup(tiles.weights, js).ravel(), close)
+        there = matmul(close, lookup(tiles.weights, i)).reshape(len(js), -1)
+        both = jnp.append(js, i)
+        mass = mass.at[both].add(jnp.vstack([jnp.where((js == i)[:, None], 0, there), here]))
+        lacking = (lookup(mass, both) < enough) & (lookup(tiles.weights, both) > 0)
+        return mass, put(short, both, lacking.any(1))
+
+    start = jnp.zeros_like(tiles.weights), tiles.used
+    mass, _ = sweep(tuning, space, threshold, tiles, tiles, wanted, update, start)
+    return tiles.by_row(mass, jnp.zeros_like(space.weights))
+
+
+def _roots(tuning: Tuning, space: Space, threshold: Array, cores: Tiles) -> Array:
+    """For each core row, (n,), a number that those connected to it share. One pass finds them.
+
+    The state is a forest over the places, and for each tile a place to which all its rows are
+    connected, or -1. Two tiles that share one have nothing to add.
+    """
+    count, size = cores.rows.shape
+    places = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
+
+    def wanted(state: tuple[Array, Array], i: Array) -> Array:
+        _, common = state
+        return (places[:, 0] <= i * size) & ((common < 0) | (common != common[i]))
+
+    def update(
+        state: tuple[Array, Array], i: Array, js: Array, close: Array
+    ) -> tuple[Array, Array]:
+        def lowest_linked(roots: Array) -> Array:
+            return jnp.concatenate(lowest_across(close, roots[:-size], roots[-size:]))
+
+        (parents, common), both = state, jnp.append(js, i)
+        parents, roots = connect(parents, lookup(places, both).ravel(), lowest_linked)
+        roots = roots.reshape(-1, size)
+        whole = ((roots == roots[:, :1]) | (lookup(cores.weights, both) == 0)).all(1)
+        common = jnp.where(common < 0, -1, lookup(parents, common))
+        return parents, put(common, both, jnp.where(whole, roots[:, 0], -1))
+
+    start = places.ravel(), jnp.full(count, -1, jnp.int32)
+    parents, _ = sweep(tuning, space, threshold, cores, cores, wanted, update, start)
+    return cores.by_row(find(parents, places.ravel())[1], jnp.zeros(space.n, jnp.int32))
+
+
+def _spread(
+    tuning: Tuning, space: Space, threshold: Array, new: Tiles, cores: Tiles, labels: Array
+) -> Array:
+    """Give each new row the lowest label among the core rows within its reach, or -1."""
+    offered = jnp.where(cores.weights > 0, lookup(labels, cores.rows), NOWHERE)
+    best_offers = offered.min(1)
+
+    def wanted(taken: Array, i: Array) -> Array:
+        return best_offers < jnp.where(lookup(new.weights, i) > 0, lookup(taken, i), 0).max()
+
+    def update(taken: Array, i: Array, js: Array, close: Array) -> Array:
+        offers = jnp.where(close, lookup(offered, js).reshape(-1, 1), NOWHERE)
+        return taken.at[i].min(offers.min(0))
+
+    taken = sweep(
+        tuning, space, threshold, new, cores, wanted, update, jnp.full_like(new.rows, NOWHERE)
+    )
+    return new.by_row(jnp.where(taken == NOWHERE, -1, taken), labels)

@@ -1,0 +1,110 @@
+"""Distances from one cluster to the others, as they merge. A cluster lives in a row's slot."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._core.pairwise import pair_squares
+from emjax._core.platform import Tuning, tuned
+from emjax._core.pytree import record, static
+from emjax._core.space import Space
+
+
+@record
+class Centroids:
+    """Clusters as points, (d, n), with weights: O(n·d) memory. Distances are squares."""
+
+    centers: Array
+    sizes: Array
+    method: str = static()
+
+    @classmethod
+    def of(cls, space: Space, method: str) -> "Centroids":
+        # Moving the rows towards 0, where floats are finer, never rounds them more.
+        low = jnp.where(space.present[None], space.points, jnp.inf).min(1, keepdims=True)
+        high = jnp.where(space.present[None], space.points, -jnp.inf).max(1, keepdims=True)
+        return cls(space.points - jnp.clip(0, low, high), space.weights, method)
+
+    def distances(self, slot: Array) -> Array:
+        squares = pair_squares(self._center(slot), self.centers, None)[0]
+        if self.method == "ward":
+            own = self.sizes[slot]
+            squares *= 2 * own * (self.sizes / (own + self.sizes))
+        return jnp.where(self.sizes > 0, squares, jnp.inf)
+
+    def merged(self, gone: Array, kept: Array) -> "Centroids":
+        """Merge one slot into another; nothing changes if they are the same."""
+        moved = jnp.where(gone == kept, 0, self.sizes[gone])
+        total, center = self.sizes[kept] + moved, self._center(kept)
+        center += (0.5 if self.method == "median" else moved / total) * (
+            self._center(gone) - center
+        )
+        centers = lax.dynamic_update_slice_in_dim(self.centers, center, kept, axis=1)
+        return Centroids(centers, _moved(self.sizes, gone, kept, total), self.method)
+
+    def _center(self, slot: Array) -> Array:
+        return lax.dynamic_slice_in_dim(self.centers, slot, 1, axis=1)
+
+
+@record
+class Table:
+    """Clusters by their distance to each original row: n x n memory.
+
+    A merge then rewrites one row of the table, and never a column, which would miss the cache at
+    every entry. The distance to a cluster is gathered from its members when it is asked for.
+
+    Attributes:
+        slots: The cluster of each row, (n,).
+        shares: How much each row counts in its cluster's mean, (n,).
+    """
+
+    table: Array
+    slots: Array
+    shares: Array
+    sizes: Array
+    method: str = static()
+
+    @classmethod
+    def of(cls, space: Space, method: str) -> "Table":
+        slots, ones = jnp.arange(space.n, dtype=jnp.int32), jnp.ones_like(space.weights)
+        return cls(_all_distances(space), slots, ones, space.weights, method)
+
+    def distances(self, slot: Array) -> Array:
+        row, gathered = self.table[slot], jnp.zeros_like(self.sizes).at[self.slots]
+        fast = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        if self.method == "complete":
+            return jnp.where(self.sizes > 0, gathered.max(row, **fast), jnp.inf)  # type: ignore[arg-type]
+        return jnp.where(self.sizes > 0, gathered.add(self.shares * row, **fast), jnp.inf)  # type: ignore[arg-type]
+
+    def merged(self, gone: Array, kept: Array) -> "Table":
+        moved = jnp.where(gone == kept, 0, self.sizes[gone])
+        total, first, second = self.sizes[kept] + moved, self.table[gone], self.table[kept]
+        parts = moved / total, self.sizes[kept] / total
+        if self.method == "weighted":
+            parts = jnp.sign(moved) / 2, 1 - jnp.sign(moved) / 2
+        row = (
+            jnp.maximum(first, second)
+            if self.method == "complete"
+            else second + parts[0] * (first - second)
+        )
+        factors = jnp.where(
+            self.slots == kept, parts[1], jnp.where(self.slots == gone, parts[0], 1)
+        )
+        return dataclasses.replace(
+            self,
+            table=self.table.at[kept].set(row),
+            slots=jnp.where(self.slots == gone, kept, self.slots),
+            shares=self.shares * factors,
+            sizes=_moved(self.sizes, gone, kept, total),
+        )
+
+
+def _moved(sizes: Array, gone: Array, kept: Array, total: Array) -> Array:
+    slots = jnp.arange(len(sizes), dtype=jnp.int32)
+    return jnp.where(slots == kept, total, jnp.where(slots == gone, 0, sizes))
+
+
+@tuned
+def _all_distances(tuning: Tuning, space: Space) -> Array:
+    return space.walk(tuning, space.distance)

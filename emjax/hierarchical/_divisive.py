@@ -1,0 +1,213 @@
+"""Divisive clustering. All the clusters of one depth are split at once, down to single rows.
+
+A cluster is named by its first row, so `slots`, (n,), indexes arrays with an entry for each row.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from emjax._core.arguments import as_key
+from emjax._core.arrays import Data
+from emjax._core.distances import squared_norms
+from emjax._core.pairwise import Metric
+from emjax._core.platform import Tuning, tuned
+from emjax._core.pytree import choose, quotient
+from emjax._core.rows import Rows
+from emjax._core.selection import row_keys
+from emjax._core.space import Distance, Space, as_metric_rows, space_of
+from emjax.hierarchical._tree import Merges, check_enough_rows, delivered, tree_of
+
+_TRIALS, _MOST_UPDATES = 3, 50
+
+
+def bisecting_kmeans(key: Array, x: Data, *, sample_weight: Data = None) -> Any:
+    """Split each cluster by 2-means, the best of three starts, in O(n·d) memory.
+
+    A cluster's height is √(2 Σᵢ wᵢ ‖xᵢ - mean‖²), so `cut(tree, k)` has always split the cluster
+    with the greatest inertia.
+
+    Args:
+        key: A JAX random key.
+        x: Rows, (n, d).
+        sample_weight: Weights, (n,). Weight 0 means the row is absent.
+
+    Returns:
+        A tree, (n - 1, 4), as from `linkage`.
+
+    Example:
+        >>> import jax
+        >>> from emjax import hierarchical
+        >>> tree = hierarchical.bisecting_kmeans(jax.random.key(0), [0, 1, 9])
+        >>> hierarchical.cut(tree, 2).tolist()
+        [0, 0, 1]
+    """
+    key, (rows, metric) = as_key(key), as_metric_rows(x, sample_weight, "euclidean", None)
+    check_enough_rows(rows)
+    return delivered(*_bisecting(key, rows, metric), rows)
+
+
+def diana(
+    x: Data,
+    *,
+    metric: Distance = "euclidean",
+    p: ArrayLike | None = None,
+    sample_weight: Data = None,
+) -> Any:
+    """Kaufman and Rousseeuw's divisive analysis, in O(n·d) memory and O(n²) time for each depth.
+
+    The row that is on average farthest from its cluster leaves it. Others follow one at a time,
+    while they are on average nearer to those that left. A cluster's height is its diameter.
+
+    Args:
+        x: Rows, (n, d), or distances, (n, n).
+        metric, p: As in `emjax.pairwise`.
+        sample_weight: Weights, (n,), in those averages. Weight 0 means the row is absent.
+
+    Returns:
+        A tree, (n - 1, 4), as from `linkage`.
+
+    Example:
+        >>> from emjax import hierarchical
+        >>> hierarchical.diana([0, 1, 9]).tolist()
+        [[0.0, 1.0, 1.0, 2.0], [2.0, 3.0, 9.0, 3.0]]
+    """
+    rows, distance = as_metric_rows(x, sample_weight, metric, p)
+    check_enough_rows(rows)
+    return delivered(*_diana(rows, distance), rows)
+
+
+def _divide(space: Space, split: Callable[[Array, Array], tuple[Array, Array]]) -> Merges:
+    """`split(depth, slots)` gives each row a side, and each slot a height."""
+    n = space.n
+    rows = jnp.arange(n, dtype=jnp.int32)
+
+    def deepen(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        depth, slots, ceilings, parents, heights, depths = carry
+        sides, found = split(depth, slots)
+        ceilings = jnp.minimum(ceilings, found[slots])
+        leaves = sides != sides[slots]
+        # Rows that nothing tells apart are split down the middle.
+        middle = (slots + jax.ops.segment_max(rows, slots, n)[slots]) // 2
+        leaves = jnp.where(_any(leaves, slots) & (ceilings > 0), leaves, rows > middle)
+        new = jnp.where(leaves, _first(leaves, slots), slots)
+        born = leaves & (new == rows)
+        noted = choose(
+            born, (slots, ceilings, jnp.full_like(rows, depth)), (parents, heights, depths)
+        )
+        return depth + 1, new, ceilings, *noted
+
+    slots = jnp.where(space.present, lax.argmax(space.present, 0, jnp.int32), rows)
+    never = jnp.full_like(space.weights, jnp.inf)
+    start: tuple[Array, ...] = (jnp.int32(0), slots, never, rows, never, 0 * rows)
+    *_, parents, heights, depths = lax.while_loop(lambda c: (c[1] != rows).any(), deepen, start)
+    order = jnp.lexsort((-depths, heights))[:-1]
+    return Merges(jnp.stack([parents, rows], 1)[order], heights[order])
+
+
+def _total(values: Array, slots: Array) -> Array:
+    """For each row, the sum over its cluster."""
+    return jax.ops.segment_sum(values, slots, len(slots))[slots]
+
+
+def _any(flags: Array, slots: Array) -> Array:
+    return _total(flags.astype(jnp.int32), slots) > 0
+
+
+def _first(flags: Array, slots: Array) -> Array:
+    """For each row, the first flagged row of its cluster, or the last of all rows."""
+    n = len(slots)
+    return jax.ops.segment_min(jnp.where(flags, jnp.arange(n, dtype=jnp.int32), n - 1), slots, n)[
+        slots
+    ]
+
+
+def _best(scores: Array, slots: Array) -> Array:
+    return _first(scores >= jax.ops.segment_max(scores, slots, len(slots))[slots], slots)
+
+
+@jax.jit
+def _bisecting(key: Array, rows: Rows, metric: Metric) -> tuple[Array, Array]:
+    space, valid = space_of(lax.stop_gradient(rows), metric, least_rows=2)
+    x, weights, keys = space.points.T, space.weights, row_keys(key, rows)
+
+    def means(values: Array, groups: Array, size: int) -> Array:
+        sums = jax.ops.segment_sum(weights[:, None] * values, groups, size)
+        return quotient(sums, jax.ops.segment_sum(weights, groups, size))
+
+    def split(depth: Array, slots: Array) -> tuple[Array, Array]:
+        offsets = x - x[slots]
+        offsets -= means(offsets, slots, space.n)[slots]
+
+        def update(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, _, sides, _ = carry
+            centers = means(offsets, 2 * slots + sides.astype(jnp.int32), 2 * space.n)
+            costs = squared_norms(offsets[:, None] - centers.reshape(space.n, 2, -1)[slots])
+            closer = costs[:, 1] < costs[:, 0]
+            return count + 1, (closer != sides).any(), closer, costs.min(1)
+
+        def attempt(best: tuple[Array, Array], trial: Array) -> tuple[tuple[Array, Array], None]:
+            def draw(key: Array) -> Array:
+                own = jax.random.fold_in(key, depth * _TRIALS + trial)
+                return jax.random.gumbel(own, (2,), jnp.float32).astype(x.dtype)
+
+            noise = jax.vmap(draw)(keys) + jnp.log(weights)[:, None]
+            to_first = squared_norms(x - x[_best(noise[:, 0], slots)])
+            to_second = squared_norms(x - x[_best(noise[:, 1] + jnp.log(to_first), slots)])
+            start: tuple[Array, ...] = (
+                jnp.int32(0),
+                jnp.bool_(True),
+                to_second < to_first,
+                to_first,
+            )
+            *_, sides, costs = lax.while_loop(
+                lambda c: c[1] & (c[0] < _MOST_UPDATES), update, start
+            )
+            cost = _total(weights * costs, slots)
+            return choose(cost < best[1], (sides, cost), best), None
+
+        worst = jnp.zeros(space.n, bool), jnp.full_like(weights, jnp.inf)
+        (sides, _), _ = lax.scan(attempt, worst, jnp.arange(_TRIALS, dtype=jnp.int32))
+        return sides, space.distance(2 * _total(weights * squared_norms(offsets), slots))
+
+    return tree_of(_divide(space, split), space.present, valid)
+
+
+@jax.jit
+def _diana(rows: Rows, metric: Metric) -> tuple[Array, Array]:
+    space, valid = space_of(lax.stop_gradient(rows), metric, least_rows=2)
+    weights, own = space.weights, jnp.arange(space.n, dtype=jnp.int32)
+
+    def split(_: Array, slots: Array) -> tuple[Array, Array]:
+        sums, farthest = _within(space, slots)
+
+        def move(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            gone, to_gone, _ = carry
+            left, staying = (_total(jnp.where(part, weights, 0), slots) for part in (gone, ~gone))
+            gains = quotient(sums - to_gone, staying - weights) - quotient(to_gone, left)
+            gains = jnp.where(gone | (_total((~gone).astype(jnp.int32), slots) < 2), 0, gains)
+            mover = _best(gains, slots)
+            moves = (gains[mover] > 0) & (slots[mover] == slots)
+            to_gone += jnp.where(moves, weights[mover] * space.paired(mover), 0)
+            return gone | (moves & (mover == own)), to_gone, moves.any()
+
+        start: tuple[Array, ...] = (jnp.zeros(space.n, bool), jnp.zeros_like(sums), jnp.bool_(True))
+        gone, *_rest = lax.while_loop(lambda carry: carry[2], move, start)
+        return gone, jax.ops.segment_max(farthest, slots, space.n)
+
+    return tree_of(_divide(space, split), space.present, valid)
+
+
+@tuned
+def _within(tuning: Tuning, space: Space, slots: Array) -> tuple[Array, Array]:
+    """The weighted sum and the greatest of each row's distances within its cluster."""
+
+    def visit(reduced: Array, own: Array) -> tuple[Array, Array]:
+        distances = jnp.where(own[:, None] == slots[None], space.distance(reduced), 0)
+        return (distances * space.weights[None]).sum(1), distances.max(1)
+
+    return space.walk(tuning, visit, slots)

@@ -1,0 +1,194 @@
+"""Agglomerative clustering, by the algorithms of Müllner (2011), arXiv:1109.2378."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from emjax._core.arguments import MAX_MEMORY, as_option, check_memory
+from emjax._core.arrays import Data
+from emjax._core.folds import lowest_entry
+from emjax._core.pairwise import Metric
+from emjax._core.rows import Rows
+from emjax._core.space import Distance, Space, as_metric_rows, space_of
+from emjax.hierarchical._clusters import Centroids, Table
+from emjax.hierarchical._tree import Merges, check_enough_rows, delivered, tree_of
+
+_TABLED = ("complete", "average", "weighted")
+_GEOMETRIC = ("centroid", "median", "ward")
+
+
+def linkage(
+    x: Data,
+    method: str = "ward",
+    *,
+    metric: Distance = "euclidean",
+    p: ArrayLike | None = None,
+    sample_weight: Data = None,
+    max_memory: int = MAX_MEMORY,
+) -> Any:
+    """Merge the two closest clusters until one is left, in O(n²) time.
+
+    Args:
+        x: Rows, (n, d), or distances, (n, n). A vector is one feature.
+        method: The distance between clusters A and B, with means a and b.
+
+            - "single", "complete", "average": the least, greatest or mean distance of their rows.
+            - "weighted": the mean of the distances from the two parts of A.
+            - "centroid": ‖a - b‖. "median": the same, with each centre midway between its parts'.
+              These two can merge lower than they did before, and are O(n²) on typical data only.
+            - "ward": ‖a - b‖ √(2 |A| |B| / (|A| + |B|)).
+        metric, p: As in `emjax.pairwise`. The last three methods need Euclidean or Mahalanobis.
+        sample_weight: Weights, (n,), which are the sizes of the rows. Weight 0 means absent.
+        max_memory: The most bytes for the n x n table of "complete", "average" and "weighted".
+            The other methods need O(n·d) memory.
+
+    Returns:
+        A tree, (n - 1, 4), as the module describes.
+
+    Example:
+        >>> from emjax import hierarchical
+        >>> hierarchical.linkage([0, 1, 5], method="single").tolist()
+        [[0.0, 1.0, 1.0, 2.0], [2.0, 3.0, 4.0, 3.0]]
+    """
+    method = as_option(method, "method", ("single", *_TABLED, *_GEOMETRIC))
+    rows, distance = as_metric_rows(x, sample_weight, metric, p)
+    check_enough_rows(rows)
+    if method in _TABLED:
+        alternative = "use method='ward' or 'single', which need no such array"
+        check_memory((rows.n, rows.n), rows.dtype, max_memory, alternative)
+    if method in _GEOMETRIC and distance.kind not in ("euclidean", "mahalanobis"):
+        raise ValueError(
+            f"method={method!r} takes means of rows, so it needs a Euclidean metric, not "
+            f"{metric!r:.40}. Use method='average' or 'complete'."
+        )
+    return delivered(*_linkage(rows, distance, method), rows)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _linkage(rows: Rows, metric: Metric, method: str) -> tuple[Array, Array]:
+    space, valid = space_of(lax.stop_gradient(rows), metric, least_rows=2)
+    count = space.present.sum(dtype=jnp.int32) - 1
+    if method == "single":
+        merges = _spanning_tree(space, count).by_height()
+    elif method in _TABLED:
+        merges = _chain(Table.of(space, method), count).by_height()
+    elif method == "ward":
+        merges = _chain(Centroids.of(space, method), count).by_height()
+    else:
+        merges = _lazily(Centroids.of(space, method), count)
+    if method not in _TABLED:
+        merges = merges._replace(heights=space.distance(merges.heights))
+    return tree_of(merges, space.present, valid)
+
+
+def _spanning_tree(space: Space, count: Array) -> Merges:
+    """Prim's algorithm. Joining each row to the one added before it gives the same clusters."""
+    rows = jnp.arange(space.n, dtype=jnp.int32)
+
+    def add(step: Array, carry: tuple[Array, Array, Merges]) -> tuple[Array, Array, Merges]:
+        last, gaps, merges = carry
+        # NaN marks the rows that are in the tree, and `minimum` keeps it.
+        gaps = jnp.where(rows == last, jnp.nan, jnp.minimum(gaps, space.from_row(last)))
+        height, nearest = lowest_entry(jnp.where(jnp.isnan(gaps), jnp.inf, gaps))
+        return nearest, gaps, merges.record(step, last, nearest, height)
+
+    gaps = jnp.where(space.present, jnp.full_like(space.weights, jnp.inf), jnp.nan)
+    start = (lax.argmax(space.present, 0, jnp.int32), gaps, Merges.blank(space.n, gaps.dtype))
+    return lax.fori_loop(jnp.int32(0), count, add, start)[2]
+
+
+class _Chain(NamedTuple):
+    """Clusters of which each is the nearest to the one before.
+
+    Attributes:
+        top: The last of them.
+        before: For each slot in the chain, the one before it, or itself for the first; else -1.
+        links: For each slot in the chain, the distance to the one before.
+        formed: The height at which each slot's cluster was formed.
+    """
+
+    top: Array
+    before: Array
+    links: Array
+    formed: Array
+
+
+def _chain(clusters: Centroids | Table, count: Array) -> Merges:
+    """Follow nearest neighbours until two are each other's, and merge those: under 3n searches."""
+    n, dtype = len(clusters.sizes), clusters.sizes.dtype
+
+    def begun(chain: _Chain, sizes: Array) -> _Chain:
+        first = lax.argmax(sizes > 0, 0, jnp.int32)
+        before, links = chain.before.at[first].set(first), chain.links.at[first].set(jnp.inf)
+        return _Chain(first, before, links, chain.formed)
+
+    def merge(step: Array, carry: tuple[Any, _Chain, Merges]) -> tuple[Any, _Chain, Merges]:
+        clusters, chain, merges = carry
+
+        def extend(carry: tuple[_Chain, Array]) -> tuple[_Chain, Array]:
+            chain, _ = carry
+            # Leaving out the chain keeps rounding from closing it into a ring.
+            gap, nearest = lowest_entry(
+                jnp.where(chain.before < 0, clusters.distances(chain.top), jnp.inf)
+            )
+            closer = gap < chain.links[chain.top]
+            place = jnp.where(closer, nearest, n)
+            before = chain.before.at[place].set(chain.top, mode="drop")
+            links = chain.links.at[place].set(gap, mode="drop")
+            return _Chain(
+                jnp.where(closer, nearest, chain.top), before, links, chain.formed
+            ), closer
+
+        chain, _ = lax.while_loop(lambda carry: carry[1], extend, (chain, jnp.bool_(True)))
+        pair = jnp.stack([chain.top, chain.before[chain.top]])
+        gone, kept, rest = pair.min(), pair.max(), chain.before[pair[1]]
+        height = jnp.maximum(chain.links[chain.top], chain.formed[pair].max())
+        clusters = clusters.merged(gone, kept)
+        chain = _Chain(
+            rest, chain.before.at[pair].set(-1), chain.links, chain.formed.at[kept].set(height)
+        )
+        chain = lax.cond(rest == pair[1], begun, lambda chain, _: chain, chain, clusters.sizes)
+        return clusters, chain, merges.record(step, gone, kept, height)
+
+    zeros = jnp.zeros(n, dtype)
+    chain = begun(_Chain(jnp.int32(0), jnp.full(n, -1, jnp.int32), zeros, zeros), clusters.sizes)
+    return lax.fori_loop(jnp.int32(0), count, merge, (clusters, chain, Merges.blank(n, dtype)))[2]
+
+
+def _lazily(clusters: Centroids, count: Array) -> Merges:
+    """Keep a lower bound on each slot's distance to the later ones, and refresh only the least."""
+    n, dtype = len(clusters.sizes), clusters.sizes.dtype
+    slots = jnp.arange(n, dtype=jnp.int32)
+
+    def refreshed(bounds: Array, nearest: Array, slot: Array, gaps: Array) -> tuple[Array, Array]:
+        gap, other = lowest_entry(jnp.where(slots > slot, gaps, jnp.inf))
+        return bounds.at[slot].set(gap), nearest.at[slot].set(other)
+
+    def merge(step: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        clusters, bounds, nearest, merges = carry
+
+        def refresh(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            bounds, nearest, slot = carry
+            bounds, nearest = refreshed(bounds, nearest, slot, clusters.distances(slot))
+            return bounds, nearest, lowest_entry(bounds)[1]
+
+        start = (bounds, nearest, lowest_entry(bounds)[1])
+        bounds, nearest, gone = lax.while_loop(lambda c: c[1][c[2]] < 0, refresh, start)
+        kept, height = nearest[gone], bounds[gone]
+        clusters = clusters.merged(gone, kept)
+        gaps = clusters.distances(kept)
+        closer = (slots < kept) & (gaps < bounds)
+        nearest = jnp.where(
+            closer, kept, jnp.where((nearest == gone) | (nearest == kept), -1, nearest)
+        )
+        bounds = jnp.where(slots == gone, jnp.inf, jnp.where(closer, gaps, bounds))
+        bounds, nearest = refreshed(bounds, nearest, kept, gaps)
+        return clusters, bounds, nearest, merges.record(step, gone, kept, height)
+
+    bounds = jnp.where(clusters.sizes > 0, -jnp.ones(n, dtype), jnp.inf)
+    start = (clusters, bounds, jnp.full(n, -1, jnp.int32), Merges.blank(n, dtype))
+    return lax.fori_loop(jnp.int32(0), count, merge, start)[3]

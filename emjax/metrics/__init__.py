@@ -1,0 +1,33 @@
+"""Scores of a clustering: against the data, and against another clustering.
+
+Labels may be any values, text included; -1 is a cluster like any other. To leave noise out, pass
+`sample_weight=labels >= 0`. Under a trace, invalid input gives NaN.
+"""
+
+from emjax.metrics._agreement import (
+    adjusted_mutual_info,
+    adjusted_rand,
+    centroid_index,
+    completeness,
+    homogeneity,
+    normalized_mutual_info,
+    v_measure,
+)
+from emjax.metrics._clusters import Summary, calinski_harabasz, davies_bouldin, summarize
+from emjax.metrics._silhouette import silhouette, silhouette_samples
+
+__all__ = [
+    "Summary",
+    "adjusted_mutual_info",
+    "adjusted_rand",
+    "calinski_harabasz",
+    "centroid_index",
+    "completeness",
+    "davies_bouldin",
+    "homogeneity",
+    "normalized_mutual_info",
+    "silhouette",
+    "silhouette_samples",
+    "summarize",
+    "v_measure",
+]

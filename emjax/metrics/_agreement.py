@@ -1,0 +1,248 @@
+"""How well two clusterings agree. Every sum here is of terms that are not negative."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from emjax import kmeans
+from emjax._core.arguments import as_amount, as_option
+from emjax._core.arrays import Data, as_per_row, as_rows, as_type, float_type
+from emjax._core.groups import Groups, as_groups, crossed
+from emjax._core.pytree import is_concrete, quotient, record, void_unless
+from emjax._core.reductions import average
+from emjax._core.rows import Rows
+from emjax._core.validity import explain, survey
+from emjax.kmeans._model import at_centers
+from emjax.metrics._chance import expected_conditional_entropy
+
+_AVERAGES: dict[str, Callable[[Array, Array], Array]] = {
+    "arithmetic": lambda a, b: (a + b) / 2,
+    "geometric": lambda a, b: jnp.sqrt(a * b),
+    "min": jnp.minimum,
+    "max": jnp.maximum,
+}
+
+
+def adjusted_rand(a: Data, b: Data, *, sample_weight: Data = None) -> Array:
+    """The share of pairs of rows on which labels a and b, (n,), agree: (RI - E[RI]) / (1 - E[RI]).
+
+    It is 1 for the same partition, and about 0 by chance. Weights, (n,), count as copies.
+
+    Example:
+        >>> from emjax import metrics
+        >>> float(metrics.adjusted_rand([0, 0, 1, 1], ["b", "b", "a", "a"]))
+        1.0
+    """
+    return _adjusted_rand(_as_pair(a, b, sample_weight))
+
+
+def normalized_mutual_info(
+    a: Data, b: Data, *, average_method: str = "arithmetic", sample_weight: Data = None
+) -> Array:
+    """I(a; b) / mean(H(a), H(b)), from 0 to 1, for labels a and b, (n,).
+
+    The mean is "arithmetic", "geometric", "min" or "max".
+
+    Example:
+        >>> from emjax import metrics
+        >>> round(float(metrics.normalized_mutual_info([0, 0, 1, 1], [0, 0, 1, 2])), 3)
+        0.8
+    """
+    method = as_option(average_method, "average_method", _AVERAGES)
+    return _information(_as_pair(a, b, sample_weight), 1.0)[method]
+
+
+def adjusted_mutual_info(
+    a: Data, b: Data, *, average_method: str = "arithmetic", sample_weight: Data = None
+) -> Array:
+    """(I - E[I]) / (mean(H(a), H(b)) - E[I]), which is about 0 by chance (Vinh et al., 2010).
+
+    The arguments are those of `normalized_mutual_info`. Weights must be whole numbers.
+
+    Example:
+        >>> from emjax import metrics
+        >>> round(float(metrics.adjusted_mutual_info([0, 0, 1, 1], [0, 0, 1, 2])), 3)
+        0.571
+    """
+    method = as_option(average_method, "average_method", _AVERAGES)
+    pair = _as_pair(a, b, sample_weight)
+    if is_concrete(pair.weights) and (np.asarray(pair.weights) % 1).any():
+        raise ValueError("sample_weight must be whole numbers of copies here. Round it.")
+    return _adjusted_mutual_info(pair, method)
+
+
+def homogeneity(truth: Data, labels: Data, *, sample_weight: Data = None) -> Array:
+    """1 - H(truth | labels) / H(truth), for labels, (n,): 1 if no cluster mixes classes.
+
+    Example:
+        >>> from emjax import metrics
+        >>> float(metrics.homogeneity([0, 0, 1, 1], [0, 0, 1, 2]))
+        1.0
+    """
+    return _information(_as_pair(truth, labels, sample_weight), 1.0)["homogeneity"]
+
+
+def completeness(truth: Data, labels: Data, *, sample_weight: Data = None) -> Array:
+    """1 - H(labels | truth) / H(labels), for labels, (n,): 1 if no class is split.
+
+    Example:
+        >>> from emjax import metrics
+        >>> round(float(metrics.completeness([0, 0, 1, 1], [0, 0, 1, 2])), 3)
+        0.667
+    """
+    return _information(_as_pair(truth, labels, sample_weight), 1.0)["completeness"]
+
+
+def v_measure(
+    truth: Data, labels: Data, *, beta: ArrayLike = 1, sample_weight: Data = None
+) -> Array:
+    """(1 + β) h c / (β h + c), of the homogeneity h and completeness c of labels, (n,).
+
+    Example:
+        >>> from emjax import metrics
+        >>> round(float(metrics.v_measure([0, 0, 1, 1], [0, 0, 1, 2])), 3)
+        0.8
+    """
+    pair = _as_pair(truth, labels, sample_weight)
+    return _information(pair, as_amount(beta, "beta", pair.weights.dtype))["v_measure"]
+
+
+def centroid_index(a: Data, b: Data) -> Array:
+    """How many clusters two sets of centres, (k, d) and (m, d), place differently (Fränti, 2014).
+
+    Each centre points to its nearest in the other set. The index is the number of centres that none
+    points to, in whichever set has more of them; under a trace, -1 for invalid input.
+
+    Example:
+        >>> from emjax import metrics
+        >>> int(metrics.centroid_index([0, 10, 20], [0, 1, 15]))
+        1
+    """
+    first, second = (as_rows(getattr(centers, "centers", centers)).x for centers in (a, b))
+    forth, back = (
+        kmeans.assign(at_centers(to), rows) for to, rows in ((second, first), (first, second))
+    )
+    return _orphans(forth, back)
+
+
+@record
+class _Pair:
+    first: Groups
+    second: Groups
+    weights: Array
+
+    @property
+    def valid(self) -> Array:
+        return self.first.valid & self.second.valid & survey(self.rows, least_rows=1)[0]
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(jnp.ones_like(self.weights)[:, None], self.weights)
+
+    def mean(self, values: Array) -> Array:
+        return average(self.rows, values)
+
+    def sizes(self) -> tuple[Array, Array, Array, Array]:
+        """The weight of each row's group in the first, the second and both, (n,); and of all."""
+        groupings = self.first, self.second, crossed(self.first, self.second)
+        totals = [groups.sizes(self.weights) for groups in groupings]
+        a, b, both = (groups.per_row(own) for groups, own in zip(groupings, totals, strict=True))
+        # Sums in another order must not make a whole differ from its only part.
+        counts = [g.per_row(g.sizes(jnp.sign(self.weights))) for g in groupings]
+        a, b = (
+            jnp.where(counts[0] == counts[2], both, a),
+            jnp.where(counts[1] == counts[2], both, b),
+        )
+        return a, b, both, totals[0].sum()
+
+
+class _Entropies(NamedTuple):
+    first: Array
+    second: Array
+    first_given: Array
+    second_given: Array
+
+
+def _as_pair(a: Data, b: Data, sample_weight: Data) -> _Pair:
+    n = np.shape(a)[0] if np.ndim(a) else None
+    weights = np.ones(n or 1, bool) if sample_weight is None else sample_weight
+    weights = as_per_row(weights, "sample_weight", n or len(weights))
+    weights = as_type(weights, float_type(weights))
+    given = None if sample_weight is None else weights
+    if is_concrete(given) and given is not None:
+        values = np.asarray(given)
+        if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
+            explain(Rows(np.zeros((len(values), 1), values.dtype), given))  # type: ignore[arg-type]
+    first, _ = as_groups(a, "The first labelling", None, given)
+    return _Pair(first, as_groups(b, "The second labelling", n, given)[0], weights)
+
+
+def _entropies(pair: _Pair) -> _Entropies:
+    def surprise(whole: Array, part: Array) -> Array:
+        return pair.mean(jnp.log1p(jnp.maximum(whole - part, 0) / part))
+
+    def alone(groups: Groups) -> Array:
+        sizes = groups.sizes(pair.weights)
+        largest = jnp.arange(groups.slots) == jnp.argmax(sizes)
+        rest = jnp.where(largest, jnp.where(largest, 0, sizes).sum(), sizes.sum() - sizes)
+        return (sizes * jnp.log1p(quotient(rest, sizes))).sum() / sizes.sum()
+
+    a, b, both, _ = pair.sizes()
+    return _Entropies(alone(pair.first), alone(pair.second), surprise(b, both), surprise(a, both))
+
+
+@jax.jit
+def _adjusted_rand(pair: _Pair) -> Array:
+    a, b, both, n = pair.sizes()
+    pairs = both - jnp.minimum(pair.weights, 1), a - both, b - both, (n - a) - (b - both)
+    tp, fn, fp, tn = (pair.mean(count) / n for count in pairs)
+    score = quotient(2 * (tp * tn - fn * fp), (tp + fn) * (fn + tn) + (tp + fp) * (fp + tn))
+    return void_unless(pair.valid, jnp.where((fn == 0) & (fp == 0), 1, score))
+
+
+@jax.jit
+def _information(pair: _Pair, beta: Array) -> dict[str, Array]:
+    h = _entropies(pair)
+    mutual = jnp.where(h.first < h.second, h.first - h.first_given, h.second - h.second_given)
+    mutual = jnp.maximum(mutual, 0)
+    trivial = (h.first == 0) & (h.second == 0)
+    scores = {
+        name: jnp.where(trivial, 1, jnp.minimum(quotient(mutual, mean(h.first, h.second)), 1))
+        for name, mean in _AVERAGES.items()
+    }
+    pure, whole = (jnp.minimum(quotient(mutual, own, 1), 1) for own in (h.first, h.second))
+    v = quotient((1 + beta) * pure * whole, beta * pure + whole)
+    scores |= {"homogeneity": pure, "completeness": whole, "v_measure": v}
+    return void_unless(pair.valid & (beta >= 0), scores)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _adjusted_mutual_info(pair: _Pair, method: str) -> Array:
+    valid = pair.valid & (pair.weights % 1 == 0).all()
+    h, weights = _entropies(pair), jnp.where(valid, pair.weights, 1)
+    slots = max(pair.first.slots, pair.second.slots)
+    a, b = (jnp.pad(g.sizes(weights), (0, slots - g.slots)) for g in (pair.first, pair.second))
+    # I = H(coarse) - H(coarse | fine), for the clustering of less entropy; that part cancels.
+    swap = h.second_given < h.first_given
+    expected = expected_conditional_entropy(jnp.where(swap, b, a), jnp.where(swap, a, b))
+    found, gap = jnp.minimum(h.first_given, h.second_given), jnp.abs(h.first_given - h.second_given)
+    coarse = jnp.minimum(h.first, h.second)
+    geometric = quotient(coarse * gap, _AVERAGES["geometric"](h.first, h.second) + coarse)
+    excess = {"arithmetic": gap / 2, "geometric": geometric, "min": 0, "max": gap}[method]
+    score = quotient(expected - found, expected + excess)
+    return void_unless(valid, jnp.where((h.first_given == 0) & (h.second_given == 0), 1, score))
+
+
+@jax.jit
+def _orphans(forth: Array, back: Array) -> Array:
+    counts = [
+        (jnp.bincount(labels, length=len(others)) == 0).sum(dtype=jnp.int32)
+        for labels, others in ((forth, back), (back, forth))
+    ]
+    return void_unless((forth >= 0).all() & (back >= 0).all(), jnp.maximum(*counts))

@@ -1,0 +1,28 @@
+"""What the scores that compare clusters with the data share."""
+
+import numpy as np
+from jax import Array
+
+from emjax._core.arrays import Data
+from emjax._core.groups import Groups, as_groups
+from emjax._core.pytree import is_concrete
+from emjax._core.rows import Rows
+
+
+def as_clusters(labels: Data, rows: Rows, k: int | None) -> Groups:
+    """Groups that can be scored: at least two, and not all single rows."""
+    groups, names = as_groups(labels, "labels", rows.n, rows.weight, k)
+    if is_concrete((groups, rows.weight)):
+        copies = rows.n if rows.weight is None else np.ceil(np.asarray(rows.weight)).sum()
+        if len(names) == 1 or len(names) == copies > 0:
+            raise ValueError(
+                f"labels has {len(names)} clusters for {copies:g} rows, but this score needs from "
+                "2 to one fewer than the rows."
+            )
+    return groups
+
+
+def can_be_scored(rows: Rows, groups: Groups, sizes: Array) -> Array:
+    count = (sizes > 0).sum(dtype=np.int32)
+    several = (rows.present.sum(dtype=np.int32) > count) | (rows.weights > 1).any()
+    return groups.valid & (count > 1) & several

@@ -1,0 +1,189 @@
+"""What the centres and spreads of the clusters tell."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._core.arrays import Data, as_rows
+from emjax._core.distances import safe_sqrt, squared_norms
+from emjax._core.groups import Groups, as_groups
+from emjax._core.pairwise import Metric
+from emjax._core.platform import Tuning, tuned
+from emjax._core.pytree import all_finite, is_concrete, quotient, record, summary, void_unless
+from emjax._core.rows import Rows, lookup, map_blocks
+from emjax._core.validity import raise_unless, safe_scale, survey, with_safe_weights
+from emjax.metrics._checks import as_clusters, can_be_scored
+
+_SHOWN = 4  # columns
+
+
+@record
+class Summary:
+    """The k clusters of a clustering, in the order of their labels. It prints as a table.
+
+    Attributes:
+        labels: (k,).
+        sizes: The total weight of each cluster, (k,).
+        shares: The sizes over their sum.
+        centers: The means, (k, d).
+        minima: The least value of each column, (k, d).
+        maxima: The greatest.
+    """
+
+    labels: Array
+    sizes: Array
+    shares: Array
+    centers: Array
+    minima: Array
+    maxima: Array
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+    def __str__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.sizes) != 1:
+            return repr(self)
+        d = self.centers.shape[1]
+        lines = [
+            ["label", "size", "share", *(f"x{a}: mean (range)" for a in range(min(d, _SHOWN)))]
+        ]
+        for label, size, share, *columns in zip(*map(np.asarray, vars(self).values()), strict=True):
+            ranges = [f"{c:.4g} ({lo:.4g} to {hi:.4g})" for c, lo, hi in zip(*columns, strict=True)]
+            lines.append([str(label), f"{size:g}", f"{share:.1%}", *ranges[:_SHOWN]])
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        table = ["  ".join(map(str.rjust, line, widths)) for line in lines]
+        return "\n".join(table + [f"and {d - _SHOWN} more columns"] * (d > _SHOWN))
+
+
+def summarize(
+    x: Data, labels: Data, *, sample_weight: Data = None, k: int | None = None
+) -> Summary:
+    """The size, share, mean and range of each cluster of the rows x, (n, d), with `labels`, (n,).
+
+    Traced labels need k, a bound on the number of clusters; the spare entries are then 0.
+
+    Example:
+        >>> from emjax import metrics
+        >>> print(metrics.summarize([0, 2, 4, 9], [7, 7, 7, -1]))
+        label  size  share  x0: mean (range)
+           -1     1  25.0%        9 (9 to 9)
+            7     3  75.0%        2 (0 to 4)
+    """
+    rows = as_rows(x, sample_weight)
+    if k is None and not is_concrete(labels):
+        raise TypeError("Under a trace the clusters cannot be counted. Pass k.")
+    groups, names = as_groups(labels, "labels", rows.n, rows.weight, k)
+    fields, valid = _summarize(rows, dataclasses.replace(groups, slots=max(1, len(names))))
+    raise_unless(valid, rows)
+    return Summary(names, *fields)
+
+
+def calinski_harabasz(
+    x: Data, labels: Data, *, sample_weight: Data = None, k: int | None = None
+) -> Array:
+    """(Between-cluster squares / (k - 1)) / (within-cluster squares / (n - k)); higher is better.
+
+    x is (n, d), and the arguments are those of `silhouette`. As in scikit-learn, clusters without
+    any spread score 1.
+
+    Example:
+        >>> from emjax import metrics
+        >>> float(metrics.calinski_harabasz([0, 2, 8, 10], [0, 0, 1, 1]))
+        32.0
+    """
+    rows = as_rows(x, sample_weight)
+    groups = as_clusters(labels, rows, k)
+    if rows.weight is not None and is_concrete((groups, rows.weight)):
+        count = np.max(groups.codes) + 1
+        if np.min(rows.weight) >= 0 and 0 < np.sum(rows.weight) <= count:
+            raise ValueError(
+                f"sample_weight counts copies, so must add up to over {count}. Scale it."
+            )
+    score, valid = _calinski_harabasz(rows, groups)
+    raise_unless(valid, rows)
+    return score
+
+
+def davies_bouldin(
+    x: Data, labels: Data, *, sample_weight: Data = None, k: int | None = None
+) -> Array:
+    """The mean over clusters i of maxⱼ (sᵢ + sⱼ) / ‖cᵢ - cⱼ‖; lower is better.
+
+    s is the mean distance of a cluster's rows from their mean c. x is (n, d), and the arguments are
+    those of `silhouette`. As in scikit-learn, a pair with the same mean is left out.
+
+    Example:
+        >>> from emjax import metrics
+        >>> float(metrics.davies_bouldin([0, 2, 8, 10], [0, 0, 1, 1]))
+        0.25
+    """
+    rows = as_rows(x, sample_weight)
+    score, valid = _davies_bouldin(rows, as_clusters(labels, rows, k))
+    raise_unless(valid, rows)
+    return score
+
+
+class _Spread(NamedTuple):
+    """Scaled rows and safe weights; each cluster's weight and mean; each row's squared offset."""
+
+    rows: Rows
+    sizes: Array
+    centers: Array
+    squares: Array
+    valid: Array
+
+
+def _spread(rows: Rows, groups: Groups) -> _Spread:
+    valid, magnitude = survey(rows, least_rows=1)
+    rows = with_safe_weights(rows)[0].replace(scale=safe_scale(magnitude))
+    members = jnp.where(rows.present, jnp.arange(rows.n, dtype=jnp.int32), -1)
+    x, sizes = rows.masked(rows.scaled(rows.x)), groups.sizes(rows.weights)
+    anchors = lookup(x, jax.ops.segment_max(members, groups.codes, groups.slots))
+    offsets = x - groups.per_row(anchors)
+    shifts = quotient(groups.totals(offsets, rows.weight), sizes)
+    squares = squared_norms(offsets - groups.per_row(shifts))
+    return _Spread(rows, sizes, anchors + shifts, squares, valid & groups.valid)
+
+
+@jax.jit
+def _summarize(rows: Rows, groups: Groups) -> tuple[tuple[Any, ...], Array]:
+    spread, codes = _spread(rows, groups), jnp.where(rows.present, groups.codes, -1)
+    ends = [end(rows.x, codes, groups.slots) for end in (jax.ops.segment_min, jax.ops.segment_max)]
+    places = [
+        jnp.where(spread.sizes[:, None] > 0, v, 0)
+        for v in (spread.rows.unscaled(spread.centers), *ends)
+    ]
+    fields = groups.sizes(rows.weights), spread.sizes / spread.sizes.sum(), *places
+    return void_unless(spread.valid, fields), spread.valid
+
+
+@jax.jit
+def _calinski_harabasz(rows: Rows, groups: Groups) -> tuple[Array, Array]:
+    scaled, sizes, centers, squares, valid = _spread(rows, groups)
+    offsets = centers - centers[None, jnp.argmax(sizes)]
+    offsets -= ((sizes / sizes.sum())[:, None] * offsets).sum(0, keepdims=True)
+    between, within = (sizes * squared_norms(offsets)).sum(), scaled.total(squares)
+    k = jnp.sign(sizes).sum()
+    score = quotient(between, within) * (rows.weights.sum() - k) / (k - 1)
+    score = jnp.where(within > 0, score, 1)
+    valid &= can_be_scored(rows, groups, sizes) & (rows.weights.sum() > k) & all_finite(score)
+    return void_unless(valid, score), valid
+
+
+@tuned
+def _davies_bouldin(tuning: Tuning, rows: Rows, groups: Groups) -> tuple[Array, Array]:
+    scaled, sizes, centers, squares, valid = _spread(rows, groups)
+    radii = quotient(groups.totals(safe_sqrt(squares)[:, None], scaled.weight)[:, 0], sizes)
+
+    def worst(part: Rows, own: Array) -> Array:
+        gaps = jnp.where(sizes[None] > 0, Metric(None, "euclidean")(part.x, centers), 0)
+        return quotient(own[:, None] + radii[None], gaps).max(1)
+
+    ratios = map_blocks(worst, Rows(centers), radii, block=tuning.pair_block(groups.slots))
+    score = jnp.where(sizes > 0, ratios, 0).sum() / jnp.sign(sizes).sum()
+    valid &= can_be_scored(rows, groups, sizes)
+    return void_unless(valid, score), valid

@@ -1,0 +1,147 @@
+"""The silhouette (Rousseeuw, 1987)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from emjax._core.arrays import Data
+from emjax._core.groups import Groups
+from emjax._core.pairwise import Metric
+from emjax._core.platform import UNROLLED_FEATURES, Tuning, tuned
+from emjax._core.pytree import all_finite, quotient, void_unless
+from emjax._core.reductions import add_by_label, average
+from emjax._core.rows import Rows, lookup, map_blocks, sum_blocks
+from emjax._core.selection import put
+from emjax._core.space import Distance, Space, as_metric_rows, space_of
+from emjax._core.validity import raise_unless
+from emjax.metrics._checks import as_clusters, can_be_scored
+
+_MOST_ONE_HOT = 64
+_TEAM = 8
+
+
+def silhouette(
+    x: Data,
+    labels: Data,
+    *,
+    metric: Distance = "euclidean",
+    p: ArrayLike | None = None,
+    sample_weight: Data = None,
+    k: int | None = None,
+) -> Array:
+    """The mean over the rows of (b - a) / max(a, b), from -1 to 1; higher is better.
+
+    a is a row's mean distance to the others in its cluster, and b that to the nearest other
+    cluster. A row alone in its cluster scores 0. It takes O(n²) time, and no n x n array.
+
+    Args:
+        x: Rows, (n, d), or distances, (n, n).
+        labels: The cluster of each row, (n,).
+        metric, p: As in `emjax.pairwise`.
+        sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
+        k: A bound on the number of clusters. It only makes traced labels faster.
+
+    Example:
+        >>> from emjax import metrics
+        >>> round(float(metrics.silhouette([0, 1, 9, 10], [0, 0, 1, 1])), 3)
+        0.889
+    """
+    return _scores(x, labels, metric, p, sample_weight, k)[0]
+
+
+def silhouette_samples(
+    x: Data,
+    labels: Data,
+    *,
+    metric: Distance = "euclidean",
+    p: ArrayLike | None = None,
+    sample_weight: Data = None,
+    k: int | None = None,
+) -> Array:
+    """The term of each row in `silhouette`, (n,); 0 for a row that is absent.
+
+    Example:
+        >>> from emjax import metrics
+        >>> metrics.silhouette_samples([0, 1, 4, 4], [0, 0, 1, 1])[::2].tolist()
+        [0.75, 1.0]
+    """
+    return _scores(x, labels, metric, p, sample_weight, k)[1]
+
+
+def _scores(
+    x: Data, labels: Data, metric: Distance, p: Data, sample_weight: Data, k: int | None
+) -> tuple[Array, Array]:
+    rows, distance = as_metric_rows(x, sample_weight, metric, p)
+    scores, valid = silhouettes(rows, distance, as_clusters(labels, rows, k))
+    raise_unless(valid, rows)
+    return scores
+
+
+@jax.jit
+def silhouettes(rows: Rows, metric: Metric, groups: Groups) -> tuple[tuple[Array, Array], Array]:
+    """The mean and the terms, and whether they are valid."""
+    space, valid = space_of(rows, metric)
+    sizes = groups.sizes(space.weights)
+    own = groups.per_row(sizes)
+    inside, outside = _mean_distances(space, groups, sizes, quotient(space.weights, own))
+    others = own - jnp.minimum(space.weights, 1)
+    inside *= quotient(own, others)
+    terms = quotient(outside - inside, jnp.maximum(inside, outside))
+    terms = jnp.where(space.present & (others > 0), terms, 0)
+    valid &= can_be_scored(rows, groups, sizes) & all_finite(rows.masked(inside + outside))
+    return void_unless(valid, (average(Rows(terms[:, None], rows.weight), terms), terms)), valid
+
+
+@tuned
+def _mean_distances(
+    tuning: Tuning, space: Space, groups: Groups, sizes: Array, shares: Array
+) -> tuple[Array, Array]:
+    """From each row to its own cluster, and to the nearest other."""
+    slots, side, d = (
+        jnp.arange(groups.slots, dtype=jnp.int32)[:, None],
+        tuning.pair_side,
+        len(space.points),
+    )
+    size = _TEAM if d <= UNROLLED_FEATURES and 4 * _TEAM * groups.slots < space.n else 1
+    members, codes = _teams(groups, size)
+    teams = Rows(lookup(space.points.T, members).reshape(len(members), -1))
+    shares = jnp.where(members < space.n, lookup(shares, members), 0)
+
+    def from_block(block: Rows, own: Array) -> tuple[Array, Array]:
+        def to_block(part: Rows, shares: Array, codes: Array) -> Array:
+            # Adding up a team while its distances are in registers spares most of the memory.
+            points, shares = jnp.split(part.x.T, size), part.masked(shares)
+            terms = [
+                shares[:, i, None] * space.distance(space.reduced(points[i], block.x.T))
+                for i in range(size)
+            ]
+            return add_by_label(
+                tuning.for_groups(groups.slots, _MOST_ONE_HOT),
+                sum(terms[1:], terms[0]),
+                codes,
+                groups.slots,
+            )
+
+        means = sum_blocks(
+            to_block, teams, shares, codes, block=max(2 * side // size, groups.slots)
+        )
+        is_own = own[None] == slots
+        rivals = jnp.where(is_own | (sizes == 0)[:, None], jnp.inf, means)
+        return jnp.where(is_own, means, 0).sum(0), rivals.min(0)
+
+    block = min(side // 2, tuning.pair_block(groups.slots))
+    return map_blocks(from_block, Rows(space.points.T), groups.codes, block=block)
+
+
+def _teams(groups: Groups, size: int) -> tuple[Array, Array]:
+    """Rows of one cluster in teams, (m, size), with n in the spare places; and each one's cluster."""
+    n, rows = len(groups.codes), jnp.arange(len(groups.codes), dtype=jnp.int32)
+    if size == 1:
+        return rows[:, None], groups.codes
+    codes, order = jax.lax.sort((groups.codes, rows))
+    spare = -jax.ops.segment_sum(jnp.ones_like(rows), codes, groups.slots) % size
+    places = rows + lookup(jnp.cumsum(spare, dtype=jnp.int32) - spare, codes)
+    members = put(jnp.full((n // size + groups.slots + 1) * size, n, jnp.int32), places, order)
+    members = members.reshape(-1, size)
+    return members, lookup(groups.codes, members[:, 0])

@@ -1,0 +1,113 @@
+"""Distances between rows, and nearest neighbours.
+
+Every `metric` in emjax is one of "euclidean", "cityblock" (or "manhattan"), "minkowski" (with `p`),
+"chebyshev", "cosine", "mahalanobis", a `Mahalanobis`, a JAX function from two rows to a number, or
+"precomputed", which makes x a matrix of distances.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from emjax._core.arguments import MAX_MEMORY, as_count, check_memory
+from emjax._core.arrays import Data, as_rows
+from emjax._core.neighbors import neighbors_of
+from emjax._core.pairwise import Mahalanobis, Metric, all_pairs
+from emjax._core.pytree import all_finite, void_unless
+from emjax._core.rows import Rows
+from emjax._core.space import Distance, as_metric_rows, space_of
+from emjax._core.validity import raise_unless, survey
+
+__all__ = ["Mahalanobis", "distances", "nearest_neighbors"]
+
+
+def distances(
+    x: Data,
+    y: Data = None,
+    *,
+    metric: Distance = "euclidean",
+    p: ArrayLike | None = None,
+    max_memory: int = MAX_MEMORY,
+) -> Array:
+    """The distance from each row of x, (n, d), to each row of y, (m, d), or of x: (n, m).
+
+    Each has a relative error under 1e-4, and a finite gradient even between equal rows.
+
+    Args:
+        metric, p: See the module. "mahalanobis" takes the sample covariance of x.
+        max_memory: The most bytes that the result may take.
+
+    Example:
+        >>> from emjax import pairwise
+        >>> pairwise.distances([[0, 0], [3, 4]]).tolist()
+        [[0.0, 5.0], [5.0, 0.0]]
+    """
+    if isinstance(metric, str) and metric == "precomputed":
+        raise ValueError("With metric='precomputed', x already holds the distances.")
+    rows, checked = as_metric_rows(x, None, metric, p)
+    others = rows if y is None else as_rows(y).replace(directional=rows.directional)
+    if others.d != rows.d:
+        raise ValueError(f"x has {rows.d} columns, but y has {others.d}. Pass the same columns.")
+    check_memory((rows.n, others.n), rows.dtype, max_memory, "use nearest_neighbors")
+    result, valid, others_valid = _distances(rows, others, checked)
+    try:
+        raise_unless(others_valid | (y is None), others)
+    except ValueError as error:
+        raise ValueError(str(error).replace("x ", "y ", 1)) from None
+    raise_unless(valid, rows)
+    return result
+
+
+def nearest_neighbors(
+    x: Data,
+    k: int,
+    *,
+    metric: Distance = "euclidean",
+    p: ArrayLike | None = None,
+    sample_weight: Data = None,
+) -> tuple[Array, Array]:
+    """The k nearest other rows of each row of x, (n, d), exactly, with no n x n array.
+
+    Args:
+        metric, p: See the module.
+        sample_weight: Weights, (n,). A row of weight 0 is no one's neighbour, and has none.
+
+    Returns:
+        Ascending distances, (n, k), and row numbers, (n, k); infinity and -1 for an absent row.
+
+    Example:
+        >>> from emjax import pairwise
+        >>> distances, rows = pairwise.nearest_neighbors([0, 1, 5], 1)
+        >>> distances.tolist(), rows.tolist()
+        ([[1.0], [1.0], [4.0]], [[1], [0], [1]])
+    """
+    rows, checked = as_metric_rows(x, sample_weight, metric, p)
+    k = as_count(k, "k")
+    if k >= rows.n:
+        raise ValueError(f"k={k} needs more than the {rows.n} rows of x. Lower k.")
+    result, valid = _nearest_neighbors(rows, checked, k)
+    raise_unless(valid, rows, k + 1)
+    return result
+
+
+@jax.jit
+def _distances(rows: Rows, others: Rows, metric: Metric) -> tuple[Array, Array, Array]:
+    dtype = max(rows.dtype, others.dtype)
+    result = all_pairs(metric, rows.x.astype(dtype), others.x.astype(dtype))
+    others_valid = survey(others)[0]
+    valid = survey(rows)[0] & others_valid & metric.valid & all_finite(result)
+    return void_unless(valid, result), valid, others_valid
+
+
+@functools.partial(jax.jit, static_argnames="k")
+def _nearest_neighbors(rows: Rows, metric: Metric, k: int) -> tuple[tuple[Array, Array], Array]:
+    space, valid = space_of(rows, metric, k + 1)
+    _, index = neighbors_of(space, k)
+    # Measured again, by differences, which also gives them a derivative.
+    lengths = jax.lax.map(space.paired, index.T).T
+    present = space.present[:, None]
+    result = jnp.where(present, lengths, jnp.inf), jnp.where(present, index, -1)
+    return void_unless(valid, result), valid

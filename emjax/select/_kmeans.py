@@ -1,0 +1,256 @@
+"""Choosing k for k-means."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from emjax._core.arguments import as_amount, as_count, as_option, as_stopping
+from emjax._core.arrays import Data
+from emjax._core.groups import Groups
+from emjax._core.loop import Stopping
+from emjax._core.pairwise import Metric
+from emjax._core.pytree import choose, is_concrete, quotient, void_unless
+from emjax._core.restarts import best_of
+from emjax._core.rows import Rows
+from emjax._core.selection import draw, row_keys, uniforms
+from emjax._core.starts import Problem
+from emjax._core.status import succeeded
+from emjax._core.validity import report, survey
+from emjax.kmeans import KMeans, KMeansFit
+from emjax.kmeans._driver import as_problem, best_fit, prepare
+from emjax.kmeans._fit import LLOYD
+from emjax.kmeans._lloyd import lloyd
+from emjax.kmeans._model import at_centers, park
+from emjax.kmeans._passes import own_distances
+from emjax.metrics._silhouette import silhouettes
+from emjax.select._selection import Selection, as_counts, entry
+
+_CANDIDATES = 4
+
+
+def kmeans(
+    key: Array,
+    x: Data,
+    ks: Sequence[int],
+    *,
+    criterion: str = "silhouette",
+    n_init: int | None = None,
+    sample_weight: Data = None,
+    max_iter: ArrayLike = 300,
+    tol: ArrayLike = 1e-4,
+    sample_size: int = 10_000,
+    n_references: int = 10,
+) -> Selection:
+    """Fit k-means to the rows x, (n, d), for each k in `ks`, and keep the best.
+
+    The arguments not listed are those of `kmeans.fit`. A fit with an empty cluster is never chosen.
+
+    Args:
+        criterion: One of these, for the inertia W.
+
+            - "silhouette": the highest mean silhouette, which is taken as 0 for k=1.
+            - "elbow": where log W lies farthest below the line between its ends.
+            - "gap": the least k whose E[log W*] - log W is within a standard error of the next
+              one's, for W* on uniform rows in the box of x (Tibshirani et al., 2001). Only this
+              one can tell that k is 1.
+        sample_size: With more rows than this, the silhouette is of a random sample of so many.
+        n_references: How many uniform sets the gap takes; each costs one more sweep.
+
+    Returns:
+        A selection whose table has the criterion, "inertia", "elbow", and with "gap" its
+        "gap_error".
+
+    Example:
+        >>> import jax
+        >>> from emjax import select
+        >>> chosen = select.kmeans(jax.random.key(0), [0, 1, 10, 11, 20, 21], range(1, 5))
+        >>> int(chosen.k), float(chosen.best.inertia)
+        (3, 1.5)
+    """
+    criterion = as_option(criterion, "criterion", ("silhouette", "elbow", "gap"))
+    counts = as_counts(ks)
+    if criterion == "elbow" and len(counts) < 3:
+        raise ValueError(f"An elbow needs at least 3 values of k, but got {counts}. Pass more.")
+    problem = as_problem(key, x, counts[-1], "k-means++", sample_weight)
+    stopping = as_stopping(max_iter, tol, False, problem.rows.dtype)
+    sizes = (
+        problem.restarts(n_init),
+        as_count(sample_size, "sample_size", 3),
+        as_count(n_references, "n_references", 2),
+    )
+    return _delivered(_sweep(problem, np.int32(counts), stopping, criterion, *sizes), problem.rows)
+
+
+def grow(
+    key: Array,
+    x: Data,
+    max_k: int,
+    *,
+    min_gain: ArrayLike = 0.2,
+    sample_weight: Data = None,
+    max_iter: ArrayLike = 300,
+    tol: ArrayLike = 1e-4,
+) -> Selection:
+    """Add one centre at a time to k-means on x, (n, d), until the gain levels off.
+
+    The gain of centre k is 1 - Wₖ / Wₖ₋₁, for the inertia W. Each step keeps the best of four far
+    rows as the new centre, after Lloyd's algorithm. No k is fitted beyond the first that fails.
+
+    Args:
+        max_k: The most clusters.
+        min_gain: The least gain for which a centre is kept. With many clusters or features each one
+            gains less, so lower it.
+
+    Returns:
+        A selection whose table has "gain" and "inertia". Under a trace they run on to `max_k`,
+        with no gain after the last k that was fitted.
+
+    Example:
+        >>> import jax
+        >>> from emjax import select
+        >>> x = [0, 1, 2, 10, 11, 12, 20, 21, 22]
+        >>> int(select.grow(jax.random.key(0), x, 8, min_gain=0.3).k)
+        3
+    """
+    problem = as_problem(key, x, as_count(max_k, "max_k"), "k-means++", sample_weight)
+    rows = problem.rows
+    stopping = as_stopping(max_iter, tol, False, rows.dtype)
+    chosen = _grow(problem, stopping, as_amount(min_gain, "min_gain", rows.dtype))
+    chosen = _delivered(chosen, rows)
+    if not is_concrete(chosen):
+        return chosen
+    ks, table = entry((chosen.ks, chosen.table), slice(int(chosen.k) + 1))
+    return dataclasses.replace(chosen, ks=ks, table=table)
+
+
+def _delivered(chosen: Selection, rows: Rows) -> Selection:
+    if not is_concrete((chosen, rows)):
+        return chosen
+    best = chosen.best
+    if chosen.k > 0:
+        best = dataclasses.replace(best, model=entry(best.model, slice(int(chosen.k))))
+    report(best, best.model.counts, rows, None)
+    return dataclasses.replace(chosen, best=best)
+
+
+def _selection(
+    k: Array, fit: KMeansFit, ks: Array, table: dict[str, Array], criterion: str
+) -> Selection:
+    """Spare centres become copies of the first, which `assign` then prefers."""
+    centers = fit.model.centers
+    centers = jnp.where(
+        jnp.arange(len(centers), dtype=jnp.int32)[:, None] < k, centers, centers[:1]
+    )
+    fit = dataclasses.replace(fit, model=KMeans(centers, fit.model.counts))
+    return Selection(void_unless(succeeded(fit.status), k), fit, ks, table, criterion)
+
+
+@functools.partial(jax.jit, static_argnames=("criterion", "n_init", "sample_size", "n_references"))
+def _sweep(
+    problem: Problem,
+    counts: Array,
+    stopping: Stopping,
+    criterion: str,
+    n_init: int,
+    sample_size: int,
+    n_references: int,
+) -> Selection:
+    rows = problem.rows
+
+    @jax.jit  # traced once, for the data and the references
+    def sweep(x: Array) -> KMeansFit:
+        own = problem.replace(rows=rows.replace(x=x))
+        return lax.map(lambda k: best_fit(own.replace(used=k), LLOYD, stopping, n_init), counts)
+
+    fits, keys = sweep(rows.x), row_keys(problem.key, rows)
+    logs = _logs(fits.inertia)
+    along = quotient(
+        (counts - counts[0]).astype(rows.dtype), (counts[-1] - counts[0]).astype(rows.dtype)
+    )
+    table = {"inertia": fits.inertia, "elbow": logs[0] + along * (logs[-1] - logs[0]) - logs}
+    if criterion == "silhouette":
+        table[criterion] = _silhouettes(keys, rows, fits.labels, problem.k, sample_size)
+    if criterion == "gap":
+        draws = jnp.arange(n_references, dtype=jnp.int32)
+        references = lax.map(lambda draw: _logs(sweep(_uniform(keys, draw, rows)).inertia), draws)
+        table["gap"] = references.mean(0) - logs
+        table["gap_error"] = references.std(0) * (1 + 1 / n_references) ** 0.5
+
+    sound = (fits.model.counts > 0).sum(1, dtype=jnp.int32) == counts
+    merits = jnp.where(sound, table[criterion], -jnp.inf)
+    if criterion == "gap":
+        merits = sound & (merits >= jnp.append(merits[1:] - table["gap_error"][1:], -jnp.inf))
+    place = jnp.argmax(merits)
+    return _selection(counts[place], entry(fits, place), counts, table, criterion)
+
+
+def _logs(inertias: Array) -> Array:
+    info = jnp.finfo(inertias.dtype)
+    return jnp.log(jnp.maximum(inertias, jnp.maximum(info.eps**2 * inertias.max(), info.tiny)))
+
+
+def _silhouettes(keys: Array, rows: Rows, labels: Array, slots: int, sample_size: int) -> Array:
+    if rows.n > sample_size:
+        draws = jax.vmap(lambda key: jax.random.uniform(key, (), jnp.float32))(keys)
+        _, index = lax.top_k(jnp.where(rows.present, draws, -1), sample_size)
+        rows, labels = Rows(rows.x[index], rows.weights[index]), labels[:, index]
+
+    def score(labels: Array) -> Array:
+        groups = Groups(jnp.maximum(labels, 0), slots)
+        (mean, _), valid = silhouettes(rows, Metric(None, "euclidean"), groups)
+        return jnp.where(valid, mean, 0)
+
+    return void_unless(survey(rows)[0], lax.map(score, labels))
+
+
+def _uniform(keys: Array, draw: Array, rows: Rows) -> Array:
+    def shares(key: Array) -> Array:
+        return jax.random.uniform(jax.random.fold_in(key, draw), (rows.d,), jnp.float32)
+
+    low = jnp.where(rows.present[:, None], rows.x, jnp.inf).min(0, keepdims=True)
+    high = jnp.where(rows.present[:, None], rows.x, -jnp.inf).max(0, keepdims=True)
+    return jax.vmap(shares)(keys).astype(rows.dtype) * (high - low)
+
+
+@jax.jit
+def _grow(problem: Problem, stopping: Stopping, min_gain: Array) -> Selection:
+    ready, ks = prepare(problem), jnp.arange(1, problem.k + 1, dtype=jnp.int32)
+    rows, valid = ready.rows, ready.valid & stopping.valid & (min_gain >= 0)
+
+    def add_center(carry: tuple) -> tuple:
+        k, centers, fit, cost, inertias, _ = carry
+        odds = rows.weights * rows.masked(own_distances(rows, centers, fit.labels))
+
+        def attempt(key: Array) -> tuple[KMeansFit, tuple[Array]]:
+            added = jnp.where(k == 0, rows.origin, rows.take(draw(odds, uniforms(key, 1))[0]))
+            run, labels = lloyd(at_centers(centers.at[k].set(added)), rows, stopping, valid)
+            return ready.conclude(run, labels)
+
+        new = best_of(attempt, jax.random.fold_in(problem.key, k), _CANDIDATES, rows.n * problem.k)
+        centers = park(rows.scaled(new.model.centers), ks > k + 1)
+        new_cost = rows.total(own_distances(rows, centers, new.labels))
+        kept = (k == 0) | (new_cost < (1 - min_gain) * cost)
+        inertias = jnp.where(ks > k, new.inertia, inertias)
+        return (
+            k + kept.astype(jnp.int32),
+            centers,
+            choose(kept, new, fit),
+            new_cost,
+            inertias,
+            kept & valid,
+        )
+
+    zeros, centers = jnp.zeros(problem.k, rows.dtype), jnp.zeros((problem.k, rows.d), rows.dtype)
+    blank = KMeansFit(at_centers(centers), jnp.zeros(rows.n, jnp.int32), zeros[0], ks[0], ks[0])
+    start = (jnp.int32(0), park(centers, ks > 0), blank, zeros[0], zeros, jnp.bool_(True))
+    k, _, fit, _, inertias, _ = lax.while_loop(
+        lambda c: c[5] & (c[0] < problem.k), add_center, start
+    )
+    gains = jnp.pad(1 - quotient(inertias[1:], inertias[:-1], 1), (1, 0), constant_values=1)
+    return _selection(k, fit, ks, {"gain": gains, "inertia": inertias}, "gain")

@@ -1,0 +1,222 @@
+"""Choosing the number of components, and the family, of a mixture."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from emjax._core.arguments import as_amount, as_option, as_stopping
+from emjax._core.arrays import Data, as_rows
+from emjax._core.loop import Stopping
+from emjax._core.pytree import is_concrete, void_unless
+from emjax._core.rows import Rows
+from emjax._core.selection import row_keys
+from emjax._core.starts import Problem
+from emjax._core.status import ConvergenceWarning, succeeded, warn
+from emjax._core.validity import explain, raise_unless, report, survey
+from emjax.mixture import Family, Gaussian, MixtureFit
+from emjax.mixture._covariance import STRUCTURES
+from emjax.mixture._driver import as_problem, best_fit
+from emjax.mixture._em import evaluate
+from emjax.mixture._recipe import Recipe, as_reg_covar, parameter_name
+from emjax.mixture._scores import criteria
+from emjax.mixture._start import STARTS
+from emjax.select._selection import Selection, as_counts, entry
+
+_HELD_OUT_SHARE = 0.2
+
+
+def gmm(
+    key: Array,
+    x: Data,
+    ks: Sequence[int],
+    *,
+    covariance: str | Sequence[str] = "full",
+    **options: Any,
+) -> Selection:
+    """`select.mixture` for Gaussians. `covariance` is a type, several of them, or "all".
+
+    Example:
+        >>> import jax
+        >>> from emjax import select
+        >>> x = [0, 1, 2, 3, 20, 21, 22, 23]
+        >>> select.gmm(jax.random.key(0), x, range(1, 4), n_init=1)
+        Selection(k=2, family=Gaussian(covariance='full'), criterion='bic', table=[...])
+    """
+    if isinstance(covariance, str) and covariance != "all":
+        return mixture(key, x, ks, family=Gaussian(covariance), **options)
+    names = STRUCTURES if isinstance(covariance, str) else covariance
+    return mixture(key, x, ks, family=[Gaussian(name) for name in names], **options)
+
+
+def mixture(
+    key: Array,
+    x: Data,
+    ks: Sequence[int],
+    *,
+    family: Family | Sequence[Family],
+    criterion: str = "bic",
+    held_out: Data = None,
+    init: str = "kmeans",
+    n_init: int | None = None,
+    sample_weight: Data = None,
+    max_iter: ArrayLike = 500,
+    tol: ArrayLike = 1e-5,
+    reg_covar: ArrayLike | None = None,
+    missing: str = "raise",
+) -> Selection:
+    """Fit a mixture to the rows x, (n, d), for each k in `ks`, and keep the best that is sound.
+
+    A fit with a collapsed component is never chosen. The other arguments are those of
+    `mixture.fit`; `init` must be a name. `gmm` has an example.
+
+    Args:
+        family: One family, or several to choose among. Each compiles once.
+        criterion: "bic", "aic" or "icl", of which the lowest wins; or "held_out", the mean
+            log-density of rows that the fit did not see, of which the highest wins.
+        held_out: Those rows, (m, d); or the share of x to hold out in a second sweep, by default
+            0.2.
+
+    Returns:
+        A selection whose table has the first three criteria, "log_likelihood", "collapsed" and
+        "converged", and "held_out" if that was asked for.
+
+    Raises:
+        ValueError: Also if every fit collapsed.
+    """
+    criterion = as_option(criterion, "criterion", ("bic", "aic", "icl", "held_out"))
+    counts, init = as_counts(ks), as_option(init, "init", STARTS)
+    several = isinstance(family, Sequence)
+    if held_out is None and criterion == "held_out":
+        held_out = _HELD_OUT_SHARE
+    sweeps = []
+    for one in family if isinstance(family, Sequence) and family else [family]:
+        problem, one = as_problem(key, x, counts[-1], one, init, sample_weight, missing)  # type: ignore[arg-type]
+        rows = problem.rows
+        sizes = np.array([k - 1 + one.n_parameters(k, rows.d) for k in counts], rows.dtype)
+        recipe, stopping = (
+            Recipe(as_reg_covar(reg_covar, rows.dtype)),
+            as_stopping(max_iter, tol, False, rows.dtype),
+        )
+        settings = np.int32(counts), sizes, recipe, stopping, _as_held_out(held_out, rows)
+        sweeps.append(_sweep(problem, one, problem.restarts(n_init), *settings))
+
+    fits, tables = zip(*sweeps, strict=True)
+    k, winner, best, table = _choose(np.int32(counts), fits, tables, criterion, several)
+    if not is_concrete((k, rows)):
+        chosen = best if several else best[0]
+        return Selection(
+            k, chosen, jnp.asarray(np.int32(counts)), table, criterion, winner if several else None
+        )
+    if k < 0:
+        _explain(fits, rows, counts)
+    fit = _trimmed(best[int(winner)], int(k))
+    report(fit, fit.model.weights, rows, None)
+    if (
+        fit.converged
+        and not (np.asarray(table["converged"]) | np.asarray(table["collapsed"])).all()
+    ):
+        warn("Some of the fits did not converge; see table['converged'].", ConvergenceWarning)
+    return Selection(
+        k, fit, jnp.asarray(np.int32(counts)), table, criterion, winner if several else None
+    )
+
+
+def _as_held_out(held_out: Data, rows: Rows) -> Rows | Array | None:
+    if held_out is None:
+        return None
+    if np.ndim(held_out):
+        unseen = as_rows(held_out, like=rows.x).replace(domain=rows.domain)
+        unseen = unseen.replace(x=unseen.x.astype(rows.dtype))
+        try:
+            raise_unless(_is_valid(unseen), unseen)
+        except ValueError as error:
+            raise ValueError(str(error).replace("x ", "held_out ", 1)) from None
+        return unseen
+    share = as_amount(held_out, "held_out", rows.dtype)
+    if is_concrete(share) and not 0 < share < 1:
+        raise ValueError(f"held_out must be rows, or a share between 0 and 1, but got {held_out}.")
+    return share
+
+
+@jax.jit
+def _is_valid(rows: Rows) -> Array:
+    return survey(rows)[0]
+
+
+def _explain(fits: Sequence[MixtureFit], rows: Rows, counts: list[int]) -> None:
+    if not any(succeeded(fit.status).any() for fit in fits):
+        explain(rows, counts[-1])
+    raise ValueError(
+        "Every fit has a collapsed component, or had too few rows held out, so none can be chosen. "
+        "Drop constant and dependent columns, try lower k, or use a family with fewer parameters, "
+        "such as spherical covariances."
+    )
+
+
+def _trimmed(fit: MixtureFit, k: int) -> MixtureFit:
+    def trim(path: Any, leaf: Array) -> Array:
+        return leaf if parameter_name(path) in fit.model.family._shared() else leaf[:k]
+
+    model = jax.tree.map_with_path(trim, fit.model)
+    return dataclasses.replace(fit, model=model, collapsed=fit.collapsed[:k])
+
+
+@functools.partial(jax.jit, static_argnames=("family", "n_init"))
+def _sweep(
+    problem: Problem,
+    family: Family,
+    n_init: int,
+    counts: Array,
+    sizes: Array,
+    recipe: Recipe,
+    stopping: Stopping,
+    held_out: Rows | Array | None,
+) -> tuple[MixtureFit, dict[str, Array]]:
+    def sweep(rows: Rows, unseen: Rows | None) -> tuple[MixtureFit, dict[str, Array]]:
+        def one(own: tuple[Array, Array]) -> tuple[MixtureFit, dict[str, Array]]:
+            k, size = own
+            fit = best_fit(problem.replace(rows=rows, used=k), family, recipe, stopping, n_init)
+            spare = jnp.arange(problem.k, dtype=jnp.int32) >= k
+            fit = dataclasses.replace(fit, collapsed=fit.collapsed & ~spare)
+            table = criteria(evaluate(fit.model, rows, Recipe(hard=True))[0], size)
+            if unseen is not None:
+                totals, _ = evaluate(fit.model, unseen, Recipe())
+                table["held_out"] = totals.log_likelihood / totals.weight
+            return fit, {**table, "collapsed": fit.collapsed.any(), "converged": fit.converged}
+
+        return lax.map(one, (counts, sizes))
+
+    rows = problem.rows
+    if held_out is None or isinstance(held_out, Rows):
+        return sweep(rows, held_out)
+    draws = jax.vmap(lambda key: jax.random.uniform(key, (), jnp.float32))(
+        row_keys(problem.key, rows)
+    )
+    aside = jnp.where(draws.astype(rows.dtype) < held_out, rows.weights, 0)
+
+    def with_weights(weights: Array) -> tuple[MixtureFit, dict[str, Array]]:
+        return sweep(rows.replace(weight=weights), rows.replace(weight=aside))
+
+    fits, tables = lax.map(with_weights, jnp.stack([rows.weights, rows.weights - aside]))
+    unseen = {"held_out": tables["held_out"][1], "collapsed": tables["collapsed"].any(0)}
+    return entry(fits, 0), {**entry(tables, 0), **unseen}
+
+
+@functools.partial(jax.jit, static_argnames=("criterion", "several"))
+def _choose(
+    counts: Array, fits: Any, tables: Any, criterion: str, several: bool
+) -> tuple[Array, Array, tuple[MixtureFit, ...], dict[str, Array]]:
+    table = jax.tree.map(lambda *rows: jnp.stack(rows), *tables)
+    costs = -table[criterion] if criterion == "held_out" else table[criterion]
+    costs = jnp.where(table["collapsed"] | jnp.isnan(costs), jnp.inf, costs)
+    places, winner = lax.argmin(costs, 1, jnp.int32), lax.argmin(costs.min(1), 0, jnp.int32)
+    best = tuple(entry(fit, place) for fit, place in zip(fits, places, strict=True))
+    k = void_unless(costs.min() < jnp.inf, counts[places[winner]])
+    return k, winner, best, table if several else entry(table, 0)

@@ -1,0 +1,55 @@
+"""The result of a sweep."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from emjax._core.arguments import as_count
+from emjax._core.pytree import record, static
+
+
+@record
+class Selection:
+    """What a sweep found.
+
+    Attributes:
+        k: The chosen number of clusters; under a trace, -1 if no fit was sound.
+        best: Its fit. Under a trace it has room for the largest k, and the spare clusters, which
+            come last, have weight or count 0. There, with several families, it is a tuple of the
+            best fit of each, and `family` is the index of the winner.
+        ks: The numbers that were tried, ascending.
+        scores: The criterion for each of them; (families, ks) if several families were given.
+        table: Every score that was computed, by name, in that same shape.
+        criterion: The name of the one that chose.
+    """
+
+    k: Array
+    best: Any
+    ks: Array
+    table: dict[str, Array]
+    criterion: str = static()
+    family: Array | None = None
+
+    @property
+    def scores(self) -> Array:
+        return self.table[self.criterion]
+
+    def __repr__(self) -> str:
+        if isinstance(self.k, jax.core.Tracer) or np.ndim(self.k):
+            return f"Selection(criterion={self.criterion!r}, table={list(self.table)})"
+        family = getattr(self.best.model, "family", None) if hasattr(self.best, "model") else None
+        chosen = f"k={self.k}" + ("" if family is None else f", family={family}")
+        return f"Selection({chosen}, criterion={self.criterion!r}, table={list(self.table)})"
+
+
+def as_counts(ks: Any) -> list[int]:
+    if not isinstance(ks, Iterable) or np.ndim(ks) != 1 or not len(ks):  # type: ignore[arg-type]
+        raise TypeError(f"ks must be the numbers to try, such as range(1, 9), but got {ks!r:.40}.")
+    return sorted({as_count(k, "k") for k in ks})
+
+
+def entry(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)

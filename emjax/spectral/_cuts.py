@@ -1,0 +1,63 @@
+"""The value of a cut, and moves of single rows that lower it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._core.groups import Groups
+from emjax._core.pytree import all_finite, choose, quotient, void_unless
+from emjax.spectral._graph import Graph, at_links, degrees_of, lowest_linked, multiplier
+
+_MOST_ROUNDS = 20
+
+
+@functools.partial(jax.jit, static_argnames="normalized")
+def value_of(graph: Graph, groups: Groups, normalized: bool) -> Array:
+    leaving = degrees_of(graph, groups.codes[:, None] != at_links(graph, groups.codes))
+    sizes = degrees_of(graph) if normalized else graph.weights
+    value = quotient(*groups.totals(jnp.stack([leaving, sizes], 1), None).T).sum()
+    return void_unless(groups.valid & all_finite(graph), value)
+
+
+def polished(graph: Graph, labels: Array, k: int, normalized: bool) -> tuple[Array, Array]:
+    """Labels whose cut is no higher, and that cut. In a round, no two linked rows both move."""
+    multiply, degrees = multiplier(graph), degrees_of(graph)
+    mass = (degrees if normalized else graph.weights)[:, None]
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, labels, kept, lowest, _ = carry
+        members = jax.nn.one_hot(labels, k, dtype=mass.dtype)
+        links = multiply(members)
+        outside = (links * (1 - members)).sum(1, keepdims=True)
+        cuts, sizes = ((members * own).sum(0, keepdims=True) for own in (outside, mass))
+        ratios = quotient(cuts, sizes)
+        # What each cluster's term gains if the row joins it, or for its own, leaves it.
+        sign = 1 - 2 * members
+        after = sizes + sign * mass
+        changes = quotient(sign * (degrees[:, None] - 2 * links - ratios * mass), after)
+        leaving = jnp.where(after > mass / 1024, changes, jnp.inf)
+        changes = jnp.where(members > 0, jnp.inf, changes) + jnp.where(members > 0, leaving, 0).sum(
+            1, keepdims=True
+        )
+        best = changes.min(1)
+        moves = (best < 0) & (best < lowest_linked(graph, best, jnp.inf))
+        better = (ratios.sum() < lowest) & ((sizes > 0).all() | (count == 0))
+        moved = jnp.where(moves, lax.argmin(changes, 1, jnp.int32), labels)
+        return (
+            count + 1,
+            moved,
+            *choose(better, (labels, ratios.sum()), (kept, lowest)),
+            better & moves.any(),
+        )
+
+    start: tuple[Array, ...] = (
+        jnp.int32(0),
+        labels,
+        labels,
+        jnp.full((), jnp.inf, mass.dtype),
+        jnp.bool_(True),
+    )
+    _, _, labels, cut, _ = lax.while_loop(lambda c: c[4] & (c[0] < _MOST_ROUNDS), improve, start)
+    return labels, cut

@@ -1,0 +1,163 @@
+"""The lowest eigenpairs of (D - A) f = λ M f, for a diagonal mass M.
+
+They are found as those of L = M^-½ (D - A) M^-½. Each connected component gives an eigenvector of
+eigenvalue 0, which is written down, not computed: a solver would return any mix of them.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._core.linalg import matmul, orthonormal_columns, symmetric_eigen
+from emjax._core.loop import Stopping, iterate
+from emjax._core.pytree import quotient
+from emjax._core.rows import Rows, lookup
+from emjax._core.selection import normals, row_keys
+from emjax._core.status import Status, override
+from emjax.spectral._graph import Graph, at_links, components_of, degrees_of, multiplier
+
+_LOG_GAIN = 8.0  # the most that one filter favours the lowest eigenvector; float32 keeps the rest
+_MOST_DEGREE = 400
+_FAINT = 1e-6  # of the mean degree
+
+
+class Spectrum(NamedTuple):
+    """Eigenvalues, (k,); functions f, (n, k), of mean square 1 under the mass; and how it went."""
+
+    values: Array
+    functions: Array
+    n_components: Array
+    n_iter: Array
+    status: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Laplacian:
+    """L over its bound, so that its eigenvalues are from 0 to 1, and its null vectors, (n, k)."""
+
+    graph: Graph
+    multiply: Callable[[Array], Array]
+    diagonal: Array
+    null: Array
+
+    def times(self, vectors: Array) -> Array:
+        return self.diagonal[:, None] * vectors - self.multiply(vectors)
+
+    def deflated(self, vectors: Array) -> Array:
+        return vectors - matmul(self.null, matmul(self.null.T, vectors))
+
+
+def lowest_eigenpairs(
+    key: Array,
+    graph: Graph,
+    k: int,
+    normalized: bool,
+    dense: bool,
+    stopping: Stopping,
+    valid: Array,
+) -> Spectrum:
+    weights, degrees = graph.weights, degrees_of(graph)
+    usual = quotient(degrees.sum(), weights.sum(), 1) * weights
+    linked = degrees > jnp.finfo(degrees.dtype).tiny * 2**20
+    mass = (
+        jnp.where(linked, degrees, jnp.where(usual > 0, usual, weights)) if normalized else weights
+    )
+    null, count = _null_vectors(graph, mass, k)
+    roots, diagonal = jnp.sqrt(quotient(jnp.ones_like(mass), mass)), quotient(degrees, mass)
+    bound = jnp.where(diagonal.max() > 0, 2 * diagonal.max(), 1)
+    entries = graph.values * roots[:, None] * at_links(graph, roots) / bound
+    scaled = dataclasses.replace(graph, values=entries)
+    # An absent row is given the top eigenvalue.
+    diagonal = jnp.where(weights > 0, diagonal / bound, 1)
+    laplacian = _Laplacian(scaled, jax.jit(multiplier(scaled)), diagonal, null)
+
+    if dense:
+        values, vectors = _directly(laplacian, k)
+        n_iter, status = jnp.int32(0), override(jnp.int32(0), ~valid, Status.INVALID_INPUT)
+    else:
+        values, vectors, n_iter, status = _by_filters(key, laplacian, k - count, stopping, valid)
+    index = jnp.arange(k, dtype=jnp.int32) - count
+    values = jnp.where(index < 0, 0, jnp.maximum(lookup(values, index), 0) * bound)
+    vectors = jnp.where(index[None] < 0, null, lookup(vectors.T, index).T)
+    functions = vectors * roots[:, None] * jnp.sqrt(mass.sum())
+    if normalized:
+        # Dividing by a faint row's degree magnifies its error. Its neighbours' mean is sound.
+        faint = linked & (degrees < _FAINT * usual)
+        pulls = laplacian.multiply(jnp.where(faint[:, None], 0, vectors))
+        means = pulls * (bound * roots * jnp.sqrt(mass.sum()))[:, None]
+        functions = jnp.where(faint[:, None] & (index >= 0)[None], means, functions)
+    peaks = jnp.take_along_axis(functions, jnp.abs(functions).argmax(0, keepdims=True), 0)
+    return Spectrum(values, jnp.where(peaks < 0, -functions, functions), count, n_iter, status)
+
+
+def _null_vectors(graph: Graph, mass: Array, k: int) -> tuple[Array, Array]:
+    """Unit vectors on the k heaviest components, (n, k), or zeros; and the number of components."""
+    roots = components_of(graph)
+    sizes = jax.ops.segment_sum(graph.weights, roots, len(roots))
+    heaviest, chosen = lax.top_k(sizes, k)
+    members = (roots[:, None] == chosen[None]) & (heaviest > 0)[None]
+    masses = jnp.where(members, mass[:, None], 0)
+    return jnp.sqrt(quotient(masses.T, masses.sum(0))).T, (sizes > 0).sum(dtype=jnp.int32)
+
+
+def _directly(laplacian: _Laplacian, k: int) -> tuple[Array, Array]:
+    raised = jnp.where(laplacian.graph.weights > 0, laplacian.diagonal, 2)
+    matrix = (
+        jnp.diag(raised) - laplacian.graph.dense() + 2 * matmul(laplacian.null, laplacian.null.T)
+    )
+    values, vectors = symmetric_eigen(matrix)
+    return values[:k], vectors[:, :k]
+
+
+def _by_filters(
+    key: Array, laplacian: _Laplacian, wanted: Array, stopping: Stopping, valid: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Subspace iteration with Chebyshev filters (Zhou and Saad, 2007).
+
+    Graphs of rows have eigenvalues crowded near 0. A filter gets through those with matrix products
+    alone, and orthogonalises once in many, where LOBPCG does at each.
+    """
+    (n, k), weights = laplacian.null.shape, laplacian.graph.weights
+    width, eps = min(n, -(-(k + max(4, k // 2)) // 8) * 8), jnp.finfo(weights.dtype).eps
+
+    def step(pairs: tuple[Array, Array], _: None) -> tuple[Any, None, Array, Array]:
+        values, vectors = pairs
+        vectors = laplacian.deflated(_filtered(laplacian, vectors, values[-1]))
+        basis = laplacian.deflated(orthonormal_columns(vectors))
+        images = laplacian.times(basis)
+        # A block wider than the space that is left has columns that are not whole.
+        lost = jnp.eye(width, dtype=basis.dtype) - matmul(basis.T, basis)
+        values, turn = symmetric_eigen(
+            matmul(basis.T, images) + jnp.where(jnp.abs(lost) > 1e-3, lost, 0)
+        )
+        vectors = matmul(basis, turn)
+        errors = jnp.linalg.norm(matmul(images, turn) - vectors * values[None], axis=0)
+        # An error over the gap to the unwanted eigenvalues bounds the angle to the true vector.
+        small = errors <= stopping.tol * jnp.maximum(values[-1] - values, values) + 16 * eps
+        settled = (small | (jnp.arange(width, dtype=jnp.int32) >= wanted)).all()
+        return (values, vectors), None, values[0], settled
+
+    keys = row_keys(key, Rows(weights[:, None], weights))
+    noise = jax.vmap(lambda key: normals(key, (width,), weights.dtype))(keys)
+    start = jnp.full(width, 0.25, weights.dtype), jnp.sign(weights)[:, None] * noise
+    needed = dataclasses.replace(stopping, max_iter=jnp.where(wanted > 0, stopping.max_iter, 0))
+    run = iterate(step, start, None, needed, valid)
+    return *run.model, run.n_iter, override(run.status, valid & (wanted <= 0), Status.CONVERGED)
+
+
+def _filtered(laplacian: _Laplacian, vectors: Array, edge: Array) -> Array:
+    """Apply the Chebyshev polynomial that is small on the eigenvalues from `edge` to 1."""
+    edge = jnp.clip(edge, 64 * jnp.finfo(edge.dtype).eps, 0.9)
+    degree = jnp.clip(_LOG_GAIN / (2 * jnp.arctanh(jnp.sqrt(edge))), 2, _MOST_DEGREE)
+    shifted = dataclasses.replace(laplacian, diagonal=laplacian.diagonal - (1 + edge) / 2)
+
+    def two_more(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        older = 4 / (1 - edge) * shifted.times(pair[1]) - pair[0]
+        return older, 4 / (1 - edge) * shifted.times(older) - pair[1]
+
+    start = vectors, 2 / (1 - edge) * shifted.times(vectors)
+    return lax.fori_loop(jnp.int32(0), (degree // 2).astype(jnp.int32), two_more, start)[1]

@@ -1,0 +1,246 @@
+"""Laplacian eigenmaps, k-means on them, and the value of a cut."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from emjax import kmeans
+from emjax._core.arguments import (
+    MAX_MEMORY,
+    as_cluster_count,
+    as_count,
+    as_key,
+    as_option,
+    as_stopping,
+    check_memory,
+)
+from emjax._core.arrays import Data
+from emjax._core.components import number_in_order
+from emjax._core.groups import as_groups
+from emjax._core.loop import Stopping, seal
+from emjax._core.pytree import all_finite, is_concrete, record
+from emjax._core.restarts import affordable_restarts
+from emjax._core.status import ConvergenceWarning, HasStatus, succeeded, warn
+from emjax._core.validity import explain_model, safe_scale
+from emjax.spectral._affinity import graph
+from emjax.spectral._cuts import polished, value_of
+from emjax.spectral._eigen import lowest_eigenpairs
+from emjax.spectral._graph import Graph
+
+_MOST_DENSE_ROWS = 512
+_FEWEST_RESTARTS = 4
+
+
+@record
+class Embedding(HasStatus):
+    """The result of `spectral.embed`.
+
+    Attributes:
+        coordinates: The eigenfunctions, (n, k), each of mean square 1 under M, with its largest
+            entry positive. The first ones are constant on the heaviest connected components, and 0
+            elsewhere; an absent row is 0 in all.
+        eigenvalues: Ascending, (k,).
+        n_components: How many connected components the graph has.
+        n_iter: How many filters the iterative solver applied.
+        status: A `Status` value; `converged` is its shorthand.
+    """
+
+    coordinates: Array
+    eigenvalues: Array
+    n_components: Array
+    n_iter: Array
+    status: Array
+
+
+@record
+class SpectralFit(HasStatus):
+    """The result of `spectral.fit`; the fields not listed are those of its `Embedding`.
+
+    Attributes:
+        labels: The cluster of each row, (n,), numbered by first row; -1 for a row of weight 0.
+        cut: The `cut_value` of the labels.
+        embedding: The coordinates that k-means clustered, (n, k).
+    """
+
+    labels: Array
+    cut: Array
+    embedding: Array
+    eigenvalues: Array
+    n_components: Array
+    n_iter: Array
+    status: Array
+
+
+def embed(
+    key: Array,
+    x: Data | Graph,
+    k: int,
+    *,
+    cut: str = "normalized",
+    solver: str = "auto",
+    max_iter: ArrayLike = 100,
+    tol: ArrayLike = 1e-3,
+    **options: Any,
+) -> Embedding:
+    """Laplacian eigenmaps: the k solutions of (D - A) f = λ M f with the least λ.
+
+    D holds the row sums of the similarities A. On a connected graph the first solution is constant,
+    so for a picture in two dimensions take k=3 and leave the first out.
+
+    Args:
+        key: A JAX random key, for the start of the iterative solver.
+        x: Rows, (n, d), or a `Graph`.
+        k: How many coordinates.
+        cut: "normalized" takes M = D. "ratio" takes the weights of the rows.
+        solver: "dense" needs an n x n array; "iterative" only O(n·k) beside the graph. "auto" is
+            dense up to 512 rows.
+        max_iter: The most filters of the iterative solver.
+        tol: About the angle by which its vectors may be off.
+        **options: The arguments of `graph`, such as `affinity` and `sample_weight`.
+
+    Example:
+        >>> import jax
+        >>> from emjax import spectral
+        >>> path = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+        >>> found = spectral.embed(jax.random.key(0), path, 2, affinity="precomputed")
+        >>> found.eigenvalues.round(3).tolist()
+        [0.0, 1.0]
+    """
+    key, links, k, settings = _checked(key, x, k, cut, solver, max_iter, tol, options)
+    result = _embed(key, links, k, *settings)
+    _report(result)
+    return result
+
+
+def fit(
+    key: Array,
+    x: Data | Graph,
+    k: int,
+    *,
+    cut: str = "normalized",
+    n_init: int | None = None,
+    solver: str = "auto",
+    max_iter: ArrayLike = 100,
+    tol: ArrayLike = 1e-3,
+    **options: Any,
+) -> SpectralFit:
+    """Cut a graph of the rows x, (n, d), into k parts with a low `cut_value`.
+
+    This runs k-means, with `n_init` restarts, on `embed`, whose arguments the others are, and then
+    moves single rows while that lowers the cut. Pass `affinity`, `n_neighbors`, `sample_weight` and
+    the rest as to `graph`. If the graph has more than k components, the k heaviest are the
+    clusters, and the others join the heaviest.
+
+    Example:
+        >>> import jax
+        >>> from emjax import spectral
+        >>> spectral.fit(jax.random.key(0), [0, 1, 2, 7, 8, 9], 2, n_neighbors=2).labels.tolist()
+        [0, 0, 0, 1, 1, 1]
+    """
+    key, links, k, settings = _checked(key, x, k, cut, solver, max_iter, tol, options)
+    if n_init is None:
+        n_init = max(_FEWEST_RESTARTS, affordable_restarts(len(links.weights), k, k))
+    result = _fit(key, links, k, as_count(n_init, "n_init"), *settings)
+    _report(result)
+    if is_concrete(result) and result.n_components > k:
+        warn(
+            f"The graph has {result.n_components} connected components, more than k={k}, so the "
+            "smallest joined the largest. Raise n_neighbors, bandwidth or k.",
+            ConvergenceWarning,
+        )
+    return result
+
+
+def cut_value(x: Data | Graph, labels: Data, *, cut: str = "normalized", **options: Any) -> Array:
+    """Σ_c (the similarity between cluster c and the rest) / (its size); lower is better.
+
+    The size is the sum of the cluster's degrees for "normalized", and its weight for "ratio". x is
+    rows, (n, d), with the `options` of `graph`, or a `Graph`; `labels` is (n,).
+
+    Example:
+        >>> from emjax import spectral
+        >>> path = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+        >>> float(spectral.cut_value(path, [0, 0, 1], cut="ratio", affinity="precomputed"))
+        1.5
+    """
+    links = _as_graph(x, options)
+    groups, _ = as_groups(labels, "labels", len(links.weights), links.weights)
+    return value_of(links, groups, _is_normalized(cut))
+
+
+def _is_normalized(cut: str) -> bool:
+    return as_option(cut, "cut", ("normalized", "ratio")) == "normalized"
+
+
+def _as_graph(x: Data | Graph, options: dict[str, Any]) -> Graph:
+    if not isinstance(x, Graph):
+        return graph(x, **options)
+    if unused := sorted(set(options) - {"max_memory"}):
+        raise TypeError(f"x is already a graph, so {unused} can have no effect. Pass it to graph.")
+    if is_concrete(x) and not np.isfinite(x.values).all():
+        explain_model("The graph")
+    return x
+
+
+def _checked(
+    key: Array, x: Any, k: int, cut: str, solver: str, max_iter: Any, tol: Any, options: Any
+) -> tuple[Array, Graph, int, tuple[bool, bool, Stopping]]:
+    key, normalized = as_key(key), _is_normalized(cut)
+    solver, shape = (
+        as_option(solver, "solver", ("auto", "dense", "iterative")),
+        np.shape(getattr(x, "weights", x)),
+    )
+    if solver == "dense" and shape:
+        limit = options.get("max_memory", MAX_MEMORY)
+        check_memory((shape[0], shape[0]), np.float32, limit, "use solver='iterative'")
+    links = _as_graph(x, options)
+    n = len(links.weights)
+    k = as_cluster_count(k, np.count_nonzero(links.weights) if is_concrete(links) else n)
+    dense = solver == "dense" or (solver == "auto" and n <= _MOST_DENSE_ROWS)
+    return key, links, k, (normalized, dense, as_stopping(max_iter, tol, False, links.values.dtype))
+
+
+def _report(result: Any) -> None:
+    if is_concrete(result) and not succeeded(result.status):
+        raise ValueError(
+            "The embedding is not finite. Bring the similarities and weights nearer to 1."
+        )
+    if is_concrete(result) and not result.converged:
+        warn(
+            f"The eigenvectors did not converge in {result.n_iter} filters. Raise max_iter or tol.",
+            ConvergenceWarning,
+        )
+
+
+@functools.partial(jax.jit, static_argnames=("k", "normalized", "dense"))
+def _embed(
+    key: Array, links: Graph, k: int, normalized: bool, dense: bool, stopping: Stopping
+) -> Embedding:
+    valid = all_finite(links) & stopping.valid & ((links.weights > 0).sum(dtype=jnp.int32) >= k)
+    values = jnp.where(valid, lax.stop_gradient(links.values), 0)
+    scale = safe_scale(values.max())
+    links = Graph(values * scale, links.neighbors, jnp.where(valid, links.weights, 1))
+    found = lowest_eigenpairs(key, links, k, normalized, dense, stopping, valid)
+    values = found.values if normalized else found.values / scale
+    return seal(Embedding(found.functions, values, *found[2:]), found.functions.sum())
+
+
+@functools.partial(jax.jit, static_argnames=("k", "n_init", "normalized", "dense"))
+def _fit(
+    key: Array, links: Graph, k: int, n_init: int, normalized: bool, dense: bool, stopping: Stopping
+) -> SpectralFit:
+    embed_key, cluster_key = jax.random.split(key)
+    found = _embed(embed_key, links, k, normalized, dense, stopping)
+    x, present = found.coordinates, links.weights > 0
+    weights = jnp.where(x.any(1), links.weights, 0)
+    labels = kmeans.fit(cluster_key, x, k, n_init=n_init, sample_weight=weights).labels
+    labels = jnp.where(found.n_components >= k, lax.argmax(x, 1, jnp.int32), labels)
+    labels, cut = polished(links, jnp.maximum(labels, 0), k, normalized)
+    labels = number_in_order(labels, present, k)
+    rest = found.eigenvalues, found.n_components, found.n_iter, found.status
+    return seal(SpectralFit(labels, cut, x, *rest), cut)

@@ -1,0 +1,106 @@
+import jax
+import numpy as np
+import pytest
+from scipy.linalg import eigh, subspace_angles
+from sklearn.datasets import make_moons
+from sklearn.neighbors import kneighbors_graph
+
+from emjax import ConvergenceWarning, spectral
+from tests.helpers import KEY, assert_close, assert_finite, assert_same_partition, cloud, slow
+
+RNG = np.random.default_rng(0)
+ANGLES, SIDES = RNG.uniform(0, 2 * np.pi, 400), np.arange(400) % 2
+CIRCLE = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
+RINGS = CIRCLE * (1 + 2 * SIDES)[:, None] + 0.03 * RNG.standard_normal((400, 2))
+
+
+@pytest.mark.parametrize("affinity", ["local_scaling", slow("rbf")])
+def test_defaults_find_rings_in_any_units_and_moons(affinity):
+    for scale in (0.01, 1, 1000):
+        assert_same_partition(spectral.fit(KEY, RINGS * scale, 2, affinity=affinity).labels, SIDES)
+    x, truth = make_moons(400, noise=0.08, random_state=0)
+    assert_same_partition(spectral.fit(KEY, x, 2, affinity=affinity).labels, truth)
+
+
+def test_defaults_follow_spirals_whose_neighbour_graph_is_connected():
+    turn = np.repeat(np.sqrt(np.linspace(2, 260, 200)), 2)
+    arms = turn[:, None] * np.column_stack([np.cos(turn), np.sin(turn)]) * (1 - 2 * SIDES)[:, None]
+    fit = spectral.fit(KEY, arms, 2)
+    assert fit.n_components == 1
+    assert_same_partition(fit.labels, SIDES)
+
+
+@pytest.mark.parametrize("cut", ["normalized", slow("ratio")])
+@pytest.mark.parametrize("solver", ["dense", "iterative"])
+def test_eigenmaps_and_cuts_are_those_of_the_textbook(solver, cut):
+    x = cloud(600, 2, 3)
+    x[:100] += 50
+    graph = spectral.graph(x, affinity="nearest_neighbors")
+    links = kneighbors_graph(x, 10).toarray()
+    links = (links + links.T) / 2
+    mass = links.sum(1) if cut == "normalized" else np.ones(600)
+    values, vectors = eigh(np.diag(links.sum(1)) - links, np.diag(mass), subset_by_index=(0, 4))
+    found = spectral.embed(KEY, graph, 5, cut=cut, solver=solver)
+    assert_close((graph.dense(), found.eigenvalues, found.n_components), (links, values, 2), 1e-3)
+    assert subspace_angles(np.float64(found.coordinates), vectors).max() < 5e-3
+
+    members = np.eye(3)[np.arange(600) % 3]
+    expected = (np.diag(members.T @ links @ (1 - members)) / (mass @ members)).sum()
+    assert_close(spectral.cut_value(graph, np.arange(600) % 3, cut=cut), expected)
+
+
+def test_the_cut_is_that_of_the_labels_and_no_single_move_lowers_it_much():
+    graph = spectral.graph(cloud(400, 2, 1))
+    fit = spectral.fit(KEY, graph, 2)
+    labels = np.asarray(fit.labels)
+    flipped = jax.vmap(lambda labels: spectral.cut_value(graph, labels))(
+        labels ^ np.eye(400, dtype=int)
+    )
+    assert_close(fit.cut, spectral.cut_value(graph, labels))
+    assert flipped.min() > fit.cut * (1 - 1e-4)
+
+
+@pytest.mark.parametrize("solver", ["dense", slow("iterative")])
+def test_disconnected_graphs_and_isolated_rows_give_one_finite_answer(solver):
+    blocks = np.repeat([0, 1, 2, 3], [5, 9, 1, 3])
+    options = {"affinity": "precomputed", "solver": solver}
+    for seed in range(2):
+        with pytest.warns(ConvergenceWarning, match="4 connected components"):
+            fit = spectral.fit(jax.random.key(seed), blocks[:, None] == blocks, 3, **options)
+        assert_finite(fit)
+        assert fit.labels.tolist() == np.array([0, 1, 1, 2])[blocks].tolist()
+    with pytest.warns(ConvergenceWarning, match="18 connected"):
+        assert_finite(spectral.fit(KEY, np.zeros((18, 18), bool), 3, **options))
+    bridged = (blocks[:, None] == blocks) + 1e-30 * np.outer(blocks > 0, blocks > 0)
+    assert_same_partition(
+        spectral.fit(KEY, bridged, 3, **options).labels[blocks != 2], blocks[blocks != 2]
+    )
+
+
+@pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
+def test_copies_and_a_far_outlier():
+    assert_finite(spectral.fit(KEY, 0 * RINGS, 2))
+    assert_same_partition(spectral.fit(KEY, np.column_stack([SIDES, SIDES]), 2).labels, SIDES)
+    x = np.vstack([RINGS[:-1], [[1e4, 0]]])
+    assert_same_partition(spectral.fit(KEY, x, 2).labels[:-1], SIDES[:-1])
+
+
+@pytest.mark.slow
+def test_fifty_thousand_rows_need_little_memory():
+    program = jax.jit(lambda x: spectral.fit(KEY, x, 8)).lower(np.zeros((50_000, 8), "f4"))
+    assert program.compile().memory_analysis().temp_size_in_bytes < 200e6
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"affinity": "rbf"}, "max_memory.*local_scaling"),
+        ({"solver": "dense"}, "max_memory.*iterative"),
+        ({"bandwidth": 1}, "affinity='rbf'"),
+        ({"affinity": "precomputed"}, "square"),
+        ({"cut": "normalised"}, "Did you mean 'normalized'"),
+    ],
+)
+def test_slips(options, message):
+    with pytest.raises(ValueError, match=message):
+        spectral.fit(KEY, np.ones(30_000), 2, **options)
