@@ -10,7 +10,7 @@ from importlib import metadata
 from pathlib import Path
 
 from bench.harness import Workload, measure
-from bench.suites import factors, gmm, kmeans, others, quality
+from bench.suites import factors, gmm, kmeans, others, quality, stream
 
 
 def describe_machine() -> str:
@@ -55,6 +55,7 @@ def main() -> None:
         *kmeans.workloads(),
         *gmm.workloads(),
         *factors.workloads(),
+        *stream.workloads(),
         *others.workloads(options.data),
         *quality.workloads(options.data),
     ]

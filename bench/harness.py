@@ -5,6 +5,7 @@ import multiprocessing
 import resource
 import statistics
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -97,19 +98,30 @@ def _take_turn(connection: Connection, timing: Timing, limit: float) -> None:
 
 def _serve(workload: Workload, name: str, connection: Connection) -> None:
     warnings.simplefilter("ignore")
+    peak_bytes = _watch_memory()
     try:
         call = workload.runners[name](workload.data())
         while connection.recv():
             start = time.perf_counter()
             result = call()
-            connection.send((time.perf_counter() - start, result, _peak_bytes()))
+            connection.send((time.perf_counter() - start, result, peak_bytes()))
     except Exception as error:  # one library's failure is a result, not the end of the benchmark
         connection.send(f"{type(error).__name__}: {error}"[:80])
 
 
-def _peak_bytes() -> int:
+def _watch_memory() -> Callable[[], int]:
+    """A function that gives the most anonymous memory so far, which leaves mapped files out."""
     if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    # On Linux, ru_maxrss starts from the parent's peak.
-    with open("/proc/self/status") as status:
-        return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+        return lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = 0
+
+    def watch() -> None:
+        nonlocal peak
+        while True:
+            with open("/proc/self/status") as status:
+                line = next(line for line in status if line.startswith("RssAnon"))
+            peak = max(peak, 1024 * int(line.split()[1]))
+            time.sleep(0.02)
+
+    threading.Thread(target=watch, daemon=True).start()
+    return lambda: peak

@@ -17,12 +17,14 @@ from emjax import (
     mixture,
     pairwise,
     select,
+    sharding,
     soft_kmeans,
     spectral,
     spherical_kmeans,
     vq,
 )
 from emjax._core.status import ConvergenceWarning, PrecisionWarning, Status
+from emjax.io import load, save
 
 __version__ = "0.1.0"
 
@@ -42,10 +44,13 @@ __all__ = [
     "kmeans",
     "kmedoids",
     "leader",
+    "load",
     "metrics",
     "mixture",
     "pairwise",
+    "save",
     "select",
+    "sharding",
     "soft_kmeans",
     "spectral",
     "spherical_kmeans",

@@ -39,6 +39,7 @@ from emjax.mixture import (
     sample,
     sample_missing,
     unconstrain,
+    unroll,
     update,
 )
 from emjax.mixture._conditional import condition, marginal
@@ -61,6 +62,7 @@ __all__ = [
     "expected_log_likelihood",
     "fit",
     "fit_gradient",
+    "fit_stream",
     "fit_variational",
     "from_parameters",
     "icl",
@@ -81,6 +83,7 @@ __all__ = [
     "sample",
     "sample_missing",
     "unconstrain",
+    "unroll",
     "update",
 ]
 
@@ -104,6 +107,7 @@ def fit(
     assignment: str = "soft",
     stop_on: str = "objective",
     history: bool = False,
+    progress: bool = False,
 ) -> MixtureFit:
     """Fit k Gaussians by EM, maximising Σᵢ wᵢ log Σⱼ πⱼ N(xᵢ | μⱼ, Σⱼ).
 
@@ -127,6 +131,7 @@ def fit(
         prior, missing, labels, fixed, assignment, stop_on: As in `mixture.fit`: a MAP fit, NaN as
             unobserved, known components, held parameters, hard EM, and what `tol` applies to.
         history: Whether to record the objective at every update. `max_iter` is then static.
+        progress: Whether to show a bar. Only then does the compiled program call back.
 
     Returns:
         The most likely restart among those with the fewest collapsed directions.
@@ -159,6 +164,7 @@ def fit(
         assignment=assignment,
         stop_on=stop_on,
         history=history,
+        progress=progress,
     )
 
 
@@ -206,6 +212,14 @@ def fit_gradient(
     """`mixture.fit_gradient` for k Gaussians, whose `covariance` is as in `fit`; x is (n, d)."""
     family = gaussian_for(covariance, options.get("init"))
     return mixture.fit_gradient(key, x, k, family=family, optimizer=optimizer, **options)
+
+
+def fit_stream(
+    key: Array, source: Any, k: int, *, covariance: str | None = None, **options: Any
+) -> MixtureFit:
+    """`mixture.fit_stream` for k Gaussians, whose `covariance` is as in `fit`."""
+    family = gaussian_for(covariance, options.get("init"))
+    return mixture.fit_stream(key, source, k, family=family, **options)
 
 
 def make_prior(x: Data, k: int, *, covariance: str = "full", **options: Any) -> Prior:

@@ -13,10 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._core.arguments import MAX_MEMORY, as_count, check_memory
-from emjax._core.arrays import Data, as_rows
+from emjax._core.arrays import Data, as_rows, present_on_host
 from emjax._core.neighbors import neighbors_of
 from emjax._core.pairwise import Mahalanobis, Metric, all_pairs
-from emjax._core.pytree import all_finite, void_unless
+from emjax._core.pytree import all_finite, is_concrete, void_unless
 from emjax._core.rows import Rows
 from emjax._core.space import Distance, as_metric_rows, space_of
 from emjax._core.validity import raise_unless, survey
@@ -34,7 +34,8 @@ def distances(
 ) -> Array:
     """The distance from each row of x, (n, d), to each row of y, (m, d), or of x: (n, m).
 
-    Each has a relative error under 1e-4, and a finite gradient even between equal rows.
+    Each has a finite gradient, even between equal rows, and a relative error under 1e-4; cosine and
+    Mahalanobis distances have that between the normalised or whitened rows, which are rounded.
 
     Args:
         metric, p: See the module. "mahalanobis" takes the sample covariance of x.
@@ -86,8 +87,9 @@ def nearest_neighbors(
     """
     rows, checked = as_metric_rows(x, sample_weight, metric, p)
     k = as_count(k, "k")
-    if k >= rows.n:
-        raise ValueError(f"k={k} needs more than the {rows.n} rows of x. Lower k.")
+    n = len(present_on_host(rows)) if is_concrete(rows) and rows.weight is not None else rows.n
+    if k >= n:
+        raise ValueError(f"k={k} needs more than the {n} rows of x that have weight. Lower k.")
     result, valid = _nearest_neighbors(rows, checked, k)
     raise_unless(valid, rows, k + 1)
     return result

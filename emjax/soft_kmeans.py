@@ -3,6 +3,7 @@
 It is EM for equal Gaussians of variance 1/(2β), and becomes Lloyd's algorithm as β grows.
 """
 
+import dataclasses
 import functools
 
 import jax
@@ -10,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from emjax._core.arguments import as_count, as_positive, as_stopping
+from emjax._core.arguments import as_count, as_positive, as_steps, as_stopping
 from emjax._core.arrays import Data
 from emjax._core.distances import squared_distances
 from emjax._core.folds import least, posterior
+from emjax._core.implicit import FixedPoint, implicitly
 from emjax._core.loop import Stopping, iterate, seal
 from emjax._core.nearest import first_minimum, nearest
 from emjax._core.platform import Tuning, tuned
@@ -32,7 +34,16 @@ from emjax.kmeans._passes import revived, shared_offsets, shifted
 from emjax.kmeans._seeding import DISTINCT_ROWS
 from emjax.kmeans._steps import rows_for
 
-__all__ = ["SoftKMeans", "SoftKMeansFit", "assign", "fit", "init", "predict_proba", "step"]
+__all__ = [
+    "SoftKMeans",
+    "SoftKMeansFit",
+    "assign",
+    "fit",
+    "init",
+    "predict_proba",
+    "step",
+    "unroll",
+]
 
 _JITTER = 0.01  # of the width 1/√β; it lets centres that have merged part again
 
@@ -109,7 +120,23 @@ def step(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> SoftKMean
         >>> soft_kmeans.step(model, [0, 1, 8, 9]).centers.tolist()
         [[0.5], [8.5]]
     """
-    return _step(model, rows_for(model, x, sample_weight, SoftKMeans))
+    return unroll(model, x, 1, sample_weight=sample_weight)
+
+
+def unroll(model: SoftKMeans, x: Data, steps: int, *, sample_weight: Data = None) -> SoftKMeans:
+    """Exactly `steps` calls of `step` on rows x, (n, d), differentiable in the start as well.
+
+    Unlike that of `fit`, the derivative follows the steps: it is exact far from convergence, and
+    its memory grows with them.
+
+    Example:
+        >>> import jax
+        >>> from emjax import soft_kmeans
+        >>> model = soft_kmeans.init(jax.random.key(0), [0, 9], 2, beta=9, init=[0, 9])
+        >>> soft_kmeans.unroll(model, [0, 1, 8, 9], 3).centers.tolist()
+        [[0.5], [8.5]]
+    """
+    return _unroll(model, rows_for(model, x, sample_weight, SoftKMeans), as_steps(steps))
 
 
 def fit(
@@ -128,7 +155,8 @@ def fit(
 ) -> SoftKMeansFit:
     """Find k centres for rows x, (n, d), that minimise -Σᵢ wᵢ log Σⱼ exp(-β ‖xᵢ - cⱼ‖²) / β.
 
-    The other arguments are those of `kmeans.fit`.
+    The other arguments are those of `kmeans.fit`. The fit has derivatives in x, the weights and β,
+    which are those of its fixed point.
 
     Args:
         beta: The stiffness, in units of 1/x². Centres closer than about 1/√β merge.
@@ -195,10 +223,11 @@ def _predict_proba(model: SoftKMeans, rows: Rows) -> tuple[Array, Array]:
 
 
 @checked
-def _step(model: SoftKMeans, rows: Rows) -> tuple[SoftKMeans, Array]:
-    scaled, rows, valid = hard.in_safe_units(model, rows, least_rows=1)
+def _unroll(model: SoftKMeans, rows: Rows, steps: Array) -> tuple[SoftKMeans, Array]:
+    scaled, rows, valid = hard.in_safe_units(model, rows.cleared(), least_rows=1)
     rows, factor = with_safe_weights(rows)
-    moved, _ = _advance(rows, scaled.centers, rows.unscaled(model.beta, 2))
+    beta = rows.unscaled(model.beta, 2)
+    moved, _ = jax.lax.scan(lambda own, _: _advance(rows, own.centers, beta), scaled, steps)
     model = SoftKMeans(rows.unscaled(moved.centers), moved.counts / factor, model.beta)
     valid &= all_finite(model)
     return void_unless(valid, model), valid
@@ -220,6 +249,26 @@ def _annealed(key: Array, model: KMeans, rows: Rows, beta: Array, steps: int) ->
 @functools.partial(jax.jit, static_argnames=("anneal_steps", "n_init"))
 def _fit(
     problem: Problem, given_beta: Array, stopping: Stopping, anneal_steps: int, n_init: int
+) -> SoftKMeansFit:
+    solve = functools.partial(_restart, anneal_steps, n_init)
+    return implicitly(solve, _near)(problem, given_beta, stopping)
+
+
+def _near(fit: SoftKMeansFit) -> FixedPoint:
+    def describe(centers: Array, problem: Problem, beta: Array, _: Stopping) -> SoftKMeansFit:
+        """The fit at these centres, but for its model, which is one step on."""
+        ready = prepare(problem.replace(rows=problem.rows.cleared()))
+        rows, stopped = ready.rows, jax.lax.stop_gradient(centers)
+        centers = rows.scaled(choose(fit.model.counts > 0, centers, stopped))
+        moved, cost = _advance(rows, centers, rows.unscaled(beta, 2))
+        model = SoftKMeans(rows.unscaled(moved.centers), moved.counts / ready.factor, beta)
+        return dataclasses.replace(fit, model=model, free_energy=ready.in_given_units(cost))
+
+    return FixedPoint(fit.model.centers, lambda *own: describe(*own).model.centers, describe)
+
+
+def _restart(
+    anneal_steps: int, n_init: int, problem: Problem, given_beta: Array, stopping: Stopping
 ) -> SoftKMeansFit:
     ready = prepare(problem)
     rows, settled = ready.rows, settling_rule(ready.rows, stopping)

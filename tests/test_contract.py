@@ -12,6 +12,7 @@ import numpy as np
 import optax
 import pytest
 
+import emjax
 from emjax import (
     Status,
     balanced_kmeans,
@@ -299,6 +300,14 @@ def test_what_an_absent_row_holds_does_not_matter_and_a_bad_row_is_named(algorit
 def test_concrete_data_can_be_closed_over(algorithm):
     x, weight = map(jnp.asarray, algorithm.padded())
     assert jax.eval_shape(lambda key: algorithm(key, x, weight), KEY).labels.shape == (PADDED,)
+
+
+def test_a_fit_is_saved_and_loaded_whole(algorithm, tmp_path):
+    fit = algorithm(KEY, *algorithm.padded())
+    emjax.save(tmp_path / "fit", fit)
+    loaded = emjax.load(tmp_path / "fit", custom=[Result])
+    chex.assert_trees_all_equal(loaded, fit, strict=True)
+    assert jax.tree.structure(loaded) == jax.tree.structure(fit)
 
 
 def test_the_same_key_gives_the_same_bits_and_input_is_unchanged(algorithm):

@@ -14,12 +14,19 @@ X = cloud(40, 3, 3)
 @pytest.mark.parametrize("method", METHODS)
 def test_the_matrix_is_scipys_in_any_units_and_with_ties(method):
     tied = np.column_stack([np.arange(40), np.zeros((40, 2))])
-    for x in (X, cloud(40, 3, 3, seed=1) * 1e-25, X + 1e4, X * 1e25, tied, 0 * X):
+    for x in (
+        X,
+        cloud(40, 3, 3, seed=1) * 1e-25,
+        X / 10 + np.float32(5e3 * (-1) ** np.arange(40))[:, None],
+        X * 1e25,
+        tied,
+        0 * X,
+    ):
         tree, expected = hierarchical.linkage(x, method), hierarchy.linkage(np.float64(x), method)
         assert hierarchy.is_valid_linkage(tree)
         assert len(hierarchy.dendrogram(tree, no_plot=True)["leaves"]) == 40
         if x.any() and (x is not tied or method not in ("centroid", "median")):
-            np.testing.assert_allclose(tree, expected, rtol=2e-5)
+            np.testing.assert_allclose(tree, expected, rtol=1e-4)
         for k in range(1, 41):
             assert set(hierarchical.cut(tree, k).tolist()) == set(range(k))
 

@@ -16,7 +16,7 @@ def test_distances_are_scipys_and_have_a_finite_gradient_at_equal_rows(metric):
     theirs = {"VI": np.linalg.inv(np.cov(x.T))} if metric == "mahalanobis" else options
     expected = cdist(np.float64(x), np.float64(x[:20]), metric, **theirs)
     np.testing.assert_allclose(
-        pairwise.distances(x, x[:20], metric=metric, **options), expected, 1e-4, 1e-12
+        pairwise.distances(x, x[:20], metric=metric, **options), expected, 1e-4, 1e-6
     )
     total = jax.grad(lambda x: pairwise.distances(x, metric=metric, **options).sum())
     assert_finite(jax.jit(total)(x[:9, :2]))

@@ -54,6 +54,11 @@ def test_kmeans_criteria_find_four_blobs(criterion):
     assert_close(chosen.table["inertia"][0], 160 * np.float64(X).var(0).sum())
     if criterion == "silhouette":
         assert_close(chosen.scores[3], silhouette_score(X, TRUTH))
+    few = X[np.arange(160) % 4 * 40]
+    assert select.kmeans(KEY, few, range(1, 9), criterion=criterion).k == 4
+    if criterion == "elbow":
+        with pytest.raises(ValueError, match="fewer distinct rows"):
+            select.kmeans(KEY, 0 * X, [2, 3, 8], criterion=criterion)
     if criterion == "gap":
         uniform = np.random.default_rng(0).random((160, 2))
         assert select.kmeans(KEY, uniform, range(1, 9), criterion="gap").k == 1

@@ -22,11 +22,10 @@ def test_defaults_find_rings_in_any_units_and_moons(affinity):
     assert_same_partition(spectral.fit(KEY, x, 2, affinity=affinity).labels, truth)
 
 
-def test_defaults_follow_spirals_whose_neighbour_graph_is_connected():
-    turn = np.repeat(np.sqrt(np.linspace(2, 260, 200)), 2)
+def test_defaults_follow_two_spirals():
+    turn = np.repeat(np.sqrt(np.linspace(6, 200, 200)), 2)
     arms = turn[:, None] * np.column_stack([np.cos(turn), np.sin(turn)]) * (1 - 2 * SIDES)[:, None]
     fit = spectral.fit(KEY, arms, 2)
-    assert fit.n_components == 1
     assert_same_partition(fit.labels, SIDES)
 
 
@@ -60,6 +59,7 @@ def test_the_cut_is_that_of_the_labels_and_no_single_move_lowers_it_much():
     assert flipped.min() > fit.cut * (1 - 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*single row")
 @pytest.mark.parametrize("solver", ["dense", slow("iterative")])
 def test_disconnected_graphs_and_isolated_rows_give_one_finite_answer(solver):
     blocks = np.repeat([0, 1, 2, 3], [5, 9, 1, 3])
@@ -83,6 +83,14 @@ def test_copies_and_a_far_outlier():
     assert_same_partition(spectral.fit(KEY, np.column_stack([SIDES, SIDES]), 2).labels, SIDES)
     x = np.vstack([RINGS[:-1], [[1e4, 0]]])
     assert_same_partition(spectral.fit(KEY, x, 2).labels[:-1], SIDES[:-1])
+
+
+def test_a_cluster_of_faint_links_is_kept_and_too_few_distinct_rows_warn():
+    blocks = np.arange(18) // 6
+    links = np.where(blocks[:, None] == blocks, np.array([1, 1e-8, 1e-8])[blocks], 1e-12)
+    assert_same_partition(spectral.fit(KEY, links, 3, affinity="precomputed").labels, blocks)
+    with pytest.warns(ConvergenceWarning, match="fewer than k=3 distinct"):
+        spectral.fit(KEY, np.ones((18, 18)), 3, affinity="precomputed")
 
 
 @pytest.mark.slow

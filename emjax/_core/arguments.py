@@ -78,9 +78,18 @@ def as_limit(value: Any, name: str) -> Any:
     return _traced_scalar(value, name).astype(jnp.int32)
 
 
-def as_stopping(max_iter: Any, tol: Any, history: bool, dtype: Any) -> Stopping:
+def as_steps(steps: Any) -> Any:
+    """Something to scan over, `steps` long."""
+    return np.zeros(as_count(steps, "steps"), bool)
+
+
+def as_stopping(
+    max_iter: Any, tol: Any, history: bool, dtype: Any, progress: bool = False
+) -> Stopping:
     slots = as_count(max_iter, "max_iter, with history=True,", 0) + 1 if history else 0
-    return Stopping(as_limit(max_iter, "max_iter"), as_amount(tol, "tol", dtype), slots)
+    return Stopping(
+        as_limit(max_iter, "max_iter"), as_amount(tol, "tol", dtype), slots, bool(progress)
+    )
 
 
 def as_option(value: Any, name: str, options: Collection[str]) -> str:

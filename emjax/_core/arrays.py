@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._core.pytree import is_concrete
+from emjax._core.pytree import is_readable
 from emjax._core.rows import Rows
+from emjax._core.shards import ALONE, gathered, shards_of
 from emjax._core.status import PrecisionWarning, warn
 
 # An array, a nested list, a data frame, or anything else that `numpy.asarray` reads.
@@ -21,9 +22,17 @@ _SAMPLED_ROWS = 1024
 _TOLERATED_ROUNDING = 0.01  # of a column's standard deviation
 
 
-def as_rows(x: Data, sample_weight: Data = None, *, like: Any = None) -> Rows:
-    """Check the shapes of data and weights; `like` is an array, (k, d), of the model to match."""
+def as_rows(
+    x: Data, sample_weight: Data = None, *, like: Any = None, parallel: bool = False
+) -> Rows:
+    """Check the shapes of data and weights; `like` is an array, (k, d), of the model to match.
+
+    Rows on a mesh stay there if the caller is `parallel`, and are gathered otherwise.
+    """
     given = as_numeric(x, "x")
+    shards = shards_of(given) if parallel else ALONE
+    if shards is ALONE:
+        given, sample_weight = gathered(given), gathered(sample_weight)
     table = as_table(given, "x")
     if like is not None:
         _check_columns(table, like, was_vector=given.ndim == 1)
@@ -34,7 +43,7 @@ def as_rows(x: Data, sample_weight: Data = None, *, like: Any = None) -> Rows:
         weight = as_type(weight, dtype)
     if isinstance(table, np.ndarray) and not np.can_cast(table.dtype, dtype):
         _warn_if_spread_is_lost(table, weight, dtype)
-    return Rows(as_type(table, dtype), weight)
+    return Rows(as_type(table, dtype), weight, shards=shards)
 
 
 def as_numeric(value: Data, name: str) -> Any:
@@ -82,7 +91,8 @@ def as_labels(labels: Data, rows: Rows, k: int, least: int = 0) -> Any:
     labels = as_per_row(labels, "labels", rows.n)
     if not jnp.issubdtype(labels.dtype, jnp.integer):
         raise TypeError(f"labels has type {labels.dtype}. Pass integers, such as assign gives.")
-    if is_concrete((labels, rows.weight)):
+    labels = gathered(labels) if rows.shards is ALONE else labels
+    if is_readable((labels, rows.weight)):
         values = np.asarray(labels)
         present = True if rows.weight is None else np.asarray(rows.weight) > 0
         for row in np.flatnonzero(((values < least) | (values >= k)) & present)[:1]:
@@ -100,7 +110,7 @@ def present_on_host(rows: Rows) -> np.ndarray:
 
 
 def labels_in_range(labels: Any, rows: Rows, k: int, least: int = 0) -> Any:
-    return ~(rows.present & ((labels < least) | (labels >= k))).any()
+    return ~rows.shards.any(rows.present & ((labels < least) | (labels >= k)))
 
 
 def as_square(rows: Rows, name: str) -> Rows:
@@ -173,7 +183,7 @@ def _check_columns(table: Any, like: Any, was_vector: bool) -> None:
 
 
 def _warn_if_spread_is_lost(table: np.ndarray, weight: Any, dtype: np.dtype) -> None:
-    if weight is not None and is_concrete(weight):
+    if weight is not None and is_readable(weight):
         index = np.flatnonzero(np.asarray(weight) > 0)
         sample = table[index[:: 1 + len(index) // _SAMPLED_ROWS]]
     else:

@@ -1,5 +1,6 @@
 """Means, variances and distances over the entries that were observed; NaN marks the others."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -47,7 +48,8 @@ def observed_variances(tuning: Tuning, rows: Rows, labels: Array, centers: Array
 def column_moments(rows: Rows) -> tuple[Array, Array]:
     """The mean and the variance of each column, (d,)."""
     together = jnp.zeros(rows.n, jnp.int32)
-    first = jnp.argmax(rows.present[:, None] & ~jnp.isnan(rows.x), 0, keepdims=True)
-    anchor = rows.scaled(jnp.take_along_axis(rows.x, first, 0))
-    means = observed_means(rows, together, anchor)
+    seen = rows.present[:, None] & ~jnp.isnan(rows.x)
+    first = jax.vmap(rows.shards.argmax, 1)(seen)
+    anchor = rows.scaled(jax.vmap(rows.shards.read, (1, 0))(rows.x, first))
+    means = observed_means(rows, together, jax.lax.stop_gradient(anchor)[None])
     return means[0], observed_variances(rows, together, means)

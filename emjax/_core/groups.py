@@ -55,7 +55,9 @@ def as_groups(
         )
     k = None if k is None else as_count(k, "k")
     if not is_concrete((labels, weight)):
-        if labels.dtype.kind in "OUST" or (isinstance(labels, np.ndarray) and k is None):
+        if labels.dtype.kind in "OUST" or (
+            isinstance(labels, np.ndarray) and k is None and (labels == labels).all()
+        ):
             return as_groups(labels, name, n, None, k)
         return _traced_groups(labels, weight, k or len(labels))
     present = np.ones(len(labels), bool) if weight is None else np.asarray(weight) > 0
@@ -89,6 +91,6 @@ def _is_missing(labels: np.ndarray) -> np.ndarray:
 def _traced_groups(labels: Any, weight: Any, slots: int) -> tuple[Groups, Array]:
     if weight is not None:
         labels = jnp.where(weight > 0, labels, jnp.asarray(labels)[jnp.argmax(weight)])
-    names, codes = jnp.unique(labels, return_inverse=True, size=len(labels))
+    names, codes = jnp.unique(labels, return_inverse=True, size=len(labels), fill_value=0)
     codes = jnp.where(labels == labels, codes.astype(jnp.int32), -1)
     return Groups(codes, slots), jnp.resize(names, slots)

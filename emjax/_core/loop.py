@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from emjax._core import progress
 from emjax._core.pytree import all_finite, record, static, void_unless
 from emjax._core.status import Status, override, succeeded
 
@@ -17,11 +19,12 @@ Fit = TypeVar("Fit", bound=Any)
 
 @record
 class Stopping:
-    """When to stop, and how many objective values to keep (0 for none)."""
+    """When to stop, how many objective values to keep (0 for none), and whether to show a bar."""
 
     max_iter: Array
     tol: Array
     history: int = static(default=0)
+    progress: bool = static(default=False)
 
     @property
     def valid(self) -> Array:
@@ -64,11 +67,16 @@ def iterate(
         status = override(run.status, converged, Status.CONVERGED)
         status = override(status, ~all_finite(model), Status.NON_FINITE)
         history = None if run.history is None else run.history.at[run.n_iter].set(objective)
+        if stopping.progress:
+            jax.debug.callback(progress.tick, run.n_iter + 1, stopping.max_iter)
         return Run(model, memory, run.n_iter + 1, status, history)
 
     status = override(jnp.int32(Status.MAX_ITER.value), ~valid, Status.INVALID_INPUT)
     history = jnp.zeros(stopping.history, stopping.tol.dtype) if stopping.history else None
-    return lax.while_loop(unfinished, advance, Run(model, memory, jnp.int32(0), status, history))
+    run = lax.while_loop(unfinished, advance, Run(model, memory, jnp.int32(0), status, history))
+    if stopping.progress:
+        jax.debug.callback(progress.finish, run.n_iter)
+    return run
 
 
 def seal(fit: Fit, objective: Array) -> Fit:

@@ -228,8 +228,9 @@ def _as_mahalanobis(covariance: Any, rows: Rows) -> Metric:
     metric, refused = _mahalanobis(rows, given)
     if is_concrete(refused) and refused:
         raise ValueError(
-            "The covariance of the Mahalanobis metric is not symmetric and positive definite. Drop "
-            "constant and dependent columns, or pass Mahalanobis(covariance) with a ridge."
+            "The covariance of the Mahalanobis metric is not symmetric, or is singular to "
+            "rounding. Drop constant and dependent columns, pass Mahalanobis(covariance) with a "
+            "ridge, or use float64."
         )
     return metric
 

@@ -49,6 +49,14 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_readable(tree: Any) -> bool:
+    """Whether every value is concrete, and none is partly in another process."""
+    return is_concrete(tree) and all(
+        not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
 def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 

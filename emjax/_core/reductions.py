@@ -38,7 +38,7 @@ def group_totals(tuning: Tuning, rows: Rows, groups: Array, like: Array) -> Arra
 
 @tuned
 def column_means(tuning: Tuning, rows: Rows) -> Array:
-    anchor = rows.take(jnp.argmax(rows.weights))
+    anchor = rows.take(rows.shards.argmax(rows.weights))
     weight, offset = sum_blocks(
         lambda part: (part.weights.sum(), part.total(part.x - anchor[None])),
         rows,

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from emjax._core import platform
 from emjax._core.pytree import choose, zeros_like
+from emjax._core.shards import ALONE, Shards
 from emjax._core.status import HasStatus, succeeded
 
 Fit = TypeVar("Fit", bound=HasStatus)
@@ -28,12 +29,14 @@ def best_of(
     key: Array,
     n_init: int,
     elements: int,
+    devices: Shards = ALONE,
 ) -> Fit:
     """The best of `n_init` calls of `attempt(key)`, each needing `elements` numbers of memory.
 
     `attempt` returns a fit and its costs. The lowest costs win, compared in order; a failed fit
     loses to any other, and the earliest wins a tie. The first attempt uses `key` itself, so it
-    starts where `init(key, ...)` does, and more restarts only add candidates.
+    starts where `init(key, ...)` does, and more restarts only add candidates. The attempts are
+    dealt out to `devices`, which hold the same rows.
     """
     if n_init == 1:
         return attempt(key)[0]
@@ -43,7 +46,8 @@ def best_of(
         return fit, [~succeeded(fit.status), *costs]
 
     most = max(1, platform.RESTART_ELEMENTS // elements)
-    size = max(size for size in range(1, min(most, n_init) + 1) if n_init % size == 0)
+    each = -(-n_init // devices.count)
+    size = max(size for size in range(1, min(most, each) + 1) if each % size == 0)
 
     @jax.jit  # traced once, for the shapes and the loop alike
     def best_in_group(indices: Array) -> tuple[Fit, list[Array]]:
@@ -58,13 +62,20 @@ def best_of(
     ) -> tuple[tuple[Fit, list[Array]], None]:
         new = best_in_group(indices)
         winner = _first_lowest([jnp.stack(pair) for pair in zip(best[1], new[1], strict=True)])
-        return choose((winner == 1) | (indices[0] == 0), new, best), None
+        return choose((winner == 1) | (indices == groups[0]).all(), new, best), None
 
-    groups = jnp.arange(n_init, dtype=jnp.int32).reshape(-1, size)
+    groups = jnp.minimum(devices.numbers(each), n_init - 1).reshape(-1, size)
     if len(groups) == 1:
-        return best_in_group(groups[0])[0]
-    blank = zeros_like(best_in_group.eval_shape(groups[0]))
-    return lax.scan(keep_better, blank, groups)[0][0]
+        fit, costs = best_in_group(groups[0])
+    else:
+        fit, costs = lax.scan(keep_better, zeros_like(best_in_group.eval_shape(groups[0])), groups)[
+            0
+        ]
+    if devices.count == 1:
+        return fit
+    return devices.from_shard(
+        _first_lowest(list(map(devices.gather, costs))).astype(jnp.int32), fit
+    )
 
 
 def _first_lowest(costs: list[Array]) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._core.pytree import record, static, zeros_like
+from emjax._core.shards import ALONE, Shards
 
 Sums = TypeVar("Sums")
 PerRow = TypeVar("PerRow")
@@ -42,6 +43,7 @@ class Rows:
         columns: With few features, each scaled column as a vector of its own, (n,).
         directional: Whether only the direction of a row counts, so that it may not be all zeros.
         domain: The values that an entry may take, if that is not just any finite number.
+        shards: The devices that the rows are spread over. On one of them, `n` counts its own.
     """
 
     x: Array
@@ -52,6 +54,7 @@ class Rows:
     columns: Any = None
     directional: bool = static(default=False)
     domain: Domain | None = static(default=None)
+    shards: Shards = static(default=ALONE)
 
     @property
     def n(self) -> int:
@@ -91,7 +94,14 @@ class Rows:
         return (weights * self.masked(values)).sum(0)
 
     def take(self, index: Array) -> Array:
-        return self.scaled(self.x[index])
+        return self.scaled(self.shards.read(self.x, index))
+
+    def cleared(self) -> "Rows":
+        """With a sound row in place of the absent ones, whose values would spoil a gradient."""
+        if self.weight is None:
+            return self
+        heaviest = lax.stop_gradient(self.shards.read(self.x, self.shards.argmax(self.weight)))
+        return self.replace(x=jnp.where(self.present[:, None], self.x, heaviest[None]))
 
     def subset(self, index: Array) -> "Rows":
         """The rows at `index`, as a block. An index beyond the end gives a row of weight 0."""
@@ -126,15 +136,18 @@ def walk(
 ) -> tuple[Sums, PerRow]:
     """Call `visit(block_of_rows, *blocks_of_extras)` over all rows, about `block` at a time.
 
-    `visit` returns a tree of sums, which are added over the blocks with compensation, and a tree
-    of per-row values, which are joined along `axis`. The last block steps back to stay inside the
-    array, and the rows that it repeats get weight 0: per-row values must not depend on weights.
+    `visit` returns a tree of sums, which are added over the blocks, with compensation, and over
+    the shards; and a tree of per-row values, which are joined along `axis`. The last block steps
+    back to stay inside the array, and the rows that it repeats get weight 0: per-row values must
+    not depend on weights.
     """
     size = even_block_size(rows.n, block)
     if size == rows.n:
-        return visit(rows.block(lambda values: values), *extras)
+        sums, values = visit(rows.block(lambda values: values), *extras)
+        return rows.shards.sum(sums), values
 
     @jax.jit  # traced once, for the shapes and the loop alike
+    @jax.checkpoint  # so that a gradient holds one block at a time
     def visit_at(wanted: Array) -> tuple[Array, Sums, PerRow]:
         start = jnp.minimum(wanted, rows.n - size)
         cut = functools.partial(
@@ -167,7 +180,7 @@ def walk(
     starts = jnp.arange(-(-rows.n // size), dtype=jnp.int32) * size
     carry = (zeros, zeros, jax.tree.map(for_all_rows, values))
     (sums, errors, joined), _ = lax.scan(step, carry, starts)
-    return _add(sums, errors), joined
+    return rows.shards.sum(_add(sums, errors)), joined
 
 
 def sum_blocks(visit: Callable[..., Sums], rows: Rows, *extras: Any, block: int) -> Sums:

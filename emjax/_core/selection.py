@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._core.rows import Rows, even_block_size
+from emjax._core.shards import ALONE, Shards
 
 T = TypeVar("T")
 
@@ -81,7 +82,8 @@ def normals(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 def row_keys(key: Array, rows: Rows) -> Array:
     """A key for each row, which absent rows do not disturb."""
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.cumsum(rows.present, dtype=jnp.int32))
+    ranks = jnp.cumsum(rows.present, dtype=jnp.int32)
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, ranks + rows.shards.before(ranks[-1]))
 
 
 def put(target: Array, index: Array, values: Array) -> Array:
@@ -108,7 +110,7 @@ def uniforms(key: Array, *shape: int) -> Array:
     return jax.random.uniform(key, (*shape, 2), jnp.float32)
 
 
-def draw(mass: Array, randoms: Array) -> Array:
+def draw(mass: Array, randoms: Array, shards: Shards = ALONE) -> Array:
     """Indices, (m,), each with probability proportional to `mass`, from `uniforms(key, m)`.
 
     This inverts the cumulative mass, so rows of mass 0 do not disturb the others' draws, and
@@ -119,9 +121,15 @@ def draw(mass: Array, randoms: Array) -> Array:
     size = math.isqrt(len(mass))
     groups = _in_groups(mass, size)
     totals = groups.sum(1)
-    group, rest = _locate(totals[None], coarse * totals.sum())
-    member, _ = _locate(groups[group], rest + fine * totals.sum() * 2.0**-23)
-    return jnp.minimum(group * size + member, len(mass) - 1)
+    by_shard = shards.gather(totals.sum())
+    targets = coarse * by_shard.sum()
+    shard, targets = (
+        _locate(by_shard[None], targets) if shards.count > 1 else (jnp.int32(0), targets)
+    )
+    group, rest = _locate(totals[None], targets)
+    member, _ = _locate(groups[group], rest + fine * by_shard.sum() * 2.0**-23)
+    own = jnp.minimum(group * size + member, len(mass) - 1)
+    return shard * len(mass) + shards.from_shard(shard, own)
 
 
 def _locate(mass: Array, targets: Array) -> tuple[Array, Array]:

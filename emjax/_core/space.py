@@ -118,8 +118,9 @@ class NotNegative:
 
 
 def _is_lopsided(matrix: Any) -> Any:
-    tolerance = 1e-3 * matrix.max()
-    return (abs(matrix - matrix.T) > tolerance) | (matrix.diagonal() > tolerance)[None]
+    noise = 1e-5 * matrix.max()
+    lopsided = abs(matrix - matrix.T) > 1e-3 * matrix + noise
+    return lopsided | (matrix.diagonal() > noise)[None]
 
 
 def _check_dissimilarities(rows: Rows) -> None:

@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from emjax._core.gaps import observed
 from emjax._core.platform import Tuning, tuned
-from emjax._core.pytree import all_finite, cast, is_concrete, is_float
+from emjax._core.pytree import all_finite, cast, is_concrete, is_float, is_readable
 from emjax._core.rows import Rows, map_blocks
+from emjax._core.shards import across
 from emjax._core.status import ConvergenceWarning, Status, warn
 
 T = TypeVar("T")
@@ -29,16 +30,19 @@ def survey(rows: Rows, least_rows: int = 0, centers: Array | None = None) -> tup
     rows, centers = lax.stop_gradient((rows, centers))
     sizes = rows.masked(_row_magnitudes(rows))
     finite = jnp.isfinite(sizes)
-    valid = finite.all()
+    sound, shards = finite, rows.shards
     if rows.weight is not None:
-        valid &= (jnp.isfinite(rows.weight) & (rows.weight >= 0)).all()
-        valid &= rows.present.sum(dtype=jnp.int32) >= least_rows
-    largest = jnp.where(finite, sizes, 0).max()
+        sound &= jnp.isfinite(rows.weight) & (rows.weight >= 0)
     if rows.directional:
-        return valid & ((sizes > 0) == rows.present).all(), largest
+        sound &= (sizes > 0) == rows.present
+    valid, largest = shards.all(sound), shards.max(jnp.where(finite, sizes, 0).max())
+    if rows.weight is not None:
+        valid &= shards.sum(rows.present.sum(dtype=jnp.int32)) >= least_rows
+    if rows.directional:
+        return valid, largest
     if centers is not None:
         largest = jnp.maximum(largest, jnp.abs(centers).max())
-    crushed = _is_crushed(sizes, largest).any()
+    crushed = shards.any(_is_crushed(sizes, largest))
     return valid & ~crushed, jnp.where(crushed, jnp.nan, largest)
 
 
@@ -86,18 +90,23 @@ def with_safe_weights(rows: Rows) -> tuple[Rows, Array]:
     """Rescale very large or very small weights; divide totals by the returned factor."""
     if rows.weight is None:
         return rows, jnp.ones((), rows.dtype)
-    factor = safe_scale(rows.weight.max())
+    factor = safe_scale(rows.shards.max(lax.stop_gradient(rows.weight).max()))
     return rows.replace(weight=rows.weight * factor), factor
 
 
-def checked(kernel: Callable[..., tuple[T, Array]]) -> Callable[..., T]:
+def checked(kernel: Callable[..., tuple[T, Array]], by_row: bool = False) -> Callable[..., T]:
     """Jit `kernel(model, rows, ...) -> (result, valid)`, and raise for concrete invalid input."""
+    name = "by_row" if by_row else "whole"
+
+    def on_own_rows(model: Any, rows: Rows, *args: Any) -> tuple[dict[str, T], Array]:
+        result, valid = kernel(cast(model, rows.dtype), rows, *args)
+        return {name: result}, rows.shards.all(valid) & all_finite(model)
 
     @jax.jit
     @functools.wraps(kernel)
     def compiled(model: Any, rows: Rows, *args: Any) -> tuple[T, Array]:
-        result, valid = kernel(cast(model, rows.dtype), rows, *args)
-        return result, valid & all_finite(model)
+        result, valid = across(rows.shards, on_own_rows, model, rows, *args)
+        return result[name], valid
 
     def call(model: Any, rows: Rows, *args: Any) -> T:
         result, valid = compiled(model, rows, *args)
@@ -107,32 +116,42 @@ def checked(kernel: Callable[..., tuple[T, Array]]) -> Callable[..., T]:
     return call
 
 
+def checked_by_row(kernel: Callable[..., tuple[Array, Array]]) -> Callable[..., Array]:
+    """`checked`, for a result with an entry for each row, which stays on that row's device."""
+    return checked(kernel, by_row=True)
+
+
 def raise_unless(valid: Array, rows: Rows, least_rows: int = 1, **others: Any) -> None:
     """Outside a trace, `explain` input that is not valid."""
     if is_concrete((valid, rows, others)) and not valid:
         explain(rows, least_rows, **others)
 
 
-def explain(rows: Rows, least_rows: int = 1, **others: Any) -> NoReturn:
+def explain(rows: Rows, least_rows: int = 1, first_row: int = 0, **others: Any) -> NoReturn:
     """Raise the error for input that the compiled program found invalid, or could not handle."""
+    if not is_readable(rows):
+        raise ValueError(
+            "x, sample_weight or the start is invalid in some process, or the arithmetic "
+            "overflowed. Fit each process's rows alone to find the first bad row."
+        )
     x = np.asarray(rows.x)
     weight = np.ones(len(x)) if rows.weight is None else np.asarray(rows.weight)
     for row in np.flatnonzero(~(np.isfinite(weight) & (weight >= 0)))[:1]:
         raise ValueError(
-            f"sample_weight is {weight[row]} at row {row}, but weights must be finite and not "
-            "negative. Use 0 to leave a row out."
+            f"sample_weight is {weight[row]} at row {first_row + row}, but weights must be finite "
+            "and not negative. Use 0 to leave a row out."
         )
     tiny = np.finfo(rows.dtype).tiny
     present = weight >= tiny
-    admitted = np.asarray(rows.admits(rows.x))
+    admitted = np.asarray(rows.admits(jnp.asarray(x)))
     for row, column in np.argwhere(~admitted & present[:, None])[:1]:
         value = x[row, column]
         what = "NaN" if np.isnan(value) else f"{value:g}"
         what = f"infinity (or a value beyond {x.dtype})" if np.isinf(value) else what
         advice = "" if rows.domain is None else rows.domain.advice(value, column)
         raise ValueError(
-            f"x holds {what} at row {row}, column {column}. {advice}Drop or mend such rows, or "
-            "give them sample_weight 0."
+            f"x holds {what} at row {first_row + row}, column {column}. {advice}Drop or mend such "
+            "rows, or give them sample_weight 0."
         )
     x = np.nan_to_num(x)
     for row in np.flatnonzero(rows.directional & present & ~(np.abs(x) >= tiny).any(1))[:1]:

@@ -153,9 +153,11 @@ def _assign(model: DBSCAN, rows: Rows) -> tuple[Array, Array]:
         rows = rows.replace(x=jnp.where(core[None], rows.x, 0))
         offers = jnp.where(core[None] & (rows.x <= model.eps), model.core_labels[None], NOWHERE)
         labels = offers.min(1)
-        return jnp.where(readable(rows)[1] & (labels < NOWHERE), labels, -1), survey(rows)[0]
+        return jnp.where(readable(rows)[1] & rows.present & (labels < NOWHERE), labels, -1), survey(
+            rows
+        )[0]
     x, usable = readable(rows)
-    weights = jnp.concatenate([usable, core]).astype(rows.dtype)
+    weights = jnp.concatenate([usable & rows.present, core]).astype(rows.dtype)
     both = Rows(jnp.vstack([x, model.rows]), weights, directional=rows.directional)
     space, valid = space_of(lax.stop_gradient(both), model.metric, least_rows=0)
     labels = extend(space, model.eps, jnp.pad(model.core_labels, (rows.n, 0), constant_values=-1))

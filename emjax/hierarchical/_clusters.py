@@ -1,33 +1,42 @@
 """Distances from one cluster to the others, as they merge. A cluster lives in a row's slot."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._core.pairwise import pair_squares
-from emjax._core.platform import Tuning, tuned
+from emjax._core.platform import UNROLLED_FEATURES, Tuning, tuned
 from emjax._core.pytree import record, static
 from emjax._core.space import Space
 
 
 @record
 class Centroids:
-    """Clusters as points, (d, n), with weights: O(n·d) memory. Distances are squares."""
+    """Clusters as weighted points: O(n·d) memory. Distances are squares.
 
-    centers: Array
+    A centre is its slot's row plus an offset, both (d, n), so that it is not rounded to the coarse
+    steps that floats have far from 0.
+    """
+
+    anchors: Array
+    offsets: Array
     sizes: Array
     method: str = static()
 
     @classmethod
     def of(cls, space: Space, method: str) -> "Centroids":
-        # Moving the rows towards 0, where floats are finer, never rounds them more.
-        low = jnp.where(space.present[None], space.points, jnp.inf).min(1, keepdims=True)
-        high = jnp.where(space.present[None], space.points, -jnp.inf).max(1, keepdims=True)
-        return cls(space.points - jnp.clip(0, low, high), space.weights, method)
+        return cls(space.points, jnp.zeros_like(space.points), space.weights, method)
 
     def distances(self, slot: Array) -> Array:
-        squares = pair_squares(self._center(slot), self.centers, None)[0]
+        gaps = (self.anchors - _column(self.anchors, slot)) + (
+            self.offsets - _column(self.offsets, slot)
+        )
+        squares = (
+            functools.reduce(jnp.add, jnp.unstack(gaps**2))
+            if len(gaps) <= UNROLLED_FEATURES
+            else (gaps**2).sum(0)
+        )
         if self.method == "ward":
             own = self.sizes[slot]
             squares *= 2 * own * (self.sizes / (own + self.sizes))
@@ -36,15 +45,13 @@ class Centroids:
     def merged(self, gone: Array, kept: Array) -> "Centroids":
         """Merge one slot into another; nothing changes if they are the same."""
         moved = jnp.where(gone == kept, 0, self.sizes[gone])
-        total, center = self.sizes[kept] + moved, self._center(kept)
-        center += (0.5 if self.method == "median" else moved / total) * (
-            self._center(gone) - center
+        total = self.sizes[kept] + moved
+        apart, further = (_column(v, gone) - _column(v, kept) for v in (self.anchors, self.offsets))
+        step = (0.5 if self.method == "median" else moved / total) * (apart + further)
+        offsets = lax.dynamic_update_slice_in_dim(
+            self.offsets, _column(self.offsets, kept) + step, kept, axis=1
         )
-        centers = lax.dynamic_update_slice_in_dim(self.centers, center, kept, axis=1)
-        return Centroids(centers, _moved(self.sizes, gone, kept, total), self.method)
-
-    def _center(self, slot: Array) -> Array:
-        return lax.dynamic_slice_in_dim(self.centers, slot, 1, axis=1)
+        return Centroids(self.anchors, offsets, _moved(self.sizes, gone, kept, total), self.method)
 
 
 @record
@@ -98,6 +105,10 @@ class Table:
             shares=self.shares * factors,
             sizes=_moved(self.sizes, gone, kept, total),
         )
+
+
+def _column(points: Array, slot: Array) -> Array:
+    return lax.dynamic_slice_in_dim(points, slot, 1, axis=1)
 
 
 def _moved(sizes: Array, gone: Array, kept: Array, total: Array) -> Array:

@@ -75,9 +75,9 @@ def _linkage(rows: Rows, metric: Metric, method: str) -> tuple[Array, Array]:
     if method == "single":
         merges = _spanning_tree(space, count).by_height()
     elif method in _TABLED:
-        merges = _chain(Table.of(space, method), count).by_height()
+        merges = _chain(Table.of(space, method)).by_height()
     elif method == "ward":
-        merges = _chain(Centroids.of(space, method), count).by_height()
+        merges = _chain(Centroids.of(space, method)).by_height()
     else:
         merges = _lazily(Centroids.of(space, method), count)
     if method not in _TABLED:
@@ -117,7 +117,7 @@ class _Chain(NamedTuple):
     formed: Array
 
 
-def _chain(clusters: Centroids | Table, count: Array) -> Merges:
+def _chain(clusters: Centroids | Table) -> Merges:
     """Follow nearest neighbours until two are each other's, and merge those: under 3n searches."""
     n, dtype = len(clusters.sizes), clusters.sizes.dtype
 
@@ -156,7 +156,10 @@ def _chain(clusters: Centroids | Table, count: Array) -> Merges:
 
     zeros = jnp.zeros(n, dtype)
     chain = begun(_Chain(jnp.int32(0), jnp.full(n, -1, jnp.int32), zeros, zeros), clusters.sizes)
-    return lax.fori_loop(jnp.int32(0), count, merge, (clusters, chain, Merges.blank(n, dtype)))[2]
+    # The last cluster merges with itself: under vmap, a varying count would copy the table.
+    return lax.fori_loop(
+        jnp.int32(0), jnp.int32(n - 1), merge, (clusters, chain, Merges.blank(n, dtype))
+    )[2]
 
 
 def _lazily(clusters: Centroids, count: Array) -> Merges:

@@ -1,5 +1,6 @@
 """From checked arguments to fitted centres: units, seeding, restarts and the report."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,15 +12,17 @@ from jax.tree_util import Partial
 
 from emjax._core.arrays import Data, as_rows
 from emjax._core.distances import about, for_distances, unit_length
+from emjax._core.implicit import FixedPoint, implicitly
 from emjax._core.loop import Run, Stopping, seal
 from emjax._core.pytree import all_finite, void_unless
 from emjax._core.restarts import best_of
 from emjax._core.rows import Rows
 from emjax._core.selection import sampled, sampler, solver_key
+from emjax._core.shards import across
 from emjax._core.starts import Problem, as_centers, pose, resolve
 from emjax._core.validity import raise_unless, report, survey, with_safe_weights
 from emjax.kmeans._model import KMeans, KMeansFit, at_centers, park_beyond
-from emjax.kmeans._passes import measure, revived
+from emjax.kmeans._passes import means_of, measure, revived
 from emjax.kmeans._seeding import DISTINCT_ROWS, SEEDINGS
 
 Init = str | Data | KMeans | Callable[..., Any]
@@ -70,11 +73,14 @@ class Prepared(NamedTuple):
 
     def best_of(self, attempt: Callable[[Array], tuple[Any, Any]], n_init: int) -> Any:
         elements = self.rows.n * (self.problem.k + self.rows.d)
-        return best_of(attempt, self.problem.key, n_init, elements)
+        return best_of(attempt, self.problem.key, n_init, elements, self.rows.shards.copies)
 
 
-def as_problem(key: Array, x: Data, k: int, init: Init, sample_weight: Data) -> Problem:
-    return pose(key, as_rows(x, sample_weight), k, init, SEEDINGS, as_centers)
+def as_problem(
+    key: Array, x: Data, k: int, init: Init, sample_weight: Data, parallel: bool = False
+) -> Problem:
+    rows = as_rows(x, sample_weight, parallel=parallel and not callable(init))
+    return pose(key, rows, k, init, SEEDINGS, as_centers)
 
 
 def prepare(problem: Problem) -> Prepared:
@@ -111,6 +117,31 @@ def _first_model(problem: Problem) -> tuple[KMeans, Array]:
 
 @functools.partial(jax.jit, static_argnames="n_init")
 def best_fit(problem: Problem, solver: Partial, stopping: Stopping, n_init: int) -> KMeansFit:
+    solve = functools.partial(across, problem.rows.shards, functools.partial(_restart, n_init))
+    return implicitly(solve, _near)(problem, solver, stopping)
+
+
+def _near(fit: KMeansFit) -> FixedPoint:
+    """Labels are locally constant, so the centres are the means of fixed sets of rows."""
+
+    def describe(_: None, problem: Problem, *rest: Any) -> KMeansFit:
+        return across(problem.rows.shards, _with_labels_held, fit, problem)
+
+    return FixedPoint(None, lambda *_: None, describe, coupled=False)
+
+
+def _with_labels_held(fit: KMeansFit, problem: Problem) -> KMeansFit:
+    ready = prepare(problem.replace(rows=problem.rows.cleared()))
+    rows, centers = ready.rows, jax.lax.stop_gradient(ready.rows.scaled(fit.model.centers))
+    means = means_of(rows, centers, fit.labels).centers
+    means = unit_length(means) if rows.directional else means
+    # The values are the fit's own, which may have stopped short of these means.
+    model = at_centers(centers + (means - jax.lax.stop_gradient(means)))
+    held, _ = ready.conclude(Run(model, None, fit.n_iter, fit.status, None), fit.labels)
+    return dataclasses.replace(held, history=fit.history)
+
+
+def _restart(n_init: int, problem: Problem, solver: Partial, stopping: Stopping) -> KMeansFit:
     ready = prepare(problem)
     rows = ready.rows
 

@@ -61,8 +61,12 @@ def fit(
     tol: ArrayLike = 1e-4,
     batch_size: int = 1024,
     history: bool = False,
+    progress: bool = False,
 ) -> KMeansFit:
     """Find k centres that minimise the inertia, Σᵢ wᵢ minⱼ ‖xᵢ - cⱼ‖².
+
+    It has derivatives in x and the weights, with the labels held. Lloyd's algorithm is
+    data-parallel on rows that are sharded over a mesh.
 
     Args:
         key: A JAX random key.
@@ -91,6 +95,7 @@ def fit(
             variance of the columns. Unchanged labels stop the fit too.
         batch_size: The rows in a batch of "minibatch".
         history: Whether to record the inertia at every update. `max_iter` is then static.
+        progress: Whether to show a bar. Only then does the compiled program call back.
 
     Returns:
         The restart with the lowest inertia.
@@ -105,7 +110,7 @@ def fit(
         >>> sorted(fit.model.centers.tolist()), float(fit.inertia), bool(fit.converged)
         ([[0.5], [8.5]], 1.0, True)
     """
-    problem = as_problem(key, x, k, init, sample_weight)
+    problem = as_problem(key, x, k, init, sample_weight, parallel=algorithm == "lloyd")
     solver: Any = _SOLVERS.get(as_option(algorithm, "algorithm", _ALGORITHMS))
     problem = problem.replace(revives=algorithm in ("macqueen", "minibatch"))
     if algorithm == "minibatch":
@@ -115,7 +120,7 @@ def fit(
         if problem.start.method != "k-means++":
             raise ValueError("algorithm='lbg' grows its own centres from the mean. Leave init out.")
         problem = problem.replace(start=Start(method="perturbed-mean"))
-    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype)
+    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
     return fit_centers(problem, Partial(solver), stopping, n_init)
 
 

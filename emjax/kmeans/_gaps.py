@@ -13,8 +13,8 @@ from emjax._core.seeding import spread_rows, trial_of
 
 def seed_with_gaps(key: Array, rows: Rows, filled: Rows, k: int) -> Array:
     """Greedy k-means++; a row that becomes a centre is taken from `filled`, which has no gaps."""
-    trial = trial_of(rows.weights, lambda index: _distances(rows, filled.take(index)))
-    return filled.take(spread_rows(key, rows.weights, k, trial))
+    trial = trial_of(rows.weights, lambda index: _distances(rows, filled.take(index)), rows.shards)
+    return filled.take(spread_rows(key, rows.weights, k, trial, shards=rows.shards))
 
 
 def lloyd_with_gaps(rows: Rows, centers: Array, stopping: Stopping, valid: Array) -> Array:
@@ -22,7 +22,7 @@ def lloyd_with_gaps(rows: Rows, centers: Array, stopping: Stopping, valid: Array
 
     def step(centers: Array, previous: Array) -> tuple[Array, Array, Array, Array]:
         labels = nearest_with_gaps(rows, centers)
-        settled = ~((labels != previous) & rows.present).any()
+        settled = ~rows.shards.any((labels != previous) & rows.present)
         return observed_means(rows, labels, centers), labels, jnp.zeros(()), settled
 
     return iterate(step, centers, jnp.full(rows.n, -1, jnp.int32), stopping, valid).model

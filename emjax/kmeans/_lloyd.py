@@ -53,7 +53,7 @@ def alternate(
 
     def step(model: KMeans, previous: Any) -> tuple[KMeans, Any, Array, Array]:
         moved, partition = refit(model, assign(model, previous))
-        unchanged = ~((partition.labels != previous.labels) & rows.present).any()
+        unchanged = ~rows.shards.any((partition.labels != previous.labels) & rows.present)
         inertia, _ = measure(rows, model.centers, partition.labels)  # compiled only for a history
         return moved, partition, inertia, unchanged | settled(model, moved)
 

@@ -67,8 +67,8 @@ class TrackedPartition(Partition):
 
     def refit(self, model: KMeans, rows: Rows) -> tuple[KMeans, Self]:
         changed = (self.labels != self.members) & rows.present
-        count = changed.sum(dtype=jnp.int32)
-        transfer = (count > 0) & (count <= int(_MOST_TRANSFERRED * rows.n))
+        count = rows.shards.sum(changed.sum(dtype=jnp.int32))
+        transfer = (count > 0) & (count <= int(_MOST_TRANSFERRED * rows.n * rows.shards.count))
         transfer &= self.transfers < _MOST_TRANSFERS_IN_A_ROW
         sums = _net_offsets(rows, model.centers, self.members, self.labels, changed & transfer)
         counts = model.counts + sums[:, -1]
@@ -95,4 +95,5 @@ def _net_offsets(
         return sums + (add(part, lookup(new, index)) - add(part, lookup(old, index)))
 
     add, (k, d) = offset_adder(tuning, centers), centers.shape
-    return revisit(transfer, jnp.zeros((k, d + 1), rows.dtype), changed, 8 * tuning.sparse_block)
+    sums = revisit(transfer, jnp.zeros((k, d + 1), rows.dtype), changed, 8 * tuning.sparse_block)
+    return rows.shards.sum(sums)

@@ -22,6 +22,12 @@ def move_centers(model: KMeans, rows: Rows, labels: Array) -> tuple[KMeans, Arra
     return shifted(centers, sums[:, :-1], sums[:, -1]), labels
 
 
+def means_of(rows: Rows, centers: Array, labels: Array) -> KMeans:
+    """`move_centers` with no repair, and so no loop: it has a reverse derivative."""
+    sums = sum_offsets(rows, centers, labels)
+    return shifted(centers, sums[:, :-1], sums[:, -1])
+
+
 def revived(model: KMeans, rows: Rows) -> KMeans:
     """Move the centres that no row is nearest to, for methods that could never bring them back."""
 
@@ -159,11 +165,11 @@ def _fill_empty(rows: Rows, centers: Array, labels: Array) -> tuple[Array, Array
         centers, labels, sums, _ = carry
         gaps = rows.masked(own_distances(rows, centers, labels))
         # Under vmap this also runs on invalid rows, which are no copy even of themselves.
-        possible = (gaps.max() > 0) & jnp.isfinite(gaps).all()
+        possible = rows.shards.any(gaps > 0) & rows.shards.all(jnp.isfinite(gaps))
         empty = jnp.argmax(is_empty(sums)).astype(jnp.int32)
-        row = jnp.where(possible, rows.take(jnp.argmax(gaps)), centers[empty])
+        row = jnp.where(possible, rows.take(rows.shards.argmax(gaps)), centers[empty])
         copies = possible & (own_distances(rows, row[None], labels) == 0)
-        possible &= (copies & rows.present).any()
+        possible &= rows.shards.any(copies & rows.present)
         centers, labels = centers.at[empty].set(row), jnp.where(copies, empty, labels)
         return centers, labels, sum_offsets(rows, centers, labels), possible
 

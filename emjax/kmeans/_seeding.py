@@ -12,7 +12,7 @@ from emjax._core.platform import Tuning, tuned
 from emjax._core.rows import Rows, sum_blocks, walk
 from emjax._core.seeding import distinct_rows, spread_rows, trial_of
 from emjax._core.selection import normals, random_labels
-from emjax.kmeans._passes import shifted, sum_offsets
+from emjax.kmeans._passes import means_of
 
 _ACCURACY = 1e-2  # distances only set the odds of a draw
 _PERTURBATION = 0.1  # of each column's standard deviation
@@ -20,20 +20,25 @@ _POWER_STEPS, _POWER_TOL = 200, 1e-5
 
 
 def kmeans_plus_plus(key: Array, rows: Rows, k: int) -> Array:
-    return rows.take(spread_rows(key, rows.weights, k, functools.partial(_try_candidates, rows)))
+    return rows.take(
+        spread_rows(
+            key, rows.weights, k, functools.partial(_try_candidates, rows), shards=rows.shards
+        )
+    )
 
 
 def farthest(key: Array, rows: Rows, k: int) -> Array:
     trial = functools.partial(_try_exactly, rows)
-    return rows.take(spread_rows(key, rows.weights, k, trial, farthest=True))
+    return rows.take(spread_rows(key, rows.weights, k, trial, farthest=True, shards=rows.shards))
 
 
 def random_rows(key: Array, rows: Rows, k: int) -> Array:
-    return rows.take(distinct_rows(key, rows.weights, k))
+    return rows.take(distinct_rows(key, rows.weights, k, rows.shards))
 
 
 def random_partition(key: Array, rows: Rows, k: int) -> Array:
-    return _means(rows, jnp.broadcast_to(rows.origin, (k, rows.d)), random_labels(key, rows, k))
+    origins = jnp.broadcast_to(rows.origin, (k, rows.d))
+    return means_of(rows, origins, random_labels(key, rows, k)).centers
 
 
 def perturbed_mean(key: Array, rows: Rows, k: int) -> Array:
@@ -47,11 +52,11 @@ def principal_intervals(key: Array, rows: Rows, k: int) -> Array:
     An interval that holds no row gives its midpoint.
     """
     axis, scores = _principal_component(rows)
-    low = jnp.where(rows.present, scores, jnp.inf).min()
-    width = (jnp.where(rows.present, scores, -jnp.inf).max() - low) / k
+    low = rows.shards.min(jnp.where(rows.present, scores, jnp.inf).min())
+    width = (rows.shards.max(jnp.where(rows.present, scores, -jnp.inf).max()) - low) / k
     labels = jnp.clip(((scores - low) / jnp.where(width > 0, width, 1)).astype(jnp.int32), 0, k - 1)
     midpoints = low + width * (jnp.arange(k, dtype=rows.dtype) + 0.5)
-    return _means(rows, rows.origin[None] + midpoints[:, None] * axis[None], labels)
+    return means_of(rows, rows.origin[None] + midpoints[:, None] * axis[None], labels).centers
 
 
 SEEDINGS: dict[str, Callable[[Array, Rows, int], Array]] = {
@@ -73,11 +78,11 @@ def _trial(
     candidates = rows.take(index)
     if rows.columns is not None:
         distances = column_distances(rows.columns, candidates)
-        return trial_of(rows.weights, lambda _: distances)(index, closest)
+        return trial_of(rows.weights, lambda _: distances, rows.shards)(index, closest)
 
     def visit(part: Rows, closest: Array) -> tuple[Array, Array]:
-        distances = jnp.minimum(squared_distances(part, candidates, accuracy), closest[None])
-        return jnp.where(part.present[None], part.weights[None] * distances, 0).sum(1), distances
+        distances = squared_distances(part, candidates, accuracy)
+        return trial_of(part.weights, lambda _: distances)(index, closest)
 
     return walk(visit, rows, closest, block=tuning.block(2 * len(index) + rows.d), axis=1)
 
@@ -86,17 +91,14 @@ _try_candidates = tuned(lambda *arguments: _trial(_ACCURACY, *arguments))
 _try_exactly = tuned(lambda *arguments: _trial(None, *arguments))
 
 
-def _means(rows: Rows, defaults: Array, labels: Array) -> Array:
-    sums = sum_offsets(rows, defaults, labels)
-    return shifted(defaults, sums[:, :-1], sums[:, -1]).centers
-
-
 @tuned
 def _variances(tuning: Tuning, rows: Rows) -> Array:
     def visit(part: Rows) -> Array:
         return part.total((part.x - part.origin[None]) ** 2)
 
-    return sum_blocks(visit, rows, block=tuning.block(2 * rows.d)) / rows.weights.sum()
+    return sum_blocks(visit, rows, block=tuning.block(2 * rows.d)) / rows.shards.sum(
+        rows.weights.sum()
+    )
 
 
 @tuned

@@ -2,20 +2,20 @@
 
 from typing import Any
 
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
-from emjax._core.arguments import as_option, check_model
+from emjax._core.arguments import as_option, as_steps, check_model
 from emjax._core.arrays import Data, as_labels, as_rows, labels_in_range
 from emjax._core.distances import about, safe_sqrt, squared_distances
 from emjax._core.nearest import nearest
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, void_unless
 from emjax._core.rows import Rows, map_blocks
-from emjax._core.validity import checked, safe_scale, survey, with_safe_weights
+from emjax._core.validity import checked, checked_by_row, safe_scale, survey, with_safe_weights
 from emjax.kmeans._model import KMeans, midpoint
 from emjax.kmeans._online import absorb_batch, absorb_singly
-from emjax.kmeans._passes import move_centers
+from emjax.kmeans._passes import means_of, move_centers
 
 _UPDATES = {"minibatch": Partial(absorb_batch), "macqueen": Partial(absorb_singly)}
 
@@ -38,7 +38,7 @@ def assign(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
         >>> kmeans.assign(model, [2, 7, 4]).tolist()
         [0, 1, 0]
     """
-    return _assign(model, rows_for(model, x, sample_weight))
+    return _assign(model, rows_for(model, x, sample_weight, parallel=True))
 
 
 def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data = None) -> KMeans:
@@ -121,9 +121,27 @@ def transform(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     return _transform(model, rows_for(model, x, sample_weight))
 
 
-def rows_for(model: Any, x: Data, sample_weight: Data, kind: type = KMeans) -> Rows:
+def unroll(model: KMeans, x: Data, steps: int, *, sample_weight: Data = None) -> KMeans:
+    """Exactly `steps` of Lloyd's updates on rows x, (n, d), differentiable in the start as well.
+
+    Unlike that of `fit`, the derivative follows the steps: it is exact far from convergence, and
+    its memory grows with them. An empty cluster stays where it is.
+
+    Example:
+        >>> import jax
+        >>> from emjax import kmeans
+        >>> model = kmeans.init(jax.random.key(0), [0, 9], 2, init=[0, 9])
+        >>> kmeans.unroll(model, [0, 1, 8, 9], 3).centers.tolist()
+        [[0.5], [8.5]]
+    """
+    return _unroll(model, rows_for(model, x, sample_weight), as_steps(steps))
+
+
+def rows_for(
+    model: Any, x: Data, sample_weight: Data, kind: type = KMeans, parallel: bool = False
+) -> Rows:
     check_model(model, kind)
-    return as_rows(x, sample_weight, like=model.centers)
+    return as_rows(x, sample_weight, like=model.centers, parallel=parallel)
 
 
 def in_safe_units(model: KMeans, rows: Rows, least_rows: int = 0) -> tuple[KMeans, Rows, Array]:
@@ -133,7 +151,7 @@ def in_safe_units(model: KMeans, rows: Rows, least_rows: int = 0) -> tuple[KMean
     return model, about(rows, midpoint(model)), valid
 
 
-@checked
+@checked_by_row
 def _assign(model: KMeans, rows: Rows) -> tuple[Array, Array]:
     model, rows, valid = in_safe_units(model, rows)
     return void_unless(all_finite(model), nearest(rows, model.centers)), valid
@@ -141,10 +159,24 @@ def _assign(model: KMeans, rows: Rows) -> tuple[Array, Array]:
 
 @checked
 def _refit(model: KMeans, rows: Rows, labels: Array) -> tuple[KMeans, Array]:
-    model, rows, valid = in_safe_units(model, rows, least_rows=1)
+    model, rows, valid = in_safe_units(model, rows.cleared(), least_rows=1)
     valid &= labels_in_range(labels, rows, len(model.centers))
     rows, factor = with_safe_weights(rows)
-    model, _ = move_centers(model, rows, labels)
+    # The repair is a loop of unknown length, so the means are taken again for their derivative.
+    model, labels = move_centers(*lax.stop_gradient((model, rows)), labels)
+    model = means_of(rows, model.centers, labels)
+    return void_unless(valid, KMeans(rows.unscaled(model.centers), model.counts / factor)), valid
+
+
+@checked
+def _unroll(model: KMeans, rows: Rows, steps: Array) -> tuple[KMeans, Array]:
+    model, rows, valid = in_safe_units(model, rows.cleared(), least_rows=1)
+    rows, factor = with_safe_weights(rows)
+
+    def step(model: KMeans, _: Array) -> tuple[KMeans, None]:
+        return means_of(rows, model.centers, nearest(rows, model.centers)), None
+
+    model, _ = lax.scan(step, model, steps)
     return void_unless(valid, KMeans(rows.unscaled(model.centers), model.counts / factor)), valid
 
 

@@ -135,7 +135,7 @@ def _mean_distances(
 
 
 def _teams(groups: Groups, size: int) -> tuple[Array, Array]:
-    """Rows of one cluster in teams, (m, size), with n in the spare places; and each one's cluster."""
+    """Rows of one cluster in teams, (m, size), with n in spare places; and their clusters."""
     n, rows = len(groups.codes), jnp.arange(len(groups.codes), dtype=jnp.int32)
     if size == 1:
         return rows[:, None], groups.codes

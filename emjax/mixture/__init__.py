@@ -28,7 +28,8 @@ from emjax.mixture._scores import (
     log_likelihood,
     n_parameters,
 )
-from emjax.mixture._steps import e_step, m_step
+from emjax.mixture._steps import e_step, m_step, unroll
+from emjax.mixture._stream import fit_stream
 from emjax.mixture.families.bernoulli import Bernoulli
 from emjax.mixture.families.categorical import Categorical
 from emjax.mixture.families.exponential import Exponential
@@ -79,6 +80,7 @@ __all__ = [
     "expected_log_likelihood",
     "fit",
     "fit_gradient",
+    "fit_stream",
     "from_parameters",
     "icl",
     "impute",
@@ -97,5 +99,6 @@ __all__ = [
     "sample",
     "sample_missing",
     "unconstrain",
+    "unroll",
     "update",
 ]

@@ -10,15 +10,18 @@ from jax import Array
 from jax.tree_util import Partial
 
 from emjax._core.arrays import Data
+from emjax._core.implicit import implicitly
 from emjax._core.loop import Run, Stopping, seal
 from emjax._core.pytree import all_finite, void_unless
 from emjax._core.restarts import best_of
 from emjax._core.rows import Rows
+from emjax._core.shards import across
 from emjax._core.starts import Problem, pose
 from emjax._core.validity import raise_unless, report, with_safe_weights
 from emjax.kmeans._model import KMeans
 from emjax.mixture._em import Progress, em, evaluate
 from emjax.mixture._family import Family
+from emjax.mixture._implicit import near
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._recipe import Recipe, rows_to_fit
 from emjax.mixture._start import STARTS, as_given, starter
@@ -36,8 +39,9 @@ def as_problem(
     init: Init,
     sample_weight: Data,
     missing: str = "raise",
+    parallel: bool = False,
 ) -> tuple[Problem, Family]:
-    family, rows = rows_to_fit(family, x, sample_weight, missing)
+    family, rows = rows_to_fit(family, x, sample_weight, missing, parallel and not callable(init))
     return pose(key, rows, k, init, STARTS, functools.partial(as_given, family)), family
 
 
@@ -99,6 +103,20 @@ def best_fit(
     n_init: int,
     solver: Partial = _EM,
 ) -> MixtureFit:
+    solve = functools.partial(
+        across, problem.rows.shards, functools.partial(_restart, family, n_init)
+    )
+    return implicitly(solve, near)(problem, recipe, stopping, solver)
+
+
+def _restart(
+    family: Family,
+    n_init: int,
+    problem: Problem,
+    recipe: Recipe,
+    stopping: Stopping,
+    solver: Partial,
+) -> MixtureFit:
     rows, factor = weighted_for(recipe, problem.rows)
     begin = starter(problem, rows, family, recipe)
 
@@ -107,4 +125,4 @@ def best_fit(
         run = solver(model, progress, rows, recipe, stopping, valid & stopping.valid)
         return conclude(run, rows, recipe, factor)
 
-    return best_of(attempt, problem.key, n_init, elements=rows.n * problem.k * rows.d)
+    return best_of(attempt, problem.key, n_init, rows.n * problem.k * rows.d, rows.shards.copies)

@@ -45,15 +45,21 @@ def em(
     """Alternate the two steps until the mean objective, or the model, changes by under `tol`."""
 
     def step(model: Mixture, previous: Progress) -> tuple[Mixture, Progress, Array, Array]:
-        stats = expect(model, rows, recipe)
-        objective = stats.log_likelihood + log_prior(model, recipe)
-        improved, progress = maximize(model, stats, recipe)
-        watched, settled = levels_off(objective, stats.counts, previous, stopping.tol)
-        if recipe.watches_parameters:
-            settled = _relative_change(model, improved) < stopping.tol
-        return improved, progress._replace(objective=watched), objective, settled
+        return advance(model, previous, expect(model, rows, recipe), recipe, stopping.tol)
 
     return iterate(step, model, progress, stopping, valid)
+
+
+def advance(
+    model: Mixture, previous: Progress, stats: Statistics, recipe: Recipe, tol: Array
+) -> tuple[Mixture, Progress, Array, Array]:
+    """The rest of an iteration: the next model, the objective of this one, and whether to stop."""
+    objective = stats.log_likelihood + log_prior(model, recipe)
+    improved, progress = maximize(model, stats, recipe)
+    watched, settled = levels_off(objective, stats.counts, previous, tol)
+    if recipe.watches_parameters:
+        settled = _relative_change(model, improved) < tol
+    return improved, progress._replace(objective=watched), objective, settled
 
 
 def levels_off(
@@ -134,7 +140,6 @@ def survey_rows(
     kernel = model.family._kernel(model.weights, model.components, rows.n, rows.gaps)
     stand_in = _stand_in(rows)
 
-    @jax.checkpoint  # so that a gradient holds one block at a time
     def visit_block(part: Rows, *extras: Any) -> tuple[Any, T]:
         # Bad rows stay out of the arithmetic, and so out of its gradients.
         usable = rows.admits(part.x).all(1)

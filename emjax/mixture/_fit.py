@@ -76,8 +76,12 @@ def fit(
     assignment: str = "soft",
     stop_on: str = "objective",
     history: bool = False,
+    progress: bool = False,
 ) -> MixtureFit:
     """Fit k components of `family` by EM, maximising Σᵢ wᵢ log Σⱼ πⱼ p(xᵢ | θⱼ).
+
+    It has derivatives in x, the weights, `reg_covar` and the prior, which are those of its fixed
+    point. It is data-parallel on rows that are sharded over a mesh.
 
     Args:
         key: A JAX random key.
@@ -104,6 +108,7 @@ def fit(
         stop_on: "objective" is its mean over the rows. "parameters" is the largest change in each
             array of parameters, over that array's largest entry.
         history: Whether to record the objective at every update. `max_iter` is then static.
+        progress: Whether to show a bar. Only then does the compiled program call back.
 
     Returns:
         The best restart among those with the fewest collapsed directions.
@@ -119,10 +124,10 @@ def fit(
         >>> sorted(fit.model.components.rates.tolist())
         [[1.0], [100.0]]
     """
-    problem, family = as_problem(key, x, k, family, init, sample_weight, missing)
+    problem, family = as_problem(key, x, k, family, init, sample_weight, missing, parallel=True)
     rows, k = problem.rows, problem.k
     watched = as_option(stop_on, "stop_on", ("objective", "parameters"))
-    stopping = as_stopping(max_iter, tol, history, rows.dtype)
+    stopping = as_stopping(max_iter, tol, history, rows.dtype, progress)
     recipe = Recipe(
         as_reg_covar(reg_covar, rows.dtype),
         as_prior(prior, family, rows, k),

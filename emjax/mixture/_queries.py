@@ -13,7 +13,7 @@ from emjax._core.folds import posterior
 from emjax._core.nearest import first_minimum
 from emjax._core.pytree import all_finite, is_concrete, void_unless
 from emjax._core.rows import Rows
-from emjax._core.validity import checked, explain_model, survey, with_safe_weights
+from emjax._core.validity import checked, checked_by_row, explain_model, survey, with_safe_weights
 from emjax.mixture._em import query
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._recipe import rows_for
@@ -39,7 +39,7 @@ def log_prob(
         >>> print(gmm.log_prob(model, [0, 1]).round(3))
         [-0.919 -1.419]
     """
-    return _log_prob(model, rows_for(model, x, sample_weight, missing))
+    return _log_prob(model, rows_for(model, x, sample_weight, missing, parallel=True))
 
 
 def predict(
@@ -62,7 +62,7 @@ def predict(
         >>> gmm.predict(model, [1, 3]).tolist()
         [0, 1]
     """
-    return _predict(model, rows_for(model, x, sample_weight, missing))
+    return _predict(model, rows_for(model, x, sample_weight, missing, parallel=True))
 
 
 def predict_proba(
@@ -85,7 +85,7 @@ def predict_proba(
         >>> gmm.predict_proba(model, [2]).tolist()
         [[0.5, 0.5]]
     """
-    return _predict_proba(model, rows_for(model, x, sample_weight, missing))
+    return _predict_proba(model, rows_for(model, x, sample_weight, missing, parallel=True))
 
 
 responsibilities = predict_proba
@@ -102,7 +102,7 @@ def log_joint(
         >>> [round(value, 3) for value in gmm.log_joint(model, [0])[0].tolist()]
         [-1.612, -9.612]
     """
-    return _log_joint(model, rows_for(model, x, sample_weight, missing))
+    return _log_joint(model, rows_for(model, x, sample_weight, missing, parallel=True))
 
 
 def novelty_threshold(
@@ -191,7 +191,7 @@ def _row_log_joints(part: Rows, log_joint: Array) -> tuple[None, Array]:
     return None, log_joint.T
 
 
-@checked
+@checked_by_row
 def _log_joint(model: Mixture, rows: Rows) -> tuple[Array, Array]:
     _, values = _row_log_joints(model, rows)
     return values, survey(rows)[0] & ~jnp.isnan(rows.masked(values)).any()
@@ -209,19 +209,19 @@ def _novelty_threshold(model: Mixture, rows: Rows, rate: Array) -> tuple[Array, 
     return void_unless(valid, jnp.where(within, scores, -jnp.inf).max()), valid
 
 
-@checked
+@checked_by_row
 def _log_prob(model: Mixture, rows: Rows) -> tuple[Array, Array]:
     _, values = _row_log_probs(model, rows)
     return values, survey(rows)[0] & all_finite(rows.masked(values))
 
 
-@checked
+@checked_by_row
 def _predict_proba(model: Mixture, rows: Rows) -> tuple[Array, Array]:
     _, values = _row_posteriors(model, rows)
     return values, survey(rows)[0] & all_finite(rows.masked(values))
 
 
-@checked
+@checked_by_row
 def _predict(model: Mixture, rows: Rows) -> tuple[Array, Array]:
     _, labels = _row_labels(model, rows)
     return labels, survey(rows)[0] & (rows.masked(labels) >= 0).all()

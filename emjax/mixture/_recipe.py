@@ -19,8 +19,9 @@ from emjax._core.arrays import (
     present_on_host,
 )
 from emjax._core.gaps import column_moments
-from emjax._core.pytree import all_finite, is_concrete, record, static, void_unless
+from emjax._core.pytree import all_finite, is_concrete, is_readable, record, static, void_unless
 from emjax._core.rows import Rows
+from emjax._core.shards import across
 from emjax._core.validity import raise_unless, safe_scale, survey, with_safe_weights
 from emjax.mixture._covariance import least_variance, made_positive
 from emjax.mixture._family import Constraints, Family, Support
@@ -84,18 +85,22 @@ def in_domain(rows: Rows, family: Family, missing: str) -> Rows:
     return rows.replace(domain=Support(family, gaps))
 
 
-def rows_for(model: Mixture, x: Data, sample_weight: Data, missing: str = "raise") -> Rows:
+def rows_for(
+    model: Mixture, x: Data, sample_weight: Data, missing: str = "raise", parallel: bool = False
+) -> Rows:
     """The rows of a question to a model."""
     like = shape_of(model)
-    return in_domain(as_rows(x, sample_weight, like=like), model.family, missing)
+    return in_domain(as_rows(x, sample_weight, like=like, parallel=parallel), model.family, missing)
 
 
-def rows_to_fit(family: Family, x: Data, sample_weight: Data, missing: str) -> tuple[Family, Rows]:
+def rows_to_fit(
+    family: Family, x: Data, sample_weight: Data, missing: str, parallel: bool = False
+) -> tuple[Family, Rows]:
     """The family, with anything that it left open settled, and the rows."""
-    rows = as_rows(x, sample_weight)
+    rows = as_rows(x, sample_weight, parallel=parallel)
     family = as_family(family)._for_data(rows)
     rows = in_domain(rows, family, missing)
-    if rows.gaps and is_concrete(rows):
+    if rows.gaps and is_readable(rows):
         seen = ~np.isnan(present_on_host(rows))
         for column in np.flatnonzero(~seen.any(0) & (len(seen) > 0))[:1]:
             raise ValueError(f"Column {column} of x has no observed value. Drop that column.")
@@ -204,7 +209,7 @@ def usable_variances(variances: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("family", "k"))
 def _default_components(rows: Rows, family: Family, k: int) -> tuple[Any, Array]:
-    means, variances, valid = column_scales(rows)
+    means, variances, valid = across(rows.shards, column_scales, rows)
     prior = family.default_prior(k, means, variances)
     valid &= all_finite(prior)
     return void_unless(valid, prior), valid

@@ -26,7 +26,9 @@ def log_likelihood(
         >>> round(float(gmm.log_likelihood(model, [-1, 0, 1])), 3)
         -3.757
     """
-    return _criteria(model, rows_for(model, x, sample_weight, missing))["log_likelihood"]
+    return _criteria(model, rows_for(model, x, sample_weight, missing, parallel=True))[
+        "log_likelihood"
+    ]
 
 
 def complete_log_likelihood(
@@ -108,7 +110,7 @@ def bic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
         >>> round(float(gmm.bic(model, [-1, 0, 1])), 3)
         9.711
     """
-    return _criteria(model, rows_for(model, x, sample_weight, missing))["bic"]
+    return _criteria(model, rows_for(model, x, sample_weight, missing, parallel=True))["bic"]
 
 
 def aic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise") -> Array:
@@ -129,7 +131,7 @@ def aic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
         >>> round(float(gmm.aic(model, [-1, 0, 1])), 3)
         11.514
     """
-    return _criteria(model, rows_for(model, x, sample_weight, missing))["aic"]
+    return _criteria(model, rows_for(model, x, sample_weight, missing, parallel=True))["aic"]
 
 
 def icl(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise") -> Array:
@@ -143,7 +145,7 @@ def icl(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
         >>> round(float(gmm.icl(model, [2]) - gmm.bic(model, [2])), 3)
         1.386
     """
-    return _criteria(model, rows_for(model, x, sample_weight, missing))["icl"]
+    return _criteria(model, rows_for(model, x, sample_weight, missing, parallel=True))["icl"]
 
 
 def criteria(totals: Totals, parameters: Array | int) -> dict[str, Array]:

@@ -76,7 +76,7 @@ def check_rows(rows: Rows, family: Family, k: int) -> tuple[Array, Array]:
     valid, magnitude = survey(rows, k)
     valid &= (magnitude == 0) | (magnitude > family._smallest_scale(rows.dtype))
     if rows.gaps:
-        valid &= (rows.present[:, None] & ~jnp.isnan(rows.x)).any(0).all()
+        valid &= rows.shards.max((rows.present[:, None] & ~jnp.isnan(rows.x)).any(0)).all()
     return valid, magnitude
 
 
@@ -100,13 +100,15 @@ class Ground:
         features = family._embed(rows) if embeds else None
         space = rows = rows.replace(scale=safe_scale(magnitude))
         if features is not None:
-            space = Rows(features, rows.weight, domain=Support(Gaussian(), rows.gaps))
+            space = rows.replace(x=features, scale=None, domain=Support(Gaussian(), rows.gaps))
             magnitude = survey(space)[1]
             space = space.replace(scale=safe_scale(magnitude))
         x = space.x
         if rows.gaps:
             x = jnp.where(jnp.isnan(x), space.unscaled(column_moments(space)[0])[None], x)
-        return cls(family, rows, space, for_distances(Rows(x, rows.weight), magnitude))
+        return cls(
+            family, rows, space, for_distances(Rows(x, rows.weight, shards=rows.shards), magnitude)
+        )
 
     def partition(
         self, key: Array, problem: Problem, chosen: str | Array, valid: Array
@@ -183,7 +185,7 @@ def _align(space: Rows, centers: Array, labels: Array, known: Array) -> tuple[Ar
     """Start each known class at its own mean, and the other components on the clusters left."""
     k = len(centers)
     pairs = jnp.where(known >= 0, known * k + labels, -1)
-    overlap = jax.ops.segment_sum(space.weights, pairs, k * k).reshape(k, k)
+    overlap = space.shards.sum(jax.ops.segment_sum(space.weights, pairs, k * k)).reshape(k, k)
 
     def match(overlap: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         component, cluster = jnp.divmod(lax.argmax(overlap.ravel(), 0, jnp.int32), k)

@@ -4,6 +4,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from emjax._core.arguments import as_steps
 from emjax._core.arrays import Data
 from emjax._core.pytree import all_finite, cast, is_concrete, void_unless
 from emjax._core.rows import Rows
@@ -50,7 +51,7 @@ def e_step(
         >>> gmm.e_step(model, [-1, 0, 1, 50]).counts.tolist()
         [3.0, 1.0]
     """
-    rows = rows_for(model, x, sample_weight, missing)
+    rows = rows_for(model, x, sample_weight, missing, parallel=True)
     known = as_known_labels(labels, rows, len(model.weights))
     return _e_step(model, rows, Recipe(labels=known, hard=is_hard(assignment)))
 
@@ -95,6 +96,46 @@ def m_step(
             "finite rows, some of which have a positive sample_weight."
         )
     return new
+
+
+def unroll(
+    model: Mixture,
+    x: Data,
+    steps: int,
+    *,
+    sample_weight: Data = None,
+    reg_covar: ArrayLike | None = None,
+    prior: Prior | None = None,
+    missing: str = "raise",
+) -> Mixture:
+    """Exactly `steps` iterations of EM on rows x, (n, d), differentiable in the start as well.
+
+    Unlike that of `fit`, the derivative follows the steps: it is exact far from convergence, and
+    its memory grows with them. The other arguments are those of `e_step` and `m_step`.
+
+    Example:
+        >>> from emjax import gmm
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [50]], [1, 1], covariance="spherical")
+        >>> gmm.unroll(model, [-1, 3, 49, 53], 3).components.means.tolist()
+        [[1.0], [51.0]]
+    """
+    rows = rows_for(model, x, sample_weight, missing, parallel=True)
+    recipe = Recipe(as_reg_covar(reg_covar, rows.dtype), as_whole_prior(prior, model, rows.dtype))
+    return _unroll(model, rows, recipe, as_steps(steps))
+
+
+@checked
+def _unroll(model: Mixture, rows: Rows, recipe: Recipe, steps: Array) -> tuple[Mixture, Array]:
+    def step(model: Mixture, _: Array) -> tuple[Mixture, None]:
+        return maximize(model, expect(model, rows, recipe), recipe)[0], None
+
+    model, _ = jax.lax.scan(step, Mixture(model.weights, model.components, model.family), steps)
+    valid = (
+        survey(rows, least_rows=1)[0]
+        & recipe.is_valid(rows, len(model.weights))
+        & all_finite(model)
+    )
+    return void_unless(valid, model), valid
 
 
 @checked

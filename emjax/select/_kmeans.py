@@ -133,6 +133,8 @@ def _delivered(chosen: Selection, rows: Rows) -> Selection:
     if not is_concrete((chosen, rows)):
         return chosen
     best = chosen.best
+    if chosen.k < 0 and succeeded(best.status):
+        raise ValueError("x has fewer distinct rows than any k that was tried. Try lower ones.")
     if chosen.k > 0:
         best = dataclasses.replace(best, model=entry(best.model, slice(int(chosen.k))))
     report(best, best.model.counts, rows, None)
@@ -145,7 +147,7 @@ def _selection(
     """Spare centres become copies of the first, which `assign` then prefers."""
     centers = fit.model.centers
     centers = jnp.where(
-        jnp.arange(len(centers), dtype=jnp.int32)[:, None] < k, centers, centers[:1]
+        jnp.arange(len(centers), dtype=jnp.int32)[:, None] < jnp.abs(k), centers, centers[:1]
     )
     fit = dataclasses.replace(fit, model=KMeans(centers, fit.model.counts))
     return Selection(void_unless(succeeded(fit.status), k), fit, ks, table, criterion)
@@ -187,12 +189,15 @@ def _sweep(
     if criterion == "gap":
         merits = sound & (merits >= jnp.append(merits[1:] - table["gap_error"][1:], -jnp.inf))
     place = jnp.argmax(merits)
-    return _selection(counts[place], entry(fits, place), counts, table, criterion)
+    return _selection(
+        void_unless(sound.any(), counts[place]), entry(fits, place), counts, table, criterion
+    )
 
 
 def _logs(inertias: Array) -> Array:
-    info = jnp.finfo(inertias.dtype)
-    return jnp.log(jnp.maximum(inertias, jnp.maximum(info.eps**2 * inertias.max(), info.tiny)))
+    """An exact fit counts as a hundred times better than the best of the others."""
+    least = jnp.where(inertias > 0, inertias, jnp.maximum(inertias.max(), 1)).min()
+    return jnp.log(jnp.maximum(inertias, least / 100))
 
 
 def _silhouettes(keys: Array, rows: Rows, labels: Array, slots: int, sample_size: int) -> Array:

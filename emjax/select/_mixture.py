@@ -154,9 +154,9 @@ def _explain(fits: Sequence[MixtureFit], rows: Rows, counts: list[int]) -> None:
     if not any(succeeded(fit.status).any() for fit in fits):
         explain(rows, counts[-1])
     raise ValueError(
-        "Every fit has a collapsed component, or had too few rows held out, so none can be chosen. "
-        "Drop constant and dependent columns, try lower k, or use a family with fewer parameters, "
-        "such as spherical covariances."
+        "Every fit has a collapsed component, so none can be chosen. Drop constant and dependent "
+        "columns, try lower k, or use a family with fewer parameters. If rows are held out, some "
+        "must be, and as many as the largest k must be left."
     )
 
 

@@ -5,6 +5,7 @@ eigenvalue 0, which is written down, not computed: a solver would return any mix
 """
 
 import dataclasses
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -87,6 +88,10 @@ def lowest_eigenpairs(
     if normalized:
         # Dividing by a faint row's degree magnifies its error. Its neighbours' mean is sound.
         faint = linked & (degrees < _FAINT * usual)
+        shares = (
+            bound * roots * laplacian.multiply(jnp.where(faint, 0, jnp.sqrt(mass))[:, None])[:, 0]
+        )
+        faint &= shares > 0.5  # a cluster that is faint as a whole is no such case
         pulls = laplacian.multiply(jnp.where(faint[:, None], 0, vectors))
         means = pulls * (bound * roots * jnp.sqrt(mass.sum()))[:, None]
         functions = jnp.where(faint[:, None] & (index >= 0)[None], means, functions)
@@ -107,7 +112,9 @@ def _null_vectors(graph: Graph, mass: Array, k: int) -> tuple[Array, Array]:
 def _directly(laplacian: _Laplacian, k: int) -> tuple[Array, Array]:
     raised = jnp.where(laplacian.graph.weights > 0, laplacian.diagonal, 2)
     matrix = (
-        jnp.diag(raised) - laplacian.graph.dense() + 2 * matmul(laplacian.null, laplacian.null.T)
+        jnp.diag(raised)
+        - laplacian.graph.dense(sys.maxsize)
+        + 2 * matmul(laplacian.null, laplacian.null.T)
     )
     values, vectors = symmetric_eigen(matrix)
     return values[:k], vectors[:, :k]
@@ -146,7 +153,9 @@ def _by_filters(
     start = jnp.full(width, 0.25, weights.dtype), jnp.sign(weights)[:, None] * noise
     needed = dataclasses.replace(stopping, max_iter=jnp.where(wanted > 0, stopping.max_iter, 0))
     run = iterate(step, start, None, needed, valid)
-    return *run.model, run.n_iter, override(run.status, valid & (wanted <= 0), Status.CONVERGED)
+    # If the whole block is within rounding of 0, any mix of it passes the test above.
+    status = override(run.status, valid & (run.model[0][-1] < 160 * eps), Status.MAX_ITER)
+    return *run.model, run.n_iter, override(status, valid & (wanted <= 0), Status.CONVERGED)
 
 
 def _filtered(laplacian: _Laplacian, vectors: Array, edge: Array) -> Array:

@@ -19,7 +19,7 @@ from emjax._core.arguments import (
     as_stopping,
     check_memory,
 )
-from emjax._core.arrays import Data
+from emjax._core.arrays import Data, as_numeric
 from emjax._core.components import number_in_order
 from emjax._core.groups import as_groups
 from emjax._core.loop import Stopping, seal
@@ -33,6 +33,7 @@ from emjax.spectral._eigen import lowest_eigenpairs
 from emjax.spectral._graph import Graph
 
 _MOST_DENSE_ROWS = 512
+_DENSE_ARRAYS = 4  # the matrix, its eigenvectors and LAPACK's workspace
 _FEWEST_RESTARTS = 4
 
 
@@ -147,12 +148,8 @@ def fit(
         n_init = max(_FEWEST_RESTARTS, affordable_restarts(len(links.weights), k, k))
     result = _fit(key, links, k, as_count(n_init, "n_init"), *settings)
     _report(result)
-    if is_concrete(result) and result.n_components > k:
-        warn(
-            f"The graph has {result.n_components} connected components, more than k={k}, so the "
-            "smallest joined the largest. Raise n_neighbors, bandwidth or k.",
-            ConvergenceWarning,
-        )
+    if is_concrete(result):
+        _warn_if_degenerate(result, x, k)
     return result
 
 
@@ -197,12 +194,30 @@ def _checked(
     )
     if solver == "dense" and shape:
         limit = options.get("max_memory", MAX_MEMORY)
-        check_memory((shape[0], shape[0]), np.float32, limit, "use solver='iterative'")
+        widest = jax.dtypes.canonicalize_dtype(np.float64)
+        check_memory((_DENSE_ARRAYS * shape[0], shape[0]), widest, limit, "use solver='iterative'")
     links = _as_graph(x, options)
     n = len(links.weights)
     k = as_cluster_count(k, np.count_nonzero(links.weights) if is_concrete(links) else n)
     dense = solver == "dense" or (solver == "auto" and n <= _MOST_DENSE_ROWS)
     return key, links, k, (normalized, dense, as_stopping(max_iter, tol, False, links.values.dtype))
+
+
+def _warn_if_degenerate(fit: SpectralFit, x: Any, k: int) -> None:
+    labels, parts = np.asarray(fit.labels), int(fit.n_components)
+    sizes, rows = np.bincount(labels[labels >= 0], minlength=k), None
+    if not isinstance(x, Graph):
+        rows = np.reshape(as_numeric(x, "x"), (len(labels), -1))[labels >= 0]
+    few = rows is not None and len(np.unique(rows[:, 0])) < k and len(np.unique(rows, axis=0)) < k
+    if parts > k:
+        flaw = f"has {parts} connected components, more than k={k}; the smallest joined the largest"
+    elif parts > 1 and sizes.min() == 1:
+        flaw = "is not connected, and a single row makes a cluster"
+    elif few or not sizes.min():
+        flaw = f"has fewer than k={k} distinct rows"
+    else:
+        return
+    warn(f"The graph {flaw}. Change k, n_neighbors or bandwidth.", ConvergenceWarning)
 
 
 def _report(result: Any) -> None:
@@ -212,7 +227,8 @@ def _report(result: Any) -> None:
         )
     if is_concrete(result) and not result.converged:
         warn(
-            f"The eigenvectors did not converge in {result.n_iter} filters. Raise max_iter or tol.",
+            f"The eigenvectors did not converge in {result.n_iter} filters. Raise max_iter or "
+            "tol; for a very long, thin shape, raise n_neighbors or use float64.",
             ConvergenceWarning,
         )
 

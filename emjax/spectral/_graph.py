@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from emjax._core.arguments import MAX_MEMORY, check_memory
 from emjax._core.components import NOWHERE, connect
 from emjax._core.linalg import matmul
 from emjax._core.pytree import record
@@ -29,11 +30,12 @@ class Graph:
     neighbors: Array | None
     weights: Array
 
-    def dense(self) -> Array:
-        """A, (n, n)."""
+    def dense(self, max_memory: int = MAX_MEMORY) -> Array:
+        """A, (n, n), if that takes at most `max_memory` bytes."""
         if self.neighbors is None:
             return self.values
         n = len(self.values)
+        check_memory((n, n), self.values.dtype, max_memory, "read `values` and `neighbors`")
         half = jnp.zeros((n, n), self.values.dtype)
         half = half.at[jnp.arange(n)[:, None], self.neighbors].add(self.values)
         return half + half.T

@@ -12,7 +12,7 @@ from jax import Array
 from emjax._core.arguments import as_count
 from emjax._core.arrays import present_on_host
 from emjax._core.linalg import matmul
-from emjax._core.pytree import is_concrete, quotient
+from emjax._core.pytree import is_readable, quotient
 from emjax._core.rows import Rows
 from emjax.mixture._columnwise import ProbabilityComponents, at_least_tiny, is_count, loosened
 from emjax.mixture._family import Constraints, Family
@@ -115,8 +115,10 @@ class Categorical(Family):
         if self.n_categories is not None:
             self._sizes(rows.d)
             return self
-        if not is_concrete(rows):
-            raise TypeError("Under a trace, the categories cannot be counted. Pass n_categories.")
+        if not is_readable(rows):
+            raise TypeError(
+                "The categories of traced or distributed rows are unknown. Pass n_categories."
+            )
         x = present_on_host(rows)
         largest = np.where(np.isfinite(x), x, 0).max(0, initial=0)
         if largest.max() >= _MOST_INFERRED:

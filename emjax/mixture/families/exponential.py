@@ -83,7 +83,7 @@ class Exponential(Columnwise):
         """Logarithms, which have the same spread at every rate; zeros join the least value."""
         relative = rows.x / made_positive(column_moments(rows)[0])[None]
         counted = rows.present[:, None] & (relative > 0)
-        least = jnp.where(counted, relative, 1).min(0, keepdims=True)
+        least = rows.shards.min(jnp.where(counted, relative, 1).min(0, keepdims=True))
         return jnp.log(jnp.maximum(relative, least))
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from emjax._core.arguments import as_columns
 from emjax._core.gaps import column_moments
-from emjax._core.pytree import quotient
+from emjax._core.pytree import is_readable, quotient
 from emjax._core.rows import Rows
 from emjax.mixture._family import Constraints, Estimate, Family, Kernel, KernelFamily, Reading
 
@@ -159,7 +159,15 @@ class Product(KernelFamily):
             yield family, np.array(columns), *own
 
     def _split(self, rows: Rows) -> Iterator[tuple[Family, np.ndarray, Rows]]:
-        return ((f, columns, Rows(rows.x[:, columns], rows.weight)) for f, columns in self._each())
+        for family, columns in self._each():
+            yield (
+                family,
+                columns,
+                rows.replace(
+                    x=(np.asarray(rows.x) if is_readable(rows.x) else rows.x)[:, columns],
+                    domain=None,
+                ),
+            )
 
     def _join(self, groups: list[Array]) -> Array:
         return jnp.hstack(groups)[:, np.argsort(self._order)]

@@ -1,0 +1,51 @@
+"""Three iterations over a 4 GB file, streamed and in memory. The file is made once, and kept."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bench.data import overlapping
+from bench.harness import Workload
+
+N, D, K, ITERATIONS = 2**25, 32, 16, 3
+
+
+def on_disk() -> np.ndarray:
+    path = Path(tempfile.gettempdir()) / "emjax-bench-rows.npy"
+    if not path.exists():
+        draft, part = path.with_suffix(".tmp"), overlapping(N // 32, D, K)
+        rows = np.lib.format.open_memmap(draft, "w+", np.float32, (N, D))
+        for index, block in enumerate(np.split(rows, 32)):
+            block[:] = part + np.float32(index / 320)
+        rows.flush()
+        draft.rename(path)
+    return np.load(path, mmap_mode="r")
+
+
+def run(name: str, streamed: bool, x: np.ndarray) -> Callable[[], Any]:
+    import jax
+
+    import emjax
+
+    module, start = getattr(emjax, name), np.array(x[:K])
+    if name == "gmm":
+        start = emjax.gmm.from_parameters([1 / K] * K, start, np.ones((K, D)), covariance="diag")
+    fit, rows = (module.fit_stream, x) if streamed else (module.fit, jax.device_put(np.array(x)))
+    fit = partial(fit, jax.random.key(0), rows, K, init=start, max_iter=ITERATIONS, tol=0)
+    return lambda: float(getattr(fit(), "inertia" if name == "kmeans" else "log_likelihood"))
+
+
+def for_each_row(x: np.ndarray, total: float) -> float:
+    return total / len(x)
+
+
+def workloads() -> Iterator[Workload]:
+    for name in ("kmeans", "gmm"):
+        runners = {"emjax": partial(run, name, True), "emjax, in memory": partial(run, name, False)}
+        yield Workload(
+            f"stream {name} {N}x{D} k={K}", on_disk, runners, for_each_row, "0.7x, 1 GB", 5
+        )

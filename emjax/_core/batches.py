@@ -1,0 +1,149 @@
+"""Data that does not fit in memory, read again and again in batches of one shape."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from emjax._core.arguments import as_count
+from emjax._core.arrays import Data, as_per_row, as_rows
+from emjax._core.rows import Domain, Rows
+
+_BATCH_BYTES = 2**25
+_ONE_SHOT = (
+    "source can be read only once, but each iteration reads all of it. Pass a memory-mapped array, "
+    "a list of batches, or a function that starts a new iterator; or learn from each batch once "
+    "with `update`."
+)
+
+
+@dataclasses.dataclass
+class Batches:
+    """A source of rows. Each pass gives `Rows` of `size`; the last is padded with weight 0.
+
+    Attributes:
+        pieces: Starts a pass over the source's own batches.
+        n: How many rows there are, once a pass has been made.
+    """
+
+    pieces: Callable[[], Iterable[Any]]
+    size: int
+    d: int
+    dtype: np.dtype
+    domain: Domain | None = None
+    n: int | None = None
+
+    @classmethod
+    def of(cls, source: Any, sample_weight: Data, batch_size: int | None) -> "Batches":
+        is_table = hasattr(source, "shape") and hasattr(source, "__getitem__")
+        if not is_table and sample_weight is not None:
+            raise ValueError("With batches, give the weights in each: (rows, weights).")
+        if isinstance(source, Iterator):
+            raise TypeError(_ONE_SHOT)
+        if isinstance(source, str | bytes) or not (
+            is_table or callable(source) or isinstance(source, Iterable)
+        ):
+            raise TypeError(
+                f"source must be an array or batches, but got {source!r:.60}. For a .npy file, "
+                "pass numpy.load(path, mmap_mode='r')."
+            )
+        pieces = source if callable(source) else lambda: source
+        head = source[:1] if is_table else next(filter(_has_rows, pieces()), [])
+        first = _as_piece(head)
+        size = max(1, _BATCH_BYTES // (first.d * first.dtype.itemsize))
+        size = size if batch_size is None else as_count(batch_size, "batch_size")
+        if not is_table:
+            return cls(pieces, size, first.d, first.dtype)
+
+        n = source.shape[0]
+        weight = None if sample_weight is None else as_per_row(sample_weight, "sample_weight", n)
+
+        def slices() -> Iterator[Any]:
+            for start in range(0, n, size):
+                x = source[start : start + size]
+                yield x if weight is None else (x, weight[start : start + size])
+
+        return cls(slices, min(size, n), first.d, first.dtype, n=n)
+
+    def __iter__(self) -> Iterator[tuple[Rows, int]]:
+        """Each batch, and how many of its rows are the source's."""
+        held: list[tuple[np.ndarray, np.ndarray]] = []
+        count = total = 0
+        for x, weight in map(self._on_host, filter(_has_rows, self.pieces())):
+            total += len(x)
+            while len(x):
+                room = self.size - count
+                held.append((x[:room], weight[:room]))
+                count, x, weight = count + len(held[-1][0]), x[room:], weight[room:]
+                if count == self.size:
+                    yield self._joined(held), count
+                    held, count = [], 0
+                elif held:
+                    # The source may fill the same buffer again.
+                    held[-1] = held[-1][0].copy(), held[-1][1].copy()
+        if (self.n is not None and total != self.n) or total == 0:
+            raise ValueError(
+                _ONE_SHOT
+                if total == 0
+                else f"source gave {self.n} rows, and then {total}. It must not change."
+            )
+        self.n = total
+        if count:
+            spare = self.size - count
+            padding = np.zeros((spare, self.d), self.dtype), np.zeros(spare, self.dtype)
+            yield self._joined([*held, padding]), count
+
+    def _on_host(self, piece: Any) -> tuple[np.ndarray, np.ndarray]:
+        rows = _as_piece(piece)
+        if rows.d != self.d:
+            raise ValueError(f"A batch has {rows.d} columns, but the first had {self.d}.")
+        weight = np.ones(rows.n, self.dtype) if rows.weight is None else rows.weight
+        return np.asarray(rows.x, self.dtype), np.asarray(weight, self.dtype)
+
+    def _joined(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> Rows:
+        x, weight = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        return Rows(*jax.device_put((x, weight)), domain=self.domain)
+
+
+def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Rows:
+    """At most `size` of the present rows, drawn evenly, in order and with their weights."""
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    kept: list[tuple[np.ndarray, ...]] = []
+    limit = np.inf
+
+    def thinned() -> list[np.ndarray]:
+        columns = list(map(np.concatenate, zip(*kept, strict=True)))
+        lowest = np.sort(np.argsort(columns[0])[:size])
+        return [column[lowest] for column in columns]
+
+    for rows, count in batches:
+        draws, weight = random.random(count), np.asarray(rows.weight)[:count]
+        index = np.flatnonzero((weight > 0) & (draws < limit))
+        kept.append((draws[index], np.asarray(rows.x)[index], weight[index]))
+        if sum(len(part[0]) for part in kept) > 2 * size:
+            kept = [tuple(thinned())]
+            limit = kept[0][0].max()
+    _, x, weight = thinned()
+    if not len(x):
+        raise ValueError("sample_weight is zero for all rows. Give some rows a positive weight.")
+    return as_rows(x, weight)
+
+
+def _has_rows(piece: Any) -> bool:
+    x = piece[0] if isinstance(piece, tuple) and piece else piece
+    if not hasattr(x, "__len__"):
+        raise TypeError(f"source must give batches of rows, but gave {x!r:.40}. Make it an array.")
+    return len(x) > 0
+
+
+def _as_piece(piece: Any) -> Rows:
+    if isinstance(piece, list) and piece and not np.ndim(piece[0]):
+        raise TypeError("source is a list of rows, not of batches. Pass numpy.asarray(source).")
+    if isinstance(piece, tuple) and len(piece) != 2:
+        raise TypeError(
+            f"A batch must be rows, or (rows, weights), but is a tuple of {len(piece)}."
+        )
+    return as_rows(*piece) if isinstance(piece, tuple) else as_rows(piece)

@@ -1,0 +1,92 @@
+"""Derivatives of a fit that ends at a fixed point, θ = step(θ, inputs).
+
+Differentiating that equation gives (I - ∂step/∂θ) dθ = (∂step/∂inputs) d inputs. So the iterations
+are never differentiated or stored, and a fit that no one differentiates pays nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from emjax._core.linalg import matmul
+from emjax._core.pytree import quotient
+
+Fit = TypeVar("Fit")
+
+_MEMORY, _MOST_PRODUCTS = 40, 400
+
+
+class FixedPoint(NamedTuple):
+    """A fit as a function of its inputs, near one result.
+
+    Attributes:
+        state: θ, in units in which its entries are alike.
+        step: From θ and the inputs, the next θ.
+        describe: From θ and the inputs, the fit.
+        coupled: Whether the next θ depends on this one at all.
+    """
+
+    state: Any
+    step: Callable[..., Any]
+    describe: Callable[..., Any]
+    coupled: bool = True
+
+
+def implicitly(solve: Callable[..., Fit], near: Callable[[Fit], FixedPoint]) -> Callable[..., Fit]:
+    """`solve(*inputs)`, differentiated through `near(fit)`. Neither may close over a tracer."""
+    fit_to = jax.custom_jvp(solve)
+
+    @fit_to.defjvp
+    def _(inputs: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Fit, Any]:
+        fit = fit_to(*inputs)
+        state, step, describe, coupled = near(fit)
+        _, moved = jax.jvp(lambda *inputs: step(state, *inputs), inputs, changes)
+        if coupled:
+            _, pushed = jax.linearize(lambda state: step(state, *inputs), state)
+            moved = lax.custom_linear_solve(
+                lambda change: jax.tree.map(jnp.subtract, change, pushed(change)),
+                moved,
+                _solve,
+                _solve,
+            )
+        return fit, jax.jvp(describe, (state, *inputs), (moved, *changes))[1]
+
+    return fit_to
+
+
+def _solve(multiply: Callable[[Any], Any], target: Any) -> Any:
+    """The least residual over the last few directions, by generalised conjugate residuals.
+
+    EM's own iteration would solve this too, but as slowly as EM converges.
+    """
+    flat, unflatten = ravel_pytree(target)
+    size = jnp.abs(flat).max()
+    enough = (16 * jnp.finfo(flat.dtype).eps) ** 2
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, solution, residual, directions, images = carry
+        direction, image = residual, ravel_pytree(multiply(unflatten(residual)))[0]
+        for _ in range(2):
+            overlaps = matmul(images, image)
+            direction, image = (
+                direction - matmul(overlaps, directions),
+                image - matmul(overlaps, images),
+            )
+        length = jnp.sqrt((image**2).sum())
+        length = jnp.where(length**2 > enough * (residual**2).sum(), length, 0)
+        direction, image = quotient(direction, length), quotient(image, length)
+        amount, slot = (image * residual).sum(), count % len(images)
+        following = jnp.where(length > 0, count + 1, _MOST_PRODUCTS)
+        history = directions.at[slot].set(direction), images.at[slot].set(image)
+        return following, solution + amount * direction, residual - amount * image, *history
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < _MOST_PRODUCTS) & ((carry[2] ** 2).sum() > enough)
+
+    blank = jnp.zeros((min(_MEMORY, len(flat)), len(flat)), flat.dtype)
+    start: tuple[Array, ...] = (jnp.int32(0), 0 * flat, quotient(flat, size), blank, blank)
+    return unflatten(size * lax.while_loop(unfinished, improve, start)[1])

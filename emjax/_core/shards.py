@@ -1,0 +1,188 @@
+"""Rows that are spread over devices, and the few operations that cross between them.
+
+A sharded call runs under `shard_map`, where each device sees its own rows and the same model. Off a
+mesh, every operation here is the plain one. A branch or a loop that holds one of them must be taken
+by all devices alike.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+
+# The fields, of any record or dictionary, that have an entry for each row.
+_PER_ROW = ("x", "weight", "labels", "by_row")
+
+
+@dataclasses.dataclass(frozen=True)
+class Shards:
+    """Where the rows are.
+
+    Attributes:
+        mesh: The devices, or None for one.
+        axes: The axes of the mesh that split the rows.
+        inside: Whether this is one device's view, under `shard_map`.
+    """
+
+    mesh: Any = None
+    axes: tuple[str, ...] = ()
+    inside: bool = False
+
+    @property
+    def count(self) -> int:
+        """How many shards there are beside this view, itself included."""
+        return math.prod(self.mesh.shape[axis] for axis in self.axes) if self.inside else 1
+
+    @property
+    def place(self) -> Array | int:
+        return lax.axis_index(self.axes) if self.count > 1 else 0
+
+    @property
+    def copies(self) -> "Shards":
+        """The devices that hold the same rows as this one."""
+        names = () if self.mesh is None else self.mesh.axis_names
+        return dataclasses.replace(
+            self, axes=tuple(name for name in names if name not in self.axes)
+        )
+
+    def sum(self, tree: T) -> T:
+        return lax.psum(tree, self.axes) if self.count > 1 else tree
+
+    def gather(self, value: Array) -> Array:
+        """Every shard's small value, stacked."""
+        return lax.all_gather(value, self.axes) if self.count > 1 else value[None]
+
+    def max(self, value: Array) -> Array:
+        return self.gather(value).max(0) if self.count > 1 else value
+
+    def min(self, value: Array) -> Array:
+        return self.gather(value).min(0) if self.count > 1 else value
+
+    def any(self, flags: Array) -> Array:
+        return self.max(flags.any())
+
+    def all(self, flags: Array) -> Array:
+        return self.min(flags.all())
+
+    def before(self, total: Array) -> Array:
+        """The sum of `total` over the earlier shards."""
+        earlier = jnp.arange(self.count, dtype=jnp.int32) < self.place
+        return jnp.where(earlier, self.gather(total), 0).sum(dtype=total.dtype)
+
+    def from_shard(self, place: Array, tree: T) -> T:
+        """The value that one shard has; `place` runs along the leading axes of each leaf."""
+
+        def fetch(leaf: Array) -> Array:
+            own = jnp.expand_dims(place == self.place, range(place.ndim, leaf.ndim))
+            masked = jnp.where(own, leaf, jnp.zeros_like(leaf))
+            return self.sum(masked.astype(jnp.int32 if leaf.dtype == bool else leaf.dtype)).astype(
+                leaf.dtype
+            )
+
+        return jax.tree.map(fetch, tree) if self.count > 1 else tree
+
+    def argmax(self, values: Array) -> Array:
+        """The number, among all rows, of the first with the greatest of `values`, (n,)."""
+        own = lax.argmax(values, 0, jnp.int32)
+        if self.count == 1:
+            return own
+        winner = lax.argmax(self.gather(values[own]), 0, jnp.int32)
+        return winner * len(values) + self.gather(own)[winner]
+
+    def read(self, values: Array, index: Array) -> Array:
+        """The entries of `values`, (n, ...), for rows that are numbered among all."""
+        if self.count == 1:
+            return values[index]
+        return self.from_shard(index // len(values), values[index % len(values)])
+
+    def numbers(self, n: int) -> Array:
+        """The numbers, among all rows, of this shard's n."""
+        return jnp.arange(n, dtype=jnp.int32) + self.place * n
+
+
+ALONE = Shards()
+
+
+def shards_of(x: Any) -> Shards:
+    """How an array of rows lies on a mesh; `ALONE` if it is on none, or cannot be split evenly."""
+    if not isinstance(x, jax.Array):
+        return ALONE
+    traced = isinstance(x, jax.core.Tracer)
+    sharding = jax.typeof(x).sharding if traced else x.sharding
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+        return ALONE
+    mesh, spec = sharding.mesh, (*sharding.spec, None)[0] or ()
+    axes = (spec,) if isinstance(spec, str) else tuple(spec)
+    if AxisType.Manual in mesh.axis_types or hasattr(x, "batch_dim"):
+        return ALONE
+    if traced and AxisType.Explicit not in mesh.axis_types:
+        # The compiler knows where such rows are, but a trace does not. Any guess is correct.
+        return Shards(mesh, mesh.axis_names) if len(x) % mesh.size == 0 else ALONE
+    return Shards(mesh, axes)
+
+
+def gathered(array: T) -> T:
+    """The array whole on every device, for a method that is not data-parallel."""
+    if not isinstance(array, jax.Array) or not any(jax.typeof(array).sharding.spec):
+        return array
+    return _placed(array, jax.typeof(array).sharding.mesh, PartitionSpec())
+
+
+def across(shards: Shards, function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, on each device's own rows. Only the fields `_PER_ROW` may differ."""
+    if shards.mesh is None or shards.inside:
+        return function(*arguments)
+    by_row, whole, structure = PartitionSpec(shards.axes or None), PartitionSpec(), []
+
+    def on_one_device(*own: Any) -> tuple[list[Any], list[Any]]:
+        result = function(
+            *jax.tree.map(_entered, own, is_leaf=lambda node: hasattr(node, "shards"))
+        )
+        leaves, tree = jax.tree.flatten_with_path(result)
+        structure.append(tree)
+        return (
+            [leaf if _is_per_row(path) else None for path, leaf in leaves],
+            [None if _is_per_row(path) else leaf for path, leaf in leaves],
+        )
+
+    specs = jax.tree.map_with_path(
+        lambda path, _: by_row if _is_per_row(path) else whole, arguments
+    )
+    placed = jax.tree.map(functools.partial(_placed_on, shards.mesh), arguments, specs)
+    mapped = jax.shard_map(
+        on_one_device, mesh=shards.mesh, in_specs=specs, out_specs=(by_row, whole), check_vma=False
+    )
+    pairs = zip(*mapped(*placed), strict=True)
+    return structure[-1].unflatten([second if first is None else first for first, second in pairs])
+
+
+def _entered(node: Any) -> Any:
+    if not hasattr(node, "shards"):
+        return node
+    return dataclasses.replace(node, shards=dataclasses.replace(node.shards, inside=True))
+
+
+def _is_per_row(path: Any) -> bool:
+    return jax.tree_util.keystr(path[-1:], simple=True) in _PER_ROW
+
+
+def _placed_on(mesh: Any, array: Any, spec: PartitionSpec) -> Any:
+    return _placed(array, mesh, spec) if AxisType.Explicit in mesh.axis_types else array
+
+
+def _placed(array: Any, mesh: Any, spec: PartitionSpec) -> Any:
+    if (
+        isinstance(array, jax.Array)
+        and not isinstance(array, jax.core.Tracer)
+        and isinstance(array.sharding, NamedSharding)
+    ):
+        mesh = array.sharding.mesh
+    return jax.reshard(array, NamedSharding(mesh, spec))

@@ -1,0 +1,164 @@
+"""The loop of a fit whose rows are read from a source at each pass. It runs on the host."""
+
+import dataclasses
+import os
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._core import progress, storage
+from emjax._core.batches import Batches
+from emjax._core.loop import Stopping
+from emjax._core.pytree import is_concrete
+from emjax._core.rows import Rows
+from emjax._core.status import Status
+from emjax._core.validity import explain, survey
+
+State = TypeVar("State")
+
+SAMPLE_ELEMENTS = 2**22  # in the sample that a start is made from
+
+
+@dataclasses.dataclass
+class Stream:
+    """A source with its progress bar and its checkpoint.
+
+    Attributes:
+        magnitude: The largest size of a value, once `checked` has been read.
+        digest: And a number that depends on the rows, but not on their order.
+    """
+
+    batches: Batches
+    shown: bool | None
+    checkpoint: str | os.PathLike[str] | None
+    title: str = "start"
+    magnitude: float = 0.0
+    digest: int = 0
+
+    def __iter__(self) -> Iterator[tuple[Rows, int]]:
+        options = {"total": self.batches.n, "unit": "row", "unit_scale": True}
+        with progress.bar(self.shown, desc=self.title, **options) as bar:
+            for rows, count in self.batches:
+                yield rows, count
+                bar.update(count)
+
+    def checked(self) -> Iterator[tuple[Rows, int]]:
+        """The first pass, which raises at a bad row."""
+        first_row = 0
+        for rows, count in self:
+            valid, magnitude, digest = jax.device_get(_survey(rows))
+            if not valid:
+                explain(rows, first_row=first_row)
+            self.magnitude = max(self.magnitude, float(magnitude))
+            self.digest, first_row = (self.digest + int(digest)) % 2**32, first_row + count
+            yield rows, count
+
+    def sum(self, visit: Callable[[Rows], tuple[Any, Any]], keep: Callable[[Any, int], Any]) -> Any:
+        """Add up the first of `visit(rows)` in float64; `keep(second, count)` has the rest."""
+        total = None
+        for rows, count in self:
+            terms, rest = visit(rows)
+            terms = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), terms)
+            total = terms if total is None else jax.tree.map(np.add, total, terms)
+            keep(rest, count)
+        with np.errstate(over="ignore"):
+            return jax.tree.map(lambda leaf: np.asarray(leaf, self.batches.dtype), total)
+
+    def finish(
+        self, visit: Callable[[Rows], tuple[Any, Array]], keep_labels: bool
+    ) -> tuple[Any, Any]:
+        """The last pass: the sums, and the labels or None."""
+        self.title, filled = "labels", 0
+        labels = np.empty(self.batches.n or 0, np.int32) if keep_labels else None
+
+        def keep(own: Array, count: int) -> None:
+            nonlocal filled
+            if labels is not None and filled + count <= len(labels):
+                labels[filled : filled + count] = np.asarray(own)[:count]
+            filled += count
+
+        return self.sum(visit, keep), labels
+
+    def iterate(
+        self,
+        step: Callable[[State], tuple[State, Any]],
+        state: State,
+        stopping: Stopping,
+        settings: Any,
+    ) -> tuple[State, Array, Array]:
+        """Repeat `step`, which also says whether to stop, from the checkpoint if there is one.
+
+        Returns the state, the number of updates and the status.
+        """
+        identity = self._identity((settings, stopping.tol, state))
+        state, n_iter, settled = self._resumed(identity, state)
+        while not settled and n_iter < stopping.max_iter:
+            self.title = f"update {n_iter + 1}"
+            state, settled = step(state)
+            n_iter, settled = n_iter + 1, bool(settled)
+            if self.checkpoint is not None:
+                arrays = {str(i): np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
+                storage.write(self.checkpoint, {"checkpoint": [identity, n_iter, settled]}, arrays)
+        status = Status.CONVERGED if settled else Status.MAX_ITER
+        return state, jnp.int32(n_iter), jnp.int32(status.value)
+
+    def _identity(self, settings: Any) -> list[int]:
+        leaves, structure = jax.tree.flatten(settings)
+        content = b"".join(
+            [str(structure).encode(), *(np.asarray(leaf).tobytes() for leaf in leaves)]
+        )
+        return [self.batches.n or 0, self.digest, zlib.crc32(content)]
+
+    def _resumed(self, identity: list[int], state: State) -> tuple[State, int, bool]:
+        if self.checkpoint is None or not Path(self.checkpoint).exists():
+            return state, 0, False
+        description, arrays = storage.read(self.checkpoint)
+        found = description.get("checkpoint") if isinstance(description, dict) else None
+        if found is None or found[0] != identity:
+            raise ValueError(
+                f"{self.checkpoint} is not a checkpoint of this fit: the rows, the key, the start "
+                "or the settings differ. Pass the same ones, or another path."
+            )
+        leaves = [arrays[str(i)] for i in range(len(arrays))]
+        return jax.tree.structure(state).unflatten(jax.device_put(leaves)), found[1], found[2]
+
+
+def require_concrete(*values: Any) -> None:
+    if not is_concrete((values, jnp.zeros(()) + 0)):
+        raise TypeError("fit_stream reads its source from Python, so it cannot be traced. Use fit.")
+
+
+def require_finite(tree: Any) -> None:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
+        raise ValueError(
+            "The result is not finite. Rescale the data and the weights, use float64 "
+            "(jax_enable_x64), or check that the source gives the same rows at every pass."
+        )
+
+
+def hashed(values: Array) -> Array:
+    """Well-mixed bits of each uint32."""
+    for factor in (0x85EBCA6B, 0xC2B2AE35):
+        values = (values ^ (values >> 15)) * jnp.uint32(factor)
+    return values ^ (values >> 16)
+
+
+def row_hashes(rows: Rows) -> Array:
+    """A number for each row that its values decide, (n,); 0 for an absent one."""
+    bits = jax.lax.bitcast_convert_type(rows.x.astype(jnp.float32), jnp.uint32)
+    factors = hashed(jnp.arange(1, rows.d + 1, dtype=jnp.uint32)) | 1
+    weight = jax.lax.bitcast_convert_type(rows.weights.astype(jnp.float32), jnp.uint32)
+    return rows.masked(
+        hashed(((bits ^ (bits >> 16)) * factors[None]).sum(1, dtype=jnp.uint32) + weight)
+    )
+
+
+@jax.jit
+def _survey(rows: Rows) -> tuple[Array, Array, Array]:
+    return *survey(rows), row_hashes(rows).sum(dtype=jnp.uint32)

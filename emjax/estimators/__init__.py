@@ -1,0 +1,27 @@
+"""scikit-learn estimators over emjax, with its names and defaults. Needs the `sklearn` extra.
+
+They compute in float32 if X is float32, and in float64 otherwise.
+"""
+
+try:
+    import sklearn  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "emjax.estimators needs scikit-learn: pip install 'emjax[sklearn]'."
+    ) from error
+
+from emjax.estimators._convert import from_sklearn, to_sklearn
+from emjax.estimators._mixture import GaussianMixture
+from emjax.estimators._partitions import KMeans, KMedoids
+from emjax.estimators._transductive import DBSCAN, AgglomerativeClustering, SpectralClustering
+
+__all__ = [
+    "DBSCAN",
+    "AgglomerativeClustering",
+    "GaussianMixture",
+    "KMeans",
+    "KMedoids",
+    "SpectralClustering",
+    "from_sklearn",
+    "to_sklearn",
+]

@@ -1,0 +1,107 @@
+"""Fitted models, to and from scikit-learn's."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from sklearn import cluster
+from sklearn import mixture as their_mixture
+from sklearn.utils.validation import check_is_fitted
+
+from emjax import kmeans, mixture
+from emjax._core.status import PrecisionWarning, warn
+
+
+def from_sklearn(estimator: Any) -> kmeans.KMeans | mixture.Mixture:
+    """The emjax model of a fitted `KMeans` or `GaussianMixture`, scikit-learn's or this module's.
+
+    The counts of a k-means model are those of its `labels_`. Without `jax_enable_x64`, float64 is
+    narrowed, with a warning if that moves the centres visibly.
+
+    Example:
+        >>> from sklearn.cluster import KMeans
+        >>> from emjax import estimators
+        >>> estimators.from_sklearn(KMeans(1).fit([[0], [2]])).centers.tolist()
+        [[1.0]]
+    """
+    check_is_fitted(estimator)
+    model: Any
+    if hasattr(estimator, "covariances_") and not hasattr(estimator, "mean_precision_"):
+        model, centers = mixture_of(estimator), estimator.means_
+    elif hasattr(estimator, "inertia_") and not hasattr(estimator, "medoid_indices_"):
+        centers = estimator.cluster_centers_
+        counts = np.bincount(
+            getattr(estimator, "labels_", np.zeros(0, int)), minlength=len(centers)
+        )
+        model = kmeans.KMeans(centers, counts.astype(centers.dtype))
+    else:
+        raise TypeError(f"Pass a KMeans or a GaussianMixture, not a {type(estimator).__name__}.")
+    spread = np.ptp(centers, axis=0)
+    if ((np.abs(np.asarray(jnp.asarray(centers)) - centers) > 1e-3 * spread) & (spread > 0)).any():
+        warn(
+            "float32 cannot hold these centres. Centre the data, or turn on jax_enable_x64.",
+            PrecisionWarning,
+        )
+    return jax.tree.map(jnp.asarray, model)
+
+
+def to_sklearn(model: Any) -> cluster.KMeans | their_mixture.GaussianMixture:
+    """A fitted scikit-learn estimator, in float64, from a k-means or Gaussian model or its fit.
+
+    Example:
+        >>> from emjax import estimators, gmm
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
+        >>> estimators.to_sklearn(model).predict([[1], [3]]).tolist()
+        [0, 1]
+    """
+    fit, model = (
+        model,
+        jax.tree.map(lambda v: np.array(v, np.float64), getattr(model, "model", model)),
+    )
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
+        raise ValueError(
+            "model holds NaN or infinity. If it is from a traced fit, check its status."
+        )
+    if isinstance(model, kmeans.KMeans) and model.centers.ndim == 2:
+        # Fitting the centres to themselves sets scikit-learn's private attributes.
+        k = len(model.centers)
+        estimator = cluster.KMeans(k, random_state=0).fit(np.arange(k)[:, None] + 0 * model.centers)
+        estimator.cluster_centers_ = model.centers
+        estimator.labels_ = np.array(getattr(fit, "labels", np.zeros(0, np.int32)))
+        estimator.inertia_ = float(getattr(fit, "inertia", np.nan))
+    elif isinstance(getattr(model, "family", None), mixture.Gaussian) and model.weights.ndim == 1:
+        k = len(model.weights)
+        estimator = their_mixture.GaussianMixture(k, covariance_type=model.family.covariance)
+        set_mixture(estimator, model)
+        estimator.n_features_in_ = model.components.means.shape[1]
+        estimator.converged_, estimator.lower_bound_ = (
+            bool(getattr(fit, "converged", True)),
+            -np.inf,
+        )
+    else:
+        raise TypeError(f"Pass one k-means or Gaussian model, not {model!r:.80}.")
+    estimator.n_iter_ = int(getattr(fit, "n_iter", 0))
+    return estimator
+
+
+def mixture_of(estimator: Any, dtype: Any = None) -> mixture.Mixture:
+    parts = estimator.weights_, estimator.means_, estimator.covariances_
+    weights, means, covariances = (part.astype(dtype or parts[1].dtype) for part in parts)
+    components = mixture.GaussianComponents(means, covariances)
+    return mixture.Mixture(weights, components, mixture.Gaussian(estimator.covariance_type))
+
+
+def set_mixture(estimator: Any, model: Any) -> None:
+    covariances, kind = model.components.covariances, model.family.covariance
+    estimator.weights_ = model.weights / model.weights.sum()
+    estimator.means_, estimator.covariances_ = model.components.means, covariances
+    estimator.precisions_ = inverted(covariances, kind)
+    dense = kind in ("full", "tied")
+    factors = np.linalg.inv(np.linalg.cholesky(covariances)).mT if dense else covariances**-0.5
+    estimator.precisions_cholesky_ = np.triu(factors) if dense else factors
+
+
+def inverted(matrices: Any, covariance_type: str) -> np.ndarray:
+    dense = covariance_type in ("full", "tied")
+    return np.linalg.inv(matrices) if dense else 1 / np.asarray(matrices)

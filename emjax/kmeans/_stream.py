@@ -1,0 +1,163 @@
+"""Lloyd's algorithm on data that does not fit in memory."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from emjax._core.arguments import as_count, as_key, as_stopping
+from emjax._core.arrays import Data
+from emjax._core.batches import Batches, sample_of
+from emjax._core.distances import about
+from emjax._core.nearest import nearest
+from emjax._core.rows import Rows
+from emjax._core.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
+from emjax._core.validity import report, safe_scale
+from emjax.kmeans._driver import Init
+from emjax.kmeans._fit import init as first_model
+from emjax.kmeans._model import KMeans, KMeansFit, park
+from emjax.kmeans._passes import measure, own_distances, shifted, sum_offsets
+
+
+def fit_stream(
+    key: Array,
+    source: Any,
+    k: int,
+    *,
+    init: Init = "k-means++",
+    sample_weight: Data = None,
+    max_iter: ArrayLike = 300,
+    tol: ArrayLike = 1e-4,
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    keep_labels: bool = True,
+) -> KMeansFit:
+    """Lloyd's algorithm, exactly as in `fit`, reading the rows in batches at every update.
+
+    Args:
+        source: An array, (n, d), such as `numpy.load(path, mmap_mode="r")`. Or batches of any
+            sizes that can be read again and again: a list, a loader, or a function that starts an
+            iterator. A batch is rows, (b, d), or a tuple of rows and weights.
+        init: As in `fit`. A start by name or function sees an even sample of the rows: all of
+            them, if they hold up to 4 million numbers.
+        sample_weight: Weights, (n,), for an array.
+        batch_size: The rows that are compiled for and held at a time; by default 32 MiB of them.
+        checkpoint: A file that is rewritten after each update. If it is there, the fit carries on
+            from it to the result that it would have had; `max_iter` may differ.
+        progress: Whether to show a bar; by default only on a terminal.
+        keep_labels: Whether the result has labels. They are on the host, 4 bytes a row.
+
+    Example:
+        >>> import jax, numpy as np
+        >>> from emjax import kmeans
+        >>> batches = [np.array([0, 8, 1]), np.array([9])]
+        >>> fit = kmeans.fit_stream(jax.random.key(0), batches, 2, init=[0, 9], batch_size=4)
+        >>> fit.model.centers.tolist(), fit.labels.tolist()
+        ([[0.5], [8.5]], [0, 1, 0, 1])
+    """
+    require_concrete(key, source, init)
+    key, k, batches = as_key(key), as_count(k, "k"), Batches.of(source, sample_weight, batch_size)
+    stream, stopping = (
+        Stream(batches, progress, checkpoint),
+        as_stopping(max_iter, tol, False, batches.dtype),
+    )
+    sample = sample_of(stream.checked(), key, max(SAMPLE_ELEMENTS // batches.d, 16 * k))
+    start = first_model(key, sample.x, k, init=init, sample_weight=sample.weight).centers
+    magnitude = max(stream.magnitude, np.abs(start).max())
+    scale = np.asarray(safe_scale(jnp.asarray(magnitude, batches.dtype)))
+    origin = np.mean(sample.x * scale, 0, np.float64).astype(batches.dtype)
+    units, mean_variance = (scale, origin), functools.cache(lambda: _mean_variance(stream, units))
+
+    def step(state: tuple[Any, Any]) -> tuple[tuple[Any, Any], Any]:
+        centers, before = state
+        anchors, sums = _add_up(stream, units, centers)
+        moved = np.asarray(shifted(anchors, sums[:, :-1], sums[:, -1]).centers)
+        require_finite(moved)
+        movement = np.square(moved - centers, dtype=np.float64).sum()
+        # Centres that are the means of unchanged labels move by rounding alone.
+        rounding = (
+            4 * np.finfo(moved.dtype).eps * np.maximum(np.abs(moved), np.sqrt(mean_variance()))
+        )
+        unchanged = (sums[:, -1] == before).all() and (np.abs(moved - centers) <= rounding).all()
+        return (moved, sums[:, -1]), unchanged or movement <= stopping.tol * mean_variance()
+
+    state = np.asarray(start) * scale, np.zeros(k, batches.dtype)
+    (centers, _), n_iter, status = stream.iterate(step, state, stopping, "k-means")
+    (inertia, counts), labels = stream.finish(
+        lambda rows: _label(rows, units, centers), keep_labels
+    )
+    model = KMeans(jnp.asarray(centers / scale), jnp.asarray(counts))
+    result = KMeansFit(model, labels, jnp.asarray(inertia / scale / scale), n_iter, status)
+    require_finite((model, result.inertia))
+    report(result, counts, sample, None)
+    return result
+
+
+def _add_up(stream: Stream, units: Any, centers: Array) -> tuple[Array, Array]:
+    """The sums of offsets and weights, and the centres they are from; as `move_centers` repairs."""
+    sums = stream.sum(lambda rows: (_sums(rows, units, centers), None), lambda *_: None)
+    anchors, taken = np.array(centers), np.zeros(len(centers), bool)
+    farthest: list[Any] = []
+
+    def repair(rows: Rows) -> tuple[Array, Any]:
+        return _sums_with_repairs(rows, units, centers, anchors, taken)
+
+    def note(found: Any, _: int) -> None:
+        farthest[:] = max(farthest, jax.device_get(list(found)), key=lambda pair: pair[:1])
+
+    while (sums[:, -1] == 0).any() and not taken.all():
+        if not farthest:
+            stream.sum(repair, note)
+        if not farthest[0] > 0:
+            break
+        empty = np.argmax(sums[:, -1] == 0)
+        anchors[empty], taken[empty] = farthest[1], True
+        farthest.clear()
+        sums = stream.sum(repair, note)
+    return anchors, sums  # type: ignore[return-value]
+
+
+def _mean_variance(stream: Stream, units: Any) -> float:
+    sums, squares = stream.sum(lambda rows: (_about_origin(rows, units), None), lambda *_: None)
+    return max(0, squares / sums[-1] - np.square(sums[:-1] / sums[-1]).sum()) / stream.batches.d
+
+
+def _prepared(rows: Rows, units: tuple[Array, Array]) -> Rows:
+    return about(rows.replace(scale=units[0]), units[1])
+
+
+@jax.jit
+def _about_origin(rows: Rows, units: tuple[Array, Array]) -> tuple[Array, Array]:
+    rows, together = _prepared(rows, units), jnp.zeros(rows.n, jnp.int32)
+    return sum_offsets(rows, units[1][None], together)[0], rows.total(rows.norms)
+
+
+@jax.jit
+def _sums(rows: Rows, units: tuple[Array, Array], centers: Array) -> Array:
+    rows = _prepared(rows, units)
+    return sum_offsets(rows, centers, nearest(rows, centers))
+
+
+@jax.jit
+def _sums_with_repairs(
+    rows: Rows, units: tuple[Array, Array], centers: Array, anchors: Array, taken: Array
+) -> tuple[Array, tuple[Array, Array]]:
+    """Also the farthest row. The copies of an anchor that is `taken` belong to its cluster."""
+    rows, rescued = _prepared(rows, units), park(anchors, ~taken)
+    other = nearest(rows, rescued)
+    labels = jnp.where(own_distances(rows, rescued, other) == 0, other, nearest(rows, centers))
+    gaps = rows.masked(own_distances(rows, anchors, labels))
+    return sum_offsets(rows, anchors, labels), (gaps.max(), rows.take(jnp.argmax(gaps)))
+
+
+@jax.jit
+def _label(rows: Rows, units: tuple[Array, Array], centers: Array) -> tuple[Any, Array]:
+    rows = _prepared(rows, units)
+    labels = nearest(rows, centers)
+    return measure(rows, centers, labels), labels

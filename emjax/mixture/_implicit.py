@@ -1,0 +1,61 @@
+"""A fitted mixture as a fixed point of EM, for its derivatives."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._core.implicit import FixedPoint
+from emjax._core.pytree import choose
+from emjax._core.rows import Rows
+from emjax._core.shards import across
+from emjax._core.starts import Problem
+from emjax.mixture._em import evaluate, expect, maximize
+from emjax.mixture._family import Family
+from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._recipe import Recipe, parameter_name
+
+
+def near(fit: MixtureFit) -> FixedPoint:
+    """The state is the free form of the model in its natural units, if the family has one."""
+    family, alive = fit.model.family, fit.model.weights > 0
+    has_free_form = type(family).unconstrain is not Family.unconstrain
+    units = lax.stop_gradient(family._units(fit.model.components)) if has_free_form else None
+
+    def state_of(model: Mixture) -> tuple[Array, Any]:
+        own = model.components
+        own = own if units is None else jax.tree.map(jnp.divide, family.unconstrain(own), units)
+        return model.weights, own
+
+    def model_of(state: tuple[Array, Any], problem: Problem, recipe: Recipe) -> Mixture:
+        weights, own = state
+        own = own if units is None else family.constrain(jax.tree.map(jnp.multiply, own, units))
+        model = Mixture(weights, own, family)
+
+        # EM leaves these as they are, which would make the equation singular.
+        def pinned(path: Any, leaf: Array, given: Array) -> Array:
+            if parameter_name(path) not in family._shared():
+                leaf = choose(alive, leaf, lax.stop_gradient(leaf))
+            return recipe.constraints.hold(parameter_name(path), given, leaf)
+
+        return jax.tree.map_with_path(pinned, model, problem.start.given if recipe.fixed else model)
+
+    def step(state: Any, problem: Problem, recipe: Recipe, *_: Any) -> Any:
+        model, rows = model_of(state, problem, recipe), problem.rows
+        return state_of(
+            maximize(model, across(rows.shards, expect, model, rows, recipe), recipe)[0]
+        )
+
+    def describe(state: Any, problem: Problem, recipe: Recipe, *_: Any) -> MixtureFit:
+        model, rows = model_of(state, problem, recipe), problem.rows
+        totals = across(rows.shards, _totals, model, rows, recipe)
+        scores = {"log_likelihood": totals.log_likelihood, "objective": totals.objective}
+        return dataclasses.replace(fit, model=model, **scores)
+
+    return FixedPoint(state_of(fit.model), step, describe)
+
+
+def _totals(model: Mixture, rows: Rows, recipe: Recipe) -> Any:
+    return evaluate(model, rows, recipe)[0]

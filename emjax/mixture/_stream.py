@@ -1,0 +1,113 @@
+"""EM on data that does not fit in memory."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from emjax._core.arguments import as_count, as_key, as_stopping
+from emjax._core.arrays import Data
+from emjax._core.batches import Batches, sample_of
+from emjax._core.rows import Rows
+from emjax._core.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
+from emjax._core.validity import report
+from emjax.mixture._driver import Init, as_problem, first_model
+from emjax.mixture._em import advance, evaluate, expect, fresh_progress, log_prior
+from emjax.mixture._family import Family
+from emjax.mixture._model import MixtureFit
+from emjax.mixture._priors import Prior
+from emjax.mixture._recipe import (
+    Fixed,
+    Recipe,
+    as_family,
+    as_fixed,
+    as_prior,
+    as_reg_covar,
+    in_domain,
+    is_hard,
+)
+from emjax.mixture.families.gaussian import Gaussian
+
+_advance, _log_prior = jax.jit(advance), jax.jit(log_prior)
+
+
+def fit_stream(
+    key: Array,
+    source: Any,
+    k: int,
+    *,
+    family: Family,
+    init: Init = "kmeans",
+    sample_weight: Data = None,
+    max_iter: ArrayLike = 500,
+    tol: ArrayLike = 1e-5,
+    reg_covar: ArrayLike | None = None,
+    prior: Prior | str | None = None,
+    missing: str = "raise",
+    fixed: Fixed = (),
+    assignment: str = "soft",
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    keep_labels: bool = True,
+) -> MixtureFit:
+    """EM, exactly as in `fit`, reading the rows, (n, d), in batches at every update.
+
+    The arguments are those of `fit` and of `kmeans.fit_stream`. The start, the defaults of a prior
+    and the categories of a `Categorical()` come from the sample that the latter describes.
+
+    Example:
+        >>> import jax, numpy as np
+        >>> from emjax import mixture
+        >>> batches, family = [np.array([0, 90, 2]), np.array([110])], mixture.Poisson()
+        >>> fit = mixture.fit_stream(jax.random.key(0), batches, 2, family=family, batch_size=4)
+        >>> sorted(fit.model.components.rates.tolist())
+        [[1.0], [100.0]]
+    """
+    require_concrete(key, source, init)
+    key, k, batches = as_key(key), as_count(k, "k"), Batches.of(source, sample_weight, batch_size)
+    stream, stopping = (
+        Stream(batches, progress, checkpoint),
+        as_stopping(max_iter, tol, False, batches.dtype),
+    )
+    like = Rows(jax.ShapeDtypeStruct((1, batches.d), batches.dtype))  # type: ignore[arg-type]
+    as_family(family)
+
+    # A family may need the sample to settle its support, which is then checked in a second pass.
+    batches.domain = in_domain(like, Gaussian(), missing).domain
+    sample = sample_of(stream.checked(), key, max(SAMPLE_ELEMENTS // batches.d, 16 * k))
+    family = family._for_data(sample)
+    batches.domain = in_domain(like, family, missing).domain
+    if type(family).supports is not Family.supports:
+        for _ in stream.checked():
+            pass
+
+    problem, family = as_problem(key, sample.x, k, family, init, sample.weight, missing)
+    recipe = Recipe(
+        as_reg_covar(reg_covar, batches.dtype), as_prior(prior, family, problem.rows, k)
+    )
+    model = first_model(problem, family, recipe)
+    recipe = dataclasses.replace(
+        recipe, held=as_fixed(fixed, problem.start.given), hard=is_hard(assignment)
+    )
+
+    def step(state: Any) -> tuple[Any, Array]:
+        stats = stream.sum(lambda rows: (expect(state[0], rows, recipe), None), lambda *_: None)
+        model, memory, _, settled = _advance(*state, stats, recipe, stopping.tol)
+        require_finite(model)
+        return (model, memory), settled
+
+    (model, memory), n_iter, status = stream.iterate(
+        step, (model, fresh_progress(model)), stopping, recipe
+    )
+    by_rows = dataclasses.replace(recipe, prior=None)
+    totals, labels = stream.finish(lambda rows: evaluate(model, rows, by_rows), keep_labels)
+    require_finite(totals)
+    scores = jnp.asarray(totals.log_likelihood), totals.objective + _log_prior(model, recipe)
+    result = MixtureFit(model, labels, *scores, n_iter, status, memory.collapsed > 0)
+    report(result, model.weights, sample, None)
+    return result

@@ -1,0 +1,118 @@
+"""Checks that need a process of their own: `python -m tests.on_devices NAME [ARGUMENTS]`."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import conftest  # noqa: F401
+
+
+def assert_no_rows_cross(program, most):
+    collectives = re.findall(
+        r"= (.*) (?:all-gather|all-reduce|all-to-all|collective-permute)", program.as_text()
+    )
+    sizes = [
+        np.prod([int(n) for n in shape.split(",") if n])
+        for found in collectives
+        for shape in re.findall(r"\[([\d,]*)\]", found)
+    ]
+    assert 0 < max(sizes) <= most
+
+
+def data_parallel():
+    from emjax import dbscan, gmm, kmeans, sharding
+    from tests.helpers import KEY, assert_close, cloud
+
+    x, mesh = cloud(4001, 3, 4, spread=8), jax.make_mesh((4,), ("rows",))
+    rows, weight = sharding.shard_rows(x, mesh)
+    for module, query in ((kmeans, kmeans.assign), (gmm, gmm.predict)):
+        fit = jax.jit(lambda x, w, fit=module.fit: fit(KEY, x, 4, sample_weight=w, n_init=1))
+        program, alone = fit.lower(rows, weight).compile(), module.fit(KEY, x, 4, n_init=1)
+        together = program(rows, weight)
+        assert_no_rows_cross(program, 100)
+        assert_close(
+            (together.model, np.asarray(together.labels)[:4001]), (alone.model, alone.labels)
+        )
+        labels = query(together.model, rows)
+        assert labels.sharding.spec == together.labels.sharding.spec == PartitionSpec("rows")
+        np.testing.assert_array_equal(labels, together.labels)
+
+    grid = jax.make_mesh((2, 2), ("rows", "restarts"))
+    rows, weight = sharding.shard_rows(x[:99], grid, axis="rows")
+    options = {"init": "random", "n_init": 5}
+    assert_close(
+        kmeans.fit(KEY, rows, 9, sample_weight=weight, **options).model,
+        kmeans.fit(KEY, x[:99], 9, **options).model,
+    )
+    x[77] = np.nan
+    with pytest.raises(ValueError, match="row 77"):
+        kmeans.fit(
+            KEY,
+            sharding.shard_rows(x[:99], grid, axis="rows")[0],
+            9,
+            sample_weight=weight,
+            **options,
+        )
+    assert dbscan.fit(rows, 99, sample_weight=weight).n_clusters == 1
+
+
+def every_path():
+    from emjax import gmm, kmeans, mixture
+    from tests.helpers import KEY, assert_close, cloud
+
+    layout = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
+    x, wide = cloud(400, 3, 4, spread=8), cloud(70_000, 10, 5, spread=6)
+    gapped = np.where(np.random.default_rng(0).random(x.shape) < 0.1, np.nan, np.abs(x))
+    known, weight = np.where(np.arange(400) % 9, -1, x[:, 0] > 0), np.float32(np.arange(400) >= 100)
+    product = mixture.Product((mixture.StudentT(), [0, 1]), (mixture.Exponential(), 2))
+    seedings = "farthest", "pca", "random-partition", "perturbed-mean", np.full((4, 3), 99)
+    cases = [
+        *(
+            (x, lambda x, s=s: kmeans.fit(KEY, x, 4, init=s, n_init=1, sample_weight=weight))
+            for s in seedings
+        ),
+        (wide, lambda x: kmeans.fit(KEY, x, 5)),
+        (x, lambda x: gmm.fit(KEY, x, 3, labels=known, prior="default", n_init=2)),
+        (
+            gapped,
+            lambda x: mixture.fit(
+                KEY, x, 2, family=product, missing="marginalize", n_init=1, tol=1e-3
+            ),
+        ),
+        (x, jax.grad(lambda x: gmm.fit(KEY, x, 2, n_init=1).model.components.means[0, 0])),
+        (x, jax.grad(lambda x: kmeans.fit(KEY, x, 2, n_init=1).model.centers[0, 0])),
+    ]
+    for rows, fit in cases:
+        assert_close(jax.jit(fit)(jax.device_put(rows, layout)), fit(rows), 1e-3)
+    assert_no_rows_cross(jax.jit(cases[5][1]).lower(jax.device_put(wide, layout)).compile(), 200)
+
+
+def one_of_two(port, rank):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        2,
+        int(rank),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+    from emjax import gmm, kmeans, sharding
+    from tests.helpers import KEY, assert_close, cloud
+
+    x = cloud(401, 3, 4, spread=8)
+    rows, weight = sharding.shard_rows(
+        np.split(x, [190])[int(rank)], jax.make_mesh((2,), ("rows",))
+    )
+    assert not rows.is_fully_addressable
+    for module in (kmeans, gmm):
+        together = module.fit(KEY, rows, 4, sample_weight=weight, n_init=1)
+        assert_close(together.model, module.fit(KEY, x, 4, n_init=1).model)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_disable_most_optimizations", True)
+    globals()[sys.argv[1]](*sys.argv[2:])
