@@ -2,7 +2,6 @@ import contextlib
 import gc
 import os
 import re
-import types
 
 import jax
 import pytest
@@ -30,19 +29,14 @@ if not OPTIMIZED:
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000, 50, 100)
 
-CPU_ONLY = types.SimpleNamespace(platform_dependent=lambda *args, cpu, default: cpu(*args))
-SEPARATE_CACHE = jax.make_user_context("cpu only")
+SEPARATE_CACHE = jax.make_user_context(False)
 
 
 @pytest.fixture(autouse=True)
-def _compile_quickly(request, monkeypatch):
+def _compile_quickly(request):
     marked = {marker.name for marker in request.node.iter_markers()}
     jax.config.update("jax_disable_most_optimizations", not (OPTIMIZED or "optimized" in marked))
-    if OPTIMIZED or marked & {"optimized", "all_platforms"}:
-        with SEPARATE_CACHE("all platforms"):
-            yield
-    else:
-        monkeypatch.setattr(platform, "lax", CPU_ONLY)
+    with platform.ONLY_CPU(not (OPTIMIZED or "all_platforms" in marked)):
         yield
 
 
@@ -58,7 +52,7 @@ def as_accelerator(monkeypatch):
 
     @contextlib.contextmanager
     def context():
-        with monkeypatch.context() as patch, SEPARATE_CACHE("as accelerator"):
+        with monkeypatch.context() as patch, SEPARATE_CACHE(True):
             patch.setattr(platform, "CPU", platform.ACCELERATOR)
             yield
 

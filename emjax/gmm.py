@@ -106,6 +106,7 @@ def fit(
     fixed: Fixed = (),
     assignment: str = "soft",
     stop_on: str = "objective",
+    accelerate: bool = False,
     history: bool = False,
     progress: bool = False,
 ) -> MixtureFit:
@@ -130,6 +131,8 @@ def fit(
             covariance that is singular to rounding gets a floor in the data's own units.
         prior, missing, labels, fixed, assignment, stop_on: As in `mixture.fit`: a MAP fit, NaN as
             unobserved, known components, held parameters, hard EM, and what `tol` applies to.
+        accelerate: Add momentum, and take back any step that loses. Where components overlap, this
+            needs about a third of the passes or fewer.
         history: Whether to record the objective at every update. `max_iter` is then static.
         progress: Whether to show a bar. Only then does the compiled program call back.
 
@@ -163,6 +166,7 @@ def fit(
         fixed=fixed,
         assignment=assignment,
         stop_on=stop_on,
+        accelerate=accelerate,
         history=history,
         progress=progress,
     )

@@ -9,6 +9,7 @@ from emjax._core.rows import lookup
 from emjax._core.selection import put
 
 NOWHERE = 2**31 - 1
+_LEAST_NORMAL = 2**23  # as bits
 
 
 def find(parents: Array, nodes: Array) -> tuple[Array, Array]:
@@ -47,10 +48,15 @@ def connect(
 
 def lowest_across(linked: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """For links (m, n) and values (m,) and (n,): the least linked value of the other side."""
-    return (
-        jnp.where(linked, second[None], NOWHERE).min(1),
-        jnp.where(linked, first[:, None], NOWHERE).min(0),
-    )
+
+    # Positive floats sort like their bits, and their minimum is several times faster on CPU.
+    def lowest(values: Array, axis: int) -> Array:
+        keys = lax.bitcast_convert_type(values + _LEAST_NORMAL, jnp.float32)
+        least = jnp.where(linked, keys, jnp.inf).min(axis)
+        found = lax.bitcast_convert_type(least, jnp.int32) - _LEAST_NORMAL
+        return jnp.where(least < jnp.inf, found, NOWHERE)
+
+    return lowest(second[None], 1), lowest(first[:, None], 0)
 
 
 def number_in_order(groups: Array, counted: Array, size: int) -> Array:

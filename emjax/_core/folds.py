@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_RUN = 128
-
 
 def least(values: Array) -> Array:
     """The minimum over axis 0, ignoring NaN; it has no derivative."""
@@ -23,10 +21,9 @@ def least(values: Array) -> Array:
 
 def lowest_entry(values: Array) -> tuple[Array, Array]:
     """The first least entry of a vector without NaN, and its index. Faster than `argmin`."""
-    table = jnp.pad(values, (0, -len(values) % _RUN), constant_values=jnp.inf).reshape(-1, _RUN)
-    minima = table.min(1)
-    run = lax.argmin(minima, 0, jnp.int32)
-    return minima[run], run * _RUN + lax.argmin(table[run], 0, jnp.int32)
+    lowest = values.min()
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    return lowest, jnp.where(values <= lowest, index, len(values) - 1).min()
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

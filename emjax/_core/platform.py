@@ -97,6 +97,9 @@ UNROLLED_FEATURES = 24
 # Below this much work in a pass, n·k·d, the plainest kernel wins: it compiles soonest.
 SMALL_WORK = 2**18
 
+# Up to this much, compiling takes hundreds of times as long as a fit, and is cut short.
+TINY_WORK = 2**12
+
 # From this many rows on, it pays to track which rows change cluster.
 TRACKING_ROWS = 2**14
 
@@ -111,6 +114,10 @@ REREAD_ELEMENTS = 2**15
 
 # Restarts run side by side as long as their temporaries together hold this many numbers.
 RESTART_ELEMENTS = 2**20
+
+
+# Whether the program being traced is known to run on CPU. It is part of the key of JAX's caches.
+ONLY_CPU = jax.make_user_context(False)
 
 
 def is_small(n: int, k: int, d: int) -> bool:
@@ -133,6 +140,8 @@ def tuned(kernel: Callable[..., T]) -> Callable[..., T]:
     @jax.jit
     @functools.wraps(kernel)
     def dispatch(*args: Any) -> T:
+        if ONLY_CPU.value:
+            return kernel(CPU, *args)
         return lax.platform_dependent(
             *args,
             cpu=functools.partial(kernel, CPU),

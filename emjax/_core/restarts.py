@@ -79,4 +79,10 @@ def best_of(
 
 
 def _first_lowest(costs: list[Array]) -> Array:
-    return jnp.lexsort(costs[::-1])[0]
+    """Restarts that reach one optimum differ by rounding, which must not choose between them."""
+    running = jnp.ones(len(costs[0]), bool)
+    for cost in costs:
+        cost = jnp.nan_to_num(cost.astype(costs[-1].dtype), nan=jnp.inf, posinf=jnp.inf)
+        lowest = jnp.where(running, cost, jnp.inf).min()
+        running &= cost <= lowest + 4 * jnp.finfo(cost.dtype).eps * jnp.abs(lowest)
+    return jnp.argmax(running)

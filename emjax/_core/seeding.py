@@ -16,12 +16,18 @@ Trial = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def spread_rows(
-    key: Array, weights: Array, k: int, trial: Trial, farthest: bool = False, shards: Shards = ALONE
+    key: Array,
+    weights: Array,
+    k: int,
+    trial: Trial,
+    farthest: bool = False,
+    care: int = 1,
+    shards: Shards = ALONE,
 ) -> Array:
     """Indices by greedy k-means++ (Arthur and Vassilvitskii, 2007), or by farthest-first.
 
     Each step draws a few rows, with odds of weight times cost, and keeps the one that lowers the
-    total most. With `farthest` it takes the costliest row.
+    total most. With `farthest` it takes the costliest row. `care` multiplies the draws.
     """
 
     def add_row(carry: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[Any, Array]:
@@ -35,7 +41,7 @@ def spread_rows(
         best = jnp.where(is_first, 0, _first_of_the_best(totals))
         return (costs[best], _without(free, candidates[best], shards)), candidates[best]
 
-    steps = (jnp.arange(k) == 0, uniforms(key, k, 1 if farthest else 2 + int(math.log(k))))
+    steps = (jnp.arange(k) == 0, uniforms(key, k, 1 if farthest else care * (2 + int(math.log(k)))))
     return lax.scan(add_row, (jnp.full_like(weights, jnp.inf), weights), steps)[1]
 
 

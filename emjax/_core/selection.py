@@ -70,6 +70,13 @@ def random_labels(key: Array, rows: Rows, k: int) -> Array:
     return jax.vmap(lambda own: jax.random.randint(own, (), 0, k, jnp.int32))(row_keys(key, rows))
 
 
+def hashed(values: Array) -> Array:
+    """Well-mixed bits of each uint32."""
+    for factor in (0x85EBCA6B, 0xC2B2AE35):
+        values = (values ^ (values >> 15)) * jnp.uint32(factor)
+    return values ^ (values >> 16)
+
+
 def solver_key(key: Array) -> Array:
     """A key for what follows the seeding, which took `key` itself; no restart has this number."""
     return jax.random.fold_in(key, 2**31)

@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 # The fields, of any record or dictionary, that have an entry for each row.
 _PER_ROW = ("x", "weight", "labels", "by_row")
+_OF_A_FAMILY = ("components", "sums", "held")  # below which a user chooses the names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,7 +172,8 @@ def _entered(node: Any) -> Any:
 
 
 def _is_per_row(path: Any) -> bool:
-    return jax.tree_util.keystr(path[-1:], simple=True) in _PER_ROW
+    names = [jax.tree_util.keystr((step,), simple=True) for step in path]
+    return bool(names) and names[-1] in _PER_ROW and not set(names) & set(_OF_A_FAMILY)
 
 
 def _placed_on(mesh: Any, array: Any, spec: PartitionSpec) -> Any:

@@ -17,6 +17,7 @@ from emjax._core.batches import Batches
 from emjax._core.loop import Stopping
 from emjax._core.pytree import is_concrete
 from emjax._core.rows import Rows
+from emjax._core.selection import hashed
 from emjax._core.status import Status
 from emjax._core.validity import explain, survey
 
@@ -142,14 +143,7 @@ def require_finite(tree: Any) -> None:
         )
 
 
-def hashed(values: Array) -> Array:
-    """Well-mixed bits of each uint32."""
-    for factor in (0x85EBCA6B, 0xC2B2AE35):
-        values = (values ^ (values >> 15)) * jnp.uint32(factor)
-    return values ^ (values >> 16)
-
-
-def row_hashes(rows: Rows) -> Array:
+def _row_hashes(rows: Rows) -> Array:
     """A number for each row that its values decide, (n,); 0 for an absent one."""
     bits = jax.lax.bitcast_convert_type(rows.x.astype(jnp.float32), jnp.uint32)
     factors = hashed(jnp.arange(1, rows.d + 1, dtype=jnp.uint32)) | 1
@@ -161,4 +155,4 @@ def row_hashes(rows: Rows) -> Array:
 
 @jax.jit
 def _survey(rows: Rows) -> tuple[Array, Array, Array]:
-    return *survey(rows), row_hashes(rows).sum(dtype=jnp.uint32)
+    return *survey(rows), _row_hashes(rows).sum(dtype=jnp.uint32)

@@ -15,7 +15,7 @@ from emjax._core.space import Space
 
 T = TypeVar("T")
 
-_SORTS = 4
+_MOST_SORTS = 4
 
 
 @record
@@ -61,7 +61,8 @@ def spatial_order(tuning: Tuning, space: Space) -> Array:
     depth = max(0, math.ceil(math.log2(space.n / tuning.tile(space.n, len(space.points)))))
     size = -(-space.n // (8 << depth)) * 8
     order = jnp.minimum(jnp.arange(size << depth, dtype=jnp.int32), space.n)
-    levels = {depth * step // _SORTS for step in range(_SORTS)}
+    sorts = min(_MOST_SORTS, len(space.points))
+    levels = {depth * step // sorts for step in range(sorts)}
     for level in sorted(levels) if depth and space.metric.has_boxes else []:
         order = order.reshape(1 << level, -1)
         points = lookup(space.points.T, order)

@@ -29,14 +29,15 @@ class Centroids:
         return cls(space.points, jnp.zeros_like(space.points), space.weights, method)
 
     def distances(self, slot: Array) -> Array:
-        gaps = (self.anchors - _column(self.anchors, slot)) + (
-            self.offsets - _column(self.offsets, slot)
-        )
-        squares = (
-            functools.reduce(jnp.add, jnp.unstack(gaps**2))
-            if len(gaps) <= UNROLLED_FEATURES
-            else (gaps**2).sum(0)
-        )
+        anchor, offset = _column(self.anchors, slot), _column(self.offsets, slot)
+
+        def squares_in(part: int | slice) -> Array:
+            return ((self.anchors[part] - anchor[part]) + (self.offsets[part] - offset[part])) ** 2
+
+        if len(anchor) <= UNROLLED_FEATURES:
+            squares = functools.reduce(jnp.add, map(squares_in, range(len(anchor))))
+        else:
+            squares = squares_in(slice(None)).sum(0)
         if self.method == "ward":
             own = self.sizes[slot]
             squares *= 2 * own * (self.sizes / (own + self.sizes))

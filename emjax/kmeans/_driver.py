@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from emjax._core.arrays import Data, as_rows
 from emjax._core.distances import about, for_distances, unit_length
 from emjax._core.implicit import FixedPoint, implicitly
+from emjax._core.launch import launch
 from emjax._core.loop import Run, Stopping, seal
 from emjax._core.pytree import all_finite, void_unless
 from emjax._core.restarts import best_of
@@ -21,6 +22,7 @@ from emjax._core.selection import sampled, sampler, solver_key
 from emjax._core.shards import across
 from emjax._core.starts import Problem, as_centers, pose, resolve
 from emjax._core.validity import raise_unless, report, survey, with_safe_weights
+from emjax.kmeans._coreset import sample_size, seed_on_sample
 from emjax.kmeans._model import KMeans, KMeansFit, at_centers, park_beyond
 from emjax.kmeans._passes import means_of, measure, revived
 from emjax.kmeans._seeding import DISTINCT_ROWS, SEEDINGS
@@ -47,11 +49,9 @@ class Prepared(NamedTuple):
             key, sample_key = jax.random.split(key)
             rows = about(sampled(rows, sampler(rows)(sample_key, size)), rows.origin)
         is_named = isinstance(chosen, str)
-        centers = SEEDINGS[chosen](key, rows, self.problem.k) if is_named else chosen
+        centers = seeded(key, rows, self.problem, chosen, self.valid) if is_named else chosen
         centers = unit_length(centers) if rows.directional else centers
-        model = at_centers(
-            park_beyond(centers if is_named else self.rows.scaled(centers), self.problem.used)
-        )
+        model = at_centers(centers if is_named else self.rows.scaled(centers))
         if self.problem.revives and not (is_named and chosen in DISTINCT_ROWS):
             return revived(model, rows)
         return model
@@ -83,6 +83,13 @@ def as_problem(
     return pose(key, rows, k, init, SEEDINGS, as_centers)
 
 
+def seeded(key: Array, rows: Rows, problem: Problem, name: str, valid: Array) -> Array:
+    """Scaled centres, by the seeding of that name."""
+    if name == "k-means++" and sample_size(rows, problem.k):
+        return seed_on_sample(key, rows, problem.k, problem.used, valid)
+    return park_beyond(SEEDINGS[name](key, rows, problem.k), problem.used)
+
+
 def prepare(problem: Problem) -> Prepared:
     rows = problem.rows
     valid, magnitude = survey(rows, problem.k, problem.start.given)
@@ -102,7 +109,7 @@ def fit_centers(
     problem: Problem, solver: Partial, stopping: Stopping, n_init: int | None
 ) -> KMeansFit:
     """The best restart of `solver(key, model, rows, stopping, valid) -> (run, labels)`."""
-    result = best_fit(problem, solver, stopping, problem.restarts(n_init))
+    result = launch(best_fit, problem, solver, stopping, n_init=problem.restarts(n_init))
     report(result, result.model.counts, problem.rows, problem.start)
     return result
 

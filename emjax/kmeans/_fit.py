@@ -26,7 +26,8 @@ def init(
     """Choose k starting centres: those that `fit` starts from with the same key and `n_init=1`.
 
     Greedy k-means++ draws each centre with odds wᵢ minⱼ ‖xᵢ - cⱼ‖², keeping the best of
-    2 + ln k draws.
+    2 + ln k draws. From 65,536 rows on, it does so on a weighted sample of about an eighth of
+    them, and Lloyd's algorithm then settles the centres on that sample.
 
     Args:
         key: A JAX random key.

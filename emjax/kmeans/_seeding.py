@@ -19,10 +19,15 @@ _PERTURBATION = 0.1  # of each column's standard deviation
 _POWER_STEPS, _POWER_TOL = 200, 1e-5
 
 
-def kmeans_plus_plus(key: Array, rows: Rows, k: int) -> Array:
+def kmeans_plus_plus(key: Array, rows: Rows, k: int, care: int = 1) -> Array:
     return rows.take(
         spread_rows(
-            key, rows.weights, k, functools.partial(_try_candidates, rows), shards=rows.shards
+            key,
+            rows.weights,
+            k,
+            functools.partial(_try_candidates, rows),
+            care=care,
+            shards=rows.shards,
         )
     )
 

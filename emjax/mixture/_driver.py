@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from emjax._core.arrays import Data
 from emjax._core.implicit import implicitly
+from emjax._core.launch import launch
 from emjax._core.loop import Run, Stopping, seal
 from emjax._core.pytree import all_finite, void_unless
 from emjax._core.restarts import best_of
@@ -28,7 +29,7 @@ from emjax.mixture._start import STARTS, as_given, starter
 
 Init = str | Data | Mixture | KMeans | Callable[..., Any]
 
-_EM = Partial(em)
+EM = Partial(em)
 
 
 def as_problem(
@@ -57,10 +58,12 @@ def fit_mixture(
     recipe: Recipe,
     stopping: Stopping,
     n_init: int | None,
-    solver: Partial = _EM,
+    solver: Partial = EM,
 ) -> MixtureFit:
     """The best restart of `solver`, which has the arguments and the result of `em`."""
-    result = best_fit(problem, family, recipe, stopping, problem.restarts(n_init), solver)
+    result = launch(
+        best_fit, problem, recipe, stopping, solver, family=family, n_init=problem.restarts(n_init)
+    )
     report(result, result.model.weights, problem.rows, problem.start)
     return result
 
@@ -97,11 +100,12 @@ def _first_model(problem: Problem, family: Family, recipe: Recipe) -> tuple[Mixt
 @functools.partial(jax.jit, static_argnames=("family", "n_init"))
 def best_fit(
     problem: Problem,
-    family: Family,
     recipe: Recipe,
     stopping: Stopping,
+    solver: Partial,
+    *,
+    family: Family,
     n_init: int,
-    solver: Partial = _EM,
 ) -> MixtureFit:
     solve = functools.partial(
         across, problem.rows.shards, functools.partial(_restart, family, n_init)

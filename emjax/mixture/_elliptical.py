@@ -14,7 +14,7 @@ from emjax.mixture._family import Constraints, Estimate, KernelFamily
 from emjax.mixture._priors import NormalInverseWishart
 
 _MEAN_PRECISION = 0.01
-_NEVER_SEEN = 0.999  # a column that a component never sees has not collapsed
+_NEVER_SEEN = 0.999
 
 
 class Located(KernelFamily):
@@ -102,7 +102,9 @@ class Elliptical(Located):
         spreads, *flaws = form.regularize(structure.pool(scatter, shares), noise, reg)
         if doubt.ndim:
             spreads += doubt
-            flaws[0] = jnp.maximum(flaws[0] - (unseen > _NEVER_SEEN).sum(1, dtype=jnp.int32), 0)
+            # A column that a component never sees has no more collapsed there than elsewhere.
+            never = (unseen > _NEVER_SEEN).sum(1, dtype=jnp.int32)
+            flaws[0] = jnp.maximum(flaws[0] - never, flaws[0].min())
         collapsed, penalty = (
             constraints.hold(self._matrix, jnp.zeros_like(flaw), flaw)
             for flaw in (jnp.broadcast_to(flaw, (k,)) for flaw in flaws)

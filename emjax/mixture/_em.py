@@ -36,7 +36,7 @@ class Totals(NamedTuple):
 
     log_likelihood: Array
     objective: Array
-    weight: Array
+    count: Array
 
 
 def em(

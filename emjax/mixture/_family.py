@@ -145,12 +145,12 @@ class Family(abc.ABC):
         self._lacks("expected_statistics", "be updated online")
 
     def unconstrain(self, components: Any) -> Any:
-        """For gradients: the components as a pytree whose leaves may take any real values."""
-        self._lacks("unconstrain", "be fitted by gradients")
+        """For gradients and `accelerate`: the components as a pytree of free real numbers."""
+        self._lacks("unconstrain", "be accelerated or fitted by gradients")
 
     def constrain(self, free: Any) -> Any:
-        """For gradients: the inverse of `unconstrain`."""
-        self._lacks("constrain", "be fitted by gradients")
+        """For gradients and `accelerate`: the inverse of `unconstrain`."""
+        self._lacks("constrain", "be accelerated or fitted by gradients")
 
     # What follows tunes the built-in families. It is not part of the public protocol.
 

@@ -1,11 +1,13 @@
 """Starting and fitting a mixture."""
 
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from emjax._core.arguments import as_count, as_option, as_stopping
 from emjax._core.arrays import Data
-from emjax.mixture._driver import Init, as_problem, first_model, fit_mixture
+from emjax.mixture._accelerated import accelerated_em
+from emjax.mixture._driver import EM, Init, as_problem, first_model, fit_mixture
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._priors import Prior
@@ -75,6 +77,7 @@ def fit(
     fixed: Fixed = (),
     assignment: str = "soft",
     stop_on: str = "objective",
+    accelerate: bool = False,
     history: bool = False,
     progress: bool = False,
 ) -> MixtureFit:
@@ -107,6 +110,8 @@ def fit(
         assignment: "hard" gives each row wholly to its most probable component.
         stop_on: "objective" is its mean over the rows. "parameters" is the largest change in each
             array of parameters, over that array's largest entry.
+        accelerate: Add momentum, and take back any step that loses. Where components overlap, this
+            needs about a third of the passes or fewer.
         history: Whether to record the objective at every update. `max_iter` is then static.
         progress: Whether to show a bar. Only then does the compiled program call back.
 
@@ -136,7 +141,9 @@ def fit(
         hard=is_hard(assignment),
         watches_parameters=watched == "parameters",
     )
-    return fit_mixture(problem, family, recipe, stopping, n_init)
+    return fit_mixture(
+        problem, family, recipe, stopping, n_init, Partial(accelerated_em) if accelerate else EM
+    )
 
 
 def make_prior(

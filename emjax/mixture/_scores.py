@@ -150,7 +150,7 @@ def icl(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
 
 def criteria(totals: Totals, parameters: Array | int) -> dict[str, Array]:
     """The scores, from the totals of a hard assignment."""
-    cost = parameters * jnp.log(totals.weight)
+    cost = parameters * jnp.log(totals.count)
     return {
         "log_likelihood": totals.log_likelihood,
         "bic": cost - 2 * totals.log_likelihood,

@@ -17,6 +17,7 @@ from emjax._core.pytree import all_finite
 from emjax._core.rows import Rows
 from emjax._core.starts import Problem, as_centers, check_start_shape, resolve
 from emjax._core.validity import safe_scale, survey
+from emjax.kmeans._driver import seeded
 from emjax.kmeans._gaps import lloyd_with_gaps, nearest_with_gaps, seed_with_gaps
 from emjax.kmeans._lloyd import lloyd
 from emjax.kmeans._model import at_centers, is_parked, park_beyond
@@ -116,7 +117,7 @@ class Ground:
         """Centres in the scaled space, and the label of the nearest for each row."""
         name = chosen if isinstance(chosen, str) else None
         centers = (
-            park_beyond(self.seed(key, problem.k, chosen), problem.used)
+            self.seed(key, problem, chosen, valid)
             if isinstance(chosen, str)
             else self.filled.scaled(chosen)
         )
@@ -132,11 +133,13 @@ class Ground:
         run, _ = lloyd(at_centers(centers), self.filled, self._stopping(stranded), valid)
         return self.settle(run.model.centers, stranded, valid)
 
-    def seed(self, key: Array, k: int, name: str) -> Array:
+    def seed(self, key: Array, problem: Problem, name: str, valid: Array) -> Array:
         name = "k-means++" if name == "kmeans" else name
         if self.rows.gaps and name == "k-means++":
-            return seed_with_gaps(key, self.space, self.filled, k)
-        return SEEDINGS[name](key, self.filled, k)
+            return park_beyond(
+                seed_with_gaps(key, self.space, self.filled, problem.k), problem.used
+            )
+        return seeded(key, self.filled, problem, name, valid)
 
     def nearest(self, centers: Array) -> Array:
         if self.rows.gaps:

@@ -22,7 +22,7 @@ from emjax._core.status import ConvergenceWarning, succeeded, warn
 from emjax._core.validity import explain, raise_unless, report, survey
 from emjax.mixture import Family, Gaussian, MixtureFit
 from emjax.mixture._covariance import STRUCTURES
-from emjax.mixture._driver import as_problem, best_fit
+from emjax.mixture._driver import EM, as_problem, best_fit
 from emjax.mixture._em import evaluate
 from emjax.mixture._recipe import Recipe, as_reg_covar, parameter_name
 from emjax.mixture._scores import criteria
@@ -182,13 +182,20 @@ def _sweep(
     def sweep(rows: Rows, unseen: Rows | None) -> tuple[MixtureFit, dict[str, Array]]:
         def one(own: tuple[Array, Array]) -> tuple[MixtureFit, dict[str, Array]]:
             k, size = own
-            fit = best_fit(problem.replace(rows=rows, used=k), family, recipe, stopping, n_init)
+            fit = best_fit(
+                problem.replace(rows=rows, used=k),
+                recipe,
+                stopping,
+                EM,
+                family=family,
+                n_init=n_init,
+            )
             spare = jnp.arange(problem.k, dtype=jnp.int32) >= k
             fit = dataclasses.replace(fit, collapsed=fit.collapsed & ~spare)
             table = criteria(evaluate(fit.model, rows, Recipe(hard=True))[0], size)
             if unseen is not None:
                 totals, _ = evaluate(fit.model, unseen, Recipe())
-                table["held_out"] = totals.log_likelihood / totals.weight
+                table["held_out"] = totals.log_likelihood / totals.count
             return fit, {**table, "collapsed": fit.collapsed.any(), "converged": fit.converged}
 
         return lax.map(one, (counts, sizes))

@@ -1,0 +1,57 @@
+"""k-means++ for many rows: seed a weighted sample, and let the centres settle there."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._core.distances import about
+from emjax._core.loop import Stopping
+from emjax._core.pytree import quotient
+from emjax._core.reductions import average
+from emjax._core.rows import Rows, lookup
+from emjax._core.selection import hashed, queue_of
+from emjax.kmeans._lloyd import lloyd
+from emjax.kmeans._model import at_centers, park_beyond
+from emjax.kmeans._seeding import kmeans_plus_plus
+
+_FEWEST_ROWS = 2**16
+_LEAST_EACH, _MOST_EACH, _LEAST_SAMPLE = 64, 512, 8192
+_MAX_ITER, _TOL = 100, 1e-4
+_CARE = 3  # times the usual candidates for a seed, which are cheap here
+
+
+def sample_size(rows: Rows, k: int) -> int:
+    """About an eighth of the rows, or 0 if a sample would not pay. Padding rarely changes it."""
+    n = rows.n * rows.shards.count
+    size = max(min(1 << n.bit_length() >> 4, _MOST_EACH * k), _LEAST_EACH * k, _LEAST_SAMPLE)
+    return size if n >= max(_FEWEST_ROWS, 3 * size) else 0
+
+
+def seed_on_sample(key: Array, rows: Rows, k: int, used: Array | None, valid: Array) -> Array:
+    sample_key, seed_key = jax.random.split(key)
+    sample = _coreset(sample_key, rows, sample_size(rows, k))
+    seeds = park_beyond(kmeans_plus_plus(seed_key, sample, k, _CARE), used)
+    stopping = Stopping(jnp.int32(_MAX_ITER), jnp.asarray(_TOL, rows.dtype))
+    return lloyd(at_centers(seeds), sample, stopping, valid)[0].model.centers
+
+
+def _coreset(key: Array, rows: Rows, size: int) -> Rows:
+    """About `size` rows, reweighted to stand for all (after Bachem, Lucic and Krause, 2018).
+
+    Half of a row's odds come from its distance to the mean, so that small far clusters are not
+    missed. Each row tosses its own coin, and so the sample is the same on any number of devices.
+    """
+    shards, norms = rows.shards, rows.masked(rows.norms)
+    mass = rows.weights * (1 + quotient(norms, average(rows, norms), 1))
+    odds = jnp.minimum(size * (mass / shards.sum(mass.sum())), 1)
+    ranks = shards.numbers(rows.n) + 1
+    if rows.weight is not None:
+        ranks = jnp.cumsum(rows.present, dtype=jnp.int32)
+        ranks += shards.before(ranks[-1])
+    first, second = jax.random.bits(key, (2,), jnp.uint32)
+    coins = hashed(hashed(ranks.astype(jnp.uint32) + first) ^ second).astype(rows.dtype) / 2.0**32
+    room = min(rows.n, size + 8 * int(size**0.5))
+    index = queue_of(coins < odds, room + 1)[0][:room]
+    part = rows.subset(index)
+    weight = quotient(part.weights, lookup(odds, index))
+    return about(Rows(part.x, weight, shards=shards), rows.origin)

@@ -1,0 +1,83 @@
+"""EM with momentum, which takes back any step that would lower the objective.
+
+On overlapping Gaussians this needed half the passes of SQUAREM or of Anderson's method. It also
+takes no second differences, which float32 would drown.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._core.loop import Run, Stopping, iterate
+from emjax._core.pytree import all_finite, choose
+from emjax._core.rows import Rows
+from emjax.mixture._em import Progress, advance, expect
+from emjax.mixture._model import Mixture
+from emjax.mixture._parameters import constrain, unconstrain
+from emjax.mixture._recipe import Recipe, parameter_name
+
+_OVERSHOOT = 0.7  # of EM's own step; below 1, it cannot make the fastest directions diverge
+
+
+class _Momentum(NamedTuple):
+    """The loop's model is always EM's step from the last point that was kept.
+
+    Attributes:
+        ahead: The point to try next.
+        streak: How many points in a row were kept, less a penalty for those that were not.
+        plain: Whether `ahead` is that model itself, which needs no check.
+        calm: Whether the last gain was below `tol`.
+    """
+
+    ahead: Mixture
+    progress: Progress
+    objective: Array
+    streak: Array
+    plain: Array
+    calm: Array
+
+
+def accelerated_em(
+    model: Mixture, progress: Progress, rows: Rows, recipe: Recipe, stopping: Stopping, valid: Array
+) -> Run[Mixture, Progress]:
+    """As `em`; an update is still one pass over the rows."""
+
+    def step(safe: Mixture, state: _Momentum) -> tuple[Mixture, _Momentum, Array, Array]:
+        stats = expect(state.ahead, rows, recipe)
+        new, progress, objective, calm = advance(
+            state.ahead, state.progress, stats, recipe, stopping.tol
+        )
+        # A leap may also gain by emptying a component or collapsing one, which EM would not have.
+        sound = all_finite(new) & (progress.collapsed <= state.progress.collapsed).all()
+        kept = state.plain | (sound & (progress.objective >= state.progress.objective))
+        streak = state.streak + 1
+        ahead = _extrapolated(new, safe, state.ahead, streak / (streak + 2), recipe)
+        forward = new, _Momentum(ahead, progress, objective, streak, jnp.bool_(False), calm)
+        back = safe, state._replace(ahead=safe, streak=state.streak // 4, plain=jnp.bool_(True))
+        following, after = choose(kept, forward, back)
+        return following, after, after.objective, kept & calm & (state.calm | state.plain)
+
+    still = jnp.zeros((), rows.dtype)
+    start = _Momentum(model, progress, still, still, jnp.bool_(True), jnp.bool_(False))
+    run: Any = iterate(step, model, start, stopping, valid)
+    return dataclasses.replace(run, memory=run.memory.progress)
+
+
+def _extrapolated(
+    new: Mixture, old: Mixture, origin: Mixture, momentum: Array, recipe: Recipe
+) -> Mixture:
+    def beyond(new: Array, old: Array, origin: Array) -> Array:
+        return new + momentum * (new - old) + _OVERSHOOT * (new - origin)
+
+    def held(path: Any, kept: Array, moved: Array) -> Array:
+        if parameter_name(path) == "weights" and "weights" in recipe.fixed:
+            return kept
+        return recipe.constraints.hold(parameter_name(path), kept, moved)
+
+    three = jax.tree.map(lambda *leaves: jnp.stack(leaves), new, old, origin)
+    ahead = constrain(jax.tree.map(lambda free: beyond(*free), jax.vmap(unconstrain)(three)))
+    ahead = dataclasses.replace(ahead, weights=jnp.where(new.weights > 0, ahead.weights, 0))
+    return jax.tree.map_with_path(held, new, ahead)
