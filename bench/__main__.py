@@ -10,7 +10,7 @@ from importlib import metadata
 from pathlib import Path
 
 from bench.harness import Workload, measure
-from bench.suites import factors, gmm, kmeans, others, quality, stream
+from bench.suites import factors, gmm, kmeans, others, quality, stream, whole
 
 
 def describe_machine() -> str:
@@ -45,6 +45,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="run the workloads that match")
     parser.add_argument("--repeats", type=int, default=7, help="warm runs of each library")
+    parser.add_argument("--seeds", type=int, default=5, help="seeds of a whole fit")
     parser.add_argument("--limit", type=float, default=60, help="seconds that one run may take")
     parser.add_argument("--libraries", default="", help="run the libraries that match")
     parser.add_argument("--data", type=Path, help="a folder of public data sets, for more rows")
@@ -55,6 +56,7 @@ def main() -> None:
         *kmeans.workloads(),
         *gmm.workloads(),
         *factors.workloads(),
+        *whole.workloads(options.data, options.seeds),
         *stream.workloads(),
         *others.workloads(options.data),
         *quality.workloads(options.data),

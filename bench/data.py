@@ -20,14 +20,14 @@ def batch(sets: int, n: int, d: int, k: int) -> np.ndarray:
     return overlapping(sets * n, d, k).reshape(sets, n, d)
 
 
-def photo_patches(size: int) -> np.ndarray:
-    """Every square patch of a photograph that scikit-learn ships."""
+def photo_patches(size: int, stride: int = 1) -> np.ndarray:
+    """Square patches, `stride` apart, of a photograph that scikit-learn ships."""
     from sklearn.datasets import load_sample_image
 
     windows = np.lib.stride_tricks.sliding_window_view(
         load_sample_image("china.jpg"), (size, size, 3)
     )
-    return np.float32(windows.reshape(-1, size * size * 3))
+    return np.float32(windows[::stride, ::stride].reshape(-1, size * size * 3))
 
 
 def from_folder(folder: Path, name: str) -> np.ndarray:

@@ -49,7 +49,7 @@ class Timing:
 
     @property
     def warm(self) -> float:
-        return statistics.median(self.seconds[1:])
+        return statistics.median(self.seconds[1:] or self.seconds)
 
     @property
     def wants_more(self) -> bool:

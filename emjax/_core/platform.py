@@ -55,9 +55,11 @@ class Tuning:
         """With the way to add up by label that suits k groups, where k may be very large."""
         return dataclasses.replace(self, scatter=k > most_one_hot)
 
-    def tile(self, n: int, d: int) -> int:
-        """Small tiles have tight boxes, which with many features rule out little."""
-        return max(self.tile_rows * (1 if 1 < d <= 3 else 4), math.isqrt(n) // 4)
+    def tile(self, n: int, d: int) -> tuple[int, int]:
+        """Rows in a tile, and tiles in a group. Tight boxes rule out little with many features."""
+        if 1 < d <= 3:
+            return max(self.tile_rows, math.isqrt(n) // 5), self.tile_group
+        return max(8 * self.tile_rows, math.isqrt(n) // 5), self.tile_group // 2
 
     def product_block(self, k: int, d: int) -> int:
         """Rows in a block whose cost is a (k, d) by (d, rows) product, which gains from length."""
@@ -72,8 +74,8 @@ CPU = Tuning(
     unroll=16,
     product_unroll=64,
     scatter=True,
-    tile_rows=128,
-    tile_group=4,
+    tile_rows=64,
+    tile_group=8,
 )
 
 # Large blocks hide the cost of a launch. Scatter-add there is slow and has no fixed order.
@@ -84,7 +86,7 @@ ACCELERATOR = Tuning(
     unroll=32,
     product_unroll=64,
     scatter=False,
-    tile_rows=1024,
+    tile_rows=512,
     tile_group=8,
 )
 

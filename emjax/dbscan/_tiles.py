@@ -58,7 +58,7 @@ class Tiles:
 
 def spatial_order(tuning: Tuning, space: Space) -> Array:
     """Row numbers, (T, t), after cutting each part along its widest coordinate, again and again."""
-    depth = max(0, math.ceil(math.log2(space.n / tuning.tile(space.n, len(space.points)))))
+    depth = max(0, math.ceil(math.log2(space.n / tuning.tile(space.n, len(space.points))[0])))
     size = -(-space.n // (8 << depth)) * 8
     order = jnp.minimum(jnp.arange(size << depth, dtype=jnp.int32), space.n)
     sorts = min(_MOST_SORTS, len(space.points))
@@ -92,7 +92,7 @@ def sweep(
     takes a few at a time, with the flags of the close pairs of rows, (len(js) · t, t).
     """
     count, d, _ = those.points.shape
-    numbers, group = jnp.arange(count, dtype=jnp.int32), min(tuning.tile_group, count - 1)
+    numbers, group = jnp.arange(count, dtype=jnp.int32), min(tuning.tile(space.n, d)[1], count - 1)
 
     def visit_tile(i: Array, state: T) -> T:
         points, present = lookup(these.points, i), lookup(these.weights, i) > 0

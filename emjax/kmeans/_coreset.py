@@ -6,6 +6,7 @@ from jax import Array
 
 from emjax._core.distances import about
 from emjax._core.loop import Stopping
+from emjax._core.platform import DIRECT_FEATURES
 from emjax._core.pytree import quotient
 from emjax._core.reductions import average
 from emjax._core.rows import Rows, lookup
@@ -13,11 +14,13 @@ from emjax._core.selection import hashed, queue_of
 from emjax.kmeans._lloyd import lloyd
 from emjax.kmeans._model import at_centers, park_beyond
 from emjax.kmeans._seeding import kmeans_plus_plus
+from emjax.kmeans._split_merge import search
 
 _FEWEST_ROWS = 2**16
 _LEAST_EACH, _MOST_EACH, _LEAST_SAMPLE = 64, 512, 8192
-_MAX_ITER, _TOL = 100, 1e-4
-_CARE = 3  # times the usual candidates for a seed, which are cheap here
+_MAX_ITER, _TOL = 50, 1e-4
+_TRIALS, _TRIAL_ITER = 6, 10
+_CARE = 2  # times the usual candidates for a seed, which are cheap here
 
 
 def sample_size(rows: Rows, k: int) -> int:
@@ -28,11 +31,15 @@ def sample_size(rows: Rows, k: int) -> int:
 
 
 def seed_on_sample(key: Array, rows: Rows, k: int, used: Array | None, valid: Array) -> Array:
-    sample_key, seed_key = jax.random.split(key)
+    sample_key, seed_key, trial_key = jax.random.split(key, 3)
     sample = _coreset(sample_key, rows, sample_size(rows, k))
     seeds = park_beyond(kmeans_plus_plus(seed_key, sample, k, _CARE), used)
     stopping = Stopping(jnp.int32(_MAX_ITER), jnp.asarray(_TOL, rows.dtype))
-    return lloyd(at_centers(seeds), sample, stopping, valid)[0].model.centers
+    if rows.d > DIRECT_FEATURES:
+        return lloyd(at_centers(seeds), sample, stopping, valid)[0].model.centers
+    # With few features, a few trials of split-merge cost little, and mend most bad seeds.
+    rules = stopping.inner(_TRIALS), valid, stopping.inner(_TRIAL_ITER)
+    return search(trial_key, at_centers(seeds), sample, *rules, polishes=False).model.centers
 
 
 def _coreset(key: Array, rows: Rows, size: int) -> Rows:

@@ -27,7 +27,7 @@ def init(
 
     Greedy k-means++ draws each centre with odds wᵢ minⱼ ‖xᵢ - cⱼ‖², keeping the best of
     2 + ln k draws. From 65,536 rows on, it does so on a weighted sample of about an eighth of
-    them, and Lloyd's algorithm then settles the centres on that sample.
+    them, and the centres then settle on that sample, by Lloyd's or by trials of split-merge.
 
     Args:
         key: A JAX random key.

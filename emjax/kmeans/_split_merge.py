@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._core.distances import squared_norms
-from emjax._core.loop import Stopping, iterate
+from emjax._core.loop import Run, Stopping, iterate
 from emjax._core.nearest import nearest
 from emjax._core.pytree import choose
 from emjax._core.rows import Rows
@@ -42,6 +42,25 @@ class _Search(NamedTuple):
 def split_merge(
     key: Array, model: KMeans, rows: Rows, stopping: Stopping, valid: Array
 ) -> Solution:
+    polishes = rows.n <= _SMALL_CLUSTERS * len(model.centers)
+    run = search(key, model, rows, stopping, valid, stopping.inner(), polishes)
+    sweeps = stopping.inner(_FINAL_SWEEPS * jnp.sign(stopping.max_iter))
+    last = polish(run.model, run.memory.labels, rows, sweeps, valid)
+    status = jnp.where(run.status == Status.CONVERGED.value, last.status, run.status)
+    run = dataclasses.replace(run, model=last.model, status=status)
+    return run, nearest(rows, last.model.centers)
+
+
+def search(
+    key: Array,
+    model: KMeans,
+    rows: Rows,
+    stopping: Stopping,
+    valid: Array,
+    settling: Stopping,
+    polishes: bool,
+) -> Run[KMeans, _Search]:
+    """Trials until `stopping`; in each, Lloyd's algorithm runs until `settling`."""
     k = len(model.centers)
     depth = min(_DEPTH, k)
     patience = min(_MOST_FAILURES, max(_FEWEST_FAILURES, _BUDGET // (rows.n * k * (rows.d + 8))))
@@ -59,13 +78,13 @@ def split_merge(
                 lambda: _merge(merge_key, rows, *state, count, chance),
                 lambda: _split(split_key, rows, *state, count, chance, depth),
             )
-            run, labels = lloyd(at_centers(centers), rows, stopping.inner(), jnp.bool_(True))
+            run, labels = lloyd(at_centers(centers), rows, settling, jnp.bool_(True))
             return (run.model.centers, labels), None
 
         state = (best.centers, search.labels)
         (centers, labels), _ = lax.scan(move_and_settle, state, jnp.array([False, True]))
-        if rows.n <= _SMALL_CLUSTERS * k:
-            run = polish(at_centers(centers), labels, rows, stopping.inner(), jnp.bool_(True))
+        if polishes:
+            run = polish(at_centers(centers), labels, rows, settling, jnp.bool_(True))
             centers, labels = run.model.centers, run.memory
 
         inertia, _ = measure(rows, centers, labels)
@@ -80,21 +99,9 @@ def split_merge(
         return at_centers(kept[0]), _Search(key, *kept[1:], failures), before, failures >= patience
 
     centers = park(jnp.pad(model.centers, ((0, depth), (0, 0))), jnp.arange(k + depth) >= k)
-    search = _Search(key, nearest(rows, centers), jnp.full((), jnp.inf, rows.dtype), jnp.int32(0))
-    run = iterate(trial, at_centers(centers), search, stopping, valid)
-
-    found = at_centers(run.model.centers[:k])
-    last = polish(
-        found,
-        run.memory.labels,
-        rows,
-        stopping.inner(_FINAL_SWEEPS * jnp.sign(stopping.max_iter)),
-        valid,
-    )
-    status = jnp.where(run.status == Status.CONVERGED.value, last.status, run.status)
-    return dataclasses.replace(run, model=last.model, status=status), nearest(
-        rows, last.model.centers
-    )
+    start = _Search(key, nearest(rows, centers), jnp.full((), jnp.inf, rows.dtype), jnp.int32(0))
+    run = iterate(trial, at_centers(centers), start, stopping, valid)
+    return dataclasses.replace(run, model=at_centers(run.model.centers[:k]))
 
 
 def _split(
@@ -108,7 +115,11 @@ def _split(
 
     def far_row(cluster: Array, randoms: Array) -> Array:
         odds = jnp.where(rows.present & (labels == cluster), rows.weights * gaps, 0)
-        return jnp.where((odds > 0).any(), rows.take(draw(odds, randoms)[0]), centers[cluster])
+        return jnp.where(
+            rows.shards.any(odds > 0),
+            rows.take(draw(odds, randoms, rows.shards)[0]),
+            centers[cluster],
+        )
 
     added = jax.vmap(far_row)(costly, uniforms(row_key, depth, 1))
     return centers.at[-depth:].set(park(added, jnp.arange(depth, dtype=jnp.int32) >= count))
