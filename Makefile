@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-newest lint notebooks bench
+.PHONY: demo test test-all test-newest lint notebooks docs bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -25,8 +25,13 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# ARGS=--inplace keeps the outputs. Most of the time is compilation, so it is not optimised.
 notebooks: $(VENV)/.notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout 240 $(ARGS) notebooks/*.ipynb
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" JAX_DISABLE_MOST_OPTIMIZATIONS=1 \
+		xargs -P 2 -n 1 jupyter execute --timeout 240 $(ARGS)
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 # These two variables force an old OpenBLAS kernel, which would slow the peers.
 bench: $(VENV)/.bench

@@ -2,12 +2,15 @@ import contextlib
 import gc
 import os
 import re
+import sys
 
 import jax
 import pytest
 from hypothesis import settings
 
 from emjax._core import platform
+
+os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -64,6 +67,8 @@ def _release_compiled_programs():
     """Each program holds memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,5 +1,8 @@
 """Functional clustering in JAX: k-means, its relatives, and mixture models fitted by EM."""
 
+import importlib
+from types import ModuleType
+
 from emjax import (
     balanced_kmeans,
     classify,
@@ -56,3 +59,10 @@ __all__ = [
     "spherical_kmeans",
     "vq",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The modules that need an extra are imported on first use."""
+    if name in ("estimators", "plot"):
+        return importlib.import_module(f"emjax.{name}")
+    raise AttributeError(f"module 'emjax' has no attribute {name!r}")

@@ -24,10 +24,11 @@ from emjax import (
     select,
     soft_kmeans,
     spectral,
+    vq,
 )
 from emjax._core import storage
 from emjax._core.pairwise import Metric
-from emjax._core.pytree import is_concrete
+from emjax._core.pytree import is_concrete, is_readable
 from emjax.kernel_kmeans._kernels import Kernel
 
 __all__ = ["load", "save"]
@@ -47,14 +48,17 @@ _MODULES = (
     select,
     soft_kmeans,
     spectral,
+    vq,
 )
 _PUBLIC = [getattr(module, name) for module in _MODULES for name in module.__all__]
+
+_NOT_SAVED = mixture.Constraints, mixture.Statistics  # they live within one iteration
 
 # The names of these classes and of their fields are part of the format.
 _TYPES = {
     kind.__name__: kind
     for kind in [*_PUBLIC, Metric, Kernel]
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind is not mixture.Statistics
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind not in _NOT_SAVED
 }
 
 
@@ -77,6 +81,8 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
         raise TypeError(f"path must be a file name, but got {path!r:.60}. The path comes first.")
     if not is_concrete(value):
         raise TypeError("A traced value cannot be saved. Return it from jit or vmap first.")
+    if not is_readable(value):
+        raise ValueError("Part of the value is in another process. Save fit.model, which is whole.")
     if callable(value) or value is None:
         raise TypeError(f"Cannot save {value!r:.60}. Pass a model, a fit or a tree.")
     arrays: dict[str, np.ndarray] = {}
@@ -116,6 +122,10 @@ def _describe(value: Any, name: str, arrays: dict[str, np.ndarray], in_record: b
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         array = np.asarray(value)
         if array.dtype.kind in "OUST":
+            if not all(isinstance(item, str) for item in array.flat):
+                raise TypeError(
+                    f"Cannot save {name}, which holds objects. Make it numbers or text."
+                )
             return {"text": array.astype(str).tolist()}
         name += "'" * sum(taken.rstrip("'") == name for taken in arrays)
         arrays[name] = array

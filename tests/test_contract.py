@@ -189,6 +189,7 @@ ALGORITHMS = {
     "gmm-diag": gaussian("diag", n_init=1, init="k-means++"),
     "gmm-spherical": gaussian("spherical", n_init=1, init="k-means++"),
     "map": gaussian("full", n_init=1, init="k-means++", prior="default", stop_on="parameters"),
+    "accelerated": gaussian("diag", n_init=1, init="k-means++", accelerate=True),
     "semi-supervised": Algorithm(partly_labelled, {"n_init": 1, "init": "k-means++", "tol": 1e-3}),
     "variational": Algorithm(gmm.fit_variational, {"n_init": 1, "init": "k-means++", "tol": 1e-3}),
     "gradient": Algorithm(

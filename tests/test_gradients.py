@@ -47,8 +47,8 @@ FITS = {
         x,
         2,
         sample_weight=w,
-        init=gmm.from_parameters([0.5, 0.5], START * s, [1, 1], covariance="spherical"),
-        fixed={"means": [True, False]},
+        init=gmm.from_parameters([s, 1 - s], START * s, [1, 1], covariance="spherical"),
+        fixed={"means": [True, False], "weights": [True, False]},
         **TIGHT,
     ),
     "student": lambda x, w, s: mixture.fit(
@@ -85,6 +85,7 @@ def test_both_modes_match_finite_differences_for_parameters_and_objective(name, 
     np.testing.assert_allclose(forward, (up - down) / 2e-6, rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(ravel_pytree(reverse)[0] @ ravel_pytree(changes)[0], projected, 1e-8)
     assert not reverse[0][7].any()
+    assert not reverse[1][7]
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The package as a user meets it: installed, imported, and run from its docs."""
 
+import ast
+import importlib
 import os
 import re
 import runpy
@@ -37,6 +39,39 @@ def test_the_readme_example_runs_from_a_built_wheel(tmp_path):
     assert (tmp_path / "emjax" / "py.typed").exists()
     script = python_blocks(ROOT / "README.md") + "\nimport emjax; print(emjax.__file__)"
     assert str(tmp_path / "emjax") in run("-c", script, cwd=tmp_path)
+
+
+LAYERS = [
+    {"_core"},
+    {"kmeans"},
+    {"mixture"},
+    {"gmm"},
+    {"balanced_kmeans", "dbscan", "elliptical_kmeans", "hierarchical", "itvq", "kernel_kmeans"}
+    | {"kmedoids", "leader", "pairwise", "sharding", "soft_kmeans", "spectral", "spherical_kmeans"},
+    {"classify", "features", "metrics", "vq"},
+    {"select"},
+    {"estimators", "io", "plot"},
+]
+EXTRAS = {"matplotlib": "plot", "scipy": "estimators", "sklearn": "estimators"}
+
+
+def test_imports_point_down_the_layers_and_only_the_edges_use_extras():
+    depth = {name: level for level, names in enumerate(LAYERS) for name in names}
+    for path in set((ROOT / "emjax").rglob("*.py")) - {ROOT / "emjax" / "__init__.py"}:
+        own = path.relative_to(ROOT / "emjax").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else []:
+                package, *rest = f"{getattr(node, 'module', alias.name)}.{alias.name}".split(".")
+                assert EXTRAS.get(package, own) == own, path
+                assert package != "emjax" or rest[0] == own or depth[rest[0]] < depth[own], path
+
+
+def test_every_public_name_is_documented_and_in_the_reference():
+    reference = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    for name in set().union(*LAYERS) - {"_core"}:
+        module = importlib.import_module(f"emjax.{name}")
+        assert f"::: emjax.{name}\n" in reference
+        assert all(getattr(module, item).__doc__ for item in module.__all__)
 
 
 def test_importing_loads_no_extra():

@@ -1,6 +1,7 @@
 """The loop of a fit whose rows are read from a source at each pass. It runs on the host."""
 
 import dataclasses
+import functools
 import os
 import zlib
 from collections.abc import Callable, Iterator
@@ -32,7 +33,7 @@ class Stream:
 
     Attributes:
         magnitude: The largest size of a value, once `checked` has been read.
-        digest: And a number that depends on the rows, but not on their order.
+        digest: With a checkpoint, a number that depends on the rows, but not on their order.
     """
 
     batches: Batches
@@ -51,14 +52,19 @@ class Stream:
 
     def checked(self) -> Iterator[tuple[Rows, int]]:
         """The first pass, which raises at a bad row."""
-        first_row = 0
+        first_row, heaviest = 0, 0.0
         for rows, count in self:
-            valid, magnitude, digest = jax.device_get(_survey(rows))
+            valid, magnitude, digest = jax.device_get(_survey(rows, self.checkpoint is not None))
             if not valid:
                 explain(rows, first_row=first_row)
             self.magnitude = max(self.magnitude, float(magnitude))
             self.digest, first_row = (self.digest + int(digest)) % 2**32, first_row + count
+            heaviest = max(heaviest, float(np.max(np.asarray(rows.weight))))
             yield rows, count
+        if heaviest and not 1e-12 < heaviest < 1e12:
+            raise ValueError(
+                f"The largest weight is {heaviest:.3g}. Scale the weights nearer to 1."
+            )
 
     def sum(self, visit: Callable[[Rows], tuple[Any, Any]], keep: Callable[[Any, int], Any]) -> Any:
         """Add up the first of `visit(rows)` in float64; `keep(second, count)` has the rest."""
@@ -153,6 +159,6 @@ def _row_hashes(rows: Rows) -> Array:
     )
 
 
-@jax.jit
-def _survey(rows: Rows) -> tuple[Array, Array, Array]:
-    return *survey(rows), _row_hashes(rows).sum(dtype=jnp.uint32)
+@functools.partial(jax.jit, static_argnames="hashes")
+def _survey(rows: Rows, hashes: bool) -> tuple[Array, Array, Array]:
+    return *survey(rows), _row_hashes(rows).sum(dtype=jnp.uint32) if hashes else jnp.uint32(0)

@@ -46,8 +46,12 @@ def from_sklearn(estimator: Any) -> kmeans.KMeans | mixture.Mixture:
     return jax.tree.map(jnp.asarray, model)
 
 
-def to_sklearn(model: Any) -> cluster.KMeans | their_mixture.GaussianMixture:
-    """A fitted scikit-learn estimator, in float64, from a k-means or Gaussian model or its fit.
+def to_sklearn(
+    model: Any, *, dtype: Any = np.float64
+) -> cluster.KMeans | their_mixture.GaussianMixture:
+    """A fitted scikit-learn estimator from a k-means or Gaussian model, or its fit.
+
+    It is in `dtype`. scikit-learn's `KMeans.predict` takes only rows of that type.
 
     Example:
         >>> from emjax import estimators, gmm
@@ -57,7 +61,7 @@ def to_sklearn(model: Any) -> cluster.KMeans | their_mixture.GaussianMixture:
     """
     fit, model = (
         model,
-        jax.tree.map(lambda v: np.array(v, np.float64), getattr(model, "model", model)),
+        jax.tree.map(lambda v: np.array(v, dtype), getattr(model, "model", model)),
     )
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
         raise ValueError(

@@ -2,17 +2,18 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from emjax._core.distances import about
 from emjax._core.loop import Stopping
+from emjax._core.nearest import nearest
 from emjax._core.platform import DIRECT_FEATURES
 from emjax._core.pytree import quotient
-from emjax._core.reductions import average
 from emjax._core.rows import Rows, lookup
 from emjax._core.selection import hashed, queue_of
 from emjax.kmeans._lloyd import lloyd
 from emjax.kmeans._model import at_centers, park_beyond
+from emjax.kmeans._passes import measure, own_distances
 from emjax.kmeans._seeding import kmeans_plus_plus
 from emjax.kmeans._split_merge import search
 
@@ -31,25 +32,34 @@ def sample_size(rows: Rows, k: int) -> int:
 
 
 def seed_on_sample(key: Array, rows: Rows, k: int, used: Array | None, valid: Array) -> Array:
-    sample_key, seed_key, trial_key = jax.random.split(key, 3)
-    sample = _coreset(sample_key, rows, sample_size(rows, k))
-    seeds = park_beyond(kmeans_plus_plus(seed_key, sample, k, _CARE), used)
+    def refine(centers: Array, key: Array) -> tuple[Array, Rows]:
+        sample_key, seed_key = jax.random.split(key)
+        sample = _coreset(sample_key, rows, centers, sample_size(rows, k))
+        return park_beyond(kmeans_plus_plus(seed_key, sample, k, _CARE), used), sample
+
+    # The first sample knows only the mean. The second finds whatever its seeds left far away.
+    keys = jax.random.split(key, 3)
+    seeds, samples = lax.scan(refine, jnp.broadcast_to(rows.origin, (k, rows.d)), keys[:2])
+    sample = jax.tree.map(lambda leaf: leaf[-1], samples)
     stopping = Stopping(jnp.int32(_MAX_ITER), jnp.asarray(_TOL, rows.dtype))
     if rows.d > DIRECT_FEATURES:
         return lloyd(at_centers(seeds), sample, stopping, valid)[0].model.centers
     # With few features, a few trials of split-merge cost little, and mend most bad seeds.
     rules = stopping.inner(_TRIALS), valid, stopping.inner(_TRIAL_ITER)
-    return search(trial_key, at_centers(seeds), sample, *rules, polishes=False).model.centers
+    return search(keys[2], at_centers(seeds), sample, *rules, polishes=False).model.centers
 
 
-def _coreset(key: Array, rows: Rows, size: int) -> Rows:
-    """About `size` rows, reweighted to stand for all (after Bachem, Lucic and Krause, 2018).
+def _coreset(key: Array, rows: Rows, centers: Array, size: int) -> Rows:
+    """About `size` rows, reweighted to stand for all (after Bachem, Lucic and Krause, 2017).
 
-    Half of a row's odds come from its distance to the mean, so that small far clusters are not
-    missed. Each row tosses its own coin, and so the sample is the same on any number of devices.
+    A row's odds rise with its distance from the rough `centers`, and with the smallness of its
+    cluster. Each row tosses its own coin, and so the sample is the same on any number of devices.
     """
-    shards, norms = rows.shards, rows.masked(rows.norms)
-    mass = rows.weights * (1 + quotient(norms, average(rows, norms), 1))
+    shards, labels = rows.shards, nearest(rows, centers)
+    inertia, counts = measure(rows, centers, labels)
+    costs = quotient(rows.masked(own_distances(rows, centers, labels)), inertia)
+    rarities = quotient(jnp.ones_like(counts), counts * jnp.sign(counts).sum())
+    mass = rows.weights * (costs + lookup(rarities, labels) + 1 / counts.sum())
     odds = jnp.minimum(size * (mass / shards.sum(mass.sum())), 1)
     ranks = shards.numbers(rows.n) + 1
     if rows.weight is not None:

@@ -1,6 +1,5 @@
 """Lloyd's algorithm on data that does not fit in memory."""
 
-import functools
 import os
 from typing import Any
 
@@ -72,7 +71,8 @@ def fit_stream(
     magnitude = max(stream.magnitude, np.abs(start).max())
     scale = np.asarray(safe_scale(jnp.asarray(magnitude, batches.dtype)))
     origin = np.mean(sample.x * scale, 0, np.float64).astype(batches.dtype)
-    units, mean_variance = (scale, origin), functools.cache(lambda: _mean_variance(stream, units))
+    units, spread = (scale, origin), np.std(sample.x * scale, 0, np.float64).max()
+    limit = stopping.tol and stopping.tol * _mean_variance(stream, units)
 
     def step(state: tuple[Any, Any]) -> tuple[tuple[Any, Any], Any]:
         centers, before = state
@@ -81,11 +81,9 @@ def fit_stream(
         require_finite(moved)
         movement = np.square(moved - centers, dtype=np.float64).sum()
         # Centres that are the means of unchanged labels move by rounding alone.
-        rounding = (
-            4 * np.finfo(moved.dtype).eps * np.maximum(np.abs(moved), np.sqrt(mean_variance()))
-        )
+        rounding = 4 * np.finfo(moved.dtype).eps * np.maximum(np.abs(moved), spread)
         unchanged = (sums[:, -1] == before).all() and (np.abs(moved - centers) <= rounding).all()
-        return (moved, sums[:, -1]), unchanged or movement <= stopping.tol * mean_variance()
+        return (moved, sums[:, -1]), unchanged or movement <= limit
 
     state = np.asarray(start) * scale, np.zeros(k, batches.dtype)
     (centers, _), n_iter, status = stream.iterate(step, state, stopping, "k-means")

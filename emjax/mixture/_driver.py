@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
@@ -18,13 +17,13 @@ from emjax._core.restarts import best_of
 from emjax._core.rows import Rows
 from emjax._core.shards import across
 from emjax._core.starts import Problem, pose
-from emjax._core.validity import raise_unless, report, with_safe_weights
+from emjax._core.validity import raise_unless, report
 from emjax.kmeans._model import KMeans
 from emjax.mixture._em import Progress, em, evaluate
 from emjax.mixture._family import Family
 from emjax.mixture._implicit import near
 from emjax.mixture._model import Mixture, MixtureFit
-from emjax.mixture._recipe import Recipe, rows_to_fit
+from emjax.mixture._recipe import Recipe, rows_to_fit, weighted_for
 from emjax.mixture._start import STARTS, as_given, starter
 
 Init = str | Data | Mixture | KMeans | Callable[..., Any]
@@ -66,11 +65,6 @@ def fit_mixture(
     )
     report(result, result.model.weights, problem.rows, problem.start)
     return result
-
-
-def weighted_for(recipe: Recipe, rows: Rows) -> tuple[Rows, Array]:
-    """`with_safe_weights`, unless a prior gives the weights an absolute meaning."""
-    return with_safe_weights(rows) if recipe.prior is None else (rows, jnp.ones((), rows.dtype))
 
 
 def conclude(

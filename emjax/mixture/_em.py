@@ -138,7 +138,7 @@ def survey_rows(
 ) -> tuple[Any, T]:
     """`walk` with `visit(block, log_joint, reading, *extras)`; a bad row's log_joint is NaN."""
     kernel = model.family._kernel(model.weights, model.components, rows.n, rows.gaps)
-    stand_in = _stand_in(rows)
+    stand_in = _stand_in(model, rows)
 
     def visit_block(part: Rows, *extras: Any) -> tuple[Any, T]:
         # Bad rows stay out of the arithmetic, and so out of its gradients.
@@ -185,7 +185,7 @@ def _weights(old: Array, counts: Array, recipe: Recipe) -> Array:
     if "weights" not in recipe.fixed:
         return sizes / sizes.sum()
     held = recipe.fixed["weights"]
-    sizes, rest = jnp.where(held, 0, sizes), jnp.where(held, 0, old).sum()
+    sizes, rest = jnp.where(held, 0, sizes), jnp.maximum(1 - jnp.where(held, old, 0).sum(), 0)
     return jnp.where(held, old, quotient(rest * sizes, sizes.sum(), old))
 
 
@@ -215,14 +215,16 @@ def _share(log_joint: Array, hard: bool) -> tuple[Array, Array]:
 def _reader(model: Mixture, rows: Rows) -> tuple[Kernel, Callable[[Rows], Reading]]:
     """A kernel, and a reader of blocks under which a family sees only rows of the data."""
     kernel = model.family._kernel(model.weights, model.components, rows.n, rows.gaps)
-    stand_in = _stand_in(rows)
+    stand_in = _stand_in(model, rows)
     return kernel, lambda part: kernel.read(jnp.where(part.present[:, None], part.x, stand_in))
 
 
-def _stand_in(rows: Rows) -> Array:
-    """A row to read in place of one that is absent or bad: the heaviest, if that is sound."""
-    row = rows.x[None, 0 if rows.weight is None else jnp.argmax(rows.weight)]
-    return jnp.where(rows.admits(row), row, 0)
+def _stand_in(model: Mixture, rows: Rows) -> Array:
+    """A row to read in place of one that is absent or bad: the heaviest, or else a centre."""
+    heaviest = 0 if rows.weight is None else jnp.argmax(rows.weight)
+    row, center = rows.x[None, heaviest], model.family.centers(model.components)[:1]
+    sound = rows.admits(row) & rows.present[heaviest]
+    return jax.lax.stop_gradient(jnp.where(sound, row, jnp.where(rows.admits(center), center, 0)))
 
 
 def _log_joint(model: Mixture, reading: Reading) -> Array:
@@ -236,5 +238,5 @@ def _log_joint(model: Mixture, reading: Reading) -> Array:
 def _statistics(
     reading: Reading, part: Rows, responsibilities: Array, log_likelihood: Array
 ) -> Statistics:
-    weighted = responsibilities * part.weights[None]
+    weighted = responsibilities * part.masked(part.weights)[None]
     return Statistics(weighted.sum(1), reading.statistics(weighted), log_likelihood)

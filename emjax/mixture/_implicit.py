@@ -15,7 +15,7 @@ from emjax._core.starts import Problem
 from emjax.mixture._em import evaluate, expect, maximize
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
-from emjax.mixture._recipe import Recipe, parameter_name
+from emjax.mixture._recipe import Recipe, parameter_name, weighted_for
 
 
 def near(fit: MixtureFit) -> FixedPoint:
@@ -44,9 +44,8 @@ def near(fit: MixtureFit) -> FixedPoint:
 
     def step(state: Any, problem: Problem, recipe: Recipe, *_: Any) -> Any:
         model, rows = model_of(state, problem, recipe), problem.rows
-        return state_of(
-            maximize(model, across(rows.shards, expect, model, rows, recipe), recipe)[0]
-        )
+        stats = across(rows.shards, _statistics, model, rows, recipe)
+        return state_of(maximize(model, stats, recipe)[0])
 
     def describe(state: Any, problem: Problem, recipe: Recipe, *_: Any) -> MixtureFit:
         model, rows = model_of(state, problem, recipe), problem.rows
@@ -55,6 +54,10 @@ def near(fit: MixtureFit) -> FixedPoint:
         return dataclasses.replace(fit, model=model, **scores)
 
     return FixedPoint(state_of(fit.model), step, describe)
+
+
+def _statistics(model: Mixture, rows: Rows, recipe: Recipe) -> Any:
+    return expect(model, weighted_for(recipe, rows)[0], recipe)
 
 
 def _totals(model: Mixture, rows: Rows, recipe: Recipe) -> Any:

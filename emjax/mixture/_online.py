@@ -30,7 +30,7 @@ _START_ROWS = 20  # for each component: the least that the first model counts fo
 
 def update(
     model: Mixture,
-    x: Data,
+    batch: Data,
     *,
     decay: ArrayLike = 0.6,
     sample_weight: Data = None,
@@ -49,7 +49,7 @@ def update(
     Args:
         model: A mixture in d dimensions, as from `init` on a first batch. Under `lax.scan`, or to
             carry on from a fit, pass it through `resume` first.
-        x: A batch of rows, (b, d), in random order.
+        batch: Rows, (b, d), in random order.
         decay: From 0 to 1. Above 0.5 the steps converge; 1 is a running average, which is slow to
             forget a poor start.
         prior: A whole prior, as from `make_prior`. It is weighed against all the rows seen.
@@ -66,7 +66,7 @@ def update(
         >>> model.components.means.tolist(), float(model.seen)
         ([[2.0]], 20.0)
     """
-    rows = rows_for(model, x, sample_weight, missing)
+    rows = rows_for(model, batch, sample_weight, missing)
     decay = as_amount(decay, "decay", rows.dtype)
     if is_concrete(decay) and decay > 1:
         raise ValueError(f"decay must be from 0 to 1, but got {decay}.")
@@ -95,20 +95,20 @@ def resume(model: Mixture, *, seen: ArrayLike = 0) -> Mixture:
 @checked
 def _update(model: Mixture, rows: Rows, recipe: Recipe, decay: Array) -> tuple[Mixture, Array]:
     k, stats = len(model.weights), expect(model, rows, recipe)
-    batch = stats.counts.sum()
-    seen = batch + jnp.asarray(model.seen)
-    step = (batch / (seen + jnp.maximum(batch, _START_ROWS * k))) ** decay
+    weight = stats.counts.sum()
+    seen = weight + jnp.asarray(model.seen)
+    step = (weight / (seen + jnp.maximum(weight, _START_ROWS * k))) ** decay
 
     # In these units the batch counts for all the rows seen, which is what a prior must face.
     counts = seen * (1 / step - 1) * model.weights
     past = counts, model.family.expected_statistics(model.components, counts)
     blend = jax.tree.map(
-        lambda old, new: old + quotient(seen, batch) * new, past, (stats.counts, stats.sums)
+        lambda old, new: old + quotient(seen, weight) * new, past, (stats.counts, stats.sums)
     )
     # The past already holds its share of reg_covar.
     lighter = dataclasses.replace(recipe, reg_covar=step * recipe.reg_covar)
     new, _ = maximize(model, Statistics(blend[0], blend[1], stats.log_likelihood), lighter)
-    new = choose(batch > 0, dataclasses.replace(new, seen=seen), model)
+    new = choose(weight > 0, dataclasses.replace(new, seen=seen), model)
     valid = survey(rows)[0] & recipe.is_valid(rows, k) & (decay >= 0) & (decay <= 1)
-    valid &= (batch == 0) | all_finite((new, stats))
+    valid &= (weight == 0) | all_finite((new, stats))
     return void_unless(valid, new), valid

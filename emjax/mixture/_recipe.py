@@ -100,11 +100,16 @@ def rows_to_fit(
     rows = as_rows(x, sample_weight, parallel=parallel)
     family = as_family(family)._for_data(rows)
     rows = in_domain(rows, family, missing)
-    if rows.gaps and is_readable(rows):
+    if rows.gaps and is_readable(rows) and rows.shards.mesh is None:
         seen = ~np.isnan(present_on_host(rows))
         for column in np.flatnonzero(~seen.any(0) & (len(seen) > 0))[:1]:
             raise ValueError(f"Column {column} of x has no observed value. Drop that column.")
     return family, rows
+
+
+def weighted_for(recipe: Recipe, rows: Rows) -> tuple[Rows, Array]:
+    """`with_safe_weights`, unless a prior gives the weights an absolute meaning."""
+    return with_safe_weights(rows) if recipe.prior is None else (rows, jnp.ones((), rows.dtype))
 
 
 def as_reg_covar(reg_covar: Any, dtype: Any) -> Array:

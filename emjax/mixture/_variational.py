@@ -74,7 +74,7 @@ def fit_variational(
     k: int,
     *,
     covariance: str | None = None,
-    weight_prior: str = "dirichlet-process",
+    weight_prior: str = "dirichlet_process",
     prior: Prior | str = "default",
     init: Init = "kmeans",
     n_init: int | None = None,
@@ -90,7 +90,7 @@ def fit_variational(
     those of `gmm.fit`.
 
     Args:
-        weight_prior: "dirichlet-process" (stick-breaking) or "dirichlet".
+        weight_prior: "dirichlet_process" (stick-breaking) or "dirichlet".
         prior: A `Prior` with a `NormalInverseWishart`. Here the concentration may be any positive
             number, and a lower one leaves fewer components. The defaults are a concentration of
             1 / k, a mean_precision of 1, d degrees of freedom (1 if diagonal), and the data's
@@ -104,7 +104,7 @@ def fit_variational(
         >>> gmm.fit_variational(jax.random.key(0), x, 6, n_init=1).pruned().weights.shape
         (2,)
     """
-    sticks = as_option(weight_prior, "weight_prior", ("dirichlet-process", "dirichlet"))
+    sticks = as_option(weight_prior, "weight_prior", ("dirichlet_process", "dirichlet"))
     family = Gaussian(gaussian_for(covariance, init).covariance)
     problem, _ = as_problem(key, x, k, family, init, sample_weight, missing)
     rows, k = problem.rows, problem.k

@@ -109,11 +109,15 @@ def mixture(
 
     fits, tables = zip(*sweeps, strict=True)
     k, winner, best, table = _choose(np.int32(counts), fits, tables, criterion, several)
-    if not is_concrete((k, rows)):
-        chosen = best if several else best[0]
-        return Selection(
-            k, chosen, jnp.asarray(np.int32(counts)), table, criterion, winner if several else None
+    chosen = Selection(
+        k, best if several else best[0], jnp.asarray(np.int32(counts)), table, criterion
+    )
+    if several:
+        chosen = dataclasses.replace(
+            chosen, family=winner, families=tuple(one.model.family for one in fits)
         )
+    if not is_concrete((k, rows)):
+        return chosen
     if k < 0:
         _explain(fits, rows, counts)
     fit = _trimmed(best[int(winner)], int(k))
@@ -123,9 +127,7 @@ def mixture(
         and not (np.asarray(table["converged"]) | np.asarray(table["collapsed"])).all()
     ):
         warn("Some of the fits did not converge; see table['converged'].", ConvergenceWarning)
-    return Selection(
-        k, fit, jnp.asarray(np.int32(counts)), table, criterion, winner if several else None
-    )
+    return dataclasses.replace(chosen, best=fit)
 
 
 def _as_held_out(held_out: Data, rows: Rows) -> Rows | Array | None:

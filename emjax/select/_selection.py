@@ -19,11 +19,13 @@ class Selection:
         k: The chosen number of clusters; under a trace, -1 if no fit was sound.
         best: Its fit. Under a trace it has room for the largest k, and the spare clusters, which
             come last, have weight or count 0. There, with several families, it is a tuple of the
-            best fit of each, and `family` is the index of the winner.
+            best fit of each.
         ks: The numbers that were tried, ascending.
         scores: The criterion for each of them; (families, ks) if several families were given.
         table: Every score that was computed, by name, in that same shape.
         criterion: The name of the one that chose.
+        family: If several were given, the index of the chosen one.
+        families: Those families.
     """
 
     k: Array
@@ -32,6 +34,7 @@ class Selection:
     table: dict[str, Array]
     criterion: str = static()
     family: Array | None = None
+    families: tuple[Any, ...] = static(default=())
 
     @property
     def scores(self) -> Array:

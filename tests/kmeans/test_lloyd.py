@@ -5,7 +5,7 @@ from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
 
 from emjax import ConvergenceWarning, Status, kmeans
-from tests.helpers import IRIS, KEY, assert_close, assert_nearest, blobs, cloud, inertia_of
+from tests.helpers import IRIS, KEY, assert_close, assert_nearest, blobs, cloud, inertia_of, slow
 
 DATA = {
     "iris": lambda: (IRIS, 3),
@@ -121,3 +121,17 @@ def test_distances_have_the_right_gradient_even_between_equal_rows(shape):
     offsets = np.float64(x[:, None] - x[None, :k])
     lengths = np.linalg.norm(offsets, axis=2, keepdims=True)
     assert_close(gradient, (offsets / np.where(lengths > 0, lengths, 1)).sum(1))
+
+
+@pytest.mark.optimized
+@pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
+@pytest.mark.parametrize("k", [24, slow(130)])
+def test_bounds_never_skip_a_row_whose_label_changes(k):
+    # Near a line, and denser at one end: only nearby centres matter, and their speeds differ.
+    rng = np.random.default_rng(0)
+    x = np.float32(
+        rng.exponential(20, (17_000, 1)) * rng.random(12) + rng.normal(size=(17_000, 12))
+    )
+    for max_iter in (2, 5, 11, 30, 60):
+        fit = kmeans.fit(KEY, x, k, init=x[:k], max_iter=max_iter, tol=0)
+        assert_nearest(fit.labels, x, fit.model.centers)

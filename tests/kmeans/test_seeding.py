@@ -4,7 +4,16 @@ import pytest
 from sklearn.cluster import kmeans_plusplus
 
 from emjax import kmeans
-from tests.helpers import KEY, assert_close, cloud, inertia_of, squared_distances
+from tests.helpers import (
+    KEY,
+    assert_close,
+    assert_same_partition,
+    blobs,
+    cloud,
+    inertia_of,
+    slow,
+    squared_distances,
+)
 
 
 def many_seedings(x, k, count, **options):
@@ -46,3 +55,12 @@ def test_a_callable_gets_the_weights_if_it_asks():
 
     model = kmeans.init(KEY, [5, 6, 7, 8], 2, init=heaviest, sample_weight=[1, 9, 1, 4])
     assert model.centers.tolist() == [[6], [8]]
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("d", [2, slow(12)])
+def test_seeding_on_a_sample_finds_every_cluster_even_a_tiny_one_near_the_mean(d):
+    grid = 1e3 * np.array([[a, b, *[0] * (d - 2)] for a in range(5) for b in range(5)])
+    x, truth = blobs([*grid, grid.mean(0) + 400 * np.eye(d)[0]], [2800] * 25 + [3], 0.5)
+    for seed in range(3):
+        assert_same_partition(kmeans.fit(jax.random.key(seed), x, 26).labels, truth)

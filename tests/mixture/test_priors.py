@@ -55,7 +55,7 @@ def test_the_default_prior_removes_singularities_in_any_units(covariance):
         assert_close(fit.model.components.covariances / s**2, fits[0].model.components.covariances)
 
 
-@pytest.mark.parametrize("weight_prior", ["dirichlet-process", "dirichlet"])
+@pytest.mark.parametrize("weight_prior", ["dirichlet_process", "dirichlet"])
 def test_variational_bayes_is_scikit_learns(weight_prior, x64):
     kind = {"dirichlet": "dirichlet_distribution"}.get(weight_prior, "dirichlet_process")
     theirs = BayesianGaussianMixture(

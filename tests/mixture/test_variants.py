@@ -199,3 +199,31 @@ def test_the_novelty_threshold_gives_the_false_alarm_rate_asked_for():
 def test_slips(slip, message):
     with pytest.raises((ValueError, TypeError), match=message):
         slip()
+
+
+def test_acceleration_climbs_to_the_same_likelihood_in_a_third_of_the_passes():
+    x, _ = blobs([[0, 0], [2, 0], [1, 1.7]], 1500)
+    options = {"init": x[:3], "tol": 1e-6, "history": True}
+    plain, fast = (gmm.fit(KEY, x, 3, accelerate=on, **options) for on in (False, True))
+    assert fast.converged
+    assert fast.log_likelihood >= plain.log_likelihood
+    assert np.argmax(fast.history >= plain.objective) < plain.n_iter / 3
+    assert np.diff(fast.history).min() > -1e-6 * abs(fast.objective)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tied", "student-t", "product", "factors", "multinomial"])
+def test_acceleration_ends_where_em_does_with_gaps_a_prior_and_held_weights(name):
+    case = CASES[name]
+    options = {
+        "family": case.family,
+        "init": case.truth,
+        "missing": "marginalize",
+        "prior": "default",
+        "fixed": "weights",
+    }
+    plain, fast = (
+        mixture.fit(KEY, case.gapped, 2, accelerate=on, tol=1e-6, **options) for on in (False, True)
+    )
+    assert fast.model.weights.tolist() == case.truth.weights.tolist()
+    assert -0.05 < fast.objective - plain.objective < 1

@@ -1,0 +1,28 @@
+"""Pictures, by matplotlib. Needs the `plot` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. Rows with more than two
+columns are shown along their first two principal components. Colours are Okabe and Ito's, which
+are safe for colour-blind readers; beyond seven clusters the markers change too.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("emjax.plot needs matplotlib: pip install 'emjax[plot]'.") from error
+
+from emjax.plot._diagnostics import convergence, dendrogram, selection, silhouettes
+from emjax.plot._mixtures import density, ellipses, responsibilities, steps
+from emjax.plot._partitions import clusters, voronoi
+
+__all__ = [
+    "clusters",
+    "convergence",
+    "dendrogram",
+    "density",
+    "ellipses",
+    "responsibilities",
+    "selection",
+    "silhouettes",
+    "steps",
+    "voronoi",
+]

@@ -1,0 +1,78 @@
+"""Colours, axes, and the plane in which rows are shown."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+from emjax._core.arrays import Data, as_numeric, as_table
+
+COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
+GREY = "#999999"
+
+_MARKERS = "o^sDvP"
+
+
+def color(cluster: int) -> str:
+    return COLORS[cluster % len(COLORS)]
+
+
+def marker(cluster: int) -> str:
+    return _MARKERS[cluster // len(COLORS) % len(_MARKERS)]
+
+
+def axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(figsize=(5, 4), layout="constrained")[1] if ax is None else ax
+
+
+def model_of(value: Any) -> Any:
+    return getattr(value, "model", value)
+
+
+def table(x: Data) -> np.ndarray:
+    return np.asarray(as_table(as_numeric(x, "x"), "x"), np.float64)
+
+
+def dot_size(n: int) -> float:
+    return float(np.clip(4000 / n, 2, 20))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plane:
+    """The map from d columns to a picture: `(rows - origin) @ basis`, with a name for each axis."""
+
+    origin: np.ndarray
+    basis: np.ndarray
+    names: tuple[str, str]
+
+    @classmethod
+    def of(cls, x: Data) -> "Plane":
+        rows = table(x)
+        d, rows = rows.shape[1], rows[np.isfinite(rows).all(1)]
+        if not len(rows):
+            raise ValueError("x has no row without NaN or infinity to draw. Impute the gaps first.")
+        if d <= 2:
+            names = [*map(str, getattr(x, "columns", ["x0", "x1"][:d])), ""]
+            return cls(np.zeros(d), np.eye(d, 2), (names[0], names[1]))
+        variances, directions = np.linalg.eigh(np.cov(rows.T, bias=True))
+        shares = variances[::-1] / (variances.sum() or 1)
+        first, second = (f"PC {a + 1} ({shares[a]:.0%} of the variance)" for a in range(2))
+        return cls(rows.mean(0), directions[:, :-3:-1], (first, second))
+
+    def __call__(self, rows: Data) -> np.ndarray:
+        rows = table(rows)
+        if rows.shape[1] != len(self.origin):
+            raise ValueError(
+                f"The model has {rows.shape[1]} features, but x has {len(self.origin)}."
+            )
+        return (rows - self.origin) @ self.basis
+
+    def label(self, ax: Axes) -> Axes:
+        ax.set(xlabel=self.names[0], ylabel=self.names[1])
+        return ax
+
+
+def draw_centers(ax: Axes, places: np.ndarray) -> None:
+    ax.scatter(*places.T, marker="X", s=80, c="black", edgecolors="white", zorder=4)

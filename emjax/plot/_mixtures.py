@@ -1,0 +1,170 @@
+"""Pictures of mixtures, and of a fit on its way."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+
+from emjax import classify, kmeans, mixture, soft_kmeans
+from emjax._core.arguments import as_count, check_model
+from emjax._core.arrays import Data
+from emjax.mixture import Mixture
+from emjax.mixture._elliptical import Elliptical
+from emjax.plot._canvas import GREY, Plane, axes, color, dot_size, draw_centers, model_of, table
+
+_GRID = 120
+_CIRCLE = np.array([f(np.linspace(0, 2 * np.pi, 90)) for f in (np.cos, np.sin)])
+
+
+def ellipses(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
+    """Each component's ellipses at 1 and 2 standard deviations, over the rows x, (n, d).
+
+    The components are Gaussian, factor or t; for the last, the ellipses are those of the scale.
+
+    Example:
+        >>> from emjax import gmm, plot
+        >>> model = gmm.from_parameters([1], [[0, 0]], [[[2, 1], [1, 2]]])
+        >>> len(plot.ellipses(model).lines)
+        2
+    """
+    model, ax = model_of(model), axes(ax)
+    covariances = _covariances(model)
+    plane = Plane.of(model.components.means if x is None else x)
+    _draw_rows(ax, plane, x)
+    for j in np.flatnonzero(np.asarray(model.weights) > 1e-3 / len(covariances)):
+        for reach in (1, 2):
+            _draw_ellipse(
+                ax,
+                plane,
+                model.components.means[j],
+                covariances[j],
+                reach,
+                c=color(j),
+                lw=2.5 / reach,
+            )
+    return plane.label(ax)
+
+
+def density(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
+    """A mixture's density: over a histogram of x, (n,), or as contours of its log over x, (n, 2).
+
+    For more columns, draw a `gmm.marginal`.
+
+    Example:
+        >>> from emjax import gmm, plot
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
+        >>> plot.density(model, [0, 1, 3, 4]).get_ylabel()
+        'density'
+    """
+    model, rows, plane = model_of(model), table(x), Plane.of(x)
+    if rows.shape[1] > 2:
+        raise ValueError(
+            f"x has {rows.shape[1]} columns, but a density needs 1 or 2. Use gmm.marginal."
+        )
+    ax, rows = plane.label(axes(ax)), rows[np.isfinite(rows).all(1)]
+    margin = np.where(np.ptp(rows, axis=0) > 0, np.ptp(rows, axis=0), 1) / 10
+    grid = np.linspace(
+        rows.min(0) - margin, rows.max(0) + margin, _GRID * (4 if len(margin) == 1 else 1)
+    )
+    if len(margin) == 1:
+        grid = np.where(np.asarray(model.family.supports(grid)), grid, rows[:1])
+        grid = np.unique(
+            np.vstack([grid, np.quantile(rows, np.linspace(0, 1, 200), method="nearest")[:, None]])
+        )
+        parts = np.exp(mixture.log_joint(model, grid))
+        ax.hist(
+            rows, bins=int(np.clip(len(rows) ** 0.5 * 1.5, 5, 80)), density=True, color="#DDDDDD"
+        )
+        for j, part in enumerate(parts.T):
+            ax.plot(grid, part, c=color(j), lw=2.5)
+        ax.plot(grid, parts.sum(1), c="black", lw=1, label="mixture")
+        ax.set_ylabel("density")
+        return ax
+    across, up = np.meshgrid(*grid.T)
+    logs = np.reshape(mixture.log_prob(model, np.c_[across.ravel(), up.ravel()]), across.shape)
+    _draw_rows(ax, plane, rows)
+    lines = ax.contour(
+        across, up, logs, np.floor(logs.max()) - np.arange(6, -1, -1), cmap="cividis_r"
+    )
+    ax.figure.colorbar(lines, ax=ax, label="log density")
+    return ax
+
+
+def responsibilities(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
+    """Rows x, (n, d), in blends of the clusters' colours, by a mixture, soft k-means or classifier.
+
+    Example:
+        >>> from emjax import gmm, plot
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
+        >>> len(plot.responsibilities(model, [0, 1, 3, 4]).collections)
+        1
+    """
+    model, plane, ax = model_of(model), Plane.of(x), axes(ax)
+    modules: dict[type, Any] = {soft_kmeans.SoftKMeans: soft_kmeans, classify.Classifier: classify}
+    shares = np.asarray(modules.get(type(model), mixture).predict_proba(model, x), np.float64)
+    blends = shares @ to_rgba_array([color(j) for j in range(shares.shape[1])])
+    ax.scatter(*plane(x).T, c=blends.clip(0, 1), s=dot_size(len(blends)), lw=0)
+    return plane.label(ax)
+
+
+def steps(model: Any, x: Data, n: int = 10, *, ax: Axes | None = None) -> Axes:
+    """The path of each centre through n updates on x, (rows, d), from a k-means or mixture start.
+
+    A ring marks the start, and a cross the end. Ellipses grow darker with each step.
+
+    Example:
+        >>> from emjax import gmm, plot
+        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
+        >>> len(plot.steps(model, [0, 1, 3, 4], 2).lines[-1].get_xdata())
+        3
+    """
+    models, plane, ax = [model_of(model)], Plane.of(x), axes(ax)
+    modules: dict[type, Any] = {kmeans.KMeans: kmeans, soft_kmeans.SoftKMeans: soft_kmeans}
+    for _ in range(as_count(n, "n")):
+        models.append(modules.get(type(models[0]), mixture).unroll(models[-1], x, 1))
+    _draw_rows(ax, plane, x)
+    is_mixture = isinstance(models[0], Mixture)
+    if is_mixture and hasattr(models[0].components, "means"):
+        for step, one in enumerate(models):
+            for j, covariance in enumerate(_covariances(one)):
+                style = {"c": color(j), "alpha": 1 if step == n else 0.1 + 0.4 * step / n, "lw": 1}
+                _draw_ellipse(ax, plane, one.components.means[j], covariance, 2, **style)
+    paths = np.stack(
+        [plane(m.family.centers(m.components) if is_mixture else m.centers) for m in models], 1
+    )
+    for j, path in enumerate(paths):
+        ax.plot(*path.T, "o-", c=color(j), ms=4, lw=2)
+        ax.scatter(*path[0], s=110, facecolors="none", edgecolors=color(j), lw=2, zorder=3)
+    draw_centers(ax, paths[:, -1])
+    return plane.label(ax)
+
+
+def _draw_rows(ax: Axes, plane: Plane, x: Data) -> None:
+    if x is not None:
+        places = plane(x)
+        ax.scatter(*places.T, s=dot_size(len(places)), c=GREY, alpha=0.6, lw=0)
+
+
+def _draw_ellipse(
+    ax: Axes, plane: Plane, mean: Any, covariance: Any, reach: float, **style: Any
+) -> None:
+    variances, directions = np.linalg.eigh(plane.basis.T @ covariance @ plane.basis)
+    outline = directions @ (reach * np.sqrt(variances.clip(0))[:, None] * _CIRCLE)
+    ax.plot(*(plane(np.asarray(mean)[None]).T + outline), **style)
+
+
+def _covariances(model: Mixture) -> np.ndarray:
+    """Dense, (k, d, d)."""
+    check_model(model, Mixture)
+    family, parts = model.family, model.components
+    if not hasattr(parts, "means"):
+        raise TypeError(f"Ellipses need Gaussian, t or factor components, not {family}.")
+    k, d = parts.means.shape
+    if isinstance(family, Elliptical):
+        spreads = np.asarray(family._spreads(parts), np.float64)
+        return np.broadcast_to(
+            spreads if spreads.ndim == 3 else spreads[:, None] * np.eye(d), (k, d, d)
+        )
+    loadings = np.asarray(parts.loadings, np.float64)
+    return loadings @ loadings.mT + np.reshape(parts.noise, (k, 1, -1)) * np.eye(d)

@@ -1,0 +1,100 @@
+"""Pictures of hard clusterings."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from emjax._core.arrays import Data
+from emjax._core.groups import as_groups
+from emjax.mixture import Mixture
+from emjax.plot._canvas import (
+    GREY,
+    Plane,
+    axes,
+    color,
+    dot_size,
+    draw_centers,
+    marker,
+    model_of,
+    table,
+)
+
+
+def clusters(x: Data, labels: Any, *, centers: Data = None, ax: Axes | None = None) -> Axes:
+    """Rows x, (n, d), coloured by `labels`, (n,), with noise (-1) in grey, and centres, (k, d).
+
+    `labels` may be a fit, which brings its own centres.
+
+    Example:
+        >>> from emjax import plot
+        >>> plot.clusters([[0, 0], [1, 1], [9, 9]], [0, 0, 1]).get_xlabel()
+        'x0'
+    """
+    plane, ax, model = Plane.of(x), axes(ax), getattr(labels, "model", None)
+    places = plane(x)
+    groups, names = as_groups(getattr(labels, "labels", labels), "labels", len(places), None)
+    for code, name in enumerate(names):
+        # A number keeps its colour from one picture to the next.
+        own = int(name) if names.dtype.kind == "i" else code
+        style: Any = (
+            {"c": GREY, "marker": "X"} if own < 0 else {"c": color(own), "marker": marker(own)}
+        )
+        ax.scatter(
+            *places[groups.codes == code].T, s=dot_size(len(places)), lw=0, label=str(name), **style
+        )
+    if centers is None:
+        is_mixture = isinstance(model, Mixture)
+        centers = (
+            model.family.centers(model.components)
+            if is_mixture
+            else getattr(model, "centers", None)
+        )  # type: ignore[union-attr]
+        sizes = getattr(model, "weights" if is_mixture else "counts", None)
+        centers = (
+            centers if centers is None or sizes is None else table(centers)[np.asarray(sizes) > 0]
+        )
+    if centers is not None:
+        draw_centers(ax, plane(centers))
+    return plane.label(ax)
+
+
+def voronoi(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
+    """The cell of each centre of a k-means model, or of centres, (k, 2), over the rows x, (n, 2).
+
+    Example:
+        >>> from emjax import plot
+        >>> len(plot.voronoi([[0, 0], [4, 0], [0, 4]]).patches)
+        3
+    """
+    centers = table(getattr(model_of(model), "centers", model))
+    if centers.shape[1] != 2:
+        raise ValueError(
+            f"Cells can be drawn for 2 features, not {centers.shape[1]}. Use clusters."
+        )
+    plane, ax = Plane.of(centers if x is None else x), axes(ax)
+    shown = np.vstack([plane(centers), centers if x is None else plane(x)])
+    low, high = np.nanmin(shown, 0), np.nanmax(shown, 0)
+    margin = np.where(high > low, high - low, 1) * (0.4 if x is None else 0.05)
+    (left, bottom), (right, top) = low - margin, high + margin
+    for j, center in enumerate(centers):
+        cell = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
+        for other in centers:
+            cell = _clipped(cell, (cell - (center + other) / 2) @ (center - other))
+        ax.fill(*cell.T, facecolor=(color(j), 0.25), edgecolor="black", lw=0.8)
+    if x is not None:
+        ax.scatter(*plane(x).T, s=dot_size(len(shown)), c="#444444", lw=0)
+    draw_centers(ax, centers)
+    ax.set(xlim=(left, right), ylim=(bottom, top))
+    return plane.label(ax)
+
+
+def _clipped(polygon: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """The part of a convex polygon where a linear function, given at its corners, is ≥ 0."""
+    corners = []
+    for i, (corner, height) in enumerate(zip(polygon, heights, strict=True)):
+        if (height < 0) != (heights[i - 1] < 0):
+            corners.append(corner + height / (height - heights[i - 1]) * (polygon[i - 1] - corner))
+        if height >= 0:
+            corners.append(corner)
+    return np.reshape(corners, (-1, 2))

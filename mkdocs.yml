@@ -1,0 +1,39 @@
+site_name: emjax
+theme: readthedocs
+nav:
+  - index.md
+  - kmeans-family.md
+  - mixtures.md
+  - other-methods.md
+  - scikit-learn.md
+  - jax.md
+  - large-data.md
+  - saving.md
+  - numerics.md
+  - performance.md
+  - architecture.md
+  - Reference:
+      - reference/kmeans.md
+      - reference/kmeans-variants.md
+      - reference/gmm.md
+      - reference/mixture.md
+      - reference/other-methods.md
+      - reference/scores.md
+      - reference/features.md
+      - reference/edges.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
