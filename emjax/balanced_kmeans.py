@@ -18,9 +18,10 @@ from emjax._core.distances import squared_distances
 from emjax._core.loop import Stopping
 from emjax._core.nearest import first_minimum
 from emjax._core.pytree import is_concrete, void_unless
+from emjax._core.reporting import checked
 from emjax._core.rows import Rows
 from emjax._core.transport import limited_assignment
-from emjax._core.validity import checked, with_safe_weights
+from emjax._core.validity import with_safe_weights
 from emjax.kmeans import KMeans, KMeansFit, init, refit
 from emjax.kmeans._driver import Init, as_problem, fit_centers
 from emjax.kmeans._lloyd import Solution, alternate
@@ -42,7 +43,7 @@ def assign(
 
     `max_size=None` splits these rows evenly. To label new rows with no limit, use `kmeans.assign`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import balanced_kmeans
         >>> model = balanced_kmeans.init(jax.random.key(0), [0, 9], 2, init=[0, 9])
@@ -76,7 +77,7 @@ def fit(
             gives `Status.INVALID_INPUT` under a trace.
         max_memory: The most bytes that one n x k array may take.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import balanced_kmeans
         >>> balanced_kmeans.fit(jax.random.key(0), [0, 1, 2, 9], 2).model.counts.tolist()

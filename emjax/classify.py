@@ -20,11 +20,13 @@ from emjax._core.folds import posterior
 from emjax._core.loop import seal
 from emjax._core.nearest import first_minimum
 from emjax._core.pytree import is_concrete, record
+from emjax._core.reporting import raise_unless
 from emjax._core.restarts import affordable_restarts
 from emjax._core.rows import Rows
 from emjax._core.status import ConvergenceWarning, HasStatus, Status, override, warn
-from emjax._core.validity import raise_unless, survey, with_safe_weights
-from emjax.mixture._recipe import as_prior, rows_to_fit
+from emjax._core.validity import survey, with_safe_weights
+from emjax.mixture._prior_arguments import as_prior
+from emjax.mixture._recipe import rows_to_fit
 
 __all__ = ["Classifier", "ClassifierFit", "fit", "log_prob", "predict", "predict_proba"]
 
@@ -90,7 +92,7 @@ def fit(
         family, n_init, sample_weight, missing: As in `mixture.fit`.
         **options: More arguments of `mixture.fit`, such as `reg_covar` or `prior`, for each class.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import classify
         >>> x, labels = [0, 1, 4, 5, 6, 10, 11], [0, 0, 1, 1, 1, 0, 0]
@@ -147,7 +149,7 @@ def predict_proba(
 ) -> Array:
     """The class posteriors p(c | x), (n, classes), for rows x, (n, d).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from emjax import classify, gmm
         >>> unit = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
@@ -164,7 +166,7 @@ def log_prob(
 ) -> Array:
     """log Σ_c p(c) p(x | c), (n,), for rows x, (n, d); it is low for rows unlike every class.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from emjax import classify, gmm
         >>> unit = gmm.from_parameters([1], [[0]], [1], covariance="spherical")

@@ -9,11 +9,13 @@ from jax.typing import ArrayLike
 from emjax._core.arguments import as_stopping
 from emjax._core.arrays import Data, as_labels, labels_in_range
 from emjax._core.pytree import all_finite, void_unless
+from emjax._core.reporting import checked
 from emjax._core.rows import Rows
-from emjax._core.validity import checked, survey, with_safe_weights
+from emjax._core.validity import survey, with_safe_weights
 from emjax.mixture import Mixture, MixtureFit, predict
 from emjax.mixture._driver import Init, as_problem, first_model, fit_mixture
-from emjax.mixture._em import expect_labels, maximize
+from emjax.mixture._em import maximize
+from emjax.mixture._passes import expect_labels
 from emjax.mixture._recipe import Recipe, as_reg_covar, rows_for
 from emjax.mixture.families.gaussian import gaussian_for
 
@@ -35,7 +37,7 @@ def init(
 ) -> Mixture:
     """The model that `fit` starts from: the Gaussians of the rows of x, (n, d), nearest each seed.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import elliptical_kmeans
         >>> elliptical_kmeans.init(jax.random.key(0), [0, 1, 2, 8, 9], 2).weights.tolist()
@@ -58,7 +60,7 @@ def refit(
 
     Pass the `size_priors` and `reg_covar` of the fit: the model does not record them.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import elliptical_kmeans
         >>> x = [0, 2, 8, 9]
@@ -94,7 +96,7 @@ def fit(
         size_priors: Whether πⱼ is the cluster's share of the rows, a prior that favours large
             clusters. Otherwise the πⱼ are equal.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import elliptical_kmeans
         >>> fit = elliptical_kmeans.fit(jax.random.key(0), [0, 4, 20, 21], 2)

@@ -142,7 +142,7 @@ def fit(
     Raises:
         ValueError, TypeError: For bad input. Under a trace, bad values set `status` instead.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import gmm
         >>> fit = gmm.fit(jax.random.key(0), [0, 1, 8, 9], 2)
@@ -190,7 +190,7 @@ def init(
     πⱼ, μⱼ and Σⱼ are the share, mean and covariance of the rows nearest to centre j. The arguments
     are those of `fit`: x is (n, d). Under a trace, invalid input gives a model of NaN.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import gmm
         >>> gmm.init(jax.random.key(0), [0, 1, 8, 9], 2).components
@@ -229,7 +229,7 @@ def fit_stream(
 def make_prior(x: Data, k: int, *, covariance: str = "full", **options: Any) -> Prior:
     """`mixture.make_prior` for k Gaussians, whose `covariance` is as in `fit`; x is (n, d).
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> gmm.make_prior([0, 2, 4, 6], 1).components.scale.tolist()
         [[5.0]]
@@ -251,7 +251,7 @@ def from_parameters(
     Raises:
         ValueError: For wrong shapes, and for concrete values that make no distribution.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> gmm.from_parameters([0.3, 0.7], [[0, 0], [4, 4]], [[2, 1], [1, 2]], covariance="tied")
         Mixture(weights=float32[2], components=GaussianComponents(...), family=Gaussian(...))

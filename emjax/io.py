@@ -3,29 +3,14 @@
 import dataclasses
 import os
 from collections.abc import Iterable
+from importlib import import_module
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax import (
-    classify,
-    dbscan,
-    features,
-    gmm,
-    itvq,
-    kernel_kmeans,
-    kmeans,
-    kmedoids,
-    leader,
-    metrics,
-    mixture,
-    select,
-    soft_kmeans,
-    spectral,
-    vq,
-)
+from emjax import mixture
 from emjax._core import storage
 from emjax._core.pairwise import Metric
 from emjax._core.pytree import is_concrete, is_readable
@@ -33,25 +18,10 @@ from emjax.kernel_kmeans._kernels import Kernel
 
 __all__ = ["load", "save"]
 
-_MODULES = (
-    classify,
-    dbscan,
-    features,
-    gmm,
-    itvq,
-    kernel_kmeans,
-    kmeans,
-    kmedoids,
-    leader,
-    metrics,
-    mixture,
-    select,
-    soft_kmeans,
-    spectral,
-    vq,
-)
+_HOMES = """classify dbscan features gmm itvq kernel_kmeans kmeans kmedoids leader metrics mixture
+select soft_kmeans spectral vq"""
+_MODULES = [import_module(f"emjax.{name}") for name in _HOMES.split()]
 _PUBLIC = [getattr(module, name) for module in _MODULES for name in module.__all__]
-
 _NOT_SAVED = mixture.Constraints, mixture.Statistics  # they live within one iteration
 
 # The names of these classes and of their fields are part of the format.
@@ -68,7 +38,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     A file that is already at `path` is replaced in one step, and stays whole if the save fails. Of
     your own families, records and metric functions, only the name and the fields are written.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import emjax
         >>> model = emjax.gmm.from_parameters([1], [[3]], [1], covariance="spherical")

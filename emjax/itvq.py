@@ -21,10 +21,11 @@ from emjax._core.nearest import first_minimum, nearest
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, choose, record, void_unless
 from emjax._core.reductions import average
+from emjax._core.reporting import checked, raise_unless, report
 from emjax._core.rows import Rows, sum_blocks
 from emjax._core.starts import Problem
 from emjax._core.status import HasStatus, succeeded
-from emjax._core.validity import checked, raise_unless, report, with_safe_weights
+from emjax._core.validity import with_safe_weights
 from emjax.kmeans import _steps as hard
 from emjax.kmeans._driver import Init, as_problem, prepare
 from emjax.kmeans._lloyd import settling_rule
@@ -74,7 +75,7 @@ def init(
 ) -> ITVQ:
     """The centres of `kmeans.init` for rows x, (n, d), with the bandwidth σ as in `fit`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import itvq
         >>> itvq.init(jax.random.key(0), [0, 1, 8, 9], 2, bandwidth=2)
@@ -92,7 +93,7 @@ def step(model: ITVQ, x: Data, *, sample_weight: Data = None) -> ITVQ:
 
     That is the fixed-point rule for ∂D/∂cⱼ = 0, halved as often as the divergence needs to fall.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import itvq
         >>> x = [0, 1, 8, 9]
@@ -106,7 +107,7 @@ def step(model: ITVQ, x: Data, *, sample_weight: Data = None) -> ITVQ:
 def divergence(model: ITVQ, x: Data, *, sample_weight: Data = None) -> Array:
     """log(∫f² ∫g² / (∫fg)²) for rows x, (n, d); 0 if f = g. It takes n² work, in blocks.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import itvq
         >>> model = itvq.init(jax.random.key(0), [0, 9], 2, bandwidth=1)
@@ -137,7 +138,7 @@ def fit(
         bandwidth: The standard deviation σ of the Gaussians. By default half the radius of one of
             k equal cells: the data's root-mean-square radius over 2·k^(1/d), with d at least 2.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import itvq
         >>> fit = itvq.fit(jax.random.key(0), [0, 1, 8, 9, 100], 2, bandwidth=1, init=[0, 9])

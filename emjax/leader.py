@@ -16,9 +16,9 @@ from emjax._core.arrays import Data, as_rows
 from emjax._core.loop import seal
 from emjax._core.nearest import nearest
 from emjax._core.pytree import is_concrete, record, void_unless
+from emjax._core.reporting import checked, raise_unless
 from emjax._core.rows import Rows
 from emjax._core.status import ConvergenceWarning, HasStatus, Status, override, succeeded, warn
-from emjax._core.validity import checked, raise_unless
 from emjax.kmeans._model import KMeans, park
 from emjax.kmeans._passes import measure, own_distances
 from emjax.kmeans._steps import in_safe_units, rows_for
@@ -79,7 +79,7 @@ def fit(
             `Status.CAP_REACHED`, and concrete input warns.
         sample_weight: Weights, (n,). A row of weight 0 is absent.
 
-    Example:
+    Examples:
         >>> from emjax import leader
         >>> fit = leader.fit([0, 1, 8, 9, 4], 2)
         >>> int(fit.n_clusters), fit.labels.tolist()
@@ -95,7 +95,7 @@ def update(model: Leaders, batch: Data, *, sample_weight: Data = None) -> Leader
 
     Running out of room warns. Under a trace, `assign` shows the rows that were left out.
 
-    Example:
+    Examples:
         >>> from emjax import leader
         >>> model = leader.update(leader.fit([0, 1], 2).model, [8, 9, 1.5])
         >>> model.counts[: model.n_clusters].tolist()
@@ -108,7 +108,7 @@ def update(model: Leaders, batch: Data, *, sample_weight: Data = None) -> Leader
 def assign(model: Leaders, x: Data, *, sample_weight: Data = None) -> Array:
     """Label rows x, (n, d), by argminⱼ ‖xᵢ - leaderⱼ‖, or -1 beyond the threshold: (n,).
 
-    Example:
+    Examples:
         >>> from emjax import leader
         >>> leader.assign(leader.fit([0, 8], 2).model, [1, 4, 9]).tolist()
         [0, -1, 1]

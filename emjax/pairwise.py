@@ -17,9 +17,10 @@ from emjax._core.arrays import Data, as_rows, present_on_host
 from emjax._core.neighbors import neighbors_of
 from emjax._core.pairwise import Mahalanobis, Metric, all_pairs
 from emjax._core.pytree import all_finite, is_concrete, void_unless
+from emjax._core.reporting import raise_unless
 from emjax._core.rows import Rows
 from emjax._core.space import Distance, as_metric_rows, space_of
-from emjax._core.validity import raise_unless, survey
+from emjax._core.validity import survey
 
 __all__ = ["Mahalanobis", "distances", "nearest_neighbors"]
 
@@ -41,7 +42,7 @@ def distances(
         metric, p: See the module. "mahalanobis" takes the sample covariance of x.
         max_memory: The most bytes that the result may take.
 
-    Example:
+    Examples:
         >>> from emjax import pairwise
         >>> pairwise.distances([[0, 0], [3, 4]]).tolist()
         [[0.0, 5.0], [5.0, 0.0]]
@@ -79,7 +80,7 @@ def nearest_neighbors(
     Returns:
         Ascending distances, (n, k), and row numbers, (n, k); infinity and -1 for an absent row.
 
-    Example:
+    Examples:
         >>> from emjax import pairwise
         >>> distances, rows = pairwise.nearest_neighbors([0, 1, 5], 1)
         >>> distances.tolist(), rows.tolist()

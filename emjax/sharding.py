@@ -31,7 +31,7 @@ def shard_rows(
     Returns:
         The rows and the weights to pass to a fit. A process's padding follows its rows.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import sharding
         >>> mesh = jax.make_mesh((jax.device_count(),), ("rows",))

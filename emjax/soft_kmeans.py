@@ -21,11 +21,12 @@ from emjax._core.nearest import first_minimum, nearest
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, choose, record, void_unless
 from emjax._core.reductions import average
+from emjax._core.reporting import checked, report
 from emjax._core.rows import Rows, map_blocks, sum_blocks
 from emjax._core.selection import normals, solver_key
 from emjax._core.starts import Problem
 from emjax._core.status import HasStatus
-from emjax._core.validity import checked, report, with_safe_weights
+from emjax._core.validity import with_safe_weights
 from emjax.kmeans import _steps as hard
 from emjax.kmeans._driver import Init, as_problem, first_model, prepare
 from emjax.kmeans._lloyd import settling_rule
@@ -82,7 +83,7 @@ def init(
 ) -> SoftKMeans:
     """The centres of `kmeans.init` for rows x, (n, d), with the stiffness `beta`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import soft_kmeans
         >>> soft_kmeans.init(jax.random.key(0), [0, 1, 8, 9], 2, beta=0.5)
@@ -100,7 +101,7 @@ assign = hard.assign
 def predict_proba(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> Array:
     """The shares rᵢⱼ = softmaxⱼ(-β ‖xᵢ - cⱼ‖²), (n, k), of rows x, (n, d).
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import soft_kmeans
         >>> model = soft_kmeans.init(jax.random.key(0), [0, 2], 2, beta=1)
@@ -113,7 +114,7 @@ def predict_proba(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> 
 def step(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> SoftKMeans:
     """One update from rows x, (n, d): cⱼ = Σᵢ wᵢ rᵢⱼ xᵢ / Σᵢ wᵢ rᵢⱼ.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import soft_kmeans
         >>> model = soft_kmeans.init(jax.random.key(0), [0, 9], 2, beta=9, init=[0, 9])
@@ -129,7 +130,7 @@ def unroll(model: SoftKMeans, x: Data, steps: int, *, sample_weight: Data = None
     Unlike that of `fit`, the derivative follows the steps: it is exact far from convergence, and
     its memory grows with them.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import soft_kmeans
         >>> model = soft_kmeans.init(jax.random.key(0), [0, 9], 2, beta=9, init=[0, 9])
@@ -163,7 +164,7 @@ def fit(
         anneal_steps: How many updates to make first, while β rises geometrically from 1 over the
             total variance. The result then depends less on the start. They are not in `n_iter`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import soft_kmeans
         >>> fit = soft_kmeans.fit(jax.random.key(0), [0, 1, 8, 9], 2, beta=2, anneal_steps=20)

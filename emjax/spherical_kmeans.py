@@ -14,9 +14,10 @@ from emjax._core.distances import about, unit_length
 from emjax._core.loop import Stopping
 from emjax._core.nearest import nearest
 from emjax._core.pytree import void_unless
+from emjax._core.reporting import checked
 from emjax._core.rows import Rows
 from emjax._core.starts import Problem
-from emjax._core.validity import checked, survey, with_safe_weights
+from emjax._core.validity import survey, with_safe_weights
 from emjax.kmeans._driver import Init, as_problem, first_model, fit_centers
 from emjax.kmeans._lloyd import Solution, alternate
 from emjax.kmeans._model import KMeans, KMeansFit, midpoint
@@ -32,7 +33,7 @@ def init(
 ) -> KMeans:
     """`kmeans.init` on the directions xᵢ/‖xᵢ‖ of rows x, (n, d); the centres have length 1.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import spherical_kmeans
         >>> sorted(spherical_kmeans.init(jax.random.key(0), [[3, 0], [0, 5]], 2).centers.tolist())
@@ -44,7 +45,7 @@ def init(
 def assign(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     """Label rows x, (n, d), by argmaxⱼ cos(xᵢ, cⱼ): (n,).
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import spherical_kmeans
         >>> axes = [[1, 0], [0, 1]]
@@ -58,7 +59,7 @@ def assign(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
 def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data = None) -> KMeans:
     """Set cⱼ ∝ Σᵢ wᵢ xᵢ/‖xᵢ‖ over the rows of x, (n, d), with labelsᵢ = j.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import spherical_kmeans
         >>> x = [[1, 1], [5, -5]]
@@ -86,7 +87,7 @@ def fit(
 
     That sum is the result's `inertia`. The arguments are those of `kmeans.fit`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import spherical_kmeans
         >>> fit = spherical_kmeans.fit(jax.random.key(0), [[1, 0], [9, 0], [0, 2], [0, 7]], 2)

@@ -13,9 +13,10 @@ from emjax._core.arguments import check_model
 from emjax._core.arrays import Data, as_numeric
 from emjax._core.nearest import nearest
 from emjax._core.pytree import is_concrete, record, void_unless
+from emjax._core.reporting import checked
 from emjax._core.rows import Rows
 from emjax._core.status import HasStatus
-from emjax._core.validity import checked, with_safe_weights
+from emjax._core.validity import with_safe_weights
 from emjax.kmeans import KMeans, KMeansFit
 from emjax.kmeans._passes import measure
 from emjax.kmeans._steps import in_safe_units, rows_for
@@ -54,7 +55,7 @@ class QuantizedImage(HasStatus):
 def encode(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     """The code argminⱼ ‖xᵢ - cⱼ‖ of each row of x, (n, d): `kmeans.assign` by its usual name here.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans, vq
         >>> model = kmeans.init(jax.random.key(0), [0, 8], 2, init=[0, 8])
@@ -67,7 +68,7 @@ def encode(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
 def decode(model: KMeans, codes: Data) -> Array:
     """The vectors centers[codes], (..., d). Under a trace, a code out of range gives NaN.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans, vq
         >>> model = kmeans.init(jax.random.key(0), [0, 8], 2, init=[0, 8])
@@ -80,7 +81,7 @@ def decode(model: KMeans, codes: Data) -> Array:
 def reconstruction_error(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     """Σᵢ wᵢ minⱼ ‖xᵢ - cⱼ‖² / Σᵢ wᵢ for rows x, (n, d): the mean squared error of a vector.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans, vq
         >>> model = kmeans.init(jax.random.key(0), [0, 8], 2, init=[0, 8])
@@ -93,7 +94,7 @@ def reconstruction_error(model: KMeans, x: Data, *, sample_weight: Data = None) 
 def bits_per_vector(model: KMeans, codes: Data = None) -> Array:
     """log₂ k; or, given `codes` of any shape, their entropy -Σⱼ pⱼ log₂ pⱼ, an ideal coder's rate.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans, vq
         >>> model = kmeans.init(jax.random.key(0), [0, 1, 2, 3], 4)
@@ -118,7 +119,7 @@ def quantize_image(
         sample_weight: A weight for each pixel, (height, width); it counts in `error` too.
         **options: For `kmeans.fit`.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np
         >>> from emjax import vq
         >>> grey = np.uint8([[0, 2], [200, 250]])

@@ -51,7 +51,7 @@ class Batches:
                 "pass numpy.load(path, mmap_mode='r')."
             )
         pieces = source if callable(source) else lambda: source
-        head = source[:1] if is_table else next(filter(_has_rows, pieces()), [])
+        head: Any = source[:1] if is_table else next(filter(_has_rows, pieces()), [])
         first = _as_piece(head)
         size = max(1, _BATCH_BYTES // (first.d * first.dtype.itemsize))
         size = size if batch_size is None else as_count(batch_size, "batch_size")
@@ -105,7 +105,7 @@ class Batches:
 
     def _joined(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> Rows:
         x, weight = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        return Rows(*jax.device_put((x, weight)), domain=self.domain)
+        return Rows(jax.device_put(x), jax.device_put(weight), domain=self.domain)
 
 
 def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Rows:

@@ -62,7 +62,7 @@ def lowest_across(linked: Array, first: Array, second: Array) -> tuple[Array, Ar
 def number_in_order(groups: Array, counted: Array, size: int) -> Array:
     """Rename groups below `size` 0, 1, ... by their first counted row; -1 for the other rows."""
     rows = jnp.arange(len(groups), dtype=jnp.int32)
-    first = jnp.full(size, len(groups), jnp.int32).at[jnp.where(counted, groups, size)]
-    first = lookup(first.min(rows, mode="drop"), groups)
+    places = jnp.full(size, len(groups), jnp.int32).at[jnp.where(counted, groups, size)]
+    first = lookup(places.min(rows, mode="drop"), groups)
     numbers = jnp.cumsum(counted & (first == rows), dtype=jnp.int32) - 1
     return jnp.where(counted, lookup(numbers, first), -1)

@@ -93,4 +93,4 @@ def _traced_groups(labels: Any, weight: Any, slots: int) -> tuple[Groups, Array]
         labels = jnp.where(weight > 0, labels, jnp.asarray(labels)[jnp.argmax(weight)])
     names, codes = jnp.unique(labels, return_inverse=True, size=len(labels), fill_value=0)
     codes = jnp.where(labels == labels, codes.astype(jnp.int32), -1)
-    return Groups(codes, slots), jnp.resize(names, slots)
+    return Groups(codes, slots), jnp.resize(names, (slots,))

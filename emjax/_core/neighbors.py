@@ -41,8 +41,8 @@ def _neighbors(tuning: Tuning, space: Space, like: Array) -> tuple[Array, Array]
         rough, index = nearest(norms[None] - products + sizes[:, None], own)
         doubtful = rounding_margin(part.d, sizes, 0.0) > ACCURACY[part.dtype.name] * rough[:, -1]
         exact = ((lookup(space.points.T, index) - part.x[:, None]) ** 2).sum(2)
-        exact = lax.sort((jnp.where(rough < jnp.inf, exact, jnp.inf), index))
-        return lax.cond(doubtful.any(), lambda: directly(part, own), lambda: (exact[0], exact[1]))
+        exact, index = lax.sort((jnp.where(rough < jnp.inf, exact, jnp.inf), index))
+        return lax.cond(doubtful.any(), lambda: directly(part, own), lambda: (exact, index))
 
     wide = space.metric.is_squared and len(others) > UNROLLED_FEATURES
     if wide:

@@ -43,7 +43,7 @@ class Mahalanobis:
     Attributes:
         covariance: Σ, (d, d), positive definite.
 
-    Example:
+    Examples:
         >>> from emjax import pairwise
         >>> pairwise.distances([0], [6], metric=pairwise.Mahalanobis([[4]])).tolist()
         [[3.0]]

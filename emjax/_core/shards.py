@@ -162,7 +162,9 @@ def across(shards: Shards, function: Callable[..., T], *arguments: Any) -> T:
         on_one_device, mesh=shards.mesh, in_specs=specs, out_specs=(by_row, whole), check_vma=False
     )
     pairs = zip(*mapped(*placed), strict=True)
-    return structure[-1].unflatten([second if first is None else first for first, second in pairs])
+    return jax.tree.unflatten(
+        structure[-1], [second if first is None else first for first, second in pairs]
+    )
 
 
 def _entered(node: Any) -> Any:

@@ -21,7 +21,7 @@ class Status(enum.IntEnum):
         NON_FINITE: The arithmetic overflowed.
         CAP_REACHED: Leader clustering needed more clusters than it had room for.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp
         >>> from emjax import Status, kmeans
         >>> x = jnp.array([0.0, 1.0, jnp.nan])

@@ -17,10 +17,11 @@ from emjax._core import progress, storage
 from emjax._core.batches import Batches
 from emjax._core.loop import Stopping
 from emjax._core.pytree import is_concrete
+from emjax._core.reporting import explain
 from emjax._core.rows import Rows
 from emjax._core.selection import hashed
 from emjax._core.status import Status
-from emjax._core.validity import explain, survey
+from emjax._core.validity import survey
 
 State = TypeVar("State")
 
@@ -133,7 +134,11 @@ class Stream:
                 "or the settings differ. Pass the same ones, or another path."
             )
         leaves = [arrays[str(i)] for i in range(len(arrays))]
-        return jax.tree.structure(state).unflatten(jax.device_put(leaves)), found[1], found[2]
+        return (
+            jax.tree.unflatten(jax.tree.structure(state), jax.device_put(leaves)),
+            found[1],
+            found[2],
+        )
 
 
 def require_concrete(*values: Any) -> None:

@@ -13,10 +13,11 @@ from emjax._core.components import NOWHERE
 from emjax._core.neighbors import neighbors_of
 from emjax._core.pairwise import Metric
 from emjax._core.pytree import record, void_unless
+from emjax._core.reporting import checked, raise_unless
 from emjax._core.rows import Rows, lookup
 from emjax._core.space import Distance, as_metric_rows, space_of
 from emjax._core.status import HasStatus, Status, override
-from emjax._core.validity import checked, raise_unless, readable, survey
+from emjax._core.validity import readable, survey
 from emjax.dbscan._passes import cluster, extend
 
 
@@ -81,7 +82,7 @@ def fit(
         metric, p: As in `emjax.pairwise`.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
 
-    Example:
+    Examples:
         >>> from emjax import dbscan
         >>> dbscan.fit([0, 1, 2, 10, 11, 50], eps=1.5, min_samples=2).labels.tolist()
         [0, 0, 0, 1, 1, -1]
@@ -98,7 +99,7 @@ def assign(model: DBSCAN, x: Data, *, sample_weight: Data = None) -> Array:
 
     With a precomputed metric, x is (m, n): the distances to the n rows that were fitted.
 
-    Example:
+    Examples:
         >>> from emjax import dbscan
         >>> model = dbscan.fit([0, 1, 2, 10, 11, 50], eps=1.5, min_samples=2).model
         >>> dbscan.assign(model, [3, 6, 9]).tolist()
@@ -124,7 +125,7 @@ def k_distances(
     `min_samples` is static. Absent rows come last, as infinity; so does a row whose `min_samples`
     nearest rows, with weights below 1, do not weigh enough.
 
-    Example:
+    Examples:
         >>> from emjax import dbscan
         >>> dbscan.k_distances([0, 1, 2, 10, 11, 50], 2).tolist()
         [1.0, 1.0, 1.0, 1.0, 1.0, 39.0]

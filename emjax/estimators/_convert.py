@@ -19,7 +19,7 @@ def from_sklearn(estimator: Any) -> kmeans.KMeans | mixture.Mixture:
     The counts of a k-means model are those of its `labels_`. Without `jax_enable_x64`, float64 is
     narrowed, with a warning if that moves the centres visibly.
 
-    Example:
+    Examples:
         >>> from sklearn.cluster import KMeans
         >>> from emjax import estimators
         >>> estimators.from_sklearn(KMeans(1).fit([[0], [2]])).centers.tolist()
@@ -31,7 +31,7 @@ def from_sklearn(estimator: Any) -> kmeans.KMeans | mixture.Mixture:
         model, centers = mixture_of(estimator), estimator.means_
     elif hasattr(estimator, "inertia_") and not hasattr(estimator, "medoid_indices_"):
         centers = estimator.cluster_centers_
-        counts = np.bincount(
+        counts: Any = np.bincount(
             getattr(estimator, "labels_", np.zeros(0, int)), minlength=len(centers)
         )
         model = kmeans.KMeans(centers, counts.astype(centers.dtype))
@@ -53,7 +53,7 @@ def to_sklearn(
 
     It is in `dtype`. scikit-learn's `KMeans.predict` takes only rows of that type.
 
-    Example:
+    Examples:
         >>> from emjax import estimators, gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> estimators.to_sklearn(model).predict([[1], [3]]).tolist()

@@ -26,7 +26,7 @@ class GaussianMixture(DensityMixin, Estimator):
 
     `fit` also takes `sample_weight`, and `reg_covar=None` is emjax's floor.
 
-    Example:
+    Examples:
         >>> from emjax.estimators import GaussianMixture
         >>> GaussianMixture(1).fit([[0], [1], [8], [9]]).means_.tolist()
         [[4.5]]

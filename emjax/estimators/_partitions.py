@@ -41,7 +41,7 @@ class KMeans(_Centered):
 
     `algorithm` also takes emjax's own, and "elkan" is Lloyd's. `n_init="auto"` is emjax's default.
 
-    Example:
+    Examples:
         >>> from emjax.estimators import KMeans
         >>> KMeans(2, init=[[0], [9]]).fit([[0], [1], [8], [9]]).cluster_centers_.tolist()
         [[0.5], [8.5]]
@@ -99,7 +99,7 @@ class KMeans(_Centered):
 class KMedoids(_Centered):
     """`kmedoids.fit`, with `medoid_indices_`, `cluster_centers_`, `labels_` and `inertia_`.
 
-    Example:
+    Examples:
         >>> from emjax.estimators import KMedoids
         >>> KMedoids(1).fit([[0], [1], [9]]).medoid_indices_.tolist()
         [1]

@@ -16,7 +16,7 @@ class DBSCAN(ClusterMixin, Estimator):
 
     `algorithm`, `leaf_size` and `n_jobs` have no effect.
 
-    Example:
+    Examples:
         >>> from emjax.estimators import DBSCAN
         >>> DBSCAN(1.5, min_samples=2).fit_predict([[0], [1], [9]]).tolist()
         [0, 0, -1]
@@ -52,7 +52,7 @@ class SpectralClustering(ClusterMixin, Estimator):
 
     `affinity` is "rbf", "nearest_neighbors", "precomputed" or emjax's "local_scaling".
 
-    Example:
+    Examples:
         >>> from emjax.estimators import SpectralClustering
         >>> SpectralClustering(2).fit_predict([[0], [1], [4], [5]]).tolist()
         [0, 0, 1, 1]
@@ -99,7 +99,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
 
     There is no `connectivity`. The whole tree and its `distances_` are always computed.
 
-    Example:
+    Examples:
         >>> from emjax.estimators import AgglomerativeClustering
         >>> AgglomerativeClustering(2).fit([[0], [1], [9]]).children_.tolist()
         [[0, 1], [2, 3]]
@@ -126,12 +126,12 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         with as_scikit_learn(x.dtype):
             tree = hierarchical.linkage(x, self.linkage, metric=self.metric)
             if self.n_clusters is None:
-                k = 1 + np.count_nonzero(tree[:, 2] >= self.distance_threshold)
+                k = 1 + int((tree[:, 2] >= self.distance_threshold).sum())
             else:
                 k = self._count("n_clusters", x)
             self.labels_ = np.array(hierarchical.cut(tree, k))
         self.children_, self.distances_ = tree[:, :2].astype(np.intp), tree[:, 2]
-        self.n_clusters_, self.n_leaves_, self.n_connected_components_ = int(k), len(x), 1
+        self.n_clusters_, self.n_leaves_, self.n_connected_components_ = k, len(x), 1
         return self
 
 

@@ -20,7 +20,7 @@ from emjax.soft_kmeans import SoftKMeans
 def one_hot(model: KMeans | Mixture, x: Data, *, sample_weight: Data = None) -> Array:
     """fᵢⱼ = 1 for the cluster j of row i, else 0: (n, k) from rows x, (n, d).
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import features, kmeans
         >>> model = kmeans.init(jax.random.key(0), [0, 8], 2, init=[0, 8])
@@ -39,7 +39,7 @@ def soft(
 
     `beta` defaults to that of a soft k-means model, and else to 1.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import features, kmeans
         >>> model = kmeans.init(jax.random.key(0), [0, 8], 2, init=[0, 8])
@@ -62,7 +62,7 @@ def soft(
 def triangle(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     """fᵢⱼ = max(0, meanⱼ(zᵢⱼ) - zᵢⱼ) for distances zᵢⱼ = ‖xᵢ - cⱼ‖: (n, k) from rows x, (n, d).
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import features, kmeans
         >>> model = kmeans.init(jax.random.key(0), [0, 8], 2, init=[0, 8])

@@ -20,7 +20,7 @@ _PATCHES_AT_ONCE = 2**13
 
 
 def extract_patches(images: Data, size: int, *, stride: int = 1) -> Array:
-    """Every square patch: out[i, r, c] = images[i, r·stride :, c·stride :][:size, :size].ravel().
+    """Every square patch: out[i, r, c] = `images[i, r·stride :, c·stride :][:size, :size]`.ravel().
 
     Args:
         images: (n, height, width, channels), or (n, height, width) for grey.
@@ -30,7 +30,7 @@ def extract_patches(images: Data, size: int, *, stride: int = 1) -> Array:
     Returns:
         (n, rows, columns, size·size·channels).
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from emjax import features
         >>> features.extract_patches(np.zeros((5, 8, 8, 3)), 4, stride=2).shape
@@ -42,7 +42,7 @@ def extract_patches(images: Data, size: int, *, stride: int = 1) -> Array:
 def sample_patches(key: Array, images: Data, size: int, n: int) -> Array:
     """n patches, (n, size·size·channels), from uniformly random places in `images`.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np
         >>> from emjax import features
         >>> features.sample_patches(jax.random.key(0), np.zeros((5, 8, 8)), 4, 100).shape
@@ -56,7 +56,7 @@ def pool(codes: Data, *, grid: int = 2, reduction: str = "sum") -> Array:
 
     `reduction` is "sum", "mean" or "max". Regions come in reading order, each with its k values.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from emjax import features
         >>> features.pool(np.ones((1, 4, 4, 1))).tolist()
@@ -91,7 +91,7 @@ def encode_images(
     Returns:
         (n, grid²·k).
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import features, kmeans
         >>> key = jax.random.key(0)

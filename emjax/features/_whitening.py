@@ -11,8 +11,9 @@ from emjax._core.linalg import matmul, symmetric_eigen
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, record, void_unless
 from emjax._core.reductions import column_means
+from emjax._core.reporting import checked, raise_unless
 from emjax._core.rows import Rows, sum_blocks
-from emjax._core.validity import checked, raise_unless, survey, with_safe_weights
+from emjax._core.validity import survey, with_safe_weights
 
 
 @record
@@ -28,7 +29,7 @@ def normalize_contrast(x: Data, *, epsilon: ArrayLike = 10.0, sample_weight: Dat
 
     The default `epsilon`, a variance, suits pixels from 0 to 255.
 
-    Example:
+    Examples:
         >>> from emjax import features
         >>> features.normalize_contrast([[10, 16]], epsilon=7).tolist()
         [[-0.75, 0.75]]
@@ -42,7 +43,7 @@ def fit_whitening(x: Data, *, epsilon: ArrayLike = 0.1, sample_weight: Data = No
 
     `epsilon` keeps directions with little variance, which hold mostly noise, from being blown up.
 
-    Example:
+    Examples:
         >>> from emjax import features
         >>> x = [[-2, 0], [2, 0], [0, -20], [0, 20]]
         >>> white = features.whiten(features.fit_whitening(x, epsilon=1e-6), x)
@@ -58,7 +59,7 @@ def fit_whitening(x: Data, *, epsilon: ArrayLike = 0.1, sample_weight: Data = No
 def whiten(model: Whitening, x: Data, *, sample_weight: Data = None) -> Array:
     """(x - mean) @ matrix for rows x, (n, d).
 
-    Example:
+    Examples:
         >>> from emjax import features
         >>> features.whiten(features.fit_whitening([1, 5]), [3]).tolist()
         [[0.0]]

@@ -1,5 +1,7 @@
 """How faithfully a tree keeps the distances."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,9 +10,10 @@ from jax.typing import ArrayLike
 from emjax._core.arrays import Data
 from emjax._core.pairwise import Metric
 from emjax._core.pytree import is_concrete, quotient, void_unless
+from emjax._core.reporting import raise_unless
 from emjax._core.rows import Rows
 from emjax._core.space import Distance, as_metric_rows, space_of
-from emjax._core.validity import raise_unless, with_safe_weights
+from emjax._core.validity import with_safe_weights
 from emjax.hierarchical._tree import as_tree, children_of, is_tree, present_in
 
 
@@ -27,7 +30,7 @@ def cophenetic_correlation(
     It needs O(n·d) memory. x is (n, d), and the other arguments are those that made the tree; a
     pair counts by the product of its weights.
 
-    Example:
+    Examples:
         >>> from emjax import hierarchical
         >>> tree = hierarchical.linkage([0, 1, 5], method="single")
         >>> round(float(hierarchical.cophenetic_correlation(tree, [0, 1, 5])), 3)
@@ -72,7 +75,7 @@ def _correlation(tree: Array, rows: Rows, metric: Metric) -> tuple[Array, Array]
     weights = jnp.where(present_in(tree), space.weights, 0)
     heights = jnp.where(jnp.isfinite(tree[:, 2]), tree[:, 2], 0).astype(rows.dtype)
 
-    def against_earlier(joins: Array, row: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def against_earlier(joins: Array, row: Array) -> tuple[Array, Any]:
         earlier = places < places[row]
         joins = jnp.where(earlier, jnp.maximum(joins, gaps[places[row]]), 0)
         values = jnp.stack([space.distance(space.from_row(row)), heights[joins]]) / heights.max()

@@ -39,7 +39,7 @@ def bisecting_kmeans(key: Array, x: Data, *, sample_weight: Data = None) -> Any:
     Returns:
         A tree, (n - 1, 4), as from `linkage`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import hierarchical
         >>> tree = hierarchical.bisecting_kmeans(jax.random.key(0), [0, 1, 9])
@@ -48,7 +48,7 @@ def bisecting_kmeans(key: Array, x: Data, *, sample_weight: Data = None) -> Any:
     """
     key, (rows, metric) = as_key(key), as_metric_rows(x, sample_weight, "euclidean", None)
     check_enough_rows(rows)
-    return delivered(*_bisecting(key, rows, metric), rows)
+    return delivered(_bisecting(key, rows, metric), rows)
 
 
 def diana(
@@ -71,14 +71,14 @@ def diana(
     Returns:
         A tree, (n - 1, 4), as from `linkage`.
 
-    Example:
+    Examples:
         >>> from emjax import hierarchical
         >>> hierarchical.diana([0, 1, 9]).tolist()
         [[0.0, 1.0, 1.0, 2.0], [2.0, 3.0, 9.0, 3.0]]
     """
     rows, distance = as_metric_rows(x, sample_weight, metric, p)
     check_enough_rows(rows)
-    return delivered(*_diana(rows, distance), rows)
+    return delivered(_diana(rows, distance), rows)
 
 
 def _divide(space: Space, split: Callable[[Array, Array], tuple[Array, Array]]) -> Merges:

@@ -49,7 +49,7 @@ def linkage(
     Returns:
         A tree, (n - 1, 4), as the module describes.
 
-    Example:
+    Examples:
         >>> from emjax import hierarchical
         >>> hierarchical.linkage([0, 1, 5], method="single").tolist()
         [[0.0, 1.0, 1.0, 2.0], [2.0, 3.0, 4.0, 3.0]]
@@ -65,7 +65,7 @@ def linkage(
             f"method={method!r} takes means of rows, so it needs a Euclidean metric, not "
             f"{metric!r:.40}. Use method='average' or 'complete'."
         )
-    return delivered(*_linkage(rows, distance, method), rows)
+    return delivered(_linkage(rows, distance, method), rows)
 
 
 @functools.partial(jax.jit, static_argnames="method")

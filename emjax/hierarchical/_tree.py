@@ -12,8 +12,8 @@ from emjax._core.arguments import as_amount, as_count, as_limit
 from emjax._core.arrays import Data, as_numeric, as_type, float_type
 from emjax._core.components import find, number_in_order
 from emjax._core.pytree import is_concrete, void_unless
+from emjax._core.reporting import raise_unless
 from emjax._core.rows import Rows
-from emjax._core.validity import raise_unless
 
 
 class Merges(NamedTuple):
@@ -41,7 +41,8 @@ def check_enough_rows(rows: Rows) -> None:
         raise ValueError("A tree needs at least 2 rows with a positive weight. Pass more rows.")
 
 
-def delivered(tree: Array, valid: Array, rows: Rows) -> Any:
+def delivered(result: tuple[Array, Array], rows: Rows) -> Any:
+    tree, valid = result
     raise_unless(valid, rows)
     return np.array(tree, np.float64) if is_concrete(tree) else tree
 
@@ -89,7 +90,7 @@ def cut(tree: Data, k: ArrayLike | None = None, *, height: ArrayLike | None = No
         Labels, (n,), numbered by each cluster's first row; -1 for a row of weight 0, and under a
         trace for all rows if the input is invalid.
 
-    Example:
+    Examples:
         >>> from emjax import hierarchical
         >>> tree = [[0, 1, 1, 2], [2, 3, 4, 3]]
         >>> hierarchical.cut(tree, 2).tolist(), hierarchical.cut(tree, height=0.5).tolist()
@@ -148,11 +149,13 @@ def _cut(tree: Array, k: Array | None, height: Array | None) -> Array:
         count = present.sum(dtype=jnp.int32)
         kept, valid = nodes[: n - 1] < count - k, valid & (k >= 1) & (k <= count)
     else:
+        limit = jnp.asarray(height)
+
         # A centroid tree may merge lower than it did before, so the merges below count too.
         def judge(step: Array, low: Array) -> Array:
-            return low.at[n + step].set(low[children[step]].all() & (tree[step, 2] <= height))
+            return low.at[n + step].set(low[children[step]].all() & (tree[step, 2] <= limit))
 
         kept = lax.fori_loop(0, n - 1, judge, nodes < n)[n:]
-        valid &= jnp.asarray(height) >= 0
+        valid &= limit >= 0
     parents = nodes.at[children].set(jnp.where((kept & valid)[:, None], nodes[n:, None], children))
     return number_in_order(find(parents, nodes)[1][:n], present & valid, len(nodes))

@@ -18,13 +18,14 @@ from emjax._core.loop import Stopping, iterate, seal
 from emjax._core.nearest import first_minimum
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, void_unless
+from emjax._core.reporting import checked, raise_unless, report
 from emjax._core.restarts import best_of
 from emjax._core.rows import Rows, map_blocks
 from emjax._core.seeding import spread_rows, trial_of
 from emjax._core.selection import random_labels, solver_key
 from emjax._core.starts import Problem, pose, resolve
 from emjax._core.status import succeeded
-from emjax._core.validity import checked, raise_unless, readable, report, survey, with_safe_weights
+from emjax._core.validity import readable, survey, with_safe_weights
 from emjax.kernel_kmeans._kernels import Kernel, as_kernel
 from emjax.kernel_kmeans._model import KernelKMeans, KernelKMeansFit
 from emjax.kernel_kmeans._space import Space, choose_landmarks, embed, scores
@@ -51,7 +52,7 @@ def init(
 ) -> KernelKMeans:
     """The model that `fit` starts from: the means of φ(xᵢ) over a first partition of x, (n, d).
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kernel_kmeans
         >>> kernel_kmeans.init(jax.random.key(0), [0, 1, 8, 9], 2).coefficients.shape
@@ -71,7 +72,7 @@ def assign(model: KernelKMeans, x: Data, *, sample_weight: Data = None) -> Array
 
     With a precomputed kernel, x is (q, n): the kernel with the n rows that were fitted.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kernel_kmeans
         >>> model = kernel_kmeans.init(jax.random.key(0), [0, 1, 8, 9], 2, init=[0, 0, 1, 1])
@@ -95,7 +96,7 @@ def refit(
 
     The kernel, and Nyström's landmarks, stay the model's. An empty cluster takes a far row.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kernel_kmeans
         >>> x = [0, 1, 8, 9]
@@ -143,7 +144,7 @@ def fit(
             `init(key, x, k)` that returns either.
         max_memory: The most bytes that the kernel matrix may take.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp
         >>> from emjax import kernel_kmeans
         >>> angles = jnp.linspace(0, 2 * jnp.pi, 50, endpoint=False)

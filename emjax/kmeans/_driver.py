@@ -16,12 +16,13 @@ from emjax._core.implicit import FixedPoint, implicitly
 from emjax._core.launch import launch
 from emjax._core.loop import Run, Stopping, seal
 from emjax._core.pytree import all_finite, void_unless
+from emjax._core.reporting import raise_unless, report
 from emjax._core.restarts import best_of
 from emjax._core.rows import Rows
 from emjax._core.selection import sampled, sampler, solver_key
 from emjax._core.shards import across
 from emjax._core.starts import Problem, as_centers, pose, resolve
-from emjax._core.validity import raise_unless, report, survey, with_safe_weights
+from emjax._core.validity import survey, with_safe_weights
 from emjax.kmeans._coreset import sample_size, seed_on_sample
 from emjax.kmeans._model import KMeans, KMeansFit, at_centers, park_beyond
 from emjax.kmeans._passes import means_of, measure, revived

@@ -40,7 +40,7 @@ def init(
         A model with centres of shape (k, d) and counts of 0. Under a trace, invalid input gives
         a model of NaN.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans
         >>> kmeans.init(jax.random.key(0), [[0, 0], [0, 1], [9, 9]], 2)
@@ -104,7 +104,7 @@ def fit(
     Raises:
         ValueError, TypeError: For bad input. Under a trace, bad values set `status` instead.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans
         >>> fit = kmeans.fit(jax.random.key(0), [0, 1, 8, 9], 2)

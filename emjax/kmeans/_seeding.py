@@ -20,16 +20,11 @@ _POWER_STEPS, _POWER_TOL = 200, 1e-5
 
 
 def kmeans_plus_plus(key: Array, rows: Rows, k: int, care: int = 1) -> Array:
-    return rows.take(
-        spread_rows(
-            key,
-            rows.weights,
-            k,
-            functools.partial(_try_candidates, rows),
-            care=care,
-            shards=rows.shards,
-        )
-    )
+    trial: Trial = functools.partial(_try_candidates, rows)
+    if platform.uses_products(rows.n, k, rows.d) and rows.x.size <= platform.COPIED_ELEMENTS:
+        centred = rows.scaled(rows.x) - rows.origin[None]
+        trial = trial_of(rows.weights, functools.partial(_from_copy, rows, centred), rows.shards)
+    return rows.take(spread_rows(key, rows.weights, k, trial, care=care, shards=rows.shards))
 
 
 def farthest(key: Array, rows: Rows, k: int) -> Array:

@@ -11,8 +11,9 @@ from emjax._core.distances import about, safe_sqrt, squared_distances
 from emjax._core.nearest import nearest
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, void_unless
+from emjax._core.reporting import checked, checked_by_row
 from emjax._core.rows import Rows, map_blocks
-from emjax._core.validity import checked, checked_by_row, safe_scale, survey, with_safe_weights
+from emjax._core.validity import safe_scale, survey, with_safe_weights
 from emjax.kmeans._model import KMeans, midpoint
 from emjax.kmeans._online import absorb_batch, absorb_singly
 from emjax.kmeans._passes import means_of, move_centers
@@ -31,7 +32,7 @@ def assign(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     Returns:
         int32 labels, (n,). A tie goes to the lowest index; a row that is not finite gets -1.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans
         >>> model = kmeans.init(jax.random.key(0), [0, 1, 8, 9], 2, init=[0, 9])
@@ -56,7 +57,7 @@ def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data = None) -
     Returns:
         The new model. Under a trace, invalid input gives a model of NaN.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans
         >>> x = [0, 1, 8, 9]
@@ -87,7 +88,7 @@ def update(
     Returns:
         The new model. Under a trace, invalid input gives a model of NaN.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans
         >>> model = kmeans.init(jax.random.key(0), [0, 9], 2, init=[0, 9])
@@ -111,7 +112,7 @@ def transform(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     Returns:
         Distances, (n, k), within a relative 1e-4 in float32.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans
         >>> model = kmeans.init(jax.random.key(0), [0, 1, 8, 9], 2, init=[0, 9])
@@ -127,7 +128,7 @@ def unroll(model: KMeans, x: Data, steps: int, *, sample_weight: Data = None) ->
     Unlike that of `fit`, the derivative follows the steps: it is exact far from convergence, and
     its memory grows with them. An empty cluster stays where it is.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans
         >>> model = kmeans.init(jax.random.key(0), [0, 9], 2, init=[0, 9])

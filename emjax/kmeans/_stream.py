@@ -14,9 +14,10 @@ from emjax._core.arrays import Data
 from emjax._core.batches import Batches, sample_of
 from emjax._core.distances import about
 from emjax._core.nearest import nearest
+from emjax._core.reporting import report
 from emjax._core.rows import Rows
 from emjax._core.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
-from emjax._core.validity import report, safe_scale
+from emjax._core.validity import safe_scale
 from emjax.kmeans._driver import Init
 from emjax.kmeans._fit import init as first_model
 from emjax.kmeans._model import KMeans, KMeansFit, park
@@ -52,7 +53,7 @@ def fit_stream(
         progress: Whether to show a bar; by default only on a terminal.
         keep_labels: Whether the result has labels. They are on the host, 4 bytes a row.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np
         >>> from emjax import kmeans
         >>> batches = [np.array([0, 8, 1]), np.array([9])]

@@ -18,12 +18,13 @@ from emjax._core.nearest import first_minimum
 from emjax._core.pairwise import Metric, all_pairs, as_metric
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import is_concrete
+from emjax._core.reporting import checked, raise_unless, report
 from emjax._core.restarts import best_of
 from emjax._core.rows import Rows, map_blocks
 from emjax._core.seeding import distinct_rows, spread_rows, trial_of
 from emjax._core.starts import Problem, Start, pose, resolve
 from emjax._core.status import succeeded
-from emjax._core.validity import checked, raise_unless, readable, report, survey, with_safe_weights
+from emjax._core.validity import readable, survey, with_safe_weights
 from emjax.kmedoids._fasterpam import fasterpam
 from emjax.kmedoids._model import KMedoids, KMedoidsFit
 
@@ -47,7 +48,7 @@ def init(
 ) -> KMedoids:
     """The medoids that `fit` starts from: rows of x, (n, d), drawn with odds wᵢ minⱼ distanceᵢⱼ.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmedoids
         >>> kmedoids.init(jax.random.key(0), [0, 1, 8, 9], 2).counts.tolist()
@@ -62,7 +63,7 @@ def assign(model: KMedoids, x: Data, *, sample_weight: Data = None) -> Array:
 
     With a precomputed metric, x is (m, n): the distances to the n rows that were fitted.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmedoids
         >>> model = kmedoids.init(jax.random.key(0), [0, 1, 8, 9], 2, init=[0, 3])
@@ -79,7 +80,7 @@ def swap(
 ) -> KMedoids:
     """One pass over the fitted rows x, (n, d), swapping medoids for rows while the cost falls.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmedoids
         >>> x = [0, 1, 2, 7, 8, 9]
@@ -121,7 +122,7 @@ def fit(
             returns either.
         max_memory: The most bytes that the n x n distances may take.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmedoids
         >>> fit = kmedoids.fit(jax.random.key(0), [0, 1, 2, 7, 8, 9], 2, metric="cityblock")

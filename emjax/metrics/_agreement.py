@@ -16,8 +16,9 @@ from emjax._core.arrays import Data, as_per_row, as_rows, as_type, float_type
 from emjax._core.groups import Groups, as_groups, crossed
 from emjax._core.pytree import is_concrete, quotient, record, void_unless
 from emjax._core.reductions import average
+from emjax._core.reporting import explain
 from emjax._core.rows import Rows
-from emjax._core.validity import explain, survey
+from emjax._core.validity import survey
 from emjax.kmeans._model import at_centers
 from emjax.metrics._chance import expected_conditional_entropy
 
@@ -34,7 +35,7 @@ def adjusted_rand(a: Data, b: Data, *, sample_weight: Data = None) -> Array:
 
     It is 1 for the same partition, and about 0 by chance. Weights, (n,), count as copies.
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> float(metrics.adjusted_rand([0, 0, 1, 1], ["b", "b", "a", "a"]))
         1.0
@@ -49,7 +50,7 @@ def normalized_mutual_info(
 
     The mean is "arithmetic", "geometric", "min" or "max".
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> round(float(metrics.normalized_mutual_info([0, 0, 1, 1], [0, 0, 1, 2])), 3)
         0.8
@@ -65,7 +66,7 @@ def adjusted_mutual_info(
 
     The arguments are those of `normalized_mutual_info`. Weights must be whole numbers.
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> round(float(metrics.adjusted_mutual_info([0, 0, 1, 1], [0, 0, 1, 2])), 3)
         0.571
@@ -80,7 +81,7 @@ def adjusted_mutual_info(
 def homogeneity(truth: Data, labels: Data, *, sample_weight: Data = None) -> Array:
     """1 - H(truth | labels) / H(truth), for labels, (n,): 1 if no cluster mixes classes.
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> float(metrics.homogeneity([0, 0, 1, 1], [0, 0, 1, 2]))
         1.0
@@ -91,7 +92,7 @@ def homogeneity(truth: Data, labels: Data, *, sample_weight: Data = None) -> Arr
 def completeness(truth: Data, labels: Data, *, sample_weight: Data = None) -> Array:
     """1 - H(labels | truth) / H(labels), for labels, (n,): 1 if no class is split.
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> round(float(metrics.completeness([0, 0, 1, 1], [0, 0, 1, 2])), 3)
         0.667
@@ -104,7 +105,7 @@ def v_measure(
 ) -> Array:
     """(1 + β) h c / (β h + c), of the homogeneity h and completeness c of labels, (n,).
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> round(float(metrics.v_measure([0, 0, 1, 1], [0, 0, 1, 2])), 3)
         0.8
@@ -119,7 +120,7 @@ def centroid_index(a: Data, b: Data) -> Array:
     Each centre points to its nearest in the other set. The index is the number of centres that none
     points to, in whichever set has more of them; under a trace, -1 for invalid input.
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> int(metrics.centroid_index([0, 10, 20], [0, 1, 15]))
         1
@@ -234,7 +235,7 @@ def _adjusted_mutual_info(pair: _Pair, method: str) -> Array:
     found, gap = jnp.minimum(h.first_given, h.second_given), jnp.abs(h.first_given - h.second_given)
     coarse = jnp.minimum(h.first, h.second)
     geometric = quotient(coarse * gap, _AVERAGES["geometric"](h.first, h.second) + coarse)
-    excess = {"arithmetic": gap / 2, "geometric": geometric, "min": 0, "max": gap}[method]
+    excess = {"arithmetic": gap / 2, "geometric": geometric, "min": 0 * gap, "max": gap}[method]
     score = quotient(expected - found, expected + excess)
     return void_unless(valid, jnp.where((h.first_given == 0) & (h.second_given == 0), 1, score))
 

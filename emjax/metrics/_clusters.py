@@ -14,8 +14,9 @@ from emjax._core.groups import Groups, as_groups
 from emjax._core.pairwise import Metric
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, is_concrete, quotient, record, summary, void_unless
+from emjax._core.reporting import raise_unless
 from emjax._core.rows import Rows, lookup, map_blocks
-from emjax._core.validity import raise_unless, safe_scale, survey, with_safe_weights
+from emjax._core.validity import safe_scale, survey, with_safe_weights
 from emjax.metrics._checks import as_clusters, can_be_scored
 
 _SHOWN = 4  # columns
@@ -66,7 +67,7 @@ def summarize(
 
     Traced labels need k, a bound on the number of clusters; the spare entries are then 0.
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> print(metrics.summarize([0, 2, 4, 9], [7, 7, 7, -1]))
         label  size  share  x0: mean (range)
@@ -90,7 +91,7 @@ def calinski_harabasz(
     x is (n, d), and the arguments are those of `silhouette`. As in scikit-learn, clusters without
     any spread score 1.
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> float(metrics.calinski_harabasz([0, 2, 8, 10], [0, 0, 1, 1]))
         32.0
@@ -116,7 +117,7 @@ def davies_bouldin(
     s is the mean distance of a cluster's rows from their mean c. x is (n, d), and the arguments are
     those of `silhouette`. As in scikit-learn, a pair with the same mean is left out.
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> float(metrics.davies_bouldin([0, 2, 8, 10], [0, 0, 1, 1]))
         0.25

@@ -11,10 +11,10 @@ from emjax._core.pairwise import Metric
 from emjax._core.platform import UNROLLED_FEATURES, Tuning, tuned
 from emjax._core.pytree import all_finite, quotient, void_unless
 from emjax._core.reductions import add_by_label, average
+from emjax._core.reporting import raise_unless
 from emjax._core.rows import Rows, lookup, map_blocks, sum_blocks
 from emjax._core.selection import put
 from emjax._core.space import Distance, Space, as_metric_rows, space_of
-from emjax._core.validity import raise_unless
 from emjax.metrics._checks import as_clusters, can_be_scored
 
 _MOST_ONE_HOT = 64
@@ -42,7 +42,7 @@ def silhouette(
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
         k: A bound on the number of clusters. It only makes traced labels faster.
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> round(float(metrics.silhouette([0, 1, 9, 10], [0, 0, 1, 1])), 3)
         0.889
@@ -61,7 +61,7 @@ def silhouette_samples(
 ) -> Array:
     """The term of each row in `silhouette`, (n,); 0 for a row that is absent.
 
-    Example:
+    Examples:
         >>> from emjax import metrics
         >>> metrics.silhouette_samples([0, 1, 4, 4], [0, 0, 1, 1])[::2].tolist()
         [0.75, 1.0]

@@ -13,13 +13,14 @@ from emjax._core.arrays import Data, as_numeric, as_type
 from emjax._core.folds import posterior
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, is_concrete, void_unless
+from emjax._core.reporting import checked, raise_unless
 from emjax._core.rows import Rows
 from emjax._core.selection import row_keys
-from emjax._core.validity import checked, raise_unless, survey
+from emjax._core.validity import survey
 from emjax.mixture._completion import completer
 from emjax.mixture._elliptical import Located
-from emjax.mixture._em import query, survey_rows
 from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._passes import query, survey_rows
 from emjax.mixture._recipe import rows_for
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
 from emjax.mixture.families.student_t import StudentT
@@ -36,7 +37,7 @@ def impute(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
     Returns:
         The rows, (n, d), with their observed entries unchanged.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0, 0]], [[[1, 0.5], [0.5, 1]]])
         >>> gmm.impute(model, [[2, float("nan")]]).tolist()
@@ -52,7 +53,7 @@ def sample_missing(key: Array, model: Mixture, x: Data, *, sample_weight: Data =
 
     The model is of Gaussians, PPCA or factor analysers; the rest is as in `impute`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0, 0]], [[[1, 0.9999], [0.9999, 1]]])
@@ -75,7 +76,7 @@ def marginal(model: Mixture, columns: Any) -> Mixture:
     Returns:
         A mixture in m dimensions, with the same weights and covariance type.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[3, 4]], [[[1, 0.5], [0.5, 2]]])
         >>> gmm.marginal(model, [1]).components.covariances.tolist()
@@ -100,7 +101,7 @@ def condition(model: Mixture, columns: Any, values: Data) -> Mixture:
     Returns:
         A mixture over the d - m other columns, in their order.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0, 0]], [[[1, 0.5], [0.5, 1]]])
         >>> given = gmm.condition(model, [0], [2]).components

@@ -260,6 +260,10 @@ def resolution(means: Array, variances: Array, shares: Array) -> Array:
     return (eps / 2 * means) ** 2 + eps**3 * made_positive(column) + least_variance(means.dtype)
 
 
+def usable_variances(variances: Array) -> Array:
+    return jnp.maximum(made_positive(variances), least_variance(variances.dtype))
+
+
 def made_positive(scales: Array) -> Array:
     """Replace the zeros among `scales` by the largest, or by 1."""
     return jnp.where(scales > 0, scales, jnp.where(scales.max() > 0, scales.max(), 1))

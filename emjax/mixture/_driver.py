@@ -13,16 +13,17 @@ from emjax._core.implicit import implicitly
 from emjax._core.launch import launch
 from emjax._core.loop import Run, Stopping, seal
 from emjax._core.pytree import all_finite, void_unless
+from emjax._core.reporting import raise_unless, report
 from emjax._core.restarts import best_of
 from emjax._core.rows import Rows
 from emjax._core.shards import across
 from emjax._core.starts import Problem, pose
-from emjax._core.validity import raise_unless, report
 from emjax.kmeans._model import KMeans
-from emjax.mixture._em import Progress, em, evaluate
+from emjax.mixture._em import Progress, em
 from emjax.mixture._family import Family
 from emjax.mixture._implicit import near
 from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._passes import evaluate
 from emjax.mixture._recipe import Recipe, rows_to_fit, weighted_for
 from emjax.mixture._start import STARTS, as_given, starter
 

@@ -81,7 +81,7 @@ class Family(abc.ABC):
         marginalizes: Whether the methods take NaN in x as a value that was not observed, which
             allows `missing="marginalize"`.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> isinstance(mixture.Poisson(), mixture.Family)
         True

@@ -10,13 +10,13 @@ from emjax.mixture._accelerated import accelerated_em
 from emjax.mixture._driver import EM, Init, as_problem, first_model, fit_mixture
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._prior_arguments import as_prior
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import (
     Fixed,
     Recipe,
     as_fixed,
     as_known_labels,
-    as_prior,
     as_reg_covar,
     is_hard,
     rows_to_fit,
@@ -42,7 +42,7 @@ def init(
     their probabilities away from 0. The arguments are those of `fit`: x is (n, d). Under a trace,
     invalid input gives a model of NaN.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import mixture
         >>> family = mixture.Gaussian("full")
@@ -122,7 +122,7 @@ def fit(
         ValueError, TypeError: For bad input, data outside the family's support included. Under a
             trace, bad values set `status` instead.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import mixture
         >>> fit = mixture.fit(jax.random.key(0), [0, 2, 90, 110], 2, family=mixture.Poisson())
@@ -159,7 +159,7 @@ def make_prior(
 
     `m_step` and `update` need such a whole prior, since they do not see all the rows.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> prior = mixture.make_prior([0, 2, 4, 6], 1, family=mixture.Gaussian())
         >>> prior.components.mean.tolist(), prior.components.scale.tolist()

@@ -16,12 +16,14 @@ from emjax._core.pytree import choose, record, static
 from emjax._core.rows import Rows
 from emjax._core.status import Status, override
 from emjax.mixture._driver import Init, as_problem, fit_mixture
-from emjax.mixture._em import Progress, evaluate, expect, maximize
+from emjax.mixture._em import Progress, maximize
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._parameters import Unconstrained, constrain, unconstrain
+from emjax.mixture._passes import evaluate, expect
+from emjax.mixture._prior_arguments import as_prior
 from emjax.mixture._priors import Prior
-from emjax.mixture._recipe import Recipe, as_known_labels, as_prior, as_reg_covar
+from emjax.mixture._recipe import Recipe, as_known_labels, as_reg_covar
 
 _PATIENCE = 50  # steps; momentum and warm-up schedules pause for a while before they gain again
 _SLACK, _ROUNDING = 100, 1e-4
@@ -59,7 +61,7 @@ def fit_gradient(
     Returns:
         The best model that was visited.
 
-    Example:
+    Examples:
         >>> import jax, optax
         >>> from emjax import mixture
         >>> options = {"family": mixture.Poisson(), "optimizer": optax.adam(0.05), "n_init": 1}

@@ -12,9 +12,10 @@ from emjax._core.pytree import choose
 from emjax._core.rows import Rows
 from emjax._core.shards import across
 from emjax._core.starts import Problem
-from emjax.mixture._em import evaluate, expect, maximize
+from emjax.mixture._em import maximize
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._passes import evaluate, expect
 from emjax.mixture._recipe import Recipe, parameter_name, weighted_for
 
 

@@ -10,20 +10,15 @@ from jax.typing import ArrayLike
 from emjax._core.arguments import as_amount
 from emjax._core.arrays import Data
 from emjax._core.pytree import all_finite, choose, is_concrete, quotient, void_unless
+from emjax._core.reporting import checked
 from emjax._core.rows import Rows
-from emjax._core.validity import checked, survey
-from emjax.mixture._em import expect, maximize
+from emjax._core.validity import survey
+from emjax.mixture._em import maximize
 from emjax.mixture._model import Mixture, Statistics, shape_of
+from emjax.mixture._passes import expect
+from emjax.mixture._prior_arguments import as_whole_prior
 from emjax.mixture._priors import Prior
-from emjax.mixture._recipe import (
-    Fixed,
-    Recipe,
-    as_fixed,
-    as_known_labels,
-    as_reg_covar,
-    as_whole_prior,
-    rows_for,
-)
+from emjax.mixture._recipe import Fixed, Recipe, as_fixed, as_known_labels, as_reg_covar, rows_for
 
 _START_ROWS = 20  # for each component: the least that the first model counts for
 
@@ -59,7 +54,7 @@ def update(
         The new model; the same one if the batch has no weight. Under a trace, invalid input gives
         NaN.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
         >>> model = gmm.update(model, [4] * 20, decay=1)
@@ -82,7 +77,7 @@ def update(
 def resume(model: Mixture, *, seen: ArrayLike = 0) -> Mixture:
     """The model as a state of `update`, worth `seen` rows; its tree no longer changes shape.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
         >>> gmm.update(gmm.resume(model, seen=120), [4] * 20, decay=1).components.means.tolist()

@@ -47,7 +47,7 @@ def from_parameters(weights: Data, components: Any, *, family: Family) -> Mixtur
     Raises:
         ValueError: For wrong shapes, and for concrete values that make no distribution.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> rates = mixture.RateComponents([[1], [20]])
         >>> mixture.from_parameters([0.3, 0.7], rates, family=mixture.Poisson()).components
@@ -69,7 +69,7 @@ def from_parameters(weights: Data, components: Any, *, family: Family) -> Mixtur
 def unconstrain(model: Mixture) -> Unconstrained:
     """The model as free real numbers; `constrain` is the inverse.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import gmm
         >>> free = gmm.unconstrain(gmm.from_parameters([1], [[0]], [1], covariance="spherical"))
@@ -84,7 +84,7 @@ def unconstrain(model: Mixture) -> Unconstrained:
 def constrain(free: Unconstrained) -> Mixture:
     """The mixture that free real numbers stand for, with π = softmax(logits); any give a valid one.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0]], [4], covariance="spherical")
         >>> gmm.constrain(gmm.unconstrain(model)).components.covariances.round(5).tolist()

@@ -35,7 +35,7 @@ class Prior:
         components: The family's conjugate prior, which its docstring names; a tuple of them for a
             `Product`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import gmm, mixture
         >>> prior = mixture.Prior(components=mixture.NormalInverseWishart(scale=0.5))

@@ -12,10 +12,11 @@ from emjax._core.arrays import Data
 from emjax._core.folds import posterior
 from emjax._core.nearest import first_minimum
 from emjax._core.pytree import all_finite, is_concrete, void_unless
+from emjax._core.reporting import checked, checked_by_row, explain_model
 from emjax._core.rows import Rows
-from emjax._core.validity import checked, checked_by_row, explain_model, survey, with_safe_weights
-from emjax.mixture._em import query
+from emjax._core.validity import survey, with_safe_weights
 from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._passes import query
 from emjax.mixture._recipe import rows_for
 
 
@@ -33,7 +34,7 @@ def log_prob(
     Returns:
         Log-densities, (n,), not weighted; NaN for a row that is not valid.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
         >>> print(gmm.log_prob(model, [0, 1]).round(3))
@@ -56,7 +57,7 @@ def predict(
     Returns:
         int32 labels, (n,); -1 for a row that is not valid.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> gmm.predict(model, [1, 3]).tolist()
@@ -79,7 +80,7 @@ def predict_proba(
     Returns:
         Probabilities, (n, k); NaN for a row that is not valid.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> gmm.predict_proba(model, [2]).tolist()
@@ -96,7 +97,7 @@ def log_joint(
 ) -> Array:
     """log p(xᵢ, z = j) = log πⱼ + log p(xᵢ | θⱼ), (n, k); the arguments are those of `log_prob`.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> [round(value, 3) for value in gmm.log_joint(model, [0])[0].tolist()]
@@ -128,7 +129,7 @@ def novelty_threshold(
     Returns:
         A scalar.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
@@ -155,7 +156,7 @@ def sample(key: Array, model: Mixture, n: int) -> tuple[Array, Array]:
     Returns:
         The rows, (n, d), and their labels, (n,).
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")

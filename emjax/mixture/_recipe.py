@@ -1,6 +1,5 @@
 """The options of EM, checked and gathered in one record."""
 
-import functools
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -18,15 +17,12 @@ from emjax._core.arrays import (
     labels_in_range,
     present_on_host,
 )
-from emjax._core.gaps import column_moments
-from emjax._core.pytree import all_finite, is_concrete, is_readable, record, static, void_unless
+from emjax._core.pytree import all_finite, is_readable, record, static
 from emjax._core.rows import Rows
-from emjax._core.shards import across
-from emjax._core.validity import raise_unless, safe_scale, survey, with_safe_weights
-from emjax.mixture._covariance import least_variance, made_positive
+from emjax._core.validity import with_safe_weights
 from emjax.mixture._family import Constraints, Family, Support
 from emjax.mixture._model import Mixture, shape_of
-from emjax.mixture._priors import Prior, broadcast, completed, conjugates, with_arrays
+from emjax.mixture._priors import Prior
 
 Fixed = str | Collection[str] | Mapping[str, Data]
 
@@ -149,82 +145,3 @@ def as_fixed(fixed: Fixed, model: Any) -> dict[str, Array] | None:
             raise ValueError(f"fixed[{name!r}] must be True or False{each}, but got {flag}.")
         flags[name] = flag
     return flags
-
-
-def as_prior(prior: Any, family: Family, rows: Rows, k: int) -> Prior | None:
-    """A checked prior, with the defaults for these rows in its empty fields."""
-    if prior is None:
-        return None
-    defaults, valid = _default_components(rows, family, k)
-    raise_unless(valid, rows)
-    return checked_prior(given_prior(prior, rows.dtype), Prior(2.0, defaults), k, rows.dtype)
-
-
-def as_whole_prior(prior: Any, model: Mixture, dtype: Any) -> Prior | None:
-    """A checked prior for a step that does not see the whole data, and so has no defaults."""
-    if prior is None:
-        return None
-    prior, (k, d) = given_prior(prior, dtype), shape_of(model).shape
-    if any(field is None for field in jax.tree.leaves(prior, lambda node: node is None)):
-        raise ValueError(
-            "prior leaves fields to their defaults, which need the whole data. Pass the result of "
-            "make_prior, or fill in every field."
-        )
-    ones = jnp.ones(d, dtype)
-    return checked_prior(prior, Prior(2.0, model.family.default_prior(k, ones, ones)), k, dtype)
-
-
-def given_prior(prior: Any, dtype: Any) -> Prior:
-    if isinstance(prior, str):
-        as_option(prior, "prior", ["default"])
-        return Prior()
-    if not isinstance(prior, Prior):
-        raise TypeError(
-            f"prior must be 'default' or a mixture.Prior, but got {prior!r:.60}. A prior on the "
-            "components goes in Prior(components=...)."
-        )
-    return with_arrays(prior, dtype, "prior")
-
-
-def checked_prior(given: Prior, default: Prior, k: int, dtype: Any, has_mode: bool = True) -> Prior:
-    """Complete a prior. A bad one raises, or under a trace becomes NaN."""
-    prior, checks = _completed(given, with_arrays(default, dtype, "prior"), k, has_mode)
-    needs = [
-        "finite values",
-        "a concentration of at least 1" if has_mode else "a positive concentration",
-        *(f"a {type(part).__name__} with {part._needs}" for part in conjugates(prior)),
-    ]
-    if is_concrete(checks):
-        for index in np.flatnonzero(~np.asarray(checks))[:1]:
-            raise ValueError(f"prior needs {needs[index]}. Leave a field out to take its default.")
-    return prior
-
-
-def column_scales(rows: Rows) -> tuple[Array, Array, Array]:
-    """The mean and a positive variance for each column, and whether the rows are valid."""
-    valid, magnitude = survey(rows, least_rows=1)
-    rows = with_safe_weights(rows)[0].replace(scale=safe_scale(magnitude))
-    means, variances = column_moments(rows)
-    return rows.unscaled(means), usable_variances(rows.unscaled(variances, 2)), valid
-
-
-def usable_variances(variances: Array) -> Array:
-    return jnp.maximum(made_positive(variances), least_variance(variances.dtype))
-
-
-@functools.partial(jax.jit, static_argnames=("family", "k"))
-def _default_components(rows: Rows, family: Family, k: int) -> tuple[Any, Array]:
-    means, variances, valid = across(rows.shards, column_scales, rows)
-    prior = family.default_prior(k, means, variances)
-    valid &= all_finite(prior)
-    return void_unless(valid, prior), valid
-
-
-@functools.partial(jax.jit, static_argnames=("k", "has_mode"))
-def _completed(given: Prior, default: Prior, k: int, has_mode: bool) -> tuple[Prior, Array]:
-    concentration = default.concentration if given.concentration is None else given.concentration
-    concentration = broadcast(concentration, (k,), "prior.concentration")
-    prior = Prior(concentration, completed(given.components, default.components))
-    enough = (concentration >= 1 if has_mode else concentration > 0).all()
-    checks = jnp.stack([all_finite(prior), enough, *(p._is_valid() for p in conjugates(prior))])
-    return void_unless(checks.all(), prior), checks

@@ -6,10 +6,11 @@ from jax import Array
 
 from emjax._core.arrays import Data, as_labels, as_numeric, as_type, labels_in_range
 from emjax._core.pytree import all_finite, is_concrete, void_unless
+from emjax._core.reporting import checked
 from emjax._core.rows import Rows
-from emjax._core.validity import checked, survey
-from emjax.mixture._em import Totals, evaluate, query
+from emjax._core.validity import survey
 from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._passes import Totals, evaluate, query
 from emjax.mixture._recipe import Recipe, rows_for
 
 _SUM_TOLERANCE = 1e-3
@@ -20,7 +21,7 @@ def log_likelihood(
 ) -> Array:
     """log L = Σᵢ wᵢ log p(xᵢ), for rows x, (n, d); the arguments are those of `bic`.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
         >>> round(float(gmm.log_likelihood(model, [-1, 0, 1])), 3)
@@ -36,7 +37,7 @@ def complete_log_likelihood(
 ) -> Array:
     """Σᵢ wᵢ log p(xᵢ, zᵢ), for rows x, (n, d), and their components z, `labels`, (n,).
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> round(float(gmm.complete_log_likelihood(model, [0], [1])), 3)
@@ -53,7 +54,7 @@ def expected_log_likelihood(
 
     With `q = responsibilities(old, x)` this is EM's Q(model | old), which the M-step raises.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> round(float(gmm.expected_log_likelihood(model, [0], [[0.5, 0.5]])), 3)
@@ -70,7 +71,7 @@ def elbo(
 
     It equals log L - Σᵢ wᵢ KL(qᵢ ‖ p(z | xᵢ)), so the responsibilities make it tight.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> round(float(gmm.elbo(model, [0], [[0.5, 0.5]])), 3)
@@ -83,7 +84,7 @@ def elbo(
 def n_parameters(model: Mixture) -> int:
     """The number of free parameters, p: k - 1 weights, and those of the components.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> gmm.n_parameters(gmm.from_parameters([1], [[0, 0]], [1], covariance="spherical"))
         3
@@ -104,7 +105,7 @@ def bic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
     Returns:
         A scalar. R's mclust reports its negative.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
         >>> round(float(gmm.bic(model, [-1, 0, 1])), 3)
@@ -125,7 +126,7 @@ def aic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
     Returns:
         A scalar.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0]], [1], covariance="spherical")
         >>> round(float(gmm.aic(model, [-1, 0, 1])), 3)
@@ -139,7 +140,7 @@ def icl(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
 
     It adds a cost for overlap to `bic`, whose arguments it has, and so favours distinct clusters.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> round(float(gmm.icl(model, [2]) - gmm.bic(model, [2])), 3)
@@ -150,7 +151,7 @@ def icl(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
 
 def criteria(totals: Totals, parameters: Array | int) -> dict[str, Array]:
     """The scores, from the totals of a hard assignment."""
-    cost = parameters * jnp.log(totals.count)
+    cost = parameters * jnp.log(totals.mass)
     return {
         "log_likelihood": totals.log_likelihood,
         "bic": cost - 2 * totals.log_likelihood,

@@ -23,10 +23,12 @@ from emjax.kmeans._lloyd import lloyd
 from emjax.kmeans._model import at_centers, is_parked, park_beyond
 from emjax.kmeans._passes import measure
 from emjax.kmeans._seeding import DISTINCT_ROWS, SEEDINGS
-from emjax.mixture._em import Progress, expect_labels, fresh_progress, maximize
+from emjax.mixture._covariance import usable_variances
+from emjax.mixture._em import Progress, fresh_progress, maximize
 from emjax.mixture._family import Family, Support
 from emjax.mixture._model import Mixture, shape_of
-from emjax.mixture._recipe import Recipe, usable_variances
+from emjax.mixture._passes import expect_labels
+from emjax.mixture._recipe import Recipe
 from emjax.mixture.families.gaussian import Gaussian
 
 STARTS = ("kmeans", *SEEDINGS)

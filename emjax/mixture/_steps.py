@@ -7,10 +7,13 @@ from jax.typing import ArrayLike
 from emjax._core.arguments import as_steps
 from emjax._core.arrays import Data
 from emjax._core.pytree import all_finite, cast, is_concrete, void_unless
+from emjax._core.reporting import checked
 from emjax._core.rows import Rows
-from emjax._core.validity import checked, survey
-from emjax.mixture._em import expect, maximize
+from emjax._core.validity import survey
+from emjax.mixture._em import maximize
 from emjax.mixture._model import Mixture, Statistics, shape_of
+from emjax.mixture._passes import expect
+from emjax.mixture._prior_arguments import as_whole_prior
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import (
     Fixed,
@@ -18,7 +21,6 @@ from emjax.mixture._recipe import (
     as_fixed,
     as_known_labels,
     as_reg_covar,
-    as_whole_prior,
     is_hard,
     rows_for,
 )
@@ -45,7 +47,7 @@ def e_step(
         Statistics whose size does not depend on n. Those of one model on two batches add:
         `jax.tree.map(jnp.add, first, second)`. Under a trace, invalid input gives NaN.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [50]], [1, 1], covariance="spherical")
         >>> gmm.e_step(model, [-1, 0, 1, 50]).counts.tolist()
@@ -75,7 +77,7 @@ def m_step(
     Returns:
         The new model. A component with no rows keeps its mean and gets weight 0.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [50]], [1, 1], covariance="spherical")
         >>> model = gmm.m_step(model, gmm.e_step(model, [-1, 3, 49, 53]))
@@ -113,7 +115,7 @@ def unroll(
     Unlike that of `fit`, the derivative follows the steps: it is exact far from convergence, and
     its memory grows with them. The other arguments are those of `e_step` and `m_step`.
 
-    Example:
+    Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [50]], [1, 1], covariance="spherical")
         >>> gmm.unroll(model, [-1, 3, 49, 53], 3).components.means.tolist()

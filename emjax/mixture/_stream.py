@@ -12,20 +12,21 @@ from jax.typing import ArrayLike
 from emjax._core.arguments import as_count, as_key, as_stopping
 from emjax._core.arrays import Data
 from emjax._core.batches import Batches, sample_of
+from emjax._core.reporting import report
 from emjax._core.rows import Rows
 from emjax._core.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
-from emjax._core.validity import report
 from emjax.mixture._driver import Init, as_problem, first_model
-from emjax.mixture._em import advance, evaluate, expect, fresh_progress, log_prior
+from emjax.mixture._em import advance, fresh_progress
 from emjax.mixture._family import Family
 from emjax.mixture._model import MixtureFit
+from emjax.mixture._passes import evaluate, expect, log_prior
+from emjax.mixture._prior_arguments import as_prior
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import (
     Fixed,
     Recipe,
     as_family,
     as_fixed,
-    as_prior,
     as_reg_covar,
     in_domain,
     is_hard,
@@ -60,7 +61,7 @@ def fit_stream(
     The arguments are those of `fit` and of `kmeans.fit_stream`. The start, the defaults of a prior
     and the categories of a `Categorical()` come from the sample that the latter describes.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np
         >>> from emjax import mixture
         >>> batches, family = [np.array([0, 90, 2]), np.array([110])], mixture.Poisson()

@@ -2,30 +2,31 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import digamma, gammaln, logsumexp
 from jax.typing import ArrayLike
 
 from emjax._core.arguments import as_option, as_stopping
 from emjax._core.arrays import Data
 from emjax._core.loop import Stopping, iterate, seal
 from emjax._core.pytree import all_finite, record
+from emjax._core.reporting import raise_unless, report
 from emjax._core.restarts import best_of
-from emjax._core.special import log_minus_digamma
 from emjax._core.starts import Problem
 from emjax._core.status import HasStatus
-from emjax._core.validity import raise_unless, report
+from emjax.mixture._bayes import Bayes, Belief
 from emjax.mixture._driver import Init, as_problem
-from emjax.mixture._elliptical import times, with_rows_at
-from emjax.mixture._em import evaluate, expect, fresh_progress, levels_off
+from emjax.mixture._elliptical import times
+from emjax.mixture._em import fresh_progress, levels_off
 from emjax.mixture._model import Mixture, Statistics
+from emjax.mixture._passes import evaluate, expect
+from emjax.mixture._prior_arguments import checked_prior, column_scales, given_prior
 from emjax.mixture._priors import NormalInverseWishart, Prior
-from emjax.mixture._recipe import Recipe, checked_prior, column_scales, given_prior
+from emjax.mixture._recipe import Recipe
 from emjax.mixture._start import starter
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents, gaussian_for
 
@@ -96,7 +97,7 @@ def fit_variational(
             1 / k, a mean_precision of 1, d degrees of freedom (1 if diagonal), and the data's
             mean and column variances.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import gmm
         >>> truth = gmm.from_parameters([0.5, 0.5], [[0], [9]], [1, 1], covariance="spherical")
@@ -120,99 +121,6 @@ def fit_variational(
     return result
 
 
-class _Belief(NamedTuple):
-    """q(π) q(μ, Σ), by the rows in each component, the means, and the inverse mean precisions."""
-
-    counts: Array
-    components: GaussianComponents
-
-
-@dataclasses.dataclass(frozen=True)
-class _Bayes:
-    """The updates and the divergences under one prior."""
-
-    family: Gaussian
-    prior: Prior
-    sticks: bool
-
-    def learn(self, components: GaussianComponents, stats: Statistics) -> _Belief:
-        structure, prior = self.family._structure, self.prior.components
-        form, counts = structure.form, stats.counts
-        first, second, doubt = with_rows_at(prior, components.means, stats.sums, form)
-        shift = first / (counts + prior.mean_precision)[:, None]
-        ones = jnp.ones_like(counts)
-        scale = prior.scale[None] + structure.pool(second + doubt - form.outer(first, shift), ones)
-        scale = structure.pool(scale, ones[: len(scale)])
-        noise = structure.pool(form.noise(second, first * 0), ones)
-        scale, _, _ = form.regularize(scale, noise, jnp.zeros_like(counts[0]))
-        covariances = structure.pack(times(1 / self.dof(counts), scale))
-        return _Belief(counts, GaussianComponents(components.means + shift, covariances))
-
-    def dof(self, counts: Array) -> Array:
-        """For each distinct covariance."""
-        tied = self.family._structure.tied
-        return self.prior.components.dof + (counts.sum(keepdims=True) if tied else counts)
-
-    def surrogate(self, belief: _Belief) -> tuple[Mixture, Array]:
-        """A mixture whose log-joint is E_q[log p(x, z)] less a constant, and that constant."""
-        d, prior = belief.components.means.shape[1], self.prior.components
-        doubt = d / (belief.counts + prior.mean_precision) + self._log_det_gap(belief)
-        logits = self.weights(belief.counts)[1] - doubt / 2
-        return Mixture(jax.nn.softmax(logits), belief.components, self.family), logsumexp(logits)
-
-    def weights(self, counts: Array) -> tuple[Array, Array, Array]:
-        """E[π], E[log π] and KL(q(π) ‖ p(π))."""
-        alpha = self.prior.concentration
-        if not self.sticks:
-            return _dirichlet(alpha, counts)
-        later = jnp.append(jnp.cumsum(counts[:0:-1])[::-1], jnp.zeros_like(counts[:1]))
-        pairs = jnp.stack([jnp.ones_like(alpha), alpha], 1), jnp.stack([counts, later], 1)
-        means, logs, divergences = jax.vmap(_dirichlet)(*pairs)
-        weights = means[:, 0] * jnp.cumprod(jnp.pad(means[:-1, 1], (1, 0), constant_values=1))
-        log_weights = logs[:, 0] + jnp.cumsum(jnp.pad(logs[:-1, 1], (1, 0)))
-        return weights / weights.sum(), log_weights, divergences.sum()
-
-    def divergence(self, belief: _Belief) -> Array:
-        """KL(q ‖ p) over all the parameters."""
-        form, prior = self.family._structure.form, self.prior.components
-        (k, d), dof = belief.components.means.shape, self.dof(belief.counts)
-        whiteners, log_dets = form.factor(self.family._spreads(belief.components))
-        each = jnp.broadcast_to(whiteners, (k, *whiteners.shape[1:]))
-        white = form.apply(each, (belief.components.means - prior.mean[None])[:, :, None])
-        ratio = prior.mean_precision / (belief.counts + prior.mean_precision)
-        on_means = d * (ratio - 1 - jnp.log(ratio)).sum() + prior.mean_precision * (white**2).sum()
-
-        scale = self.family._structure.pool(prior.scale[None], jnp.ones(1, dof.dtype))
-        log_ratio = log_dets + d * jnp.log(dof) - form.factor(scale)[1]
-        trace = (form.precision(whiteners) * scale).sum()
-        (shapes, copies), (prior_shapes, _) = self._shapes(dof, d), self._shapes(prior.dof[None], d)
-        gammas = (shapes - prior_shapes) * digamma(shapes) - gammaln(shapes) + gammaln(prior_shapes)
-        on_spreads = (prior.dof * log_ratio - d * dof).sum() + trace + 2 * copies * gammas.sum()
-        return (on_means + on_spreads) / 2 + self.weights(belief.counts)[2]
-
-    def _shapes(self, dof: Array, d: int) -> tuple[Array, int]:
-        """The shapes, (m, p), of the gamma variables in det Λ, and how many such sets there are."""
-        structure = self.family._structure
-        if structure.isotropic:
-            return d * dof[:, None] / 2, 1
-        order = structure.form.order(d)
-        return (dof[:, None] - jnp.arange(order, dtype=dof.dtype)[None]) / 2, d // order
-
-    def _log_det_gap(self, belief: _Belief) -> Array:
-        """log det E[Λ] - E[log det Λ]."""
-        d = belief.components.means.shape[1]
-        shapes, _ = self._shapes(self.dof(belief.counts), d)
-        return d * (log_minus_digamma(shapes) + jnp.log(shapes[:, :1] / shapes)).mean(1)
-
-
-def _dirichlet(alpha: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """The mean, the expected logarithm and the divergence from the prior, after `counts`."""
-    posterior = alpha + counts
-    logs = digamma(posterior) - digamma(posterior.sum())
-    log_norms = [gammaln(a.sum()) - gammaln(a).sum() for a in (posterior, alpha)]
-    return posterior / posterior.sum(), logs, log_norms[0] - log_norms[1] + (counts * logs).sum()
-
-
 @functools.partial(jax.jit, static_argnames="family")
 def _default_prior(problem: Problem, family: Gaussian) -> tuple[NormalInverseWishart, Array]:
     means, variances, valid = column_scales(problem.rows)
@@ -225,11 +133,11 @@ def _default_prior(problem: Problem, family: Gaussian) -> tuple[NormalInverseWis
 def _fit(
     problem: Problem, family: Gaussian, prior: Prior, stopping: Stopping, sticks: bool, n_init: int
 ) -> VariationalFit:
-    rows, bayes, plain = problem.rows, _Bayes(family, prior, sticks), Recipe()
+    rows, bayes, plain = problem.rows, Bayes(family, prior, sticks), Recipe()
     begin = starter(problem, rows, family, Recipe(jnp.zeros((), rows.dtype)))
     weight = rows.weights.sum()
 
-    def step(belief: _Belief, previous: Any) -> tuple[_Belief, Any, Array, Array]:
+    def step(belief: Belief, previous: Any) -> tuple[Belief, Any, Array, Array]:
         surrogate, constant = bayes.surrogate(belief)
         stats = expect(surrogate, rows, plain)
         elbo = stats.log_likelihood + weight * constant - bayes.divergence(belief)

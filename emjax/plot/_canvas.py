@@ -75,4 +75,8 @@ class Plane:
 
 
 def draw_centers(ax: Axes, places: np.ndarray) -> None:
-    ax.scatter(*places.T, marker="X", s=80, c="black", edgecolors="white", zorder=4)
+    draw_dots(ax, places, marker="X", s=80, c="black", edgecolors="white", zorder=4)
+
+
+def draw_dots(ax: Axes, places: np.ndarray, **style: Any) -> None:
+    ax.scatter(places[:, 0], places[:, 1], **style)

@@ -21,7 +21,7 @@ _MOST_NAMED_LEAVES = 40
 def convergence(fit: Any, *, ax: Axes | None = None) -> Axes:
     """The objective at each update of a fit made with `history=True`, or of a batch of them.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import kmeans, plot
         >>> fit = kmeans.fit(jax.random.key(0), [0, 1, 8, 9], 2, init=[0, 1], history=True)
@@ -43,7 +43,7 @@ def convergence(fit: Any, *, ax: Axes | None = None) -> Axes:
 def selection(chosen: Selection, *, score: str | None = None, ax: Axes | None = None) -> Axes:
     """A sweep's criterion, or another `score` of its table, against k. Collapsed fits are left out.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import plot, select
         >>> chosen = select.kmeans(jax.random.key(0), [0, 1, 10, 11, 20, 21], range(1, 5))
@@ -73,7 +73,7 @@ def selection(chosen: Selection, *, score: str | None = None, ax: Axes | None = 
 def silhouettes(x: Data, labels: Any, *, ax: Axes | None = None, **options: Any) -> Axes:
     """Each row's silhouette, sorted within its cluster; the `options` are `metrics.silhouette`'s.
 
-    Example:
+    Examples:
         >>> from emjax import plot
         >>> plot.silhouettes([0, 1, 9, 10], [0, 0, 1, 1]).get_xlabel()
         'silhouette'
@@ -103,7 +103,7 @@ def silhouettes(x: Data, labels: Any, *, ax: Axes | None = None, **options: Any)
 def dendrogram(tree: Data, k: int | None = None, *, ax: Axes | None = None) -> Axes:
     """A tree, (n - 1, 4), with the clusters of `hierarchical.cut(tree, k)` in colour.
 
-    Example:
+    Examples:
         >>> from emjax import plot
         >>> plot.dendrogram([[0, 1, 1, 2], [2, 3, 4, 3]]).get_ylabel()
         'height'

@@ -11,7 +11,17 @@ from emjax._core.arguments import as_count, check_model
 from emjax._core.arrays import Data
 from emjax.mixture import Mixture
 from emjax.mixture._elliptical import Elliptical
-from emjax.plot._canvas import GREY, Plane, axes, color, dot_size, draw_centers, model_of, table
+from emjax.plot._canvas import (
+    GREY,
+    Plane,
+    axes,
+    color,
+    dot_size,
+    draw_centers,
+    draw_dots,
+    model_of,
+    table,
+)
 
 _GRID = 120
 _CIRCLE = np.array([f(np.linspace(0, 2 * np.pi, 90)) for f in (np.cos, np.sin)])
@@ -22,7 +32,7 @@ def ellipses(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
 
     The components are Gaussian, factor or t; for the last, the ellipses are those of the scale.
 
-    Example:
+    Examples:
         >>> from emjax import gmm, plot
         >>> model = gmm.from_parameters([1], [[0, 0]], [[[2, 1], [1, 2]]])
         >>> len(plot.ellipses(model).lines)
@@ -32,7 +42,7 @@ def ellipses(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
     covariances = _covariances(model)
     plane = Plane.of(model.components.means if x is None else x)
     _draw_rows(ax, plane, x)
-    for j in np.flatnonzero(np.asarray(model.weights) > 1e-3 / len(covariances)):
+    for j in np.flatnonzero(np.asarray(model.weights) > 1e-3 / len(covariances)).tolist():
         for reach in (1, 2):
             _draw_ellipse(
                 ax,
@@ -51,7 +61,7 @@ def density(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
 
     For more columns, draw a `gmm.marginal`.
 
-    Example:
+    Examples:
         >>> from emjax import gmm, plot
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> plot.density(model, [0, 1, 3, 4]).get_ylabel()
@@ -94,7 +104,7 @@ def density(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
 def responsibilities(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
     """Rows x, (n, d), in blends of the clusters' colours, by a mixture, soft k-means or classifier.
 
-    Example:
+    Examples:
         >>> from emjax import gmm, plot
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> len(plot.responsibilities(model, [0, 1, 3, 4]).collections)
@@ -104,7 +114,7 @@ def responsibilities(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
     modules: dict[type, Any] = {soft_kmeans.SoftKMeans: soft_kmeans, classify.Classifier: classify}
     shares = np.asarray(modules.get(type(model), mixture).predict_proba(model, x), np.float64)
     blends = shares @ to_rgba_array([color(j) for j in range(shares.shape[1])])
-    ax.scatter(*plane(x).T, c=blends.clip(0, 1), s=dot_size(len(blends)), lw=0)
+    draw_dots(ax, plane(x), c=blends.clip(0, 1), s=dot_size(len(blends)), lw=0)
     return plane.label(ax)
 
 
@@ -113,7 +123,7 @@ def steps(model: Any, x: Data, n: int = 10, *, ax: Axes | None = None) -> Axes:
 
     A ring marks the start, and a cross the end. Ellipses grow darker with each step.
 
-    Example:
+    Examples:
         >>> from emjax import gmm, plot
         >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
         >>> len(plot.steps(model, [0, 1, 3, 4], 2).lines[-1].get_xdata())
@@ -135,7 +145,7 @@ def steps(model: Any, x: Data, n: int = 10, *, ax: Axes | None = None) -> Axes:
     )
     for j, path in enumerate(paths):
         ax.plot(*path.T, "o-", c=color(j), ms=4, lw=2)
-        ax.scatter(*path[0], s=110, facecolors="none", edgecolors=color(j), lw=2, zorder=3)
+        draw_dots(ax, path[:1], s=110, facecolors="none", edgecolors=color(j), lw=2, zorder=3)
     draw_centers(ax, paths[:, -1])
     return plane.label(ax)
 
@@ -143,7 +153,7 @@ def steps(model: Any, x: Data, n: int = 10, *, ax: Axes | None = None) -> Axes:
 def _draw_rows(ax: Axes, plane: Plane, x: Data) -> None:
     if x is not None:
         places = plane(x)
-        ax.scatter(*places.T, s=dot_size(len(places)), c=GREY, alpha=0.6, lw=0)
+        draw_dots(ax, places, s=dot_size(len(places)), c=GREY, alpha=0.6, lw=0)
 
 
 def _draw_ellipse(

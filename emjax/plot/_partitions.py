@@ -15,6 +15,7 @@ from emjax.plot._canvas import (
     color,
     dot_size,
     draw_centers,
+    draw_dots,
     marker,
     model_of,
     table,
@@ -26,7 +27,7 @@ def clusters(x: Data, labels: Any, *, centers: Data = None, ax: Axes | None = No
 
     `labels` may be a fit, which brings its own centres.
 
-    Example:
+    Examples:
         >>> from emjax import plot
         >>> plot.clusters([[0, 0], [1, 1], [9, 9]], [0, 0, 1]).get_xlabel()
         'x0'
@@ -40,20 +41,15 @@ def clusters(x: Data, labels: Any, *, centers: Data = None, ax: Axes | None = No
         style: Any = (
             {"c": GREY, "marker": "X"} if own < 0 else {"c": color(own), "marker": marker(own)}
         )
-        ax.scatter(
-            *places[groups.codes == code].T, s=dot_size(len(places)), lw=0, label=str(name), **style
+        draw_dots(
+            ax,
+            places[groups.codes == code],
+            s=dot_size(len(places)),
+            lw=0,
+            label=str(name),
+            **style,
         )
-    if centers is None:
-        is_mixture = isinstance(model, Mixture)
-        centers = (
-            model.family.centers(model.components)
-            if is_mixture
-            else getattr(model, "centers", None)
-        )  # type: ignore[union-attr]
-        sizes = getattr(model, "weights" if is_mixture else "counts", None)
-        centers = (
-            centers if centers is None or sizes is None else table(centers)[np.asarray(sizes) > 0]
-        )
+    centers = _centers_in_use(model) if centers is None else centers
     if centers is not None:
         draw_centers(ax, plane(centers))
     return plane.label(ax)
@@ -62,7 +58,7 @@ def clusters(x: Data, labels: Any, *, centers: Data = None, ax: Axes | None = No
 def voronoi(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
     """The cell of each centre of a k-means model, or of centres, (k, 2), over the rows x, (n, 2).
 
-    Example:
+    Examples:
         >>> from emjax import plot
         >>> len(plot.voronoi([[0, 0], [4, 0], [0, 4]]).patches)
         3
@@ -83,10 +79,16 @@ def voronoi(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
             cell = _clipped(cell, (cell - (center + other) / 2) @ (center - other))
         ax.fill(*cell.T, facecolor=(color(j), 0.25), edgecolor="black", lw=0.8)
     if x is not None:
-        ax.scatter(*plane(x).T, s=dot_size(len(shown)), c="#444444", lw=0)
+        draw_dots(ax, plane(x), s=dot_size(len(shown)), c="#444444", lw=0)
     draw_centers(ax, centers)
     ax.set(xlim=(left, right), ylim=(bottom, top))
     return plane.label(ax)
+
+
+def _centers_in_use(model: Any) -> np.ndarray | None:
+    if isinstance(model, Mixture):
+        return table(model.family.centers(model.components))[np.asarray(model.weights) > 0]
+    return table(model.centers)[np.asarray(model.counts) > 0] if hasattr(model, "centers") else None
 
 
 def _clipped(polygon: np.ndarray, heights: np.ndarray) -> np.ndarray:

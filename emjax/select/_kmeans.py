@@ -16,12 +16,13 @@ from emjax._core.groups import Groups
 from emjax._core.loop import Stopping
 from emjax._core.pairwise import Metric
 from emjax._core.pytree import choose, is_concrete, quotient, void_unless
+from emjax._core.reporting import report
 from emjax._core.restarts import best_of
 from emjax._core.rows import Rows
 from emjax._core.selection import draw, row_keys, uniforms
 from emjax._core.starts import Problem
 from emjax._core.status import succeeded
-from emjax._core.validity import report, survey
+from emjax._core.validity import survey
 from emjax.kmeans import KMeans, KMeansFit
 from emjax.kmeans._driver import as_problem, best_fit, prepare
 from emjax.kmeans._fit import LLOYD
@@ -66,7 +67,7 @@ def kmeans(
         A selection whose table has the criterion, "inertia", "elbow", and with "gap" its
         "gap_error".
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import select
         >>> chosen = select.kmeans(jax.random.key(0), [0, 1, 10, 11, 20, 21], range(1, 5))
@@ -84,7 +85,9 @@ def kmeans(
         as_count(sample_size, "sample_size", 3),
         as_count(n_references, "n_references", 2),
     )
-    return _delivered(_sweep(problem, np.int32(counts), stopping, criterion, *sizes), problem.rows)
+    return _delivered(
+        _sweep(problem, np.array(counts, np.int32), stopping, criterion, *sizes), problem.rows
+    )
 
 
 def grow(
@@ -111,7 +114,7 @@ def grow(
         A selection whose table has "gain" and "inertia". Under a trace they run on to `max_k`,
         with no gain after the last k that was fitted.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import select
         >>> x = [0, 1, 2, 10, 11, 12, 20, 21, 22]

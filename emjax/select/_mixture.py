@@ -15,15 +15,16 @@ from emjax._core.arguments import as_amount, as_option, as_stopping
 from emjax._core.arrays import Data, as_rows
 from emjax._core.loop import Stopping
 from emjax._core.pytree import is_concrete, void_unless
+from emjax._core.reporting import explain, raise_unless, report
 from emjax._core.rows import Rows
 from emjax._core.selection import row_keys
 from emjax._core.starts import Problem
 from emjax._core.status import ConvergenceWarning, succeeded, warn
-from emjax._core.validity import explain, raise_unless, report, survey
+from emjax._core.validity import survey
 from emjax.mixture import Family, Gaussian, MixtureFit
 from emjax.mixture._covariance import STRUCTURES
 from emjax.mixture._driver import EM, as_problem, best_fit
-from emjax.mixture._em import evaluate
+from emjax.mixture._passes import evaluate
 from emjax.mixture._recipe import Recipe, as_reg_covar, parameter_name
 from emjax.mixture._scores import criteria
 from emjax.mixture._start import STARTS
@@ -42,7 +43,7 @@ def gmm(
 ) -> Selection:
     """`select.mixture` for Gaussians. `covariance` is a type, several of them, or "all".
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import select
         >>> x = [0, 1, 2, 3, 20, 21, 22, 23]
@@ -104,13 +105,13 @@ def mixture(
             Recipe(as_reg_covar(reg_covar, rows.dtype)),
             as_stopping(max_iter, tol, False, rows.dtype),
         )
-        settings = np.int32(counts), sizes, recipe, stopping, _as_held_out(held_out, rows)
+        settings = np.array(counts, np.int32), sizes, recipe, stopping, _as_held_out(held_out, rows)
         sweeps.append(_sweep(problem, one, problem.restarts(n_init), *settings))
 
     fits, tables = zip(*sweeps, strict=True)
-    k, winner, best, table = _choose(np.int32(counts), fits, tables, criterion, several)
+    k, winner, best, table = _choose(np.array(counts, np.int32), fits, tables, criterion, several)
     chosen = Selection(
-        k, best if several else best[0], jnp.asarray(np.int32(counts)), table, criterion
+        k, best if several else best[0], jnp.asarray(np.array(counts, np.int32)), table, criterion
     )
     if several:
         chosen = dataclasses.replace(
@@ -197,7 +198,7 @@ def _sweep(
             table = criteria(evaluate(fit.model, rows, Recipe(hard=True))[0], size)
             if unseen is not None:
                 totals, _ = evaluate(fit.model, unseen, Recipe())
-                table["held_out"] = totals.log_likelihood / totals.count
+                table["held_out"] = totals.log_likelihood / totals.mass
             return fit, {**table, "collapsed": fit.collapsed.any(), "converged": fit.converged}
 
         return lax.map(one, (counts, sizes))

@@ -14,9 +14,10 @@ from emjax._core.neighbors import neighbors_of
 from emjax._core.pairwise import Metric
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import all_finite, quotient, void_unless
+from emjax._core.reporting import raise_unless
 from emjax._core.rows import Rows, lookup
 from emjax._core.space import Distance, NotNegative, Space, as_metric_rows, space_of
-from emjax._core.validity import raise_unless, survey
+from emjax._core.validity import survey
 from emjax.spectral._graph import Graph, at_links
 
 _AFFINITIES = ("local_scaling", "nearest_neighbors", "rbf", "precomputed")
@@ -53,7 +54,7 @@ def graph(
         sample_weight: Weights, (n,). Aᵢⱼ is multiplied by wᵢwⱼ, and weight 0 means absent.
         max_memory: The most bytes for the n x n matrix of "rbf".
 
-    Example:
+    Examples:
         >>> from emjax import spectral
         >>> spectral.graph([0, 1, 5], affinity="nearest_neighbors", n_neighbors=1).dense().tolist()
         [[0.0, 1.0, 0.0], [1.0, 0.0, 0.5], [0.0, 0.5, 0.0]]

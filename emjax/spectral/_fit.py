@@ -24,9 +24,10 @@ from emjax._core.components import number_in_order
 from emjax._core.groups import as_groups
 from emjax._core.loop import Stopping, seal
 from emjax._core.pytree import all_finite, is_concrete, record
+from emjax._core.reporting import explain_model
 from emjax._core.restarts import affordable_restarts
 from emjax._core.status import ConvergenceWarning, HasStatus, succeeded, warn
-from emjax._core.validity import explain_model, safe_scale
+from emjax._core.validity import safe_scale
 from emjax.spectral._affinity import graph
 from emjax.spectral._cuts import polished, value_of
 from emjax.spectral._eigen import lowest_eigenpairs
@@ -104,7 +105,7 @@ def embed(
         tol: About the angle by which its vectors may be off.
         **options: The arguments of `graph`, such as `affinity` and `sample_weight`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import spectral
         >>> path = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
@@ -137,7 +138,7 @@ def fit(
     the rest as to `graph`. If the graph has more than k components, the k heaviest are the
     clusters, and the others join the heaviest.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from emjax import spectral
         >>> spectral.fit(jax.random.key(0), [0, 1, 2, 7, 8, 9], 2, n_neighbors=2).labels.tolist()
@@ -159,7 +160,7 @@ def cut_value(x: Data | Graph, labels: Data, *, cut: str = "normalized", **optio
     The size is the sum of the cluster's degrees for "normalized", and its weight for "ratio". x is
     rows, (n, d), with the `options` of `graph`, or a `Graph`; `labels` is (n,).
 
-    Example:
+    Examples:
         >>> from emjax import spectral
         >>> path = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
         >>> float(spectral.cut_value(path, [0, 0, 1], cut="ratio", affinity="precomputed"))
@@ -198,7 +199,7 @@ def _checked(
         check_memory((_DENSE_ARRAYS * shape[0], shape[0]), widest, limit, "use solver='iterative'")
     links = _as_graph(x, options)
     n = len(links.weights)
-    k = as_cluster_count(k, np.count_nonzero(links.weights) if is_concrete(links) else n)
+    k = as_cluster_count(k, int(np.count_nonzero(links.weights)) if is_concrete(links) else n)
     dense = solver == "dense" or (solver == "auto" and n <= _MOST_DENSE_ROWS)
     return key, links, k, (normalized, dense, as_stopping(max_iter, tol, False, links.values.dtype))
 

@@ -21,7 +21,7 @@ class Bernoulli(Columnwise):
     Its parameters are `ProbabilityComponents`, (k, d), kept ε away from 0 and 1. Its prior is a
     `Beta`, by default Beta(2, 2).
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> coins = mixture.ProbabilityComponents([[0.5, 0.25]])
         >>> model = mixture.from_parameters([1], coins, family=mixture.Bernoulli())

@@ -32,7 +32,7 @@ class Categorical(Family):
         n_categories: How many categories all columns have, or each one. None reads that from the
             data, which must then be concrete.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> mixture.Categorical([2, 5]).n_parameters(k=3, d=2)
         15

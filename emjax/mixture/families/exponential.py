@@ -23,7 +23,7 @@ class Exponential(Columnwise):
     Its parameters are `RateComponents`. Its prior is a `Gamma`, by default one more row at the mean
     of the data. A component that shrinks onto exact zeros is floored, and flagged as collapsed.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> rates = mixture.RateComponents([[1]])
         >>> model = mixture.from_parameters([1], rates, family=mixture.Exponential())

@@ -181,7 +181,7 @@ class PPCA(_Factored):
         rank: q, the number of columns of W; below d.
         tied_noise: Whether all components have the same noise.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> mixture.PPCA(2).n_parameters(k=1, d=10)
         30
@@ -200,7 +200,7 @@ class FactorAnalyzer(_Factored):
         rank: q, the number of columns of W; below d.
         tied_noise: Whether all components have the same ψ, as in Ghahramani and Hinton (1996).
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> mixture.FactorAnalyzer(2).n_parameters(k=1, d=10)
         39

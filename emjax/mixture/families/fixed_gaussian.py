@@ -26,7 +26,7 @@ class FixedGaussian(Gaussian):
         variance: A positive number. It is static; to vary it under a trace, fit spherical
             Gaussians with `fixed="covariances"`.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> mixture.FixedGaussian(0.5).n_parameters(k=3, d=2)
         6

@@ -37,7 +37,7 @@ class Gaussian(Elliptical):
         covariance: "full" (a matrix each), "tied" (one matrix for all), "diag" (d variances each)
             or "spherical" (one variance each).
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> mixture.Gaussian("tied")
         Gaussian(covariance='tied')

@@ -45,7 +45,7 @@ class Multinomial(KernelFamily):
     parameters are `MultinomialComponents`. Its prior is a `Dirichlet`, by default one more of each
     word.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> topic = mixture.MultinomialComponents([[0.5, 0.5]], lengths=[10])
         >>> model = mixture.from_parameters([1], topic, family=mixture.Multinomial())

@@ -35,7 +35,7 @@ class Poisson(Columnwise):
     Its parameters are `RateComponents`. Its prior is a `Gamma`, by default one more event in as
     many rows as it takes the whole data to have one.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> rates = mixture.RateComponents([[2]])
         >>> model = mixture.from_parameters([1], rates, family=mixture.Poisson())

@@ -28,7 +28,7 @@ class Product(KernelFamily):
     Args:
         parts: Pairs of a family and its column numbers. Each column belongs to exactly one.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> family = mixture.Product((mixture.Gaussian(), [0, 2]), (mixture.Bernoulli(), [1]))
         >>> family.n_parameters(k=1, d=3)

@@ -55,7 +55,7 @@ class StudentT(Elliptical):
         covariance: The structure of Σ, as in `Gaussian`.
         dof: A fixed ν, which is static. None learns one for each component, from 0.25 to 1000.
 
-    Example:
+    Examples:
         >>> from emjax import mixture
         >>> mixture.StudentT(dof=4)
         StudentT(covariance='full', dof=4.0)
