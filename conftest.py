@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import gc
 import os
@@ -73,9 +74,13 @@ def _release_compiled_programs():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    seen = collections.Counter()
     for item in items:
         for marker in item.iter_markers("slow_unless"):
-            if not any(
-                re.search(rf"[\[-]{re.escape(name)}[\]-]", item.name) for name in marker.args
-            ):
+            patterns = [rf"[\[-]{re.escape(name)}[\]-]" for name in marker.args]
+            if not any(re.search(pattern, item.name) for pattern in patterns):
+                item.add_marker(pytest.mark.slow)
+        for marker in item.iter_markers("slow_after"):
+            seen[item.function] += 1
+            if seen[item.function] > marker.args[0]:
                 item.add_marker(pytest.mark.slow)

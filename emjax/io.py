@@ -10,24 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax import mixture
+from emjax import mixture, pairwise
 from emjax._core import storage
-from emjax._core.pairwise import Metric
 from emjax._core.pytree import is_concrete, is_readable
-from emjax.kernel_kmeans._kernels import Kernel
 
 __all__ = ["load", "save"]
 
 _HOMES = """classify dbscan features gmm itvq kernel_kmeans kmeans kmedoids leader metrics mixture
-select soft_kmeans spectral vq"""
+pairwise select soft_kmeans spectral vq"""
 _MODULES = [import_module(f"emjax.{name}") for name in _HOMES.split()]
 _PUBLIC = [getattr(module, name) for module in _MODULES for name in module.__all__]
-_NOT_SAVED = mixture.Constraints, mixture.Statistics  # they live within one iteration
+_NOT_SAVED = mixture.Constraints, mixture.Statistics, pairwise.Mahalanobis  # no model holds one
 
 # The names of these classes and of their fields are part of the format.
 _TYPES = {
     kind.__name__: kind
-    for kind in [*_PUBLIC, Metric, Kernel]
+    for kind in _PUBLIC
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind not in _NOT_SAVED
 }
 

@@ -22,7 +22,7 @@ from emjax._core.rows import Rows
 from emjax._core.space import Distance, as_metric_rows, space_of
 from emjax._core.validity import survey
 
-__all__ = ["Mahalanobis", "distances", "nearest_neighbors"]
+__all__ = ["Mahalanobis", "Metric", "distances", "nearest_neighbors"]
 
 
 def distances(
@@ -65,13 +65,13 @@ def distances(
 
 def nearest_neighbors(
     x: Data,
-    k: int,
+    n_neighbors: int,
     *,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
     sample_weight: Data = None,
 ) -> tuple[Array, Array]:
-    """The k nearest other rows of each row of x, (n, d), exactly, with no n x n array.
+    """The k = `n_neighbors` nearest others of each row of x, (n, d), exactly, in O(n·k) memory.
 
     Args:
         metric, p: See the module.
@@ -87,10 +87,10 @@ def nearest_neighbors(
         ([[1.0], [1.0], [4.0]], [[1], [0], [1]])
     """
     rows, checked = as_metric_rows(x, sample_weight, metric, p)
-    k = as_count(k, "k")
+    k = as_count(n_neighbors, "n_neighbors")
     n = len(present_on_host(rows)) if is_concrete(rows) and rows.weight is not None else rows.n
     if k >= n:
-        raise ValueError(f"k={k} needs more than the {n} rows of x that have weight. Lower k.")
+        raise ValueError(f"n_neighbors={k} needs more than the {n} rows that have weight.")
     result, valid = _nearest_neighbors(rows, checked, k)
     raise_unless(valid, rows, k + 1)
     return result

@@ -35,7 +35,7 @@ from emjax import (
 )
 from emjax._core.pytree import record
 from emjax._core.status import HasStatus
-from tests.helpers import KEY, assert_close, assert_finite, cloud, item
+from tests.helpers import KEY, assert_close, assert_finite, cloud, item, slow
 
 N, PADDED, K = 55, 64, 3
 X = cloud(N, 3, K, spread=6)
@@ -144,7 +144,8 @@ def scored(key, x, k, **options):
     inner = metrics.silhouette, metrics.calinski_harabasz, metrics.davies_bouldin
     outer = metrics.adjusted_rand, metrics.adjusted_mutual_info, metrics.v_measure
     scores = [score(x, labels, **options) for score in inner]
-    return labels, sum(scores + [score(labels, other, **options) for score in outer])
+    scores += [score(labels, other, **options).astype(x.dtype) for score in outer]
+    return labels, sum(scores)
 
 
 def selected(sweep):
@@ -228,21 +229,21 @@ ALGORITHMS = {
     ),
     "spectral": Algorithm(
         spectral.fit,
-        {"n_init": 1, "n_neighbors": 25},
+        {"n_init": 1, "n_neighbors": 45},
         copies=False,
-        per_row=("embedding", "eigenvalues"),
+        per_row=("coordinates", "eigenvalues"),
     ),
     "spectral-iterative": Algorithm(
         spectral.fit,
         {"n_init": 1, "solver": "iterative", "affinity": "rbf", "bandwidth": 3, "cut": "ratio"},
         ("tol", "bandwidth"),
         copies=False,
-        per_row=("embedding",),
+        per_row=("coordinates",),
     ),
     **{method: linked(method) for method in ("single", "average", "ward", "centroid")},
     "bisecting": tree(hierarchical.bisecting_kmeans),
     "diana": tree(lambda key, x, **options: hierarchical.diana(x, **options)),
-    "metrics": Algorithm(bare(scored), dynamic=()),
+    "metrics": Algorithm(bare(scored), dynamic=(), products=False),
     "select-gmm": Algorithm(
         selected(lambda key, x, k, **options: select.gmm(key, x, [1, 2], **options)),
         {"n_init": 1, "init": "k-means++"},
@@ -254,11 +255,15 @@ ALGORITHMS = {
     "select-grow": Algorithm(selected(select.grow)),
 }
 
-# The costlier checks run on these in `make test`, and on all in `make test-all`.
+# `make test` runs every check on MAIN and the cheap ones on USUAL; `make test-all` runs all on all.
 MAIN = {"lloyd", "gmm-full", "product", "dbscan", "ward"}
+USUAL = MAIN | {"hartigan", "minibatch", "soft", "spherical", "balanced", "kernel", "leader"}
+USUAL |= {"kmedoids", "itvq", "variational", "student-t", "ppca", "spectral", "average", "metrics"}
 
 
-@pytest.fixture(params=ALGORITHMS, scope="module")
+@pytest.fixture(
+    params=[name if name in USUAL else slow(name) for name in ALGORITHMS], scope="module"
+)
 def algorithm(request):
     return ALGORITHMS[request.param]
 
@@ -387,6 +392,7 @@ def test_lowers_for_accelerators_at_full_precision_with_no_callback(algorithm):
 
 @pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
 @pytest.mark.parametrize("module", [kmeans, gmm], ids=["kmeans", "gmm"])
+@pytest.mark.slow_after(1)
 def test_large_data_kernels_agree_across_platforms_vmap_and_padding(module, as_accelerator):
     x = cloud(17_000, 12, 5, spread=9) + np.float32(2e3 * (np.arange(17_000) % 2))[:, None]
     x[::7], weight = np.nan, np.float32(np.arange(len(x)) % 7 > 0)
@@ -425,6 +431,7 @@ STEPS = {
 
 
 @pytest.mark.parametrize("name", STEPS)
+@pytest.mark.slow_unless("kmeans", "update")
 def test_step_functions_agree_eagerly_and_padded_under_jit_and_vmap(name):
     x, weight = ALGORITHMS["lloyd"].padded()
     batched = jax.jit(jax.vmap(lambda x: STEPS[name](x, sample_weight=weight)))

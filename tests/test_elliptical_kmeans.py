@@ -7,6 +7,7 @@ from tests.helpers import KEY, assert_close, assert_same_partition, blobs, squar
 
 
 @pytest.mark.parametrize("size_priors", [False, True])
+@pytest.mark.slow_after(1)
 def test_it_is_classification_em(size_priors):
     x, _ = blobs([[0, 0], [3, 1], [0, 5]], [300, 60, 100])
     start = x[[0, 300, 400]]

@@ -62,7 +62,7 @@ FITS = {
 }
 
 
-@pytest.mark.slow_unless("kmeans", "soft", "full", "unroll-em")
+@pytest.mark.slow_unless("kmeans", "soft", "full")
 @pytest.mark.parametrize("name", FITS)
 def test_both_modes_match_finite_differences_for_parameters_and_objective(name, x64):
     def floats(*inputs):

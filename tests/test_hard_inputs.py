@@ -49,6 +49,7 @@ def test_close_blobs_far_from_each_other_are_told_apart(n):
 
 @covariances
 @pytest.mark.parametrize(("d", "n"), [(2, 200), (24, 3000)])
+@pytest.mark.slow_unless("full")
 def test_small_variances_survive_far_from_the_origin(covariance, d, n):
     x, _ = blobs([[-5e3] * d, [5e3] * d], n, 0.1)
     fit = gmm.fit(KEY, x, 2, covariance=covariance, n_init=None if d == 2 else 1)
@@ -69,6 +70,7 @@ def test_long_sums_do_not_drift():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_counts_stay_right_past_2_to_the_24():
     x = np.zeros(2**24 + 3000, np.float32)
     x[-1000:] = 5
@@ -93,6 +95,7 @@ def test_kmeans_works_where_squares_would_leave_the_range(scale):
 
 @covariances
 @pytest.mark.parametrize("extra", ["dependent", "constant", "zero"])
+@pytest.mark.slow_unless("full", "diag")
 def test_singular_columns_give_a_finite_fit(covariance, extra):
     x, truth = blobs([[0, 0], [10, 10]], 100)
     columns = {
@@ -111,6 +114,7 @@ def test_singular_columns_give_a_finite_fit(covariance, extra):
 
 @pytest.mark.optimized
 @pytest.mark.parametrize(("n", "d"), [(2000, 4), slow(8000, 40)])
+@pytest.mark.slow
 def test_overlapping_components_converge_on_dependent_columns(n, d):
     x, truth = blobs([[0, 0], [3, 0]], n // 2)
     fit = gmm.fit(
@@ -138,6 +142,7 @@ def test_a_component_on_one_row_is_flagged(covariance, reg_covar):
 
 
 @pytest.mark.parametrize("constant_column", [0, 1])
+@pytest.mark.slow_after(1)
 def test_a_sound_restart_beats_a_more_likely_collapsed_one(constant_column):
     x = np.vstack([blobs([[0, 0], [5, 0]], 100)[0], np.float32([[2, 1]] * 15)])
     x, more = np.pad(x, ((0, 0), (0, constant_column))), [0] * constant_column
@@ -155,6 +160,7 @@ def test_a_sound_restart_beats_a_more_likely_collapsed_one(constant_column):
 
 @pytest.mark.parametrize("init", ["k-means++", "random"])
 @pytest.mark.parametrize(("d", "copies"), [(2, 20), (20, 6000)])
+@pytest.mark.slow_after(2)
 def test_fewer_distinct_rows_than_clusters(init, d, copies):
     x = np.repeat(cloud(3, d, 3), copies, axis=0)
     with pytest.warns(ConvergenceWarning, match="only 3 clusters"):
@@ -233,6 +239,7 @@ def test_em_does_not_stop_short_on_a_small_overlapping_component():
         (lambda x: gmm.fit(KEY, x, 500, covariance="diag", n_init=10), 50_000, 64, 500),
     ],
 )
+@pytest.mark.slow_after(1)
 def test_memory_stays_under_one_n_by_k_array(fit, n, d, k):
     program = jax.jit(fit).lower(jax.ShapeDtypeStruct((n, d), np.float32)).compile()
     assert program.memory_analysis().temp_size_in_bytes < min(4 * n * k * 0.75, 400e6)

@@ -24,6 +24,7 @@ def test_the_divergence_is_its_integral():
 
 
 @pytest.mark.parametrize("shape", [(300, 2, 6), (3000, 20, 6)], ids=str)
+@pytest.mark.slow_after(1)
 def test_a_fit_is_a_minimum_that_its_steps_descend_to(shape):
     x = cloud(*shape, spread=5)
     fit = itvq.fit(KEY, x, 6, n_init=1, history=True)

@@ -20,6 +20,7 @@ def rings(n, seed=0):
 
 
 @pytest.mark.parametrize(("n", "n_landmarks"), [(400, None), (20_000, 100)])
+@pytest.mark.slow
 def test_defaults_separate_rings_in_any_units_and_label_new_rows(n, n_landmarks):
     for seed, (scale, shift) in enumerate([(1, 0), (0.01, 0), (1000, 0), (1, 1e4)]):
         (x, truth), (new, _) = rings(n, seed), rings(n, 99)
@@ -43,6 +44,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow_after(2)
 def test_it_is_kmeans_on_explicit_features(name):
     options, gram = KERNELS[name]
     values, vectors = np.linalg.eigh(gram)

@@ -21,6 +21,7 @@ METRICS = {
 
 
 @pytest.mark.parametrize("name", METRICS)
+@pytest.mark.slow_after(3)
 def test_no_single_swap_helps(name):
     ours, theirs = METRICS[name]
     x, weight = cloud(300, 12, 5, spread=3), np.random.default_rng(0).uniform(0.5, 2, 300)

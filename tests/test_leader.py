@@ -15,6 +15,7 @@ def leaders_of(x, threshold):
 
 
 @pytest.mark.parametrize(("d", "threshold"), [(2, 1.0), (12, 5.0)])
+@pytest.mark.slow_after(1)
 def test_it_matches_the_sequential_rule_whole_and_in_batches(d, threshold):
     x = cloud(600, d, 3) + np.float32(1e3)
     fit, expected = leader.fit(x, threshold), leaders_of(x, threshold)

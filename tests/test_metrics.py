@@ -47,6 +47,7 @@ def test_agreement_with_many_clusters_weights_and_each_average():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_scores_at_a_million_rows():
     x, a = blobs([[-1000.1], [-1000], [1000.1], [1003]], 250_000, 0.1)
     assert_agreements(a, np.where(RNG.random(10**6) < 0.3, RNG.integers(7, size=10**6), a))

@@ -80,6 +80,7 @@ def test_importing_loads_no_extra():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_the_demo_saves_a_picture(tmp_path, capsys):
     runpy.run_path(ROOT / "examples" / "demo.py")["main"](tmp_path / "demo.png")
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

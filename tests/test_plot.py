@@ -9,7 +9,7 @@ from scipy.stats import norm
 from sklearn.decomposition import PCA
 from sklearn.metrics import silhouette_score
 
-from emjax import gmm, plot
+from emjax import gmm, mixture, plot
 from emjax.select import Selection
 from tests.helpers import IRIS, assert_close, cloud, squared_distances
 
@@ -54,6 +54,15 @@ def test_ellipses_lie_at_one_and_two_deviations(ax):
 def test_the_curve_over_a_histogram_is_the_density(ax):
     grid, curve = plot.density(gmm.marginal(MODEL, 1), X[:, 1], ax=ax).lines[-1].get_data()
     assert_close(curve, 0.3 * norm.pdf(grid) + 0.7 * norm.pdf(grid, 1))
+
+
+def test_counts_get_bars_of_width_one(ax):
+    model = mixture.from_parameters([1], mixture.RateComponents([[3]]), family=mixture.Poisson())
+    counts = np.random.default_rng(0).poisson(3, 5000)
+    grid, curve = plot.density(model, counts, ax=ax).lines[-1].get_data()
+    assert_close(
+        np.array([bar.get_height() for bar in ax.patches]), curve[grid <= counts.max()], 0.1
+    )
 
 
 def test_contours_are_levels_of_the_log_density(ax):

@@ -61,6 +61,7 @@ def fit_or_clear_error(fit, x, weight):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @settings(max_examples=100)
 @given(st.data())
+@pytest.mark.slow_after(2)
 def test_kmeans(shape, examples):
     x, weight = examples.draw(data(*shape))
     fit = fit_or_clear_error(
@@ -85,6 +86,7 @@ def test_kmeans(shape, examples):
 )
 @settings(max_examples=60)
 @given(st.data())
+@pytest.mark.slow_after(2)
 def test_gmm(shape, covariance, examples):
     x, weight = examples.draw(data(*shape))
     options = {"covariance": covariance, "sample_weight": weight, "n_init": 1, "max_iter": 15}

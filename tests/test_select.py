@@ -13,10 +13,10 @@ X, TRUTH = blobs([[0, 0], [12, 0], [0, 12], [12, 12]], 40)
 def test_bic_picks_three_tied_components_for_old_faithful(covariance):
     x = faithful()
     chosen = select.gmm(KEY, x, range(1, 7), covariance=covariance, max_iter=2000)
-    model, place = chosen.best.model, (chosen.family, 2)
+    model, place = chosen.best.model, (chosen.family_index, 2)
     assert (chosen.k, model.family, model.weights.shape) == (3, mixture.Gaussian("tied"), (3,))
     np.testing.assert_allclose(
-        chosen.scores[chosen.family, :3], [2607.623, 2325.220, 2314.316], atol=0.05
+        chosen.scores[chosen.family_index, :3], [2607.623, 2325.220, 2314.316], atol=0.05
     )
     np.testing.assert_array_equal(chosen.best.labels, gmm.predict(model, x))
     for name in ("bic", "aic", "icl"):

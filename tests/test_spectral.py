@@ -40,7 +40,9 @@ def test_eigenmaps_and_cuts_are_those_of_the_textbook(solver, cut):
     mass = links.sum(1) if cut == "normalized" else np.ones(600)
     values, vectors = eigh(np.diag(links.sum(1)) - links, np.diag(mass), subset_by_index=(0, 4))
     found = spectral.embed(KEY, graph, 5, cut=cut, solver=solver)
-    assert_close((graph.dense(), found.eigenvalues, found.n_components), (links, values, 2), 1e-3)
+    assert_close(
+        (graph.dense(), found.eigenvalues, found.n_connected_components), (links, values, 2), 1e-3
+    )
     assert subspace_angles(np.float64(found.coordinates), vectors).max() < 5e-3
 
     members = np.eye(3)[np.arange(600) % 3]
@@ -55,8 +57,8 @@ def test_the_cut_is_that_of_the_labels_and_no_single_move_lowers_it_much():
     flipped = jax.vmap(lambda labels: spectral.cut_value(graph, labels))(
         labels ^ np.eye(400, dtype=int)
     )
-    assert_close(fit.cut, spectral.cut_value(graph, labels))
-    assert flipped.min() > fit.cut * (1 - 1e-4)
+    assert_close(fit.cut_value, spectral.cut_value(graph, labels))
+    assert flipped.min() > fit.cut_value * (1 - 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:.*single row")

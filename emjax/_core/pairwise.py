@@ -54,9 +54,10 @@ class Mahalanobis:
 
 @record
 class Metric:
-    """A distance: a name or a function of two rows.
+    """The distance that a model was fitted with. It may be passed as `metric` again.
 
     Attributes:
+        kind: Its name, or a function of two rows.
         p: The exponent of a Minkowski distance.
         whitener: For a Mahalanobis one, W with WᵀW = Σ⁻¹, (d, d).
         origin: And a point amid the rows, (d,).
@@ -129,6 +130,8 @@ class Metric:
 
 def as_metric(metric: Any, p: Any, rows: Rows) -> Metric:
     """A checked metric for these rows."""
+    if isinstance(metric, Metric) and p is None:
+        return metric
     covariance = None
     if isinstance(metric, Mahalanobis):
         metric, covariance = "mahalanobis", as_numeric(metric.covariance, "covariance")

@@ -114,6 +114,9 @@ MOST_PAIRS = 2**14
 # A block that is read once for each component should stay in the nearest cache.
 REREAD_ELEMENTS = 2**15
 
+# Data of up to this many numbers may be copied, if many passes then go faster.
+COPIED_ELEMENTS = 2**24
+
 # Restarts run side by side as long as their temporaries together hold this many numbers.
 RESTART_ELEMENTS = 2**20
 

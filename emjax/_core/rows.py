@@ -70,11 +70,13 @@ class Rows:
 
     @property
     def weights(self) -> Array:
-        return jnp.ones(self.n, self.dtype) if self.weight is None else self.weight
+        if self.weight is None:
+            return jnp.ones(self.n, self.dtype)
+        return jnp.where(self.weight > 0, self.weight, 0)  # an absent row's weight has no gradient
 
     @property
     def present(self) -> Array:
-        return self.weights > 0
+        return jnp.ones(self.n, bool) if self.weight is None else self.weight > 0
 
     @property
     def gaps(self) -> bool:

@@ -6,12 +6,21 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._core.distances import column_distances, squared_distances, unit_length
+from emjax._core import platform
+from emjax._core.distances import (
+    column_distances,
+    direct_distances,
+    rounding_margin,
+    squared_distances,
+    squared_norms,
+    unit_length,
+)
+from emjax._core.folds import least
 from emjax._core.linalg import matmul
 from emjax._core.platform import Tuning, tuned
 from emjax._core.rows import Rows, sum_blocks, walk
-from emjax._core.seeding import distinct_rows, spread_rows, trial_of
-from emjax._core.selection import normals, random_labels
+from emjax._core.seeding import Trial, distinct_rows, spread_rows, trial_of
+from emjax._core.selection import normals, random_labels, revisit
 from emjax.kmeans._passes import means_of
 
 _ACCURACY = 1e-2  # distances only set the odds of a draw
@@ -70,6 +79,22 @@ SEEDINGS: dict[str, Callable[[Array, Rows, int], Array]] = {
 
 # The seedings under which every centre starts with a row of its own.
 DISTINCT_ROWS = ("k-means++", "farthest")
+
+
+@tuned
+def _from_copy(tuning: Tuning, rows: Rows, centred: Array, index: Array) -> Array:
+    """Squared distances from some rows to all, (t, n): one product, and a few second looks."""
+    candidates = rows.take(index)
+    shifted = candidates - rows.origin[None]
+    distances = squared_norms(shifted)[:, None] - matmul(2 * shifted, centred.T) + rows.norms[None]
+    doubtful = rounding_margin(rows.d, rows.norms, 0.0) > _ACCURACY * least(distances)
+
+    def look_again(distances: Array, index: Array) -> Array:
+        return distances.at[:, index].set(
+            direct_distances(rows.subset(index).x, candidates), mode="drop"
+        )
+
+    return revisit(look_again, distances, doubtful, tuning.sparse_block // 4)
 
 
 def _trial(

@@ -22,6 +22,7 @@ from emjax._core.reporting import checked, raise_unless, report
 from emjax._core.restarts import best_of
 from emjax._core.rows import Rows, map_blocks
 from emjax._core.seeding import distinct_rows, spread_rows, trial_of
+from emjax._core.space import Distance
 from emjax._core.starts import Problem, Start, pose, resolve
 from emjax._core.status import succeeded
 from emjax._core.validity import readable, survey, with_safe_weights
@@ -29,7 +30,6 @@ from emjax.kmedoids._fasterpam import fasterpam
 from emjax.kmedoids._model import KMedoids, KMedoidsFit
 
 Init = str | Data | KMedoids | Callable[..., Any]
-Distance = str | Callable[[Array, Array], Array]
 
 _STARTS = ("k-means++", "random")
 _ALTERNATIVE = "fit a sample of the rows and label the rest with kmedoids.assign"
@@ -115,9 +115,7 @@ def fit(
 
     Args:
         x: Rows, (n, d), or distances, (n, n).
-        metric: "euclidean", "cityblock" (or "manhattan"), "minkowski", "chebyshev", "cosine",
-            "mahalanobis", "precomputed", or a JAX function from two rows to their distance.
-        p: The exponent of "minkowski"; 2 by default.
+        metric, p: As in `emjax.pairwise`.
         init: "k-means++", "random", k row indices, a model, or a function `init(key, x, k)` that
             returns either.
         max_memory: The most bytes that the n x n distances may take.

@@ -28,15 +28,15 @@ class Summary:
 
     Attributes:
         labels: (k,).
-        sizes: The total weight of each cluster, (k,).
-        shares: The sizes over their sum.
+        counts: The total weight of each cluster, (k,).
+        shares: The counts over their sum.
         centers: The means, (k, d).
         minima: The least value of each column, (k, d).
         maxima: The greatest.
     """
 
     labels: Array
-    sizes: Array
+    counts: Array
     shares: Array
     centers: Array
     minima: Array
@@ -46,7 +46,7 @@ class Summary:
         return summary(self)
 
     def __str__(self) -> str:
-        if not is_concrete(self) or np.ndim(self.sizes) != 1:
+        if not is_concrete(self) or np.ndim(self.counts) != 1:
             return repr(self)
         d = self.centers.shape[1]
         lines = [

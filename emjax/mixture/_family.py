@@ -128,7 +128,7 @@ class Family(abc.ABC):
         """Which finite entries of x, (b, d), the family can produce; any other is an error."""
         return jnp.ones(x.shape, bool)
 
-    def support(self, column: int) -> str:
+    def describe_support(self, column: int) -> str:
         """The values that `supports` accepts in a column, in words, for that error."""
         return "the values that its `supports` method accepts"
 
@@ -237,4 +237,5 @@ class Support:
             )
         if abs(value) == float("inf"):
             return ""
-        return f"That is outside the support of {self.family}: {self.family.support(column)}. "
+        allowed = self.family.describe_support(column)
+        return f"That is outside the support of {self.family}: {allowed}. "

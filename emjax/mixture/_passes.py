@@ -147,5 +147,5 @@ def _log_joint(model: Mixture, reading: Reading) -> Array:
 def _statistics(
     reading: Reading, part: Rows, responsibilities: Array, log_likelihood: Array
 ) -> Statistics:
-    weighted = responsibilities * part.masked(part.weights)[None]
+    weighted = responsibilities * part.weights[None]
     return Statistics(weighted.sum(1), reading.statistics(weighted), log_likelihood)

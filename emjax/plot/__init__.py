@@ -2,7 +2,7 @@
 
 Each function draws on `ax`, or on a new figure, and returns the axes. Rows with more than two
 columns are shown along their first two principal components. Colours are Okabe and Ito's, which
-are safe for colour-blind readers; beyond seven clusters the markers change too.
+are safe for colour-blind readers; beyond seven clusters `clusters` changes the markers too.
 """
 
 try:

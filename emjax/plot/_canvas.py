@@ -16,11 +16,16 @@ _MARKERS = "o^sDvP"
 
 
 def color(cluster: int) -> str:
-    return COLORS[cluster % len(COLORS)]
+    return GREY if cluster < 0 else COLORS[cluster % len(COLORS)]
 
 
 def marker(cluster: int) -> str:
-    return _MARKERS[cluster // len(COLORS) % len(_MARKERS)]
+    return "X" if cluster < 0 else _MARKERS[cluster // len(COLORS) % len(_MARKERS)]
+
+
+def numbered(names: np.ndarray) -> list[int]:
+    """The cluster number of each label. A label that is one keeps its colour in every picture."""
+    return names.tolist() if names.dtype.kind in "iu" else list(range(len(names)))
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -11,7 +11,7 @@ from emjax import hierarchical, metrics
 from emjax._core.arguments import as_option, check_model
 from emjax._core.arrays import Data
 from emjax.hierarchical._tree import as_tree
-from emjax.plot._canvas import GREY, axes, color, marker
+from emjax.plot._canvas import axes, color, marker, numbered
 from emjax.select import Selection
 
 _OBJECTIVES = ("inertia", "free_energy", "cost", "elbo", "objective")
@@ -86,7 +86,7 @@ def silhouettes(x: Data, labels: Any, *, ax: Axes | None = None, **options: Any)
         else np.asarray(options["sample_weight"], float)
     )
     names, start, middles = np.unique(labels[weights > 0]), 0.0, []
-    for code, name in enumerate(names):
+    for code, name in zip(numbered(names), names, strict=True):
         rows = np.flatnonzero(labels == name)
         rows = rows[np.argsort(-terms[rows])]
         edges = start + np.r_[0, np.cumsum(weights[rows])]
@@ -125,9 +125,7 @@ def dendrogram(tree: Data, k: int | None = None, *, ax: Axes | None = None) -> A
         places[node] = (places[a] + places[b]) / 2
         owners.append(owners[a] if owners[a] == owners[b] else -1)
         lines.append(np.c_[places[[a, a, b, b]], heights[[a, node, node, b]]])
-    ax.add_collection(
-        LineCollection(lines, colors=[GREY if own < 0 else color(own) for own in owners[n:]])
-    )
+    ax.add_collection(LineCollection(lines, colors=list(map(color, owners[n:]))))
     named = leaves if len(leaves) <= _MOST_NAMED_LEAVES else []
     ax.set_xticks(range(len(named)), list(map(str, named)), fontsize="x-small")
     ax.set(

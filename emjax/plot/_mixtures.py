@@ -10,7 +10,7 @@ from emjax import classify, kmeans, mixture, soft_kmeans
 from emjax._core.arguments import as_count, check_model
 from emjax._core.arrays import Data
 from emjax.mixture import Mixture
-from emjax.mixture._elliptical import Elliptical
+from emjax.mixture._elliptical import Elliptical, Located
 from emjax.plot._canvas import (
     GREY,
     Plane,
@@ -74,30 +74,41 @@ def density(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
         )
     ax, rows = plane.label(axes(ax)), rows[np.isfinite(rows).all(1)]
     margin = np.where(np.ptp(rows, axis=0) > 0, np.ptp(rows, axis=0), 1) / 10
-    grid = np.linspace(
-        rows.min(0) - margin, rows.max(0) + margin, _GRID * (4 if len(margin) == 1 else 1)
-    )
-    if len(margin) == 1:
-        grid = np.where(np.asarray(model.family.supports(grid)), grid, rows[:1])
-        grid = np.unique(
-            np.vstack([grid, np.quantile(rows, np.linspace(0, 1, 200), method="nearest")[:, None]])
-        )
-        parts = np.exp(mixture.log_joint(model, grid))
-        ax.hist(
-            rows, bins=int(np.clip(len(rows) ** 0.5 * 1.5, 5, 80)), density=True, color="#DDDDDD"
-        )
-        for j, part in enumerate(parts.T):
-            ax.plot(grid, part, c=color(j), lw=2.5)
-        ax.plot(grid, parts.sum(1), c="black", lw=1, label="mixture")
-        ax.set_ylabel("density")
-        return ax
+    grid = np.linspace(rows.min(0) - margin, rows.max(0) + margin, _GRID)
+    is_discrete = not np.all(model.family.supports(rows + 0.5) | model.family.supports(rows - 0.5))
+    if rows.shape[1] == 1:
+        return _draw_curves(ax, model, rows[:, 0], grid, is_discrete)
+    if is_discrete:
+        raise TypeError(f"{model.family} is discrete, and has no contours. Use responsibilities.")
     across, up = np.meshgrid(*grid.T)
-    logs = np.reshape(mixture.log_prob(model, np.c_[across.ravel(), up.ravel()]), across.shape)
+    points = np.c_[across.ravel(), up.ravel()]
+    inside = np.asarray(model.family.supports(points)).all(1)
+    logs = np.ma.masked_invalid(mixture.log_prob(model, points, sample_weight=inside))
     _draw_rows(ax, plane, rows)
-    lines = ax.contour(
-        across, up, logs, np.floor(logs.max()) - np.arange(6, -1, -1), cmap="cividis_r"
-    )
+    levels = np.floor(logs.max()) - np.arange(6, -1, -1)
+    lines = ax.contour(across, up, logs.reshape(across.shape), levels, cmap="cividis_r")
     ax.figure.colorbar(lines, ax=ax, label="log density")
+    return ax
+
+
+def _draw_curves(
+    ax: Axes, model: Mixture, values: np.ndarray, grid: Any, is_discrete: bool
+) -> Axes:
+    bins: Any = int(np.clip(len(values) ** 0.5 * 1.5, 5, 80))
+    # Points at the data's own quantiles resolve a narrow component.
+    grid = np.append(grid, np.quantile(values, np.linspace(0, 1, 400), method="nearest"))
+    if is_discrete:
+        grid, bins = (
+            grid.round(),
+            np.arange(values.min() - 0.5, values.max() + 1, 1 + np.ptp(values) // bins),
+        )
+    grid = np.unique(grid[np.asarray(model.family.supports(grid[:, None]))[:, 0]])
+    parts = np.exp(mixture.log_joint(model, grid))
+    ax.hist(values, bins=bins, density=True, color="#DDDDDD")
+    for j, part in enumerate(parts.T):
+        ax.plot(grid, part, c=color(j), lw=2.5)
+    ax.plot(grid, parts.sum(1), c="black", lw=1)
+    ax.set_ylabel("density")
     return ax
 
 
@@ -112,14 +123,15 @@ def responsibilities(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
     """
     model, plane, ax = model_of(model), Plane.of(x), axes(ax)
     modules: dict[type, Any] = {soft_kmeans.SoftKMeans: soft_kmeans, classify.Classifier: classify}
+    x = table(x)[np.isfinite(table(x)).all(1)]
     shares = np.asarray(modules.get(type(model), mixture).predict_proba(model, x), np.float64)
     blends = shares @ to_rgba_array([color(j) for j in range(shares.shape[1])])
     draw_dots(ax, plane(x), c=blends.clip(0, 1), s=dot_size(len(blends)), lw=0)
     return plane.label(ax)
 
 
-def steps(model: Any, x: Data, n: int = 10, *, ax: Axes | None = None) -> Axes:
-    """The path of each centre through n updates on x, (rows, d), from a k-means or mixture start.
+def steps(model: Any, x: Data, steps: int = 10, *, ax: Axes | None = None) -> Axes:
+    """The path of each centre through `steps` updates on x, (n, d), from a given start.
 
     A ring marks the start, and a cross the end. Ellipses grow darker with each step.
 
@@ -131,14 +143,18 @@ def steps(model: Any, x: Data, n: int = 10, *, ax: Axes | None = None) -> Axes:
     """
     models, plane, ax = [model_of(model)], Plane.of(x), axes(ax)
     modules: dict[type, Any] = {kmeans.KMeans: kmeans, soft_kmeans.SoftKMeans: soft_kmeans}
-    for _ in range(as_count(n, "n")):
+    for _ in range(as_count(steps, "steps")):
         models.append(modules.get(type(models[0]), mixture).unroll(models[-1], x, 1))
     _draw_rows(ax, plane, x)
     is_mixture = isinstance(models[0], Mixture)
-    if is_mixture and hasattr(models[0].components, "means"):
+    if is_mixture and isinstance(models[0].family, Located):
         for step, one in enumerate(models):
             for j, covariance in enumerate(_covariances(one)):
-                style = {"c": color(j), "alpha": 1 if step == n else 0.1 + 0.4 * step / n, "lw": 1}
+                style = {
+                    "c": color(j),
+                    "alpha": 1 if step == steps else 0.1 + 0.4 * step / steps,
+                    "lw": 1,
+                }
                 _draw_ellipse(ax, plane, one.components.means[j], covariance, 2, **style)
     paths = np.stack(
         [plane(m.family.centers(m.components) if is_mixture else m.centers) for m in models], 1
@@ -168,7 +184,7 @@ def _covariances(model: Mixture) -> np.ndarray:
     """Dense, (k, d, d)."""
     check_model(model, Mixture)
     family, parts = model.family, model.components
-    if not hasattr(parts, "means"):
+    if not isinstance(family, Located):
         raise TypeError(f"Ellipses need Gaussian, t or factor components, not {family}.")
     k, d = parts.means.shape
     if isinstance(family, Elliptical):

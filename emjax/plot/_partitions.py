@@ -9,7 +9,6 @@ from emjax._core.arrays import Data
 from emjax._core.groups import as_groups
 from emjax.mixture import Mixture
 from emjax.plot._canvas import (
-    GREY,
     Plane,
     axes,
     color,
@@ -18,6 +17,7 @@ from emjax.plot._canvas import (
     draw_dots,
     marker,
     model_of,
+    numbered,
     table,
 )
 
@@ -35,20 +35,11 @@ def clusters(x: Data, labels: Any, *, centers: Data = None, ax: Axes | None = No
     plane, ax, model = Plane.of(x), axes(ax), getattr(labels, "model", None)
     places = plane(x)
     groups, names = as_groups(getattr(labels, "labels", labels), "labels", len(places), None)
-    for code, name in enumerate(names):
-        # A number keeps its colour from one picture to the next.
-        own = int(name) if names.dtype.kind == "i" else code
-        style: Any = (
-            {"c": GREY, "marker": "X"} if own < 0 else {"c": color(own), "marker": marker(own)}
-        )
-        draw_dots(
-            ax,
-            places[groups.codes == code],
-            s=dot_size(len(places)),
-            lw=0,
-            label=str(name),
-            **style,
-        )
+    for code, own in enumerate(numbered(names)):
+        style = {"c": color(own), "marker": marker(own), "label": str(names[code]), "lw": 0}
+        draw_dots(ax, places[groups.codes == code], s=dot_size(len(places)), **style)
+    if centers is None and hasattr(model, "medoids"):
+        centers = table(x)[np.asarray(labels.medoids)]
     centers = _centers_in_use(model) if centers is None else centers
     if centers is not None:
         draw_centers(ax, plane(centers))
@@ -63,7 +54,10 @@ def voronoi(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
         >>> len(plot.voronoi([[0, 0], [4, 0], [0, 4]]).patches)
         3
     """
-    centers = table(getattr(model_of(model), "centers", model))
+    model = model_of(model)
+    if hasattr(model, "family") or (hasattr(model, "metric") and model.metric.kind != "euclidean"):
+        raise TypeError("Only Euclidean centres have such cells. Use clusters or responsibilities.")
+    centers = table(getattr(model, "centers", model))[: getattr(model, "n_clusters", None)]
     if centers.shape[1] != 2:
         raise ValueError(
             f"Cells can be drawn for 2 features, not {centers.shape[1]}. Use clusters."

@@ -93,7 +93,7 @@ def kmeans(
 def grow(
     key: Array,
     x: Data,
-    max_k: int,
+    max_clusters: int,
     *,
     min_gain: ArrayLike = 0.2,
     sample_weight: Data = None,
@@ -106,13 +106,13 @@ def grow(
     rows as the new centre, after Lloyd's algorithm. No k is fitted beyond the first that fails.
 
     Args:
-        max_k: The most clusters.
+        max_clusters: The most clusters.
         min_gain: The least gain for which a centre is kept. With many clusters or features each one
             gains less, so lower it.
 
     Returns:
-        A selection whose table has "gain" and "inertia". Under a trace they run on to `max_k`,
-        with no gain after the last k that was fitted.
+        A selection whose table has "gain" and "inertia". Under a trace they run on to
+        `max_clusters`, with no gain after the last k that was fitted.
 
     Examples:
         >>> import jax
@@ -121,7 +121,7 @@ def grow(
         >>> int(select.grow(jax.random.key(0), x, 8, min_gain=0.3).k)
         3
     """
-    problem = as_problem(key, x, as_count(max_k, "max_k"), "k-means++", sample_weight)
+    problem = as_problem(key, x, as_count(max_clusters, "max_clusters"), "k-means++", sample_weight)
     rows = problem.rows
     stopping = as_stopping(max_iter, tol, False, rows.dtype)
     chosen = _grow(problem, stopping, as_amount(min_gain, "min_gain", rows.dtype))

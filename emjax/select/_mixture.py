@@ -115,7 +115,7 @@ def mixture(
     )
     if several:
         chosen = dataclasses.replace(
-            chosen, family=winner, families=tuple(one.model.family for one in fits)
+            chosen, family_index=winner, families=tuple(one.model.family for one in fits)
         )
     if not is_concrete((k, rows)):
         return chosen

@@ -24,7 +24,7 @@ class Selection:
         scores: The criterion for each of them; (families, ks) if several families were given.
         table: Every score that was computed, by name, in that same shape.
         criterion: The name of the one that chose.
-        family: If several were given, the index of the chosen one.
+        family_index: If several were given, the index of the chosen one.
         families: Those families.
     """
 
@@ -33,7 +33,7 @@ class Selection:
     ks: Array
     table: dict[str, Array]
     criterion: str = static()
-    family: Array | None = None
+    family_index: Array | None = None
     families: tuple[Any, ...] = static(default=())
 
     @property

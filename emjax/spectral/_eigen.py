@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
 
     values: Array
     functions: Array
-    n_components: Array
+    n_connected_components: Array
     n_iter: Array
     status: Array
 

@@ -47,14 +47,14 @@ class Embedding(HasStatus):
             entry positive. The first ones are constant on the heaviest connected components, and 0
             elsewhere; an absent row is 0 in all.
         eigenvalues: Ascending, (k,).
-        n_components: How many connected components the graph has.
+        n_connected_components: How many connected components the graph has.
         n_iter: How many filters the iterative solver applied.
         status: A `Status` value; `converged` is its shorthand.
     """
 
     coordinates: Array
     eigenvalues: Array
-    n_components: Array
+    n_connected_components: Array
     n_iter: Array
     status: Array
 
@@ -65,15 +65,14 @@ class SpectralFit(HasStatus):
 
     Attributes:
         labels: The cluster of each row, (n,), numbered by first row; -1 for a row of weight 0.
-        cut: The `cut_value` of the labels.
-        embedding: The coordinates that k-means clustered, (n, k).
+        cut_value: That of the labels.
     """
 
     labels: Array
-    cut: Array
-    embedding: Array
+    cut_value: Array
+    coordinates: Array
     eigenvalues: Array
-    n_components: Array
+    n_connected_components: Array
     n_iter: Array
     status: Array
 
@@ -205,7 +204,7 @@ def _checked(
 
 
 def _warn_if_degenerate(fit: SpectralFit, x: Any, k: int) -> None:
-    labels, parts = np.asarray(fit.labels), int(fit.n_components)
+    labels, parts = np.asarray(fit.labels), int(fit.n_connected_components)
     sizes, rows = np.bincount(labels[labels >= 0], minlength=k), None
     if not isinstance(x, Graph):
         rows = np.reshape(as_numeric(x, "x"), (len(labels), -1))[labels >= 0]
@@ -256,8 +255,8 @@ def _fit(
     x, present = found.coordinates, links.weights > 0
     weights = jnp.where(x.any(1), links.weights, 0)
     labels = kmeans.fit(cluster_key, x, k, n_init=n_init, sample_weight=weights).labels
-    labels = jnp.where(found.n_components >= k, lax.argmax(x, 1, jnp.int32), labels)
+    labels = jnp.where(found.n_connected_components >= k, lax.argmax(x, 1, jnp.int32), labels)
     labels, cut = polished(links, jnp.maximum(labels, 0), k, normalized)
     labels = number_in_order(labels, present, k)
-    rest = found.eigenvalues, found.n_components, found.n_iter, found.status
+    rest = found.eigenvalues, found.n_connected_components, found.n_iter, found.status
     return seal(SpectralFit(labels, cut, x, *rest), cut)

@@ -18,6 +18,7 @@ DATA = {
 
 @pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
 @pytest.mark.parametrize("name", DATA)
+@pytest.mark.slow_after(3)
 def test_matches_scikit_learn_from_the_same_start(name, x64):
     x, k = DATA[name]()
     weights = np.random.default_rng(0).uniform(0.2, 3, len(x))
@@ -52,6 +53,7 @@ def test_transform_and_the_repair_match_scikit_learn(x64):
 
 
 @pytest.mark.parametrize("shape", [(300, 2, 5), (20_001, 12, 9)], ids=str)
+@pytest.mark.slow_after(1)
 def test_a_hand_written_loop_equals_fit(shape):
     x, k = cloud(*shape, spread=4), shape[2]
     fit = kmeans.fit(KEY, x, k, n_init=1, tol=0, history=True)

@@ -37,7 +37,8 @@ def assert_recovers(model, case, tol):
         ours = np.asarray(ours)[order] if len(ours) == 2 else ours
         if "loadings" in str(path):
             ours, theirs = (np.asarray(w) @ np.asarray(w).mT for w in (ours, theirs))
-        assert_close(ours, theirs, tol)
+        # Lengths do not inform the density, so rows with gaps blur them.
+        assert_close(ours, theirs, tol * (3 if "lengths" in str(path) else 1))
 
 
 def assert_rises(fit):
@@ -45,6 +46,9 @@ def assert_rises(fit):
     assert np.diff(fit.history).min() > -1e-6 * (abs(fit.objective) + len(fit.labels))
 
 
+@pytest.mark.slow_unless(
+    "full", "diag", "student-t", "bernoulli", "multinomial", "exponential", "product", "ppca"
+)
 def test_densities_and_criteria_are_scipys_with_and_without_gaps(case):
     for x, missing in [(case.x[:60], "raise"), (case.gapped[:60], "marginalize")]:
         expected = logsumexp(case.log_joint(case.truth, x), axis=1)
@@ -55,6 +59,7 @@ def test_densities_and_criteria_are_scipys_with_and_without_gaps(case):
     np.testing.assert_allclose(mixture.bic(case.truth, x, missing=missing), bic, rtol=1e-5)
 
 
+@pytest.mark.slow_unless("student-t", "categorical", "multinomial", "factors")
 def test_em_climbs_to_the_parameters_that_made_the_sample(case):
     fit = mixture.fit(KEY, case.x, 2, family=case.family, n_init=1, max_iter=200, history=True)
     assert fit.converged
@@ -63,6 +68,7 @@ def test_em_climbs_to_the_parameters_that_made_the_sample(case):
     assert_recovers(fit.model, case, 0.12)
 
 
+@pytest.mark.slow_unless("tied", "product")
 def test_map_em_with_gaps_climbs_to_a_stationary_point(case):
     prior = mixture.make_prior(case.gapped[:30], 2, family=case.family, missing="marginalize")
     x, options = case.gapped[:300], {"missing": "marginalize"}
@@ -94,6 +100,7 @@ def test_map_em_with_gaps_climbs_to_a_stationary_point(case):
     assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(gradient)) < 0.02
 
 
+@pytest.mark.slow_unless("full", "poisson")
 def test_online_em_comes_close_to_the_truth_from_a_poor_start(case):
     free = jax.tree.map(lambda leaf: 0.6 * leaf, mixture.unconstrain(case.truth))
     start = mixture.resume(mixture.constrain(free))

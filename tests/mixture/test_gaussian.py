@@ -50,6 +50,7 @@ def parameters(model):
 @pytest.mark.filterwarnings("ignore:.*converge")
 @covariances
 @pytest.mark.parametrize("data", ["iris", "expanded"])
+@pytest.mark.slow_unless("iris")
 def test_matches_scikit_learn_from_the_same_start(covariance, data, x64):
     x, k = (IRIS, 3) if data == "iris" else (cloud(9001, 20, 4, spread=4, dtype=np.float64), 4)
     start = unit_model(x[:: len(x) // k][:k], covariance)
@@ -72,6 +73,7 @@ def test_matches_scikit_learn_from_the_same_start(covariance, data, x64):
 @pytest.mark.filterwarnings("ignore:.*converge")
 @pytest.mark.parametrize("covariance", ["full", "diag"])
 @pytest.mark.parametrize("shape", [(300, 3, 4), (40_000, 3, 4), (6001, 40, 4)], ids=str)
+@pytest.mark.slow_after(4)
 def test_float32_steps_and_queries_are_accurate_near_and_far(covariance, shape):
     near, k = cloud(*shape, spread=3), shape[2]
     far = near + np.float32(4e3 * (np.arange(len(near)) % 2))[:, None]
@@ -88,6 +90,7 @@ def test_float32_steps_and_queries_are_accurate_near_and_far(covariance, shape):
 
 
 @covariances
+@pytest.mark.slow_after(1)
 def test_a_hand_written_loop_equals_fit_and_the_likelihood_never_falls(covariance):
     x = cloud(400, 3, 4, spread=3)
     with pytest.warns(ConvergenceWarning):
@@ -124,6 +127,7 @@ MCLUST = {
 @pytest.mark.parametrize(
     ("data", "k"), [case if case == ("iris", 3) else slow(*case) for case in MCLUST]
 )
+@pytest.mark.slow_unless("full", "tied")
 def test_defaults_match_or_better_mclust(data, k, covariance):
     x = IRIS if data == "iris" else faithful()
     fit = gmm.fit(KEY, x, k, covariance=covariance)

@@ -124,6 +124,7 @@ def test_online_em_comes_close_to_the_batch_fit_with_a_prior_and_reg_covar():
     ],
     ids=["adam", "lbfgs", "ppca", "student-t"],
 )
+@pytest.mark.slow_after(1)
 def test_gradient_ascent_reaches_the_likelihood_of_em_in_any_units(optimizer, family):
     for scale in (1, 1e-4, 1e4):
         start = mixture.init(KEY, IRIS * scale, 3, family=family, init=scale * IRIS[::50])
@@ -207,7 +208,7 @@ def test_acceleration_climbs_to_the_same_likelihood_in_a_third_of_the_passes():
     plain, fast = (gmm.fit(KEY, x, 3, accelerate=on, **options) for on in (False, True))
     assert fast.converged
     assert fast.log_likelihood >= plain.log_likelihood
-    assert np.argmax(fast.history >= plain.objective) < plain.n_iter / 3
+    assert 3 * np.argmax(fast.history >= plain.objective) < plain.n_iter
     assert np.diff(fast.history).min() > -1e-6 * abs(fast.objective)
 
 

@@ -32,7 +32,7 @@ class Bernoulli(Columnwise):
     def supports(self, x: Array) -> Array:
         return (x == 0) | (x == 1)
 
-    def support(self, column: int) -> str:
+    def describe_support(self, column: int) -> str:
         return "0 and 1"
 
     def around(self, centers: Array, variances: Array) -> ProbabilityComponents:

@@ -51,7 +51,7 @@ class Categorical(Family):
     def supports(self, x: Array) -> Array:
         return is_count(x) & (x < self._sizes(x.shape[1])[None].astype(x.dtype))
 
-    def support(self, column: int) -> str:
+    def describe_support(self, column: int) -> str:
         sizes = np.ravel(np.asarray(self.n_categories))
         return f"the whole numbers from 0 to {sizes[column % len(sizes)] - 1}"
 

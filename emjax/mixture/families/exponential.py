@@ -34,7 +34,7 @@ class Exponential(Columnwise):
     def supports(self, x: Array) -> Array:
         return x >= 0
 
-    def support(self, column: int) -> str:
+    def describe_support(self, column: int) -> str:
         return "numbers that are not negative"
 
     def around(self, centers: Array, variances: Array) -> RateComponents:

@@ -56,7 +56,7 @@ class Multinomial(KernelFamily):
     def supports(self, x: Array) -> Array:
         return is_count(x)
 
-    def support(self, column: int) -> str:
+    def describe_support(self, column: int) -> str:
         return WHOLE_NUMBERS
 
     def around(self, centers: Array, variances: Array) -> MultinomialComponents:

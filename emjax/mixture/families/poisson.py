@@ -46,7 +46,7 @@ class Poisson(Columnwise):
     def supports(self, x: Array) -> Array:
         return is_count(x)
 
-    def support(self, column: int) -> str:
+    def describe_support(self, column: int) -> str:
         return WHOLE_NUMBERS
 
     def around(self, centers: Array, variances: Array) -> RateComponents:

@@ -55,9 +55,9 @@ class Product(KernelFamily):
     def supports(self, x: Array) -> Array:
         return self._join([family.supports(x[:, columns]) for family, columns in self._each()])
 
-    def support(self, column: int) -> str:
+    def describe_support(self, column: int) -> str:
         family, columns = next(part for part in self.parts if column in part[1])
-        return f"in this column, {family.support(columns.index(column))}"
+        return f"in this column, {family.describe_support(columns.index(column))}"
 
     def around(self, centers: Array, variances: Array) -> tuple[Any, ...]:
         return tuple(
