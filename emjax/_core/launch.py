@@ -25,9 +25,9 @@ def launch(fit: Callable[..., Any], problem: Problem, *arguments: Any, **static:
     eager = is_concrete((problem, arguments)) and is_concrete(jax.device_put(0))
     if not eager or jax.default_backend() != "cpu":
         return fit(problem, *arguments, **static)
-    if rows.n * problem.k * rows.d <= platform.TINY_WORK:
-        fit = _quickly_compiled(fit, tuple(static))
-    with platform.ONLY_CPU(True):
+    hasty = rows.n * problem.k * rows.d <= platform.TINY_WORK
+    fit = _quickly_compiled(fit, tuple(static)) if hasty else fit
+    with platform.ONLY_CPU(True), platform.HASTY(hasty):
         return fit(problem, *arguments, **static)
 
 

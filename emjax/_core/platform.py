@@ -124,6 +124,9 @@ RESTART_ELEMENTS = 2**20
 # Whether the program being traced is known to run on CPU. It is part of the key of JAX's caches.
 ONLY_CPU = jax.make_user_context(False)
 
+# Whether it is also so small that only the time to compile it matters.
+HASTY = jax.make_user_context(False)
+
 
 def is_small(n: int, k: int, d: int) -> bool:
     return n * k * d < SMALL_WORK

@@ -45,7 +45,8 @@ def best_of(
         fit, costs = attempt(lax.select(index == 0, key, jax.random.fold_in(key, index)))
         return fit, [~succeeded(fit.status), *costs]
 
-    most = max(1, platform.RESTART_ELEMENTS // elements)
+    # One at a time is a smaller program, and traces sooner.
+    most = 1 if platform.HASTY.value else max(1, platform.RESTART_ELEMENTS // elements)
     each = -(-n_init // devices.count)
     size = max(size for size in range(1, min(most, each) + 1) if each % size == 0)
 

@@ -99,8 +99,8 @@ def calinski_harabasz(
     rows = as_rows(x, sample_weight)
     groups = as_clusters(labels, rows, k)
     if rows.weight is not None and is_concrete((groups, rows.weight)):
-        count = np.max(groups.codes) + 1
-        if np.min(rows.weight) >= 0 and 0 < np.sum(rows.weight) <= count:
+        count, weights = np.max(groups.codes) + 1, np.asarray(rows.weight)
+        if weights.min() >= 0 and 0 < weights.sum() <= count:
             raise ValueError(
                 f"sample_weight counts copies, so must add up to over {count}. Scale it."
             )
