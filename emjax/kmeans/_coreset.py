@@ -39,7 +39,8 @@ def seed_on_sample(key: Array, rows: Rows, k: int, used: Array | None, valid: Ar
 
     # The first sample knows only the mean. The second finds whatever its seeds left far away.
     keys = jax.random.split(key, 3)
-    seeds, samples = lax.scan(refine, jnp.broadcast_to(rows.origin, (k, rows.d)), keys[:2])
+    mean = park_beyond(jnp.broadcast_to(rows.origin, (k, rows.d)), jnp.int32(1))
+    seeds, samples = lax.scan(refine, mean, keys[:2])
     sample = jax.tree.map(lambda leaf: leaf[-1], samples)
     stopping = Stopping(jnp.int32(_MAX_ITER), jnp.asarray(_TOL, rows.dtype))
     if rows.d > DIRECT_FEATURES:
