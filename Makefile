@@ -28,6 +28,7 @@ lint: $(VENV)/.lint
 # ARGS=--inplace keeps the outputs. Most of the time is compilation, so it is not optimised.
 notebooks: $(VENV)/.notebooks
 	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" JAX_DISABLE_MOST_OPTIMIZATIONS=1 \
+		XLA_FLAGS=--xla_cpu_parallel_codegen_split_count=1 \
 		xargs -P 2 -n 1 jupyter execute --timeout 240 $(ARGS)
 
 docs: $(VENV)/.docs

@@ -103,10 +103,10 @@ def workloads() -> Iterator[Workload]:
         return {name: partial(run, covariance, k) for name, run in libraries.items()}
 
     for covariance, n, d, k, target in [
-        ("full", 250_000, 2, 8, "15x"),
-        ("full", 10**5, 16, 16, "7x"),
-        ("full", 30_000, 64, 16, "3x"),
-        ("diag", 10**5, 64, 64, "3x"),
+        ("full", 250_000, 2, 8, "25x"),
+        ("full", 10**5, 16, 16, "10x"),
+        ("full", 30_000, 64, 16, "5x"),
+        ("diag", 10**5, 64, 64, "5x"),
     ]:
         name, data = f"GMM {covariance} {n}x{d} k={k}", partial(overlapping, n, d, k)
         yield Workload(name, data, runners(covariance, k), mean_log_likelihood, target)

@@ -12,7 +12,7 @@ from emjax._core.arguments import as_count
 from emjax._core.arrays import Data, as_per_row, as_rows
 from emjax._core.rows import Domain, Rows
 
-_BATCH_BYTES = 2**25
+_BATCH_BYTES = 2**23
 _ONE_SHOT = (
     "source can be read only once, but each iteration reads all of it. Pass a memory-mapped array, "
     "a list of batches, or a function that starts a new iterator; or learn from each batch once "
@@ -56,7 +56,7 @@ class Batches:
         size = max(1, _BATCH_BYTES // (first.d * first.dtype.itemsize))
         size = size if batch_size is None else as_count(batch_size, "batch_size")
         if not is_table:
-            return cls(pieces, size, first.d, first.dtype)
+            return cls(lambda: map(_copied, pieces()), size, first.d, first.dtype)
 
         n = source.shape[0]
         weight = None if sample_weight is None else as_per_row(sample_weight, "sample_weight", n)
@@ -81,9 +81,6 @@ class Batches:
                 if count == self.size:
                     yield self._joined(held), count
                     held, count = [], 0
-                elif held:
-                    # The source may fill the same buffer again.
-                    held[-1] = held[-1][0].copy(), held[-1][1].copy()
         if (self.n is not None and total != self.n) or total == 0:
             raise ValueError(
                 _ONE_SHOT
@@ -115,9 +112,10 @@ def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Row
     limit = np.inf
 
     def thinned() -> list[np.ndarray]:
-        columns = list(map(np.concatenate, zip(*kept, strict=True)))
-        lowest = np.sort(np.argsort(columns[0])[:size])
-        return [column[lowest] for column in columns]
+        draws = np.concatenate([part[0] for part in kept])
+        cut = np.partition(draws, size)[size] if len(draws) > size else np.inf
+        parts = [[column[part[0] < cut] for column in part] for part in kept]
+        return list(map(np.concatenate, zip(*parts, strict=True)))
 
     for rows, count in batches:
         draws, weight = random.random(count), np.asarray(rows.weight)[:count]
@@ -130,6 +128,13 @@ def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Row
     if not len(x):
         raise ValueError("sample_weight is zero for all rows. Give some rows a positive weight.")
     return as_rows(x, weight)
+
+
+def _copied(piece: Any) -> Any:
+    """A source may fill the same buffer again while its last batch is still in use."""
+    if isinstance(piece, tuple):
+        return tuple(map(_copied, piece))
+    return np.array(piece) if hasattr(piece, "shape") and not hasattr(piece, "todense") else piece
 
 
 def _has_rows(piece: Any) -> bool:

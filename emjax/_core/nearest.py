@@ -6,9 +6,7 @@ label is certain.
 """
 
 import functools
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -27,43 +25,36 @@ from emjax._core.rows import Rows
 from emjax._core.selection import put, revisit
 
 
-class Bounds(NamedTuple):
-    """Each row's slack, and an upper bound on the distance to its own centre, (n,)."""
-
-    slack: Array
-    distance: Array
-
-
 def nearest(rows: Rows, centers: Array) -> Array:
     """Labels, (n,), for rows that `distances.about` has prepared."""
     return update_nearest(rows, centers, *nothing_known(rows, len(centers)))[0]
 
 
-def nothing_known(rows: Rows, k: int) -> tuple[Array, Bounds | None]:
-    """Labels and bounds to start from. The bounds are None where differences are fast enough."""
-    zeros, labels = jnp.zeros(rows.n, rows.dtype), jnp.full(rows.n, -1, jnp.int32)
-    return labels, Bounds(zeros, zeros) if platform.uses_products(rows.n, k, rows.d) else None
+def nothing_known(rows: Rows, k: int) -> tuple[Array, Array | None]:
+    """Labels and slack to start from. The slack is None where differences are fast enough."""
+    slack = jnp.zeros(rows.n, rows.dtype) if platform.uses_products(rows.n, k, rows.d) else None
+    return jnp.full(rows.n, -1, jnp.int32), slack
 
 
 @tuned
 def update_nearest(
-    tuning: Tuning, rows: Rows, centers: Array, labels: Array, bounds: Bounds | None
-) -> tuple[Array, Bounds | None]:
-    """Find the label and the bounds again for the rows whose slack is used up."""
-    rows, centers, bounds = lax.stop_gradient((rows, centers, bounds))
-    if bounds is None:
+    tuning: Tuning, rows: Rows, centers: Array, labels: Array, slack: Array | None
+) -> tuple[Array, Array | None]:
+    """Find the label and the slack again for the rows whose slack is used up."""
+    rows, centers, slack = lax.stop_gradient((rows, centers, slack))
+    if slack is None:
         return _by_differences(tuning, rows, centers), None
 
-    def look(known: tuple[Array, Bounds], index: Array) -> tuple[Array, Bounds]:
-        found = _by_product(tuning, rows.subset(index), centers)
-        return jax.tree.map(lambda old, new: put(old, index, new), known, found)
+    def look(known: tuple[Array, Array], index: Array) -> tuple[Array, Array]:
+        labels, slack = _by_product(tuning, rows.subset(index), centers)
+        return put(known[0], index, labels), put(known[1], index, slack)
 
     def look_again(labels: Array, index: Array) -> Array:
         return put(labels, index, _among_contenders(rows.subset(index), centers))
 
     block = tuning.product_block(len(centers), rows.d)
-    labels, bounds = revisit(look, (labels, bounds), ~(bounds.slack > 0), block)
-    return revisit(look_again, labels, ~(bounds.slack > 0), tuning.sparse_block), bounds
+    labels, slack = revisit(look, (labels, slack), ~(slack > 0), block)
+    return revisit(look_again, labels, ~(slack > 0), tuning.sparse_block), slack
 
 
 def first_minimum(values: Array) -> Array:
@@ -91,8 +82,8 @@ def _by_differences(tuning: Tuning, rows: Rows, centers: Array) -> Array:
     return lax.scan(compare, start, candidates, unroll=tuning.unroll)[0][1]
 
 
-def _by_product(tuning: Tuning, part: Rows, centers: Array) -> tuple[Array, Bounds]:
-    """The likely label, and bounds that allow for all rounding."""
+def _by_product(tuning: Tuning, part: Rows, centers: Array) -> tuple[Array, Array]:
+    """The likely label, and a slack that allows for all rounding."""
     info, mask = jnp.finfo(part.dtype), (1 << (len(centers) - 1).bit_length()) - 1
     integer = jnp.dtype(f"int{info.bits}")
     shifted = centers - part.origin[None]
@@ -117,8 +108,7 @@ def _by_product(tuning: Tuning, part: Rows, centers: Array) -> tuple[Array, Boun
 
     readable = jnp.isfinite(part.norms)
     labels = jnp.where(readable, (first & mask).astype(jnp.int32), -1)
-    own = bound(first, +1)
-    return labels, Bounds(jnp.where(readable, bound(second, -1) - own, jnp.inf), own)
+    return labels, jnp.where(readable, bound(second, -1) - bound(first, +1), jnp.inf)
 
 
 def _among_contenders(part: Rows, centers: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 import zlib
 from collections.abc import Callable, Iterator
@@ -69,9 +70,11 @@ class Stream:
 
     def sum(self, visit: Callable[[Rows], tuple[Any, Any]], keep: Callable[[Any, int], Any]) -> Any:
         """Add up the first of `visit(rows)` in float64; `keep(second, count)` has the rest."""
+        # Each batch starts before the last one is read, so that the host and the device overlap.
+        started = itertools.chain(((visit(rows), count) for rows, count in self), [None])
         total = None
-        for rows, count in self:
-            terms, rest = visit(rows)
+        for done, _ in itertools.pairwise(started):
+            (terms, rest), count = done  # type: ignore[misc]
             terms = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), terms)
             total = terms if total is None else jax.tree.map(np.add, total, terms)
             keep(rest, count)

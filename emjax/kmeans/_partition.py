@@ -6,12 +6,12 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._core.nearest import Bounds, nothing_known, update_nearest
+from emjax._core.nearest import nothing_known, update_nearest
 from emjax._core.platform import Tuning, tuned
 from emjax._core.pytree import record
 from emjax._core.rows import Rows, lookup
 from emjax._core.selection import revisit
-from emjax._core.slack import remaining_bounds
+from emjax._core.slack import Radii, remaining_slack
 from emjax.kmeans._model import KMeans, is_parked
 from emjax.kmeans._passes import move_centers, offset_adder, shifted
 
@@ -21,28 +21,31 @@ _MOST_TRANSFERS_IN_A_ROW = 8
 
 @record
 class Partition:
-    """Labels, and the bounds that let most rows keep theirs unexamined."""
+    """Labels, and the slack that lets most rows keep theirs unexamined."""
 
     labels: Array
-    bounds: Bounds | None
+    slack: Array | None
+    radii: Radii | None
 
     @classmethod
     def blank(cls, rows: Rows, k: int) -> Self:
-        return cls(*nothing_known(rows, k))
+        labels, slack = nothing_known(rows, k)
+        return cls(labels, slack, None if slack is None else Radii.unknown(rows))
 
     def assign(self, model: KMeans, rows: Rows) -> Self:
-        labels, bounds = update_nearest(rows, model.centers, self.labels, self.bounds)
-        return dataclasses.replace(self, labels=labels, bounds=bounds)
+        labels, slack = update_nearest(rows, model.centers, self.labels, self.slack)
+        return dataclasses.replace(self, labels=labels, slack=slack)
 
     def refit(self, model: KMeans, rows: Rows) -> tuple[KMeans, Self]:
         moved, _ = move_centers(model, rows, self.labels)
         return moved, self.after_move(model, moved, rows)
 
     def after_move(self, old: KMeans, new: KMeans, rows: Rows) -> Self:
-        if self.bounds is None:
+        if self.slack is None:
             return self
-        bounds = remaining_bounds(rows, old.centers, new.centers, self.labels, self.bounds)
-        return dataclasses.replace(self, bounds=bounds)
+        known = self.labels, self.slack, self.radii
+        slack, radii = remaining_slack(rows, old.centers, new.centers, *known)
+        return dataclasses.replace(self, slack=slack, radii=radii)
 
 
 @record
@@ -62,8 +65,14 @@ class TrackedPartition(Partition):
 
     @classmethod
     def blank(cls, rows: Rows, k: int) -> Self:
-        labels, bounds = nothing_known(rows, k)
-        return cls(labels, bounds, labels, jnp.int32(_MOST_TRANSFERS_IN_A_ROW))
+        plain = Partition.blank(rows, k)
+        return cls(
+            plain.labels,
+            plain.slack,
+            plain.radii,
+            plain.labels,
+            jnp.int32(_MOST_TRANSFERS_IN_A_ROW),
+        )
 
     def refit(self, model: KMeans, rows: Rows) -> tuple[KMeans, Self]:
         changed = (self.labels != self.members) & rows.present

@@ -47,7 +47,7 @@ def fit_stream(
         init: As in `fit`. A start by name or function sees an even sample of the rows: all of
             them, if they hold up to 4 million numbers.
         sample_weight: Weights, (n,), for an array.
-        batch_size: The rows that are compiled for and held at a time; by default 32 MiB of them.
+        batch_size: The rows that are compiled for and held at a time; by default 8 MiB of them.
         checkpoint: A file that is rewritten after each update. If it is there, the fit carries on
             from it to the result that it would have had; `max_iter` may differ.
         progress: Whether to show a bar; by default only on a terminal.
