@@ -392,7 +392,7 @@ def test_lowers_for_accelerators_at_full_precision_with_no_callback(algorithm):
 
 @pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
 @pytest.mark.parametrize("module", [kmeans, gmm], ids=["kmeans", "gmm"])
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 def test_large_data_kernels_agree_across_platforms_vmap_and_padding(module, as_accelerator):
     x = cloud(17_000, 12, 5, spread=9) + np.float32(2e3 * (np.arange(17_000) % 2))[:, None]
     x[::7], weight = np.nan, np.float32(np.arange(len(x)) % 7 > 0)

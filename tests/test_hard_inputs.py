@@ -60,6 +60,7 @@ def test_small_variances_survive_far_from_the_origin(covariance, d, n):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_long_sums_do_not_drift():
     x, truth = blobs([[-1000.1], [1000.1]], 10**6, 0.1)
     fit, components = kmeans.fit(KEY, x, 2), gmm.fit(KEY, x, 2).model.components

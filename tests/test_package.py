@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -29,7 +30,8 @@ def run(*arguments, **options):
     ids=lambda p: p.name,
 )
 def test_examples_in_the_docs_run(page):
-    exec(python_blocks(page), {"__name__": __name__})
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # as users do
+        exec(python_blocks(page), {"__name__": __name__})
 
 
 def test_the_readme_example_runs_from_a_built_wheel(tmp_path):

@@ -61,7 +61,7 @@ def fit_stream(
         >>> fit.model.centers.tolist(), fit.labels.tolist()
         ([[0.5], [8.5]], [0, 1, 0, 1])
     """
-    require_concrete(key, source, init)
+    require_concrete(key, init)
     key, k, batches = as_key(key), as_count(k, "k"), Batches.of(source, sample_weight, batch_size)
     stream, stopping = (
         Stream(batches, progress, checkpoint),

@@ -69,7 +69,7 @@ def fit_stream(
         >>> sorted(fit.model.components.rates.tolist())
         [[1.0], [100.0]]
     """
-    require_concrete(key, source, init)
+    require_concrete(key, init)
     key, k, batches = as_key(key), as_count(k, "k"), Batches.of(source, sample_weight, batch_size)
     stream, stopping = (
         Stream(batches, progress, checkpoint),

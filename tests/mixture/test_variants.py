@@ -100,6 +100,7 @@ def test_stopping_on_parameters_stops_at_the_first_small_change():
     assert gmm.fit(KEY, X, 2, init=MODEL, stop_on="parameters", tol=1e-3).n_iter == steps
 
 
+@pytest.mark.slow
 def test_online_em_comes_close_to_the_batch_fit_with_a_prior_and_reg_covar():
     x = np.float32(CASES["full"].x / [1, 3, 1, 1] + 5e3)
     options = {"reg_covar": 0.3, "prior": gmm.make_prior(x, 2)}
