@@ -10,6 +10,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import conftest  # noqa: F401
 
+# A fixed number, since rounding may decide at which one `tol` is met.
+STEPS = {"n_init": 1, "max_iter": 15, "tol": 0}
+
 
 def assert_no_rows_cross(program, most):
     collectives = re.findall(
@@ -30,8 +33,8 @@ def data_parallel():
     x, mesh = cloud(4001, 3, 4, spread=8), jax.make_mesh((4,), ("rows",))
     rows, weight = sharding.shard_rows(x, mesh)
     for module, query in ((kmeans, kmeans.assign), (gmm, gmm.predict)):
-        fit = jax.jit(lambda x, w, fit=module.fit: fit(KEY, x, 4, sample_weight=w, n_init=1))
-        program, alone = fit.lower(rows, weight).compile(), module.fit(KEY, x, 4, n_init=1)
+        fit = jax.jit(lambda x, w, fit=module.fit: fit(KEY, x, 4, sample_weight=w, **STEPS))
+        program, alone = fit.lower(rows, weight).compile(), module.fit(KEY, x, 4, **STEPS)
         together = program(rows, weight)
         assert_no_rows_cross(program, 100)
         assert_close(
@@ -109,8 +112,8 @@ def one_of_two(port, rank):
     )
     assert not rows.is_fully_addressable
     for module in (kmeans, gmm):
-        together = module.fit(KEY, rows, 4, sample_weight=weight, n_init=1)
-        assert_close(together.model, module.fit(KEY, x, 4, n_init=1).model)
+        together = module.fit(KEY, rows, 4, sample_weight=weight, **STEPS)
+        assert_close(together.model, module.fit(KEY, x, 4, **STEPS).model)
 
 
 if __name__ == "__main__":

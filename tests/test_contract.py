@@ -103,6 +103,13 @@ def partly_labelled(key, x, k, **options):
     return gmm.fit(key, x, k, labels=jnp.where(x[:, 0] > 3, jnp.int32(2), -1), **options)
 
 
+def graph_cut(key, x, k, **options):
+    """Without the eigenpairs, which on a nearly disconnected graph are mostly rounding."""
+    return dataclasses.replace(
+        spectral.fit(key, x, k, **options), coordinates=None, eigenvalues=None
+    )
+
+
 def classified(key, x, k, **options):
     return classify.fit(key, x, (x[:, 0] > 0).astype(np.int32), [1, 1], **options)
 
@@ -228,7 +235,7 @@ ALGORITHMS = {
         per_row=("model",),
     ),
     "spectral": Algorithm(
-        spectral.fit,
+        graph_cut,
         {"n_init": 1, "n_neighbors": 45},
         copies=False,
         per_row=("coordinates", "eigenvalues"),
