@@ -10,8 +10,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
 
 from emjax._base.records import is_concrete
 
@@ -41,7 +42,7 @@ def jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     return call
 
 
-def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     cast = _caster(lambda: (start, unfinished(start), step(start)))
     return lax.while_loop(unfinished, lambda carry: cast(step(carry)), cast(start))
 
@@ -66,7 +67,9 @@ def scan(
     return lax.scan(cast_step, cast(start), inputs, **options)
 
 
-def cond(condition: Any, if_true: Callable[..., T], if_false: Callable[..., T], *given: Any) -> T:
+def cond(
+    condition: ArrayLike, if_true: Callable[..., T], if_false: Callable[..., T], *given: Any
+) -> T:
     if _checks_types() or hasattr(condition, "batch_dim"):
         # On a mesh, JAX cannot always `vmap` a branch. This is what that comes to.
         pick = functools.partial(jax.numpy.where, condition)

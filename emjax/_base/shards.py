@@ -98,7 +98,7 @@ class Shards:
         winner = lax.argmax(self.gather(values[own]), 0, jnp.int32)
         return winner * len(values) + self.gather(own)[winner]
 
-    def read(self, values: Array, index: Any) -> Array:
+    def read(self, values: Array, index: Array | int) -> Array:
         """The entries of `values`, (n, ...), for rows that are numbered among all."""
         if self.count == 1:
             return jnp.asarray(values)[index]

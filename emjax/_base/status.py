@@ -6,9 +6,9 @@ import inspect
 import warnings
 from pathlib import Path
 from types import FrameType
-from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax._base.records import is_concrete, summary
@@ -69,7 +69,7 @@ def set_status(status: Array, condition: Array, new: Status) -> Array:
     return jnp.where(condition, jnp.int32(new.value), status)
 
 
-def succeeded(status: Any) -> Array:
+def succeeded(status: Array | np.ndarray) -> Array:
     """Whether the fit holds a usable model."""
     return (status != Status.INVALID_INPUT.value) & (status != Status.NON_FINITE.value)
 

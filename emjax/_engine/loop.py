@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from emjax._base.control import while_loop
 from emjax._base.records import all_finite, nan_unless, record, static
@@ -55,7 +55,7 @@ def iterate(
     memory: Memory,
     stopping: Stopping,
     valid: Array,
-    midway: Callable[[Memory], Any] = lambda memory: False,
+    midway: Callable[[Memory], Array | bool] = lambda memory: False,
 ) -> Run[Model, Memory]:
     """Repeat `step` until it reports convergence, the iterations run out or the model overflows.
 
@@ -104,7 +104,7 @@ def finalize(fit: Fit, objective: Array) -> Fit:
 
 
 def as_stopping(
-    max_iter: Any, tol: Any, history: bool, dtype: DTypeLike, progress: bool = False
+    max_iter: ArrayLike, tol: ArrayLike, history: bool, dtype: DTypeLike, progress: bool = False
 ) -> Stopping:
     slots = as_count(max_iter, "max_iter, with history=True,", 0) + 1 if history else 0
     return Stopping(

@@ -5,13 +5,13 @@ import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 
 from emjax._base.records import cast, record, static
 from emjax._base.rows import Rows
 from emjax._engine.restarts import affordable_restarts, best_of
 from emjax._inputs.arguments import as_cluster_count, as_count, as_key, as_option
-from emjax._inputs.arrays import as_numeric, as_table, as_type
+from emjax._inputs.arrays import Data, as_numeric, as_table, as_type
 from emjax._kernels.hardware import Tuning
 
 
@@ -42,7 +42,7 @@ class Problem:
     seeding_rows: int = static(default=0)
     revives: bool = static(default=False)
     used: Array | None = None
-    attempts: Any = None
+    attempts: Data = None
     tuning: Tuning | None = static(default=None)
 
     def replace(self, **fields: Any) -> "Problem":
@@ -52,7 +52,7 @@ class Problem:
         count = n_init if self.attempts is None else self.attempts
         return best_of(attempt, self.key, count, elements, self.rows.shards.copies, self.tuning)
 
-    def restarts(self, n_init: Any, d: int | None = None) -> int:
+    def restarts(self, n_init: int | None, d: int | None = None) -> int:
         """How many restarts to run, if a pair costs like d features; a given start needs one."""
         if n_init is None:
             n_init = affordable_restarts(self.rows.n, self.k, d or self.rows.d)
@@ -61,7 +61,7 @@ class Problem:
 
 
 def make_problem(
-    key: Any, rows: Rows, k: Any, init: Any, names: Collection[str], check: Callable[..., Any]
+    key: Array, rows: Rows, k: int, init: Data, names: Collection[str], check: Callable[..., Any]
 ) -> Problem:
     """Check the key, k and `init`; `check(given, rows, k)` validates given values."""
     key, k = as_key(key), as_cluster_count(k, rows.n)
@@ -71,7 +71,7 @@ def make_problem(
     return Problem(key, rows, start, k)
 
 
-def as_centers(value: Any, rows: Rows, k: int) -> Array:
+def as_centers(value: Data, rows: Rows, k: int) -> Array:
     """Starting centres, from an array or from a model that has them."""
     if hasattr(value, "model"):
         raise TypeError("init is the result of a fit. Pass fit.model to start from it.")
@@ -80,7 +80,7 @@ def as_centers(value: Any, rows: Rows, k: int) -> Array:
     return as_type(centers, rows.dtype)
 
 
-def check_start_shape(centers: Any, rows: Rows, k: int) -> None:
+def check_start_shape(centers: Array | ShapeDtypeStruct, rows: Rows, k: int) -> None:
     if centers.shape != (k, rows.d):
         raise ValueError(
             f"init has centres of shape {centers.shape}, but k={k} and the {rows.d} columns of x "

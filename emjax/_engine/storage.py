@@ -70,7 +70,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, np.ndarray]]:
         raise ValueError(f"{path} is damaged: its tree is not JSON, or is too deep.") from None
 
 
-def _version(path: Any, header: dict[str, str]) -> int:
+def _version(path: str | os.PathLike[str], header: dict[str, str]) -> int:
     if header.get("format") != "emjax" or not header.get("version", "").isdecimal():
         raise ValueError(f"{path} is a safetensors file, but not one from emjax.save.")
     if int(header["version"]) > VERSION:

@@ -101,7 +101,7 @@ class Stream:
 
     def iterate(
         self,
-        step: Callable[[State], tuple[State, Any]],
+        step: Callable[[State], tuple[State, Array | bool]],
         state: State,
         stopping: Stopping,
         settings: Any,
@@ -114,8 +114,8 @@ class Stream:
         state, n_iter, settled = self._resumed(identity, state)
         while not settled and n_iter < stopping.max_iter:
             self.title = f"update {n_iter + 1}"
-            state, settled = step(state)
-            n_iter, settled = n_iter + 1, bool(settled)
+            state, is_last = step(state)
+            n_iter, settled = n_iter + 1, bool(is_last)
             if self.checkpoint is not None:
                 arrays = {str(i): np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
                 storage.write(self.checkpoint, {"checkpoint": [identity, n_iter, settled]}, arrays)
@@ -140,11 +140,7 @@ class Stream:
                 "or the settings differ. Pass the same ones, or another path."
             )
         leaves = [arrays[str(i)] for i in range(len(arrays))]
-        return (
-            jax.tree.unflatten(jax.tree.structure(state), jax.device_put(leaves)),
-            found[1],
-            found[2],
-        )
+        return jax.tree.unflatten(jax.tree.structure(state), jax.device_put(leaves)), *found[1:3]
 
 
 def require_concrete(*values: Any) -> None:

@@ -162,9 +162,8 @@ def _assign(model: DBSCAN, rows: Rows) -> tuple[Array, Array]:
         rows = rows.replace(x=jnp.where(core[None], rows.x, 0))
         offers = jnp.where(core[None] & (rows.x <= model.eps), model.core_labels[None], NOWHERE)
         labels = offers.min(1)
-        return jnp.where(
-            with_stand_ins(rows)[1] & rows.present & (labels < NOWHERE), labels, -1
-        ), check_values(rows)[0]
+        is_reached = with_stand_ins(rows)[1] & rows.present & (labels < NOWHERE)
+        return jnp.where(is_reached, labels, -1), check_values(rows)[0]
     x, usable = with_stand_ins(rows)
     weights = jnp.concatenate([usable & rows.present, core]).astype(rows.dtype)
     both = Rows(jnp.vstack([x, model.rows]), weights, directional=rows.directional)

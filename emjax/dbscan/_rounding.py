@@ -1,13 +1,13 @@
 """Whether narrowing the rows to float32 has moved them by a visible part of eps."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax import Array
 
 from emjax._base.records import is_concrete
 from emjax._base.rows import Rows
 from emjax._base.status import PrecisionWarning, warn
+from emjax._inputs.arrays import Data
 from emjax._kernels.pairs.metric import Metric
 
 _LENGTHS = ("euclidean", "sqeuclidean", "cityblock", "minkowski", "chebyshev", "haversine")
@@ -15,7 +15,7 @@ _SAMPLED_ROWS = 64
 _TOLERATED = 0.01  # of eps
 
 
-def warn_if_eps_is_lost(given: Any, rows: Rows, metric: Metric, eps: Any) -> None:
+def warn_if_eps_is_lost(given: Data, rows: Rows, metric: Metric, eps: Array) -> None:
     is_narrowed = isinstance(given, np.ndarray) and not np.can_cast(given.dtype, rows.dtype)
     if not (is_narrowed and (callable(metric.kind) or metric.kind in _LENGTHS)):
         return

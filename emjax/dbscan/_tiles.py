@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -68,9 +68,8 @@ def spatial_order(tuning: Tuning, space: MetricSpace) -> Array:
         points = lookup(space.points.T, order)
         counted = (order < space.n) & lookup(space.present, order)
         offsets = jnp.where(counted[:, :, None], points - points[:, :1], 0)
-        spreads = (offsets**2).sum(1) - offsets.sum(1) ** 2 / counted.sum(1, dtype=offsets.dtype)[
-            :, None
-        ]
+        sizes = counted.sum(1, keepdims=True, dtype=offsets.dtype)
+        spreads = (offsets**2).sum(1) - offsets.sum(1) ** 2 / sizes
         keys = jnp.take_along_axis(points, spreads.argmax(1)[:, None, None], 2)[:, :, 0]
         _, order = lax.sort((jnp.where(counted, keys, jnp.inf), order), is_stable=False)
     return order.reshape(-1, size)
@@ -115,7 +114,7 @@ def sweep(
 
 def _within_reach(
     space: MetricSpace, threshold: Array, these: Tiles, i: Array, those: Tiles
-) -> Any:
+) -> Array | bool:
     if not space.metric.has_boxes:
         return True
     low, high = (lax.dynamic_slice_in_dim(side, i, 1, axis=1) for side in (these.low, these.high))

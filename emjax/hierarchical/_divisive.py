@@ -4,7 +4,6 @@ A cluster is named by its first row, so `slots`, (n,), indexes arrays with an en
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +26,7 @@ from emjax.hierarchical._tree import Merges, check_enough_rows, delivered, tree_
 _TRIALS, _MOST_UPDATES = 3, 50
 
 
-def bisecting_kmeans(key: Array, x: Data, *, sample_weight: Data = None) -> Any:
+def bisecting_kmeans(key: Array, x: Data, *, sample_weight: Data = None) -> Data:
     """Split each cluster by 2-means, the best of three starts, in O(n·d) memory.
 
     A cluster's height is √(2 Σᵢ wᵢ ‖xᵢ - mean‖²), so `cut(tree, k)` has always split the cluster
@@ -59,7 +58,7 @@ def diana(
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
     sample_weight: Data = None,
-) -> Any:
+) -> Data:
     """Kaufman and Rousseeuw's divisive analysis, in O(n·d) memory and O(n²) time for each depth.
 
     The row that is on average farthest from its cluster leaves it. Others follow one at a time,

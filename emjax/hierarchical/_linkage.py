@@ -33,7 +33,7 @@ def linkage(
     p: ArrayLike | None = None,
     sample_weight: Data = None,
     max_memory: int = MAX_MEMORY,
-) -> Any:
+) -> Data:
     """Merge the two closest clusters until one is left, in O(n²) time.
 
     Args:
@@ -114,10 +114,7 @@ def _spanning_tree(space: MetricSpace, count: Array) -> Merges:
 
 
 def _native_ward(space: MetricSpace) -> Merges:
-    results = (
-        native.shaped(jnp.int32, space.n - 1, 2),
-        native.shaped(space.points.dtype, space.n - 1),
-    )
+    results = native.shaped(jnp.int32, space.n - 1, 2), space.weights[1:]
     return Merges(*native.call("ward", results, space.points, space.weights))
 
 
@@ -157,16 +154,14 @@ def _chain(clusters: Centroids | ImpliedCentroids | Table) -> Merges:
         def extend(carry: tuple[_Chain, Array]) -> tuple[_Chain, Array]:
             chain, _ = carry
             # Leaving out the chain keeps rounding from closing it into a ring.
-            gap, nearest = lowest_entry(
-                jnp.where(chain.before < 0, clusters.distances(chain.top), jnp.inf)
-            )
+            gaps = jnp.where(chain.before < 0, clusters.distances(chain.top), jnp.inf)
+            gap, nearest = lowest_entry(gaps)
             closer = gap < chain.links[chain.top]
             place = jnp.where(closer, nearest, n)
             before = chain.before.at[place].set(chain.top, mode="drop")
             links = chain.links.at[place].set(gap, mode="drop")
-            return _Chain(
-                jnp.where(closer, nearest, chain.top), before, links, chain.formed
-            ), closer
+            top = jnp.where(closer, nearest, chain.top)
+            return _Chain(top, before, links, chain.formed), closer
 
         chain, _ = while_loop(lambda carry: carry[1], extend, (chain, jnp.bool_(True)))
         pair = jnp.stack([chain.top, chain.before[chain.top]])
@@ -182,9 +177,8 @@ def _chain(clusters: Centroids | ImpliedCentroids | Table) -> Merges:
     zeros = jnp.zeros(n, dtype)
     chain = begun(_Chain(jnp.int32(0), jnp.full(n, -1, jnp.int32), zeros, zeros), clusters.sizes)
     # The last cluster merges with itself: under vmap, a varying count would copy the table.
-    return fori_loop(
-        jnp.int32(0), jnp.int32(n - 1), merge, (clusters, chain, Merges.blank(n, dtype))
-    )[2]
+    start = clusters, chain, Merges.blank(n, dtype)
+    return fori_loop(jnp.int32(0), jnp.int32(n - 1), merge, start)[2]
 
 
 def _lazily(clusters: Centroids | ImpliedCentroids, count: Array) -> Merges:
@@ -210,9 +204,8 @@ def _lazily(clusters: Centroids | ImpliedCentroids, count: Array) -> Merges:
         clusters = clusters.merged(gone, kept)
         gaps = clusters.distances(kept)
         closer = (slots < kept) & (gaps < bounds)
-        nearest = jnp.where(
-            closer, kept, jnp.where((nearest == gone) | (nearest == kept), -1, nearest)
-        )
+        is_stale = (nearest == gone) | (nearest == kept)
+        nearest = jnp.where(closer, kept, jnp.where(is_stale, -1, nearest))
         bounds = jnp.where(slots == gone, jnp.inf, jnp.where(closer, gaps, bounds))
         bounds, nearest = refreshed(bounds, nearest, kept, gaps)
         return clusters, bounds, nearest, merges.record(step, gone, kept, height)

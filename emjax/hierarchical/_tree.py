@@ -1,6 +1,6 @@
 """Building a linkage matrix from merges, and cutting it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +43,7 @@ def check_enough_rows(rows: Rows) -> None:
         raise ValueError("A tree needs at least 2 rows with a positive weight. Pass more rows.")
 
 
-def delivered(result: tuple[Array, Array], rows: Rows) -> Any:
+def delivered(result: tuple[Array, Array], rows: Rows) -> Data:
     tree, valid = result
     raise_unless(valid, rows)
     return np.array(tree, np.float64) if is_concrete(tree) else tree
@@ -119,7 +119,7 @@ def as_tree(tree: Data) -> Array:
     return tree
 
 
-def is_tree(tree: Any) -> Array:
+def is_tree(tree: Data) -> Array:
     n, xp = len(tree) + 1, tree.__array_namespace__()
     numbers = xp.arange(2 * n - 2, dtype=tree.dtype)
     once_each = (xp.sort(tree[:, :2].ravel()) == numbers).all()

@@ -36,11 +36,11 @@ from emjax.kmeans._model import KMeans, KMeansFit, at_centers, moved_to_means
 from emjax.kmeans._seeding import DISTINCT_ROWS, SEEDINGS, kmeans_plus_plus
 from emjax.kmeans.algorithms.lloyd import Solution, lloyd
 
-Init = str | Data | KMeans | Callable[..., Any]
+Init = str | Data | KMeans | Callable[..., Data | KMeans]
 
 
-def _lloyd(key: Array, *arguments: Any) -> Solution:
-    return lloyd(*arguments)
+def _lloyd(key: Array, model: KMeans, rows: Centered, stopping: Stopping, valid: Array) -> Solution:
+    return lloyd(model, rows, stopping, valid)
 
 
 LLOYD = Partial(_lloyd)

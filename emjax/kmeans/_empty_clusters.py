@@ -28,9 +28,14 @@ def repair(rows: Rows, centers: Array, partition: Partition) -> tuple[Array, Arr
     """
     sums = rows.shards.sum(partition.sums)
     if partition.bounds is None:  # outside a loop
-        # A loop of unknown length has no gradient, so the sums are taken again.
-        centers, labels, _ = fill_empty(*lax.stop_gradient((rows, centers, partition.labels, sums)))
-        return centers, sum_offsets(rows, centers, labels), partition
+        # A loop of unknown length has no gradient, so after a repair the sums are taken again.
+        moved, labels, _ = fill_empty(*lax.stop_gradient((rows, centers, partition.labels, sums)))
+        repaired = is_empty(centers, sums).any()
+        return (
+            moved,
+            cond(repaired, lambda: sum_offsets(rows, moved, labels), lambda: sums),
+            partition,
+        )
     return _repair_in_loop(rows, centers, sums, partition)
 
 

@@ -1,7 +1,6 @@
 """Lloyd's algorithm on data that does not fit in memory."""
 
 import os
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +24,13 @@ from emjax.kmeans._driver import Init
 from emjax.kmeans._fit import init as first_model
 from emjax.kmeans._model import KMeans, KMeansFit, moved_to_means
 
+_Units = tuple[Data, Data]  # the scale of the rows, and their origin
+_State = tuple[Data, Data]  # the centres, and the weight of each
+
 
 def fit_stream(
     key: Array,
-    source: Any,
+    source: Data,
     k: int,
     *,
     init: Init = "k-means++",
@@ -75,7 +77,7 @@ def fit_stream(
     units, spread = (scale, origin), np.std(sample.x * scale, 0, np.float64).max()
     limit = stopping.tol and stopping.tol * _mean_variance(stream, units)
 
-    def step(state: tuple[Any, Any]) -> tuple[tuple[Any, Any], Any]:
+    def step(state: _State) -> tuple[_State, bool]:
         centers, before = state
         anchors, sums = _add_up(stream, units, centers)
         moved = np.asarray(moved_to_means(anchors, sums).centers)
@@ -98,16 +100,16 @@ def fit_stream(
     return result
 
 
-def _add_up(stream: Stream, units: Any, centers: Array) -> tuple[Array, Array]:
+def _add_up(stream: Stream, units: _Units, centers: Array) -> tuple[Array, Array]:
     """The sums of offsets and weights, and the centres they are from; as `kmeans.refit` repairs."""
     sums = stream.sum(lambda rows: (_sums(rows, units, centers), None), lambda *_: None)
     anchors, taken = np.array(centers), np.zeros(len(centers), bool)
-    farthest: list[Any] = []
+    farthest: list[Array] = []
 
-    def repair(rows: Rows) -> tuple[Array, Any]:
+    def repair(rows: Rows) -> tuple[Array, tuple[Array, Array]]:
         return _sums_with_repairs(rows, units, centers, anchors, taken)
 
-    def note(found: Any, _: int) -> None:
+    def note(found: tuple[Array, Array], _: int) -> None:
         farthest[:] = max(farthest, jax.device_get(list(found)), key=lambda pair: pair[:1])
 
     while (sums[:, -1] == 0).any() and not taken.all():
@@ -122,30 +124,30 @@ def _add_up(stream: Stream, units: Any, centers: Array) -> tuple[Array, Array]:
     return anchors, sums  # type: ignore[return-value]
 
 
-def _mean_variance(stream: Stream, units: Any) -> float:
+def _mean_variance(stream: Stream, units: _Units) -> float:
     sums, squares = stream.sum(lambda rows: (_about_origin(rows, units), None), lambda *_: None)
     return max(0, squares / sums[-1] - np.square(sums[:-1] / sums[-1]).sum()) / stream.batches.d
 
 
-def _prepared(rows: Rows, units: tuple[Array, Array]) -> Centered:
+def _prepared(rows: Rows, units: _Units) -> Centered:
     return rows.replace(scale=units[0]).about(units[1])
 
 
 @jit
-def _about_origin(rows: Rows, units: tuple[Array, Array]) -> tuple[Array, Array]:
+def _about_origin(rows: Rows, units: _Units) -> tuple[Array, Array]:
     rows, origin = _prepared(rows, units), units[1][None]
     return sum_offsets(rows, origin, None)[0], inertia_and_counts(rows, origin, None)[0]
 
 
 @jit
-def _sums(rows: Rows, units: tuple[Array, Array], centers: Array) -> Array:
+def _sums(rows: Rows, units: _Units, centers: Array) -> Array:
     rows = _prepared(rows, units)
     return sum_offsets(rows, centers, nearest(rows, centers))
 
 
 @jit
 def _sums_with_repairs(
-    rows: Rows, units: tuple[Array, Array], centers: Array, anchors: Array, taken: Array
+    rows: Rows, units: _Units, centers: Array, anchors: Array, taken: Array
 ) -> tuple[Array, tuple[Array, Array]]:
     """Also the farthest row. The copies of an anchor that is `taken` belong to its cluster."""
     rows, rescued = _prepared(rows, units), mark_unused(anchors, ~taken)
@@ -156,7 +158,7 @@ def _sums_with_repairs(
 
 
 @jit
-def _label(rows: Rows, units: tuple[Array, Array], centers: Array) -> tuple[Any, Array]:
+def _label(rows: Rows, units: _Units, centers: Array) -> tuple[tuple[Array, Array], Array]:
     rows = _prepared(rows, units)
     labels = nearest(rows, centers)
     return inertia_and_counts(rows, centers, labels), labels

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -85,7 +84,9 @@ def graph(
     return result
 
 
-def _weighted(values: Array, neighbors: Any, weights: Array, valid: Array) -> tuple[Graph, Array]:
+def _weighted(
+    values: Array, neighbors: Array | None, weights: Array, valid: Array
+) -> tuple[Graph, Array]:
     bare = Graph(values, neighbors, weights)
     own = jnp.arange(len(weights), dtype=jnp.int32)
     linked = (at_links(bare, own) != own[:, None]) & (weights > 0)[:, None]

@@ -43,6 +43,7 @@ from emjax.spectral._eigen import lowest_eigenpairs
 from emjax.spectral._pieces import joined, strays_of, without_strays
 
 T = TypeVar("T")
+_Options = dict[str, Any]
 
 _MAX_ITER, _TOL = 100, 1e-3
 _MOST_DENSE_ROWS = 512
@@ -162,7 +163,9 @@ def fit(
     return _cut(key, links, stopping, static, n_init, x, options)
 
 
-def fit_built(key: Array, links: Graph, k: int, n_init: int, x: Data, options: Any) -> SpectralFit:
+def fit_built(
+    key: Array, links: Graph, k: int, n_init: int, x: Data, options: _Options
+) -> SpectralFit:
     """`fit(key, x, k, n_init=n_init, **options)`, for a caller that has built the graph."""
     checked = _checked(key, links, k, "normalized", "auto", _MAX_ITER, _TOL, {})
     return _cut(*checked, n_init, x, options)
@@ -186,7 +189,13 @@ def cut_value(x: Data | Graph, labels: Data, *, cut: str = "normalized", **optio
 
 
 def _cut(
-    key: Array, links: Graph, stopping: Stopping, static: Any, n_init: Any, x: Any, options: Any
+    key: Array,
+    links: Graph,
+    stopping: Stopping,
+    static: _Options,
+    n_init: int | None,
+    x: Data,
+    options: _Options,
 ) -> SpectralFit:
     k, normalized = static["k"], static["normalized"]
     if n_init is None:
@@ -225,12 +234,12 @@ def _is_normalized(cut: str) -> bool:
     return as_option(cut, "cut", ("normalized", "ratio")) == "normalized"
 
 
-def _uncondensed(x: Data | Graph, options: dict[str, Any]) -> Data | Graph:
+def _uncondensed(x: Data | Graph, options: _Options) -> Data | Graph:
     is_given = options.get("metric") == "precomputed" and not isinstance(x, Graph)
     return expanded(as_numeric(x, "x")) if is_given else x
 
 
-def _as_graph(x: Data | Graph, options: dict[str, Any]) -> Graph:
+def _as_graph(x: Data | Graph, options: _Options) -> Graph:
     if not isinstance(x, Graph):
         return graph(x, **options)
     if unused := sorted(set(options) - {"max_memory"}):
@@ -241,11 +250,11 @@ def _as_graph(x: Data | Graph, options: dict[str, Any]) -> Graph:
 
 
 def _checked(
-    key: Array, x: Any, k: int, cut: str, solver: str, max_iter: Any, tol: Any, options: Any
-) -> tuple[Array, Graph, Stopping, dict[str, Any]]:
+    key: Array, x: Data, k: int, cut: str, solver: str, max_iter: Data, tol: Data, options: _Options
+) -> tuple[Array, Graph, Stopping, _Options]:
     key, normalized = as_key(key), _is_normalized(cut)
     solver = as_option(solver, "solver", ("auto", "dense", "iterative"))
-    shape = np.shape(getattr(x, "weights", x))
+    shape = np.shape(x.weights if isinstance(x, Graph) else x)
     if solver == "dense" and shape:
         limit = options.get("max_memory", MAX_MEMORY)
         widest = jax.dtypes.canonicalize_dtype(np.float64)
@@ -258,7 +267,7 @@ def _checked(
     return key, links, stopping, {"k": k, "normalized": normalized, "dense": dense}
 
 
-def _warn_if_degenerate(fit: SpectralFit, links: Graph, x: Any, k: int) -> None:
+def _warn_if_degenerate(fit: SpectralFit, links: Graph, x: Data, k: int) -> None:
     labels, parts = np.asarray(fit.labels), int(fit.n_connected_components)
     sizes, rows = np.bincount(labels[labels >= 0], minlength=k), None
     if not isinstance(x, Graph):
@@ -283,7 +292,7 @@ def _strays_on_host(links: Graph) -> np.ndarray:
     return np.flatnonzero(~linked & present_mask(links.weights, len(linked)))
 
 
-def _report(result: Any) -> None:
+def _report(result: Embedding | SpectralFit) -> None:
     if not is_concrete(result):
         return
     status = np.asarray(result.status)
@@ -357,7 +366,7 @@ def _relabelled(
     )
 
 
-def only_if(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+def only_if(condition: ArrayLike, compute: Callable[[], T], otherwise: T) -> T:
     """`cond`, for rare work. Outside a trace, that is compiled only when it is needed."""
     if is_concrete((condition, otherwise)):
         return compute() if condition else otherwise

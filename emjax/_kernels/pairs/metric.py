@@ -20,7 +20,7 @@ from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
 from emjax._base.status import warn
 from emjax._inputs.arguments import as_amount, as_option
-from emjax._inputs.arrays import as_numeric, as_type, present_rows
+from emjax._inputs.arrays import Data, as_numeric, as_type, present_rows
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.distances import (
     ACCURACY,
@@ -56,7 +56,7 @@ class Mahalanobis:
         [[3.0]]
     """
 
-    covariance: Any
+    covariance: Data
 
 
 @record
@@ -72,8 +72,8 @@ class Metric:
 
     p: Array | None
     kind: str | Callable[[Array, Array], Array] = static()
-    whitener: Any = None
-    origin: Any = None
+    whitener: Array | None = None
+    origin: Array | None = None
 
     @property
     def valid(self) -> Array:
@@ -101,9 +101,9 @@ class Metric:
         return self.distance(self.reduced(a * scale, b * scale), scale)
 
     def points(self, x: Array) -> Array:
-        if self.kind == "mahalanobis":
-            return matmul(self.whitener, (x - self.origin[None]).T)
-        if self.kind == "haversine":
+        if self.origin is not None:
+            if self.whitener is not None:
+                return matmul(self.whitener, (x - self.origin[None]).T)
             return _on_sphere(x, self.origin.astype(x.dtype))
         if self.kind == "jaccard":
             return (x != 0).astype(x.dtype).T
@@ -163,7 +163,7 @@ class Metric:
         return (radius * scale) ** 2 * (1 + eps) if self.is_squared else radius
 
 
-def as_metric(metric: Any, p: Any, rows: Rows) -> Metric:
+def as_metric(metric: Data, p: Data, rows: Rows) -> Metric:
     """A checked metric for these rows."""
     if isinstance(metric, Metric) and p is None:
         return metric
@@ -201,7 +201,9 @@ def each_pair(function: Callable[[Array, Array], Array], a: Array, b: Array) -> 
 
 
 @tuned
-def all_pairs(tuning: Tuning, between: Any, a: Array, b: Array) -> Array:
+def all_pairs(
+    tuning: Tuning, between: Callable[[Array, Array], Array], a: Array, b: Array
+) -> Array:
     """`between(a, b)`, (m, n), built from blocks of a; `between` is a pytree, like `Metric`."""
     return map_blocks(lambda part: between(part.x, b), Rows(a), block=tuning.pair_block(len(b)))
 
@@ -244,15 +246,11 @@ def _by_differences(a: Array, b: Array) -> Array:
 @jax.custom_jvp
 def _by_product(a: Array, b: Array, threshold: Array | None) -> Array:
     part = Rows(b.T).about(a.mean(1))
-    squares = product_distances(part, a.T)
+    squares, norms = product_distances(part, a.T), origin_norms(part)
     if threshold is None:
-        doubtful = (
-            rounding_margin(len(a), origin_norms(part), 0.0) > ACCURACY[a.dtype.name] * squares
-        )
+        doubtful = rounding_margin(len(a), norms, 0.0) > ACCURACY[a.dtype.name] * squares
     else:
-        doubtful = jnp.abs(squares - threshold) <= rounding_margin(
-            len(a), origin_norms(part), threshold
-        )
+        doubtful = jnp.abs(squares - threshold) <= rounding_margin(len(a), norms, threshold)
     return cond(
         doubtful.sum(0, dtype=jnp.int32).max() > _MOST_CORRECTIONS,
         lambda: _by_differences(a, b),
@@ -289,7 +287,7 @@ def _first_present(rows: Rows) -> Array:
     return lax.stop_gradient(with_stand_ins(rows)[0][jnp.argmax(rows.present)])
 
 
-def _as_mahalanobis(covariance: Any, rows: Rows) -> Metric:
+def _as_mahalanobis(covariance: Array | None, rows: Rows) -> Metric:
     if covariance is not None and covariance.shape != (rows.d, rows.d):
         raise ValueError(
             f"covariance has shape {covariance.shape}, but x has {rows.d} columns. Pass a square "

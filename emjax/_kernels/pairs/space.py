@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from emjax._base.records import record
 from emjax._base.rows import Rows, lookup
@@ -22,12 +23,12 @@ from emjax._kernels.hardware import (
     has_native_passes,
     tuned,
 )
-from emjax._kernels.pairs.metric import Metric, as_metric
+from emjax._kernels.pairs.metric import Mahalanobis, Metric, as_metric
 from emjax._kernels.validity import check_values, with_stand_ins
 
 T = TypeVar("T")
 
-Distance = str | Callable[[Array, Array], Array] | Any
+Distance = str | Callable[[Array, Array], Array] | Mahalanobis | Metric
 
 
 @record
@@ -91,12 +92,16 @@ class MetricSpace:
         )[1]
 
 
-def as_metric_rows(x: Data, sample_weight: Data, metric: Distance, p: Any) -> tuple[Rows, Metric]:
+def as_metric_rows(
+    x: Data, sample_weight: Data, metric: Distance, p: ArrayLike | None
+) -> tuple[Rows, Metric]:
     rows, checked = rows_and_metric(x, sample_weight, metric, p)
     return as_distances(rows) if checked.kind == "precomputed" else rows, checked
 
 
-def rows_and_metric(x: Data, sample_weight: Data, metric: Distance, p: Any) -> tuple[Rows, Metric]:
+def rows_and_metric(
+    x: Data, sample_weight: Data, metric: Distance, p: ArrayLike | None
+) -> tuple[Rows, Metric]:
     """`as_metric_rows`, without the checks that a precomputed matrix holds distances."""
     x, kind = as_numeric(x, "x"), getattr(metric, "kind", metric)
     is_given = isinstance(kind, str) and kind == "precomputed"

@@ -5,13 +5,12 @@ of its own, and those loops are a quarter of a fit's compile time.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from emjax._base.rows import Rows
 from emjax._inputs.arguments import key_of
@@ -19,7 +18,7 @@ from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 
 
-def fold_in(key: Array, numbers: Any) -> Array:
+def fold_in(key: Array, numbers: ArrayLike) -> Array:
     """A new key for each of the `numbers`, in their shape."""
     return key_of(_words(key, numbers))
 
@@ -28,12 +27,12 @@ def split(key: Array, count: int = 2) -> Array:
     return fold_in(key, np.arange(count, dtype=np.uint32))
 
 
-def bits_at(key: Array, numbers: Any) -> Array:
+def bits_at(key: Array, numbers: ArrayLike) -> Array:
     words = _words(key, numbers)
     return words[..., 0] ^ words[..., 1]
 
 
-def uniform_at(key: Array, numbers: Any) -> Array:
+def uniform_at(key: Array, numbers: ArrayLike) -> Array:
     """From 0 to under 1; float32 always, so that a key means the same in float64."""
     one = np.float32(1)
     return lax.bitcast_convert_type(bits_at(key, numbers) >> 9 | one.view(np.uint32), one.dtype) - 1
@@ -43,7 +42,7 @@ def uniform(key: Array, *shape: int) -> Array:
     return uniform_at(key, lax.iota(np.uint32, math.prod(shape)).reshape(shape))
 
 
-def _words(key: Array, numbers: Any) -> Array:
+def _words(key: Array, numbers: ArrayLike) -> Array:
     flat = lax.convert_element_type(numbers, np.uint32).ravel()
     return _threefry(jax.random.key_data(key), flat).reshape(*np.shape(numbers), 2)
 

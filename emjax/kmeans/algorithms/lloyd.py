@@ -16,6 +16,7 @@ from emjax.kmeans._empty_clusters import repair
 from emjax.kmeans._model import KMeans, moved_to_means
 
 Solution = tuple[Run[KMeans, Any], Array]  # a run, and the labels of its last model
+_Memory = tuple[Partition, Array]  # the last partition, and the lowest inertia so far
 
 
 def assign(
@@ -39,7 +40,7 @@ def lloyd(
     """Assign and refit, until no label changes or the centres move less than `tol` allows."""
     settled, cache = settling_rule(rows, stopping), search_cache(rows, len(model.centers))
 
-    def step(model: KMeans, memory: tuple[Partition, Array]) -> tuple[KMeans, Any, Array, Array]:
+    def step(model: KMeans, memory: _Memory) -> tuple[KMeans, _Memory, Array, Array]:
         last, lowest = memory
         partition = assign(model, rows, last, cache)
         inertia, _ = inertia_and_counts(rows, model.centers, partition.labels)  # free if unused

@@ -1,6 +1,6 @@
 """Balanced k-means: no cluster holds more than `max_size` rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -90,7 +90,7 @@ class _Priced(NamedTuple):
     prices: Array
 
 
-def _as_size(max_size: Any, rows: Rows, k: int, max_memory: int) -> Any:
+def _as_size(max_size: ArrayLike | None, rows: Rows, k: int, max_memory: int) -> Array | None:
     check_memory((rows.n, k), rows.dtype, max_memory, "use kmeans.fit, which has no size limit")
     if max_size is None:
         return None
