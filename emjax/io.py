@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from importlib import import_module
 from typing import Any
 
@@ -61,7 +61,9 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     storage.write(path, describer.describe(value, "value", in_record=False), describer.arrays)
 
 
-def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), narrow: bool = False) -> Any:
+def load(
+    path: str | os.PathLike[str], *, custom: Iterable[Callable] = (), narrow: bool = False
+) -> Any:
     """Read what `save` wrote. Nothing in the file is ever run or imported.
 
     Args:
@@ -74,7 +76,7 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), narrow: bo
             float64 that would be narrowed.
     """
     description, arrays = storage.read(path)
-    named: dict[str, Any] = {}
+    named: dict[str, Callable] = {}
     for item in custom:
         _enter(named, item)
     try:
@@ -85,7 +87,7 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), narrow: bo
         raise ValueError(f"Cannot load {path}: {error}") from None
 
 
-def _enter(named: dict[str, Any], item: Any) -> str:
+def _enter(named: dict[str, Callable], item: Callable) -> str:
     if named.setdefault(item.__name__, item) != item:
         raise ValueError(
             f"Two different classes or functions are called {item.__name__}, and a file knows "
@@ -99,7 +101,7 @@ class _Describer:
     """Makes a JSON tree. Its arrays go into `arrays`, named by their paths."""
 
     arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    custom: dict[str, Any] = dataclasses.field(default_factory=dict)
+    custom: dict[str, Callable] = dataclasses.field(default_factory=dict)
 
     def describe(self, value: Any, name: str, in_record: bool) -> Any:
         kind = type(value)
@@ -127,10 +129,10 @@ class _Describer:
             "tuples, lists or dictionaries with text keys; give a metric as a named function."
         )
 
-    def _fields(self, pairs: Iterable[tuple[Any, Any]], name: str, in_record: bool) -> Any:
+    def _fields(self, pairs: Iterable[tuple[int | str, Any]], name: str, in_record: bool) -> dict:
         return {str(key): self.describe(item, f"{name}.{key}", in_record) for key, item in pairs}
 
-    def _array(self, value: Any, name: str, in_record: bool) -> Any:
+    def _array(self, value: object, name: str, in_record: bool) -> dict[str, Any]:
         array = np.asarray(value)
         if array.dtype.kind in "OUST" and all(isinstance(item, str) for item in array.flat):
             items = array.tolist()
@@ -177,7 +179,7 @@ def _fields_of(value: Any) -> Iterable[tuple[str, Any]]:
 @dataclasses.dataclass
 class _Builder:
     arrays: dict[str, np.ndarray]
-    custom: dict[str, Any]
+    custom: dict[str, Callable]
     narrow: bool
 
     def build(self, node: Any) -> Any:
@@ -210,7 +212,7 @@ class _Builder:
             raise ValueError(f"it is damaged, and lacks the array {name}. Restore it from a copy.")
         return self.arrays[name]
 
-    def _own(self, name: str) -> Any:
+    def _own(self, name: str) -> Callable:
         if name not in self.custom:
             raise ValueError(f"it refers to {name}, which is not emjax's. Pass custom=[{name}].")
         return self.custom[name]
@@ -227,7 +229,7 @@ class _Builder:
             object.__setattr__(instance, name, value)
         return instance
 
-    def _on_device(self, array: np.ndarray, field: str) -> Any:
+    def _on_device(self, array: np.ndarray, field: str) -> jax.Array:
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)
         if dtype == array.dtype:
             return jnp.asarray(array)
@@ -236,14 +238,10 @@ class _Builder:
         is_float = array.dtype.kind == "f"
         lost = is_float and _is_out_of_range(array, narrowed, field)
         if (is_float or (narrowed != array).any()) and (lost or not self.narrow):
-            raise ValueError(
-                f'it holds {array.dtype}. Call jax.config.update("jax_enable_x64", True)'
-                + (
-                    f", since {field} is beyond the range of {dtype}."
-                    if lost
-                    else f", or pass narrow=True to round it to {dtype}."
-                )
-            )
+            advice = f'it holds {array.dtype}. Call jax.config.update("jax_enable_x64", True)'
+            if lost:
+                raise ValueError(f"{advice}, since {field} is beyond the range of {dtype}.")
+            raise ValueError(f"{advice}, or pass narrow=True to round it to {dtype}.")
         return jnp.asarray(narrowed)
 
 

@@ -42,9 +42,8 @@ def shard_rows(
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must come from jax.make_mesh, but got {mesh!r:.60}.")
     axes = mesh.axis_names if axis is None else (as_option(axis, "axis", mesh.axis_names),)
-    if any(
-        mesh.local_mesh.shape[name] != size for name, size in mesh.shape.items() if name not in axes
-    ):
+    others = [name for name in mesh.axis_names if name not in axes]
+    if any(mesh.local_mesh.shape[name] != mesh.shape[name] for name in others):
         raise ValueError(
             f"Each process has rows of its own, so only the axis {axis!r} may run across "
             "processes. Make it the first axis of the mesh."

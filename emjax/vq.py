@@ -182,18 +182,10 @@ def _redraw(fit: KMeansFit, image: Array, weight: Array | None) -> QuantizedImag
     palette, (k, channels) = fit.model.centers, fit.model.centers.shape
     if not jnp.issubdtype(image.dtype, jnp.floating):
         palette = jnp.round(palette)
-    rows = Rows(
-        image.reshape(-1, channels).astype(palette.dtype),
-        None if weight is None else weight.astype(palette.dtype),
-    )
+    weight = None if weight is None else weight.astype(palette.dtype)
+    rows = Rows(image.reshape(-1, channels).astype(palette.dtype), weight)
     error = inertia_and_counts(rows, palette, fit.labels)[0] / rows.weights.sum()
-    bits = math.log2(k) + palette.size * 8 * image.dtype.itemsize / rows.n
+    bits = jnp.asarray(math.log2(k) + palette.size * 8 * image.dtype.itemsize / rows.n, error.dtype)
     palette = palette.astype(image.dtype)
-    return QuantizedImage(
-        palette[fit.labels].reshape(image.shape),
-        palette,
-        fit.labels.reshape(image.shape[:2]),
-        error,
-        jnp.asarray(bits, error.dtype),
-        fit.status,
-    )
+    redrawn, codes = palette[fit.labels].reshape(image.shape), fit.labels.reshape(image.shape[:2])
+    return QuantizedImage(redrawn, palette, codes, error, bits, fit.status)

@@ -4,13 +4,13 @@ import difflib
 import functools
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from emjax._base.linalg import MANTISSAS
 from emjax._base.records import is_concrete
@@ -63,7 +63,7 @@ def as_cluster_count(k: Any, n: int) -> int:
     return k
 
 
-def as_amount(value: Any, name: str, dtype: DTypeLike) -> Any:
+def as_amount(value: Any, name: str, dtype: DTypeLike) -> Array:
     """A number that is not negative, in one fixed type so that a new value does not recompile."""
     if not is_concrete(value):
         return _traced_scalar(value, name).astype(dtype)
@@ -72,17 +72,17 @@ def as_amount(value: Any, name: str, dtype: DTypeLike) -> Any:
         raise TypeError(f"{name} must be a single number, but got {value!r:.40}.")
     if not 0 <= amount < np.inf:
         raise ValueError(f"{name} must be finite and not negative, but got {value}.")
-    return amount.astype(dtype)
+    return cast(Array, amount.astype(dtype))  # JAX takes a NumPy array in place of its own
 
 
-def as_limit(value: Any, name: str) -> Any:
+def as_limit(value: Any, name: str) -> Array:
     """A whole number that fixes no shape, and so may be traced."""
     if is_concrete(value):
-        return np.int32(min(as_count(value, name, 0), np.iinfo(np.int32).max))
+        return cast(Array, np.int32(min(as_count(value, name, 0), np.iinfo(np.int32).max)))
     return _traced_scalar(value, name).astype(jnp.int32)
 
 
-def as_option(value: Any, name: str, options: Collection[str]) -> str:
+def as_option(value: object, name: str, options: Collection[str]) -> str:
     if isinstance(value, str) and value in options:
         return value
     close = difflib.get_close_matches(str(value).lower(), options, 1)
@@ -92,7 +92,7 @@ def as_option(value: Any, name: str, options: Collection[str]) -> str:
     )
 
 
-def as_precision(precision: Any) -> str:
+def as_precision(precision: object) -> str:
     return as_option(precision, "precision", MANTISSAS)
 
 
@@ -106,21 +106,20 @@ def as_columns(columns: Any, d: int | None = None) -> tuple[int, ...]:
     return numbers
 
 
-def check_model(model: Any, kind: type) -> None:
+def check_model(model: object, kind: type) -> None:
     if not isinstance(model, kind):
         remedy = "Pass fit.model." if hasattr(model, "model") else "The model precedes the data."
-        raise TypeError(
-            f"model must be a {kind.__name__}, but got {type(model).__name__}. {remedy}"
-        )
+        got = type(model).__name__
+        raise TypeError(f"model must be a {kind.__name__}, but got {got}. {remedy}")
 
 
-def _traced_scalar(value: Any, name: str) -> Array:
+def _traced_scalar(value: Array, name: str) -> Array:
     if jnp.ndim(value):
         raise TypeError(f"{name} must be a single number, but has shape {jnp.shape(value)}.")
     return value
 
 
-def as_positive(value: Any, name: str, dtype: DTypeLike) -> Any:
+def as_positive(value: Any, name: str, dtype: DTypeLike) -> Array:
     amount = as_amount(value, name, dtype)
     if is_concrete(amount) and not 0 < amount < np.inf:
         raise ValueError(f"{name} must be positive and finite in {dtype}, but got {value}.")
@@ -135,7 +134,7 @@ def as_setting(value: Any, name: str) -> float:
 
 
 def check_memory(
-    shape: tuple[int, int], dtype: DTypeLike, max_memory: Any, alternative: str
+    shape: tuple[int, int], dtype: DTypeLike, max_memory: int, alternative: str
 ) -> None:
     """Refuse an array over the limit before any work is done."""
     needed = shape[0] * shape[1] * np.dtype(dtype).itemsize
@@ -146,14 +145,13 @@ def check_memory(
         )
 
 
-def key_of(words: Any) -> Array:
-    return jax.random.wrap_key_data(words, impl=_THREEFRY)
+def key_of(words: ArrayLike) -> Array:
+    return jax.random.wrap_key_data(cast(Array, words), impl=_THREEFRY)
 
 
 def as_threefry(key: Array) -> Array:
     if str(jax.random.key_impl(key)) == _THREEFRY:
         return key
     # Its own bits would differ under `vmap`.
-    return functools.reduce(
-        jax.random.fold_in, jax.random.key_data(key), key_of(np.zeros(2, np.uint32))
-    )
+    zero = key_of(np.zeros(2, np.uint32))
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), zero)

@@ -1,6 +1,7 @@
 """Turn data, as people hold it, into arrays of the right type and shape.
 
-Everything here reads shapes and types alone, or host arrays: it compiles nothing.
+Everything here reads shapes and types alone, or host arrays: it compiles nothing. So a result that
+is typed `Array` may be a NumPy array, which JAX takes in place of its own.
 """
 
 import numbers
@@ -9,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
 from emjax._base.records import is_readable
@@ -28,7 +30,7 @@ def as_rows(
     x: Data,
     sample_weight: Data = None,
     *,
-    like: Any = None,
+    like: Array | jax.ShapeDtypeStruct | None = None,
     parallel: bool = False,
     pad: int = 0,
     name: str = "x",
@@ -46,7 +48,7 @@ def as_rows(
     on_host = np.asarray if pads else lambda array: array
     table = as_table(on_host(given), name)
     if like is not None:
-        _check_columns(table, like, name, was_vector=given.ndim == 1)
+        _check_columns(table.shape[1], like.shape, name, was_vector=given.ndim == 1)
     dtype = float_type(table) if like is None else float_type(table, like)
     weight = None
     if sample_weight is not None:
@@ -60,7 +62,7 @@ def as_rows(
     return rows.replace(x=_in_place_for_xla(table, dtype))
 
 
-def as_numeric(value: Data, name: str) -> Any:
+def as_numeric(value: Data, name: str) -> Array:
     """A JAX or NumPy array of real numbers, in which anything missing has become NaN."""
     if hasattr(value, "todense"):
         raise TypeError(f"{name} is a sparse matrix; emjax needs dense rows: {name}.toarray().")
@@ -79,7 +81,7 @@ def as_numeric(value: Data, name: str) -> Any:
     return array
 
 
-def as_table(array: Any, name: str) -> Any:
+def as_table(array: Data, name: str) -> Array:
     """Read a vector as one feature; refuse anything else that is not rows by columns."""
     if array.ndim not in (1, 2):
         raise ValueError(
@@ -92,7 +94,7 @@ def as_table(array: Any, name: str) -> Any:
     return array[:, None] if array.ndim == 1 else array
 
 
-def as_per_row(value: Data, name: str, n: int) -> Any:
+def as_per_row(value: Data, name: str, n: int) -> Array:
     array = as_numeric(value, name)
     if array.shape != (n,):
         raise ValueError(
@@ -101,7 +103,7 @@ def as_per_row(value: Data, name: str, n: int) -> Any:
     return array
 
 
-def as_labels(labels: Data, rows: Rows, k: int, least: int = 0) -> Any:
+def as_labels(labels: Data, rows: Rows, k: int, least: int = 0) -> Array:
     labels = as_per_row(labels, "labels", rows.n)
     if not jnp.issubdtype(labels.dtype, jnp.integer):
         raise TypeError(f"labels has type {labels.dtype}. Pass integers, such as assign gives.")
@@ -117,7 +119,7 @@ def as_labels(labels: Data, rows: Rows, k: int, least: int = 0) -> Any:
     return as_type(labels, np.int32)
 
 
-def present_mask(weight: Any, n: int) -> np.ndarray:
+def present_mask(weight: Array | np.ndarray | None, n: int) -> np.ndarray:
     """Which of n rows are present, on the host, from concrete weights or None."""
     return np.ones(n, bool) if weight is None else np.asarray(weight) > 0
 
@@ -128,7 +130,7 @@ def present_rows(rows: Rows) -> np.ndarray:
     return x if rows.weight is None else x[present_mask(rows.weight, rows.n)]
 
 
-def labels_in_range(labels: Any, rows: Rows, k: int, least: int = 0) -> Any:
+def labels_in_range(labels: Array, rows: Rows, k: int, least: int = 0) -> Array:
     return ~rows.shards.any(rows.present & ((labels < least) | (labels >= k)))
 
 
@@ -145,28 +147,28 @@ def as_square(rows: Rows, name: str) -> Rows:
     return rows.replace(x=(np if on_host else jnp).where(rows.weight[None] > 0, rows.x, 0))
 
 
-def float_type(*arrays: Any) -> np.dtype:
+def float_type(*arrays: Array | np.ndarray | jax.ShapeDtypeStruct) -> np.dtype:
     """The widest floating type among `arrays`, float32 at least; JAX's default if there is none."""
     sizes = [array.dtype.itemsize for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
 
 
-def as_type(array: Any, dtype: DTypeLike) -> Any:
+def as_type(array: Data, dtype: DTypeLike) -> Array:
     if array.dtype == dtype:
         return array
     with np.errstate(over="ignore"):  # the check of values reports the infinity, with its row
         return array.astype(dtype)
 
 
-def _in_place_for_xla(table: Any, dtype: np.dtype) -> Any:
-    if not isinstance(table, np.ndarray) or table.nbytes < LARGE_BYTES:
-        return as_type(table, dtype)
-    if (table.dtype == dtype and is_aligned(table)) or jax.default_backend() != "cpu":
-        return as_type(table, dtype)
-    return aligned_copy(table, dtype, len(table))
+def _in_place_for_xla(table: Array, dtype: np.dtype) -> Array:
+    if isinstance(table, np.ndarray) and table.nbytes >= LARGE_BYTES:
+        is_ready = table.dtype == dtype and is_aligned(table)
+        if not is_ready and jax.default_backend() == "cpu":
+            return aligned_copy(table, dtype, len(table))
+    return as_type(table, dtype)
 
 
-def _as_array(value: Data) -> Any:
+def _as_array(value: Data) -> Data:
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, np.ma.MaskedArray):
@@ -177,7 +179,7 @@ def _as_array(value: Data) -> Any:
         return jnp.asarray(value)
 
 
-def _from_objects(objects: np.ndarray, name: str, column_names: Any) -> np.ndarray:
+def _from_objects(objects: np.ndarray, name: str, column_names: Data) -> np.ndarray:
     if objects.ndim == 0:
         raise TypeError(f"{name} must be an array of numbers, not {objects.item()!r}.")
     kinds = set(map(type, objects.flat))
@@ -196,21 +198,18 @@ def _from_objects(objects: np.ndarray, name: str, column_names: Any) -> np.ndarr
     return np.array(values, np.float64).reshape(objects.shape)
 
 
-def _check_columns(table: Any, like: Any, name: str, was_vector: bool) -> None:
-    if like.ndim != 2:
+def _check_columns(d: int, shape: tuple[int, ...], name: str, was_vector: bool) -> None:
+    if len(shape) != 2:
         raise ValueError(
-            f"model has centres of shape {like.shape}, but they must be (k, features). "
+            f"model has centres of shape {shape}, but they must be (k, features). "
             "Use jax.vmap for a batch of models."
         )
-    if table.shape[1] != like.shape[1]:
+    if d != shape[1]:
         remedy = f"For a single row, pass {name}[None]." if was_vector else "Pass the same columns."
-        raise ValueError(
-            f"{name} has {table.shape[1]} columns, but the model has {like.shape[1]} features. "
-            + remedy
-        )
+        raise ValueError(f"{name} has {d} columns, but the model has {shape[1]} features. {remedy}")
 
 
-def _warn_if_spread_is_lost(table: np.ndarray, weight: Any, dtype: np.dtype) -> None:
+def _warn_if_spread_is_lost(table: np.ndarray, weight: Array | None, dtype: np.dtype) -> None:
     if weight is not None and is_readable(weight):
         index = np.flatnonzero(present_mask(weight, len(table)))
         sample = table[index[:: 1 + len(index) // _SAMPLED_ROWS]]

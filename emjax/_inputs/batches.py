@@ -29,7 +29,7 @@ class Batches:
         n: How many rows there are, once a pass has been made.
     """
 
-    pieces: Callable[[], Iterable[Any]]
+    pieces: Callable[[], Iterable[Data]]
     size: int
     d: int
     dtype: np.dtype
@@ -43,15 +43,14 @@ class Batches:
             raise ValueError("With batches, give the weights in each: (rows, weights).")
         if isinstance(source, Iterator):
             raise TypeError(_ONE_SHOT)
-        if isinstance(source, str | bytes) or not (
-            is_table or callable(source) or isinstance(source, Iterable)
-        ):
+        is_source = is_table or callable(source) or isinstance(source, Iterable)
+        if isinstance(source, str | bytes) or not is_source:
             raise TypeError(
                 f"source must be an array or batches, but got {source!r:.60}. For a .npy file, "
                 "pass numpy.load(path, mmap_mode='r')."
             )
         pieces = source if callable(source) else lambda: source
-        head: Any = source[:1] if is_table else next(filter(_has_rows, pieces()), [])
+        head: Data = source[:1] if is_table else next(filter(_has_rows, pieces()), [])
         first = _as_piece(head)
         size = max(1, _BATCH_BYTES // (first.d * first.dtype.itemsize))
         size = size if batch_size is None else as_count(batch_size, "batch_size")
@@ -61,7 +60,7 @@ class Batches:
         n = source.shape[0]
         weight = None if sample_weight is None else as_per_row(sample_weight, "sample_weight", n)
 
-        def slices() -> Iterator[Any]:
+        def slices() -> Iterator[Data]:
             for start in range(0, n, size):
                 x = source[start : start + size]
                 yield x if weight is None else (x, weight[start : start + size])
@@ -81,19 +80,17 @@ class Batches:
                 if count == self.size:
                     yield self._joined(held), count
                     held, count = [], 0
-        if (self.n is not None and total != self.n) or total == 0:
-            raise ValueError(
-                _ONE_SHOT
-                if total == 0
-                else f"source gave {self.n} rows, and then {total}. It must not change."
-            )
+        if total == 0:
+            raise ValueError(_ONE_SHOT)
+        if self.n not in (None, total):
+            raise ValueError(f"source gave {self.n} rows, and then {total}. It must not change.")
         self.n = total
         if count:
             spare = self.size - count
             padding = np.zeros((spare, self.d), self.dtype), np.zeros(spare, self.dtype)
             yield self._joined([*held, padding]), count
 
-    def _on_host(self, piece: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _on_host(self, piece: Data) -> tuple[np.ndarray, np.ndarray]:
         rows = _as_piece(piece)
         if rows.d != self.d:
             raise ValueError(f"A batch has {rows.d} columns, but the first had {self.d}.")
@@ -130,21 +127,21 @@ def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Row
     return as_rows(x, weight)
 
 
-def _copied(piece: Any) -> Any:
+def _copied(piece: Data) -> Data:
     """A source may fill the same buffer again while its last batch is still in use."""
     if isinstance(piece, tuple):
         return tuple(map(_copied, piece))
     return np.array(piece) if hasattr(piece, "shape") and not hasattr(piece, "todense") else piece
 
 
-def _has_rows(piece: Any) -> bool:
+def _has_rows(piece: Data) -> bool:
     x = piece[0] if isinstance(piece, tuple) and piece else piece
     if not hasattr(x, "__len__"):
         raise TypeError(f"source must give batches of rows, but gave {x!r:.40}. Make it an array.")
     return len(x) > 0
 
 
-def _as_piece(piece: Any) -> Rows:
+def _as_piece(piece: Data) -> Rows:
     if isinstance(piece, list) and piece and not np.ndim(piece[0]):
         raise TypeError("source is a list of rows, not of batches. Pass numpy.asarray(source).")
     if isinstance(piece, tuple) and len(piece) != 2:

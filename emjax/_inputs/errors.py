@@ -52,8 +52,7 @@ def raise_invalid(
             "rows, or give them sample_weight 0."
         )
     for other, tree in others.items():
-        leaves = [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf)]
-        if not all(np.isfinite(leaf).all() for leaf in leaves):
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree) if is_float(leaf)):
             raise_invalid_model(other)
     if not present.any():
         raise ValueError("sample_weight is zero for all rows. Give some rows a positive weight.")

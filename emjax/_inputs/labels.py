@@ -1,7 +1,6 @@
 """Labels of any kind, as numbers from 0."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,8 +35,8 @@ class Groups:
 
 
 def as_groups(
-    labels: Data, name: str, n: int | None, weight: Any, k: int | None = None
-) -> tuple[Groups, Any]:
+    labels: Data, name: str, n: int | None, weight: Array | None, k: int | None = None
+) -> tuple[Groups, Data]:
     """The groups of the rows that are present, and their labels. Under a trace, k bounds them."""
     if hasattr(labels, "labels"):
         raise TypeError(f"{name} is the result of a fit. Pass fit.labels.")
@@ -49,9 +48,8 @@ def as_groups(
         )
     k = None if k is None else as_count(k, "k")
     if not is_concrete((labels, weight)):
-        if labels.dtype.kind in "OUST" or (
-            isinstance(labels, np.ndarray) and k is None and (labels == labels).all()
-        ):
+        is_known = isinstance(labels, np.ndarray) and k is None
+        if labels.dtype.kind in "OUST" or (is_known and (labels == labels).all()):
             return as_groups(labels, name, n, None, k)
         return _traced_groups(labels, gathered(weight), k or len(labels))
     present = present_mask(weight, len(labels))
@@ -73,7 +71,7 @@ def _is_missing(labels: np.ndarray) -> np.ndarray:
 
 
 @functools.partial(jit, static_argnames="slots")
-def _traced_groups(labels: Any, weight: Any, slots: int) -> tuple[Groups, Array]:
+def _traced_groups(labels: Array, weight: Array | None, slots: int) -> tuple[Groups, Array]:
     if weight is not None:
         labels = jnp.where(weight > 0, labels, jnp.asarray(labels)[jnp.argmax(weight)])
     names, codes = jnp.unique(labels, return_inverse=True, size=len(labels), fill_value=0)

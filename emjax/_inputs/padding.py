@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import core
 from jax.typing import DTypeLike
 
@@ -32,9 +33,9 @@ def is_eager(tree: Any) -> bool:
     return jax.default_backend() == "cpu" and is_concrete(tree)
 
 
-def can_pad(*given: Any) -> bool:
+def can_pad(*given: object) -> bool:
     """Not arrays that are on a mesh, or that are large and would not be copied otherwise."""
-    arrays = [own for own in given if isinstance(own, jax.Array)]
+    arrays = [own for own in given if isinstance(own, Array)]
     return is_eager(arrays) and all(_is_whole(own) and own.nbytes < LARGE_BYTES for own in arrays)
 
 
@@ -51,22 +52,24 @@ def rounded_up(n: int, width: int) -> int:
     return n + -n % (1 << max(0, bits - 4))
 
 
-def padded(rows: Rows, length: int, dtype: DTypeLike | None = None, like: Any = None) -> Rows:
+def padded(
+    rows: Rows, length: int, dtype: DTypeLike | None = None, like: Array | None = None
+) -> Rows:
     """Rows that are where `like` is, by default x."""
     dtype, like = np.dtype(dtype or rows.dtype), rows.x if like is None else like
     weight = np.zeros(length, dtype)
     weight[: rows.n] = 1 if rows.weight is None else rows.weight
-    arrays: Any = aligned_copy(np.asarray(rows.x), dtype, length), weight, np.int32(rows.n)
-    x, weight, count = _placed(arrays, like) if isinstance(like, jax.Array) else arrays
+    arrays = aligned_copy(np.asarray(rows.x), dtype, length), weight, np.int32(rows.n)
+    x, weight, count = _placed(arrays, like)
     return rows.replace(x=x, weight=weight, count=count, only_padded=rows.weight is None)
 
 
-def extended(array: Any, length: int, fill: float | None = None) -> Any:
+def extended(array: Array, length: int, fill: float | None = None) -> Array:
     """More entries, which hold `fill`, or else repeat the last."""
     longer = np.asarray(array).take(np.arange(length), 0, mode="clip")
     if fill is not None:
         longer[len(array) :] = fill
-    return _placed(longer, array) if isinstance(array, jax.Array) else longer
+    return _placed(longer, array)
 
 
 def trimmed(array: Any, length: int) -> Any:
@@ -77,11 +80,13 @@ def trimmed(array: Any, length: int) -> Any:
     return array[:length]
 
 
-def _is_whole(array: jax.Array) -> bool:
+def _is_whole(array: Array) -> bool:
     return array.sharding.num_devices == 1 and not isinstance(array.sharding, jax.NamedSharding)
 
 
-def _placed(tree: Any, like: jax.Array) -> Any:
+def _placed(tree: Any, like: Array | np.ndarray) -> Any:
+    if not isinstance(like, Array):
+        return tree
     return jax.device_put(tree, like.sharding if like.committed else None)
 
 

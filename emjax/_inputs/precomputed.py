@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jax import Array
 from emjax._base.records import is_concrete, is_readable
 from emjax._base.rows import Rows
 from emjax._base.status import warn
-from emjax._inputs.arrays import as_square, present_mask
+from emjax._inputs.arrays import Data, as_square, present_mask
 
 _NOISE = 1e-5  # of the largest entry
 _LEAST_SUSPECT, _SAMPLE = 5, 32  # rows
@@ -32,7 +31,7 @@ class NotNegative:
         return f"Precomputed {self.what} must be finite and not negative. "
 
 
-def expanded(x: Any) -> Any:
+def expanded(x: Data) -> Data:
     """The square matrix of a vector in SciPy's condensed form; anything else as it is."""
     if x.ndim != 1:
         return x
@@ -54,9 +53,8 @@ def as_not_negative(rows: Rows, name: str, what: str) -> Rows:
     rows = as_square(rows, name).replace(domain=NotNegative(what))
     if is_readable(rows) and np.asarray(rows.x).min() >= 0:
         return rows
-    xp: Any = (
-        np if all(isinstance(own, np.ndarray | None) for own in (rows.x, rows.weight)) else jnp
-    )
+    on_host = all(isinstance(own, np.ndarray | None) for own in (rows.x, rows.weight))
+    xp = np if on_host else jnp
     counted = rows.x if rows.weight is None else xp.where(rows.weight[:, None] > 0, rows.x, 0)
     is_noise = (rows.x < 0) & (rows.x >= -_NOISE * xp.nanmax(counted))
     return rows.replace(x=xp.where(is_noise, 0, rows.x))
@@ -76,13 +74,13 @@ def as_distances(rows: Rows) -> Rows:
     return rows
 
 
-def is_lopsided(matrix: Any) -> Any:
+def is_lopsided(matrix: Array | np.ndarray) -> Array | np.ndarray:
     noise = _NOISE * matrix.max()
     lopsided = abs(matrix - matrix.T) > 1e-3 * matrix + noise
     return lopsided | (matrix.diagonal() > noise)[None]
 
 
-def warn_if_distances(x: Any) -> None:
+def warn_if_distances(x: Array) -> None:
     """For an x that is about to be read as rows. Only its first few are looked at."""
     n = _side(len(x)) if x.ndim == 1 else len(x) if x.shape[0] == x.shape[1] else None
     if n is None or n < _LEAST_SUSPECT or not is_readable(x):

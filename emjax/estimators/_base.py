@@ -12,15 +12,17 @@ from jax import Array
 from jax.typing import DTypeLike
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from emjax._base.rows import Rows
 from emjax._base.status import CATEGORIES, ConvergenceWarning
 from emjax._inputs.arguments import as_count, key_of
-from emjax._inputs.arrays import as_per_row
+from emjax._inputs.arrays import Data, as_per_row
 from emjax._inputs.errors import check_weights
 from emjax._inputs.padding import padded, rounded_up
+
+Seed = int | np.random.RandomState | None
 
 _LEAST_PADDED, _ROW_COST = 128, 2**16
 
@@ -29,7 +31,7 @@ _CHECKING = threading.RLock()
 
 
 class Estimator(BaseEstimator):
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = self._is_precomputed()
         if tags.transformer_tags is not None:
@@ -40,7 +42,7 @@ class Estimator(BaseEstimator):
         kinds = (getattr(self, name, None) for name in ("metric", "affinity"))
         return any(isinstance(kind, str) and kind.startswith("precomputed") for kind in kinds)
 
-    def _rows(self, x: Any, *, fitting: bool, least: int = 1) -> np.ndarray:
+    def _rows(self, x: Data, *, fitting: bool, least: int = 1) -> np.ndarray:
         if not fitting:
             check_is_fitted(self)
         types = [np.float64, np.float32]
@@ -66,7 +68,7 @@ class Estimator(BaseEstimator):
         self,
         function: Callable[..., Any],
         x: np.ndarray,
-        sample_weight: Any = None,
+        sample_weight: Data = None,
         pad: bool = False,
         quiet: bool = False,
     ) -> Any:
@@ -74,13 +76,13 @@ class Estimator(BaseEstimator):
         n, weight = len(x), as_weights(sample_weight, x)
         if pad and not self._is_precomputed():
             rows = padded(Rows(x, weight), rounded_up(max(n, _LEAST_PADDED), _ROW_COST))  # type: ignore[arg-type]
-            x, weight = np.asarray(rows.x), rows.weight
+            x, weight = np.asarray(rows.x), np.asarray(rows.weight)
             x[n:] = x[n - 1]  # a metric need not be finite at zero
         with as_scikit_learn(x.dtype, quiet):
             return jax.tree.map(np.array, function(x, sample_weight=weight))
 
 
-def as_weights(sample_weight: Any, x: np.ndarray) -> Any:
+def as_weights(sample_weight: Data, x: np.ndarray) -> np.ndarray | None:
     """None, or checked weights, (n,). A single number is every row's."""
     if sample_weight is None:
         return None

@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from emjax import kmeans, mixture
 from emjax._base.status import PrecisionWarning, warn
+from emjax._inputs.arrays import Data
 from emjax.mixture.internal import STRUCTURES, Dense
 
 
-def from_sklearn(estimator: Any) -> kmeans.KMeans | mixture.Mixture:
+def from_sklearn(estimator: BaseEstimator) -> kmeans.KMeans | mixture.Mixture:
     """The emjax model of a fitted `KMeans` or `GaussianMixture`, scikit-learn's or this module's.
 
     The counts of a k-means model are those of its `labels_`. Without `jax_enable_x64`, float64 is
@@ -26,7 +28,7 @@ def from_sklearn(estimator: Any) -> kmeans.KMeans | mixture.Mixture:
         [[1.0]]
     """
     check_is_fitted(estimator)
-    model: Any
+    model: kmeans.KMeans | mixture.Mixture
     if hasattr(estimator, "bisecting_strategy"):
         raise TypeError(
             "A BisectingKMeans labels rows by its tree, and a k-means model by the nearest centre, "
@@ -36,9 +38,8 @@ def from_sklearn(estimator: Any) -> kmeans.KMeans | mixture.Mixture:
         model, centers = mixture_of(estimator), estimator.means_
     elif hasattr(estimator, "inertia_") and not hasattr(estimator, "medoid_indices_"):
         centers = estimator.cluster_centers_
-        counts: Any = np.bincount(
-            getattr(estimator, "labels_", np.zeros(0, int)), minlength=len(centers)
-        )
+        labels = getattr(estimator, "labels_", np.zeros(0, int))
+        counts: Data = np.bincount(labels, minlength=len(centers))
         model = kmeans.KMeans(centers, counts.astype(centers.dtype))
     else:
         raise TypeError(f"Pass a KMeans or a GaussianMixture, not a {type(estimator).__name__}.")
@@ -51,7 +52,7 @@ def from_sklearn(estimator: Any) -> kmeans.KMeans | mixture.Mixture:
     return jax.tree.map(jnp.asarray, model)
 
 
-def to_sklearn(model: Any, *, dtype: DTypeLike = np.float64) -> Any:
+def to_sklearn(model: Any, *, dtype: DTypeLike = np.float64) -> BaseEstimator:
     """A fitted scikit-learn estimator from a k-means or Gaussian model, or its fit.
 
     It is in `dtype`. scikit-learn's `KMeans.predict` takes only rows of that type.
@@ -92,14 +93,15 @@ def to_sklearn(model: Any, *, dtype: DTypeLike = np.float64) -> Any:
     return estimator
 
 
-def mixture_of(estimator: Any, dtype: DTypeLike | None = None) -> mixture.Mixture:
+def mixture_of(estimator: BaseEstimator, dtype: DTypeLike | None = None) -> mixture.Mixture:
     parts = estimator.weights_, estimator.means_, estimator.covariances_
     weights, means, covariances = (part.astype(dtype or parts[1].dtype) for part in parts)
     components = mixture.GaussianComponents(means, covariances)
     return mixture.Mixture(weights, components, mixture.Gaussian(estimator.covariance_type))
 
 
-def set_mixture(estimator: Any, model: Any) -> None:
+def set_mixture(estimator: BaseEstimator, model: mixture.Mixture) -> None:
+    assert isinstance(model.family, mixture.Gaussian)
     covariances, kind = model.components.covariances, model.family.covariance
     estimator.weights_ = model.weights / model.weights.sum()
     estimator.means_, estimator.covariances_ = model.components.means, covariances
@@ -109,6 +111,6 @@ def set_mixture(estimator: Any, model: Any) -> None:
     estimator.precisions_cholesky_ = np.triu(factors) if dense else factors
 
 
-def inverted(matrices: Any, covariance_type: str) -> np.ndarray:
+def inverted(matrices: Data, covariance_type: str) -> np.ndarray:
     dense = isinstance(STRUCTURES[covariance_type].form, Dense)
     return np.linalg.inv(matrices) if dense else 1 / np.asarray(matrices)

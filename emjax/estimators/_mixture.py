@@ -1,18 +1,22 @@
 """The Gaussian mixture."""
 
+from collections.abc import Callable
 from functools import partial
 from itertools import islice
 from typing import Any, Self
 
 import jax
 import numpy as np
+from jax import Array
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
 from emjax import gmm
 from emjax._inputs.arguments import as_amount, as_count, as_option
-from emjax.estimators._base import Estimator, as_scikit_learn, as_weights
+from emjax._inputs.arrays import Data
+from emjax.estimators._base import Estimator, Seed, as_scikit_learn, as_weights
 from emjax.estimators._convert import inverted, mixture_of, set_mixture
+from emjax.mixture import Mixture, MixtureFit
 
 _STARTS = {
     "kmeans": "kmeans",
@@ -47,10 +51,10 @@ class GaussianMixture(DensityMixin, Estimator):
         max_iter: int = 100,
         n_init: int = 1,
         init_params: str = "kmeans",
-        weights_init: Any = None,
-        means_init: Any = None,
-        precisions_init: Any = None,
-        random_state: Any = None,
+        weights_init: Data = None,
+        means_init: Data = None,
+        precisions_init: Data = None,
+        random_state: Seed = None,
         warm_start: bool = False,
         verbose: int = 0,
         verbose_interval: int = 10,
@@ -61,11 +65,11 @@ class GaussianMixture(DensityMixin, Estimator):
         self.precisions_init, self.random_state = precisions_init, random_state
         self.warm_start, self.verbose, self.verbose_interval = warm_start, verbose, verbose_interval
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
         self.fit_predict(X, sample_weight=sample_weight)
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+    def fit_predict(self, X: Data, y: Data = None, sample_weight: Data = None) -> np.ndarray:
         x = self._rows(X, fitting=True, least=2)
         k, weight = self._count("n_components", x), as_weights(sample_weight, x)
         total = len(x) if weight is None else weight.sum()
@@ -78,22 +82,22 @@ class GaussianMixture(DensityMixin, Estimator):
         self.lower_bounds_ = (fit.history[: self.n_iter_] / total).tolist()
         return fit.labels
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         return self._ask(gmm.predict, X)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Data) -> np.ndarray:
         return self._ask(gmm.predict_proba, X)
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: Data) -> np.ndarray:
         return self._ask(gmm.log_prob, X)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Data, y: Data = None) -> float:
         return float(self.score_samples(X).mean(dtype=np.float64))
 
-    def bic(self, X: Any) -> float:
+    def bic(self, X: Data) -> float:
         return float(self._ask(gmm.bic, X))
 
-    def aic(self, X: Any) -> float:
+    def aic(self, X: Data) -> float:
         return float(self._ask(gmm.aic, X))
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -101,34 +105,30 @@ class GaussianMixture(DensityMixin, Estimator):
         with as_scikit_learn(self.means_.dtype):
             return jax.tree.map(np.array, gmm.sample(self._key(), mixture_of(self), n_samples))
 
-    def _has_settled(self, x: np.ndarray, weight: Any, total: float) -> bool:
+    def _has_settled(self, x: np.ndarray, weight: np.ndarray | None, total: float) -> bool:
         """Whether the last update of the fit before a warm start gained less than `tol`."""
         if not (self.warm_start and getattr(self, "lower_bounds_", None) and self.max_iter):
             return False
         now = self._call(partial(gmm.log_likelihood, mixture_of(self, x.dtype)), x, weight)
         return bool(abs(now / total - self.lower_bounds_[-1]) < as_amount(self.tol, "tol", float))
 
-    def _fit(self, x: np.ndarray, k: int, max_iter: int, sample_weight: np.ndarray | None) -> Any:
+    def _fit(self, x: np.ndarray, k: int, max_iter: int, sample_weight: Data) -> MixtureFit:
         init = _STARTS[as_option(self.init_params, "init_params", _STARTS)]
         kind, precisions = self.covariance_type, self.precisions_init
-        options: Any = {
-            "covariance": kind,
-            "reg_covar": self.reg_covar,
-            "sample_weight": sample_weight,
-        }
         spreads = None if precisions is None else inverted(precisions, kind)
         given = [self.weights_init, self.means_init, spreads]
         known = sum(part is not None for part in given)
+        options = {"covariance": kind, "reg_covar": self.reg_covar, "sample_weight": sample_weight}
 
-        def fit_from(key: jax.Array, start: Any) -> Any:
-            settings: Any = {"n_init": self.n_init, "max_iter": max_iter, "tol": self.tol}
-            settings |= {"history": True, "progress": bool(self.verbose)}
+        def fit_from(key: Array, start: str | Mixture) -> MixtureFit:
+            settings: dict[str, Any] = {"n_init": self.n_init, "max_iter": max_iter}
+            settings |= {"tol": self.tol, "history": True, "progress": bool(self.verbose)}
             return gmm.fit(key, x, k, init=start, **settings, **options)
 
-        def completed(key: jax.Array) -> Any:
-            own = (
-                given if known == 3 else jax.tree.leaves(gmm.init(key, x, k, init=init, **options))
-            )
+        def completed(key: Array) -> Mixture:
+            own = given
+            if known < 3:
+                own = jax.tree.leaves(gmm.init(key, x, k, init=init, **options))
             parts = [b if a is None else a for a, b in zip(given, own, strict=True)]
             return gmm.from_parameters(*parts, covariance=kind)
 
@@ -139,6 +139,6 @@ class GaussianMixture(DensityMixin, Estimator):
         keys = islice(self._keys(), 1 if known == 3 else as_count(self.n_init, "n_init"))
         return max((fit_from(key, completed(key)) for key in keys), key=lambda fit: fit.objective)
 
-    def _ask(self, query: Any, x: Any) -> np.ndarray:
+    def _ask(self, query: Callable[..., Array], x: Data) -> np.ndarray:
         x = self._rows(x, fitting=False)
         return self._call(partial(query, mixture_of(self, x.dtype)), x)

@@ -1,45 +1,49 @@
 """k-means and k-medoids."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, Self
 
-import jax
 import numpy as np
+from jax import Array
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 from sklearn.utils import check_random_state
 
 from emjax import kmeans, kmedoids
+from emjax._base.records import cast
 from emjax._inputs.arguments import as_count
+from emjax._inputs.arrays import Data
 from emjax._kernels.pairs.metric import all_pairs
-from emjax.estimators._base import Estimator, as_weights
+from emjax._kernels.pairs.space import Distance
+from emjax.estimators._base import Estimator, Seed, as_weights
 
 _CALLS_OF_INIT = 10
 
 
 class _Centered(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
     cluster_centers_: np.ndarray
+    _power = 1  # of the distances, in the objective
 
     @property
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Data, y: Data = None, sample_weight: Data = None) -> float:
         """Minus the objective on X."""
-        costs = np.asarray(self._costs(np.asarray(self._distances(X), np.float64).min(1)))
+        costs = np.asarray(self._distances(X), np.float64).min(1) ** self._power
         weight = as_weights(sample_weight, costs)
         return -float(costs.sum() if weight is None else costs @ weight)
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: Data) -> np.ndarray:
         """The distance from each row to each centre, (n, k)."""
         return self._distances(X)
 
-    def _distances(self, x: Any) -> np.ndarray:
+    def _distances(self, x: Data) -> np.ndarray:
         raise NotImplementedError
 
-    def _costs(self, distances: np.ndarray) -> np.ndarray:
-        return distances
+    def _limits(self) -> dict[str, Any]:
+        return {"n_init": None if self.n_init == "auto" else self.n_init, "max_iter": self.max_iter}
 
 
 class KMeans(_Centered):
@@ -54,16 +58,18 @@ class KMeans(_Centered):
         [[0.5], [8.5]]
     """
 
+    _power = 2
+
     def __init__(
         self,
         n_clusters: int = 8,
         *,
-        init: Any = "k-means++",
+        init: str | Data | Callable[..., Data] = "k-means++",
         n_init: int | str = "auto",
         max_iter: int = 300,
         tol: float = 1e-4,
         verbose: int = 0,
-        random_state: Any = None,
+        random_state: Seed = None,
         copy_x: bool = True,
         algorithm: str = "lloyd",
     ) -> None:
@@ -71,16 +77,12 @@ class KMeans(_Centered):
         self.max_iter, self.tol, self.verbose = max_iter, tol, verbose
         self.random_state, self.copy_x, self.algorithm = random_state, copy_x, algorithm
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
         x = self._rows(X, fitting=True)
         k = self._count("n_clusters", x)
-        options: dict[str, Any] = {
-            "n_init": None if self.n_init == "auto" else self.n_init,
-            "algorithm": "lloyd" if self.algorithm == "elkan" else self.algorithm,
-            "max_iter": self.max_iter,
-            "tol": self.tol,
-            "progress": bool(self.verbose),
-        }
+        algorithm = "lloyd" if self.algorithm == "elkan" else self.algorithm
+        options = self._limits()
+        options |= {"algorithm": algorithm, "tol": self.tol, "progress": bool(self.verbose)}
         fits = (
             self._call(partial(kmeans.fit, key, k=k, init=init, **options), x, sample_weight)
             for init, key in zip(self._starts(x, k), self._keys(), strict=False)
@@ -90,30 +92,26 @@ class KMeans(_Centered):
         self.inertia_, self.n_iter_ = float(fit.inertia), int(fit.n_iter)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         """The nearest centre of each row, (n,)."""
         return self._ask(kmeans.assign, X)
 
-    def _starts(self, x: np.ndarray, k: int) -> Iterator[Any]:
+    def _starts(self, x: np.ndarray, k: int) -> Iterator[Data]:
         if not callable(self.init):
             yield self.init
             return
         random = check_random_state(self.random_state)
         is_named = "random_state" in inspect.signature(self.init).parameters
-        for _ in range(
-            as_count(_CALLS_OF_INIT if self.n_init == "auto" else self.n_init, "n_init")
-        ):
+        calls = as_count(_CALLS_OF_INIT if self.n_init == "auto" else self.n_init, "n_init")
+        for _ in range(calls):
             yield self.init(x, k, random_state=random) if is_named else self.init(x, k, random)
 
-    def _distances(self, x: Any) -> np.ndarray:
+    def _distances(self, x: Data) -> np.ndarray:
         return self._ask(kmeans.transform, x)
 
-    def _costs(self, distances: np.ndarray) -> np.ndarray:
-        return distances**2
-
-    def _ask(self, query: Any, x: Any) -> np.ndarray:
+    def _ask(self, query: Callable[..., Array], x: Data) -> np.ndarray:
         x = self._rows(x, fitting=False)
-        centers: Any = self.cluster_centers_.astype(x.dtype)
+        centers: Data = self.cluster_centers_.astype(x.dtype)
         return self._call(partial(query, kmeans.KMeans(centers, 0 * centers[:, 0])), x)
 
 
@@ -130,44 +128,36 @@ class KMedoids(_Centered):
         self,
         n_clusters: int = 8,
         *,
-        metric: Any = "euclidean",
-        init: Any = "k-means++",
+        metric: Distance = "euclidean",
+        init: str | Data | Callable[..., Data] = "k-means++",
         n_init: int | str = "auto",
         max_iter: int = 300,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_clusters, self.metric, self.init = n_clusters, metric, init
         self.n_init, self.max_iter, self.random_state = n_init, max_iter, random_state
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
         x = self._rows(X, fitting=True)
-        options = {"metric": self.metric, "init": self.init, "max_iter": self.max_iter}
-        options |= {
-            "k": self._count("n_clusters", x),
-            "n_init": None if self.n_init == "auto" else self.n_init,
-        }
-        fit = self._call(partial(kmedoids.fit, self._key(), **options), x, sample_weight, pad=True)
+        k = self._count("n_clusters", x)
+        fit_to = partial(kmedoids.fit, self._key(), k=k, metric=self.metric, init=self.init)
+        fit = self._call(partial(fit_to, **self._limits()), x, sample_weight, pad=True)
         self.medoid_indices_, self.cluster_centers_ = fit.medoids, fit.model.centers
-        self.labels_ = fit.labels[: len(x)]
-        self.inertia_ = float(fit.cost)
-        self.n_iter_ = int(fit.n_iter)
-        self._metric = fit.model.metric
+        self.labels_, self._metric = fit.labels[: len(x)], fit.model.metric
+        self.inertia_, self.n_iter_ = float(fit.cost), int(fit.n_iter)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         """The nearest medoid of each row, (n,)."""
         return self._distances(X).argmin(1).astype(np.int32)
 
-    def _distances(self, x: Any) -> np.ndarray:
+    def _distances(self, x: Data) -> np.ndarray:
         x = self._rows(x, fitting=False)
         if self._is_precomputed():
             return x[:, self.medoid_indices_]
-        centers, metric = jax.tree.map(
-            lambda v: v.astype(x.dtype), (self.cluster_centers_, self._metric)
-        )
-        found = self._call(lambda x, sample_weight: all_pairs(metric, x, centers), x, pad=True)[
-            : len(x)
-        ]
+        centers, metric = cast((self.cluster_centers_, self._metric), x.dtype)
+        found = self._call(lambda x, sample_weight: all_pairs(metric, x, centers), x, pad=True)
+        found = found[: len(x)]
         for row in np.flatnonzero(~np.isfinite(found).all(1))[:1]:
             raise ValueError(f"Row {row} of X has no finite distance under metric={self.metric!r}.")
         return found

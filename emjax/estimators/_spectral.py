@@ -1,14 +1,17 @@
 """Spectral clustering."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from jax import Array
 from sklearn.base import ClusterMixin
 
 from emjax import kmeans, spectral
 from emjax._inputs.arguments import as_count, as_option, as_positive
-from emjax.estimators._base import Estimator
+from emjax._inputs.arrays import Data
+from emjax.estimators._base import Estimator, Seed
 from emjax.spectral.internal import by_pivots, by_rotation, fit_built
 
 _OWN_AFFINITIES = ("local_scaling", "nearest_neighbors", "precomputed")
@@ -32,10 +35,10 @@ class SpectralClustering(ClusterMixin, Estimator):
         *,
         eigen_solver: str | None = None,
         n_components: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         n_init: int = 10,
         gamma: float = 1.0,
-        affinity: Any = "rbf",
+        affinity: str | Callable[..., float] = "rbf",
         n_neighbors: int = 10,
         eigen_tol: float | str = "auto",
         assign_labels: str = "kmeans",
@@ -51,7 +54,7 @@ class SpectralClustering(ClusterMixin, Estimator):
         self.degree, self.coef0, self.kernel_params = degree, coef0, kernel_params
         self.n_components, self.assign_labels, self.verbose = n_components, assign_labels, verbose
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Data, y: Data = None) -> Self:
         x = self._rows(X, fitting=True, least=2)
         k, (x, options) = self._count("n_clusters", x), self._graph_input(x)
         is_given = options["affinity"] == "precomputed"
@@ -75,11 +78,12 @@ class SpectralClustering(ClusterMixin, Estimator):
 
         own = {} if callable(kind) else {n: getattr(self, n) for n in ("gamma", "degree", "coef0")}
         own = {**(self.kernel_params or {}), **own}
-        return pairwise_kernels(x, metric=kind, filter_params=True, **own), {
-            "affinity": "precomputed"
-        }
+        matrix = pairwise_kernels(x, metric=kind, filter_params=True, **own)
+        return matrix, {"affinity": "precomputed"}
 
-    def _fit(self, x: np.ndarray, k: int, options: Any, sample_weight: Any) -> Any:
+    def _fit(
+        self, x: np.ndarray, k: int, options: dict[str, Any], sample_weight: Data
+    ) -> tuple[Array, spectral.Graph]:
         way = as_option(self.assign_labels, "assign_labels", ("kmeans", "discretize", "cluster_qr"))
         width = k if self.n_components is None else as_count(self.n_components, "n_components")
         key, graph = self._key(), spectral.graph(x, sample_weight=sample_weight, **options)
@@ -95,10 +99,10 @@ class SpectralClustering(ClusterMixin, Estimator):
         return by_pivots(points) if way == "cluster_qr" else by_rotation(key, points), graph
 
 
-def _matrix_of(graph: Any, n: int) -> Any:
+def _matrix_of(graph: spectral.Graph, n: int) -> Data:
     """As scikit-learn has it, with each row's link to itself."""
     if graph.neighbors is None:
-        matrix = graph.values[:n, :n]
+        matrix = np.asarray(graph.values[:n, :n])
         np.fill_diagonal(matrix, 1)
         return matrix
     from scipy.sparse import csr_array, eye_array

@@ -9,6 +9,8 @@ from sklearn.utils.validation import check_memory
 
 from emjax import dbscan, hierarchical, pairwise
 from emjax._inputs.arguments import as_amount
+from emjax._inputs.arrays import Data
+from emjax._kernels.pairs.space import Distance
 from emjax.estimators._base import Estimator, as_scikit_learn, as_weights
 
 _NEGLIGIBLE = 1e-20
@@ -31,7 +33,7 @@ class DBSCAN(ClusterMixin, Estimator):
         eps: float = 0.5,
         *,
         min_samples: int = 5,
-        metric: Any = "euclidean",
+        metric: Distance = "euclidean",
         metric_params: dict[str, Any] | None = None,
         algorithm: str = "auto",
         leaf_size: int = 30,
@@ -42,7 +44,7 @@ class DBSCAN(ClusterMixin, Estimator):
         self.metric_params = metric_params
         self.algorithm, self.leaf_size, self.n_jobs = algorithm, leaf_size, n_jobs
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
         x = self._rows(X, fitting=True)
         points, metric, p = self._measured(x)
         fit_to = partial(dbscan.fit, eps=self.eps, min_samples=self.min_samples, metric=metric, p=p)
@@ -54,7 +56,7 @@ class DBSCAN(ClusterMixin, Estimator):
         self.components_ = x[self.core_sample_indices_]
         return self
 
-    def _measured(self, x: np.ndarray) -> tuple[np.ndarray, Any, float | None]:
+    def _measured(self, x: np.ndarray) -> tuple[np.ndarray, Distance, float | None]:
         """The rows, the metric and p that `metric_params` stands for."""
         metric, p, options = self.metric, None, dict(self.metric_params or {})
         if callable(metric):
@@ -86,7 +88,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         self,
         n_clusters: int | None = 2,
         *,
-        metric: Any = "euclidean",
+        metric: Distance = "euclidean",
         memory: Any = None,
         compute_full_tree: str | bool = "auto",
         linkage: str = "ward",
@@ -97,7 +99,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         self.compute_full_tree, self.compute_distances = compute_full_tree, compute_distances
         self.distance_threshold, self.memory = distance_threshold, memory
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Data, y: Data = None) -> Self:
         x = self._rows(X, fitting=True, least=2)
         if (self.n_clusters is None) == (self.distance_threshold is None):
             raise ValueError("Exactly one of n_clusters and distance_threshold must be None.")

@@ -3,10 +3,12 @@
 A row whose `sample_weight` is 0 need not be finite; its code is then NaN.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from emjax import kmeans, mixture, soft_kmeans
 from emjax._base.control import jit
@@ -29,8 +31,10 @@ def one_hot(model: KMeans | Mixture, x: Data, *, sample_weight: Data = None) -> 
         [[1.0, 0.0], [0.0, 1.0]]
     """
     if isinstance(model, Mixture):
-        return _indicators(mixture.predict(model, x, sample_weight=sample_weight), model.weights)
-    return _indicators(kmeans.assign(model, x, sample_weight=sample_weight), model.counts)
+        labels, sizes = mixture.predict(model, x, sample_weight=sample_weight), model.weights
+    else:
+        labels, sizes = kmeans.assign(model, x, sample_weight=sample_weight), model.counts
+    return _indicators(labels, len(sizes), sizes.dtype)
 
 
 def soft(
@@ -52,12 +56,9 @@ def soft(
             raise ValueError("A mixture has its own spreads, so beta has no meaning. Leave it out.")
         return mixture.predict_proba(model, x, sample_weight=sample_weight)
     check_model(model, KMeans)
-    beta = as_positive(
-        getattr(model, "beta", 1) if beta is None else beta, "beta", model.centers.dtype
-    )
-    return soft_kmeans.predict_proba(
-        SoftKMeans(model.centers, model.counts, beta), x, sample_weight=sample_weight
-    )
+    beta = getattr(model, "beta", 1) if beta is None else beta
+    model = SoftKMeans(model.centers, model.counts, as_positive(beta, "beta", model.centers.dtype))
+    return soft_kmeans.predict_proba(model, x, sample_weight=sample_weight)
 
 
 def triangle(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
@@ -73,9 +74,9 @@ def triangle(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     return _below_the_mean(kmeans.transform(model, x, sample_weight=sample_weight))
 
 
-@jit
-def _indicators(labels: Array, sizes: Array) -> Array:
-    return nan_unless(labels >= 0, jax.nn.one_hot(labels, len(sizes), dtype=sizes.dtype))
+@functools.partial(jit, static_argnames=("k", "dtype"))
+def _indicators(labels: Array, k: int, dtype: DTypeLike) -> Array:
+    return nan_unless(labels >= 0, jax.nn.one_hot(labels, k, dtype=dtype))
 
 
 @jit

@@ -37,7 +37,7 @@ def extract_patches(images: Data, size: int, *, stride: int = 1) -> Array:
         >>> features.extract_patches(np.zeros((5, 8, 8, 3)), 4, stride=2).shape
         (5, 3, 3, 48)
     """
-    return _extract(*_as_images(images, size), as_count(stride, "stride"))
+    return _extract(*_as_images(images, size, "images", "size"), as_count(stride, "stride"))
 
 
 def sample_patches(key: Array, images: Data, size: int, n: int) -> Array:
@@ -49,7 +49,7 @@ def sample_patches(key: Array, images: Data, size: int, n: int) -> Array:
         >>> features.sample_patches(jax.random.key(0), np.zeros((5, 8, 8)), 4, 100).shape
         (100, 16)
     """
-    return _sample(as_key(key), *_as_images(images, size), as_count(n, "n"))
+    return _sample(as_key(key), *_as_images(images, size, "images", "size"), as_count(n, "n"))
 
 
 def pool(codes: Data, *, grid: int = 2, reduction: str = "sum") -> Array:
@@ -63,7 +63,7 @@ def pool(codes: Data, *, grid: int = 2, reduction: str = "sum") -> Array:
         >>> features.pool(np.ones((1, 4, 4, 1))).tolist()
         [[4.0, 4.0, 4.0, 4.0]]
     """
-    codes, grid = _as_images(codes, grid, ("codes", "grid"))
+    codes, grid = _as_images(codes, grid, "codes", "grid")
     return _pool(codes, grid, as_option(reduction, "reduction", _REDUCTIONS))
 
 
@@ -103,29 +103,27 @@ def encode_images(
         >>> features.encode_images(model, images, 3, whitening=whitening).shape
         (20, 40)
     """
-    images, size = _as_images(images, size)
+    images, size = _as_images(images, size, "images", "size")
     settings = (size, as_count(stride, "stride"), as_count(grid, "grid"), reduction)
     return _encode(model, images, whitening, normalize, code, *settings)
 
 
-def _as_images(
-    value: Data, side: int, names: tuple[str, str] = ("images", "size")
-) -> tuple[Any, int]:
-    images, side = as_numeric(value, names[0]), as_count(side, names[1])
+def _as_images(value: Data, side: int, name: str, side_name: str) -> tuple[Array, int]:
+    images, side = as_numeric(value, name), as_count(side, side_name)
     if images.ndim not in (3, 4) or images.size == 0:
         raise ValueError(
-            f"{names[0]} has shape {images.shape}, but must be (n, height, width, channels) or "
-            f"(n, height, width). For a single one, pass {names[0]}[None]."
+            f"{name} has shape {images.shape}, but must be (n, height, width, channels) or "
+            f"(n, height, width). For a single one, pass {name}[None]."
         )
     if side > min(images.shape[1:3]):
         raise ValueError(
-            f"{names[1]}={side} does not fit in {names[0]} of height and width "
+            f"{side_name}={side} does not fit in {name} of height and width "
             f"{images.shape[1:3]}. Lower it. The first axis counts the images."
         )
     images = as_type(images, float_type(images))
     if is_concrete(images):
         for index in np.flatnonzero(~np.isfinite(images).reshape(len(images), -1).all(1))[:1]:
-            raise ValueError(f"{names[0]}[{index}] holds NaN or infinity. Drop or mend it.")
+            raise ValueError(f"{name}[{index}] holds NaN or infinity. Drop or mend it.")
     return images.reshape(*images.shape[:3], -1), side
 
 

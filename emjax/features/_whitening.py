@@ -36,7 +36,7 @@ def normalize_contrast(x: Data, *, epsilon: ArrayLike = 10.0, sample_weight: Dat
         [[-0.75, 0.75]]
     """
     rows = as_rows(x, sample_weight)
-    return _normalize(None, rows, as_positive(epsilon, "epsilon", rows.dtype))
+    return _normalize(as_positive(epsilon, "epsilon", rows.dtype), rows)
 
 
 def fit_whitening(x: Data, *, epsilon: ArrayLike = 0.1, sample_weight: Data = None) -> Whitening:
@@ -70,7 +70,7 @@ def whiten(model: Whitening, x: Data, *, sample_weight: Data = None) -> Array:
 
 
 @checked
-def _normalize(_: None, rows: Rows, epsilon: Array) -> tuple[Array, Array]:
+def _normalize(epsilon: Array, rows: Rows) -> tuple[Array, Array]:
     centred = rows.x - rows.x.mean(1, keepdims=True)
     variances = (centred**2).mean(1, keepdims=True)
     return centred / jnp.sqrt(variances + epsilon), all_finite(rows.masked(variances))

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +30,11 @@ from emjax._kernels.random.kmeans_plus_plus import spread_rows, trial_of
 from emjax._kernels.random.sampling import random_labels
 from emjax._kernels.short_axis import least
 from emjax._kernels.validity import check_values, with_stand_ins
-from emjax.kernel_kmeans._kernels import Kernel, as_kernel
+from emjax.kernel_kmeans._kernels import Kernel, KernelName, as_kernel
 from emjax.kernel_kmeans._model import KernelKMeans, KernelKMeansFit
 from emjax.kernel_kmeans._space import FeatureSpace, choose_landmarks, embed, scores
 
-Init = str | Data | KernelKMeans | Callable[..., Any]
-KernelName = str | Callable[[Array, Array], Array]
+Init = str | Data | KernelKMeans | Callable[..., Data | KernelKMeans]
 
 _STARTS = ("k-means++", "random-partition")
 
@@ -163,14 +161,13 @@ def fit(
     rows, m = _shaped(rows, function, n_landmarks, max_memory)
     problem = make_problem(key, rows, k, init, _STARTS, _as_start)
     stopping = as_stopping(max_iter, 0, history, rows.dtype)
-    result = _fit(
-        problem, function, stopping, m, problem.restarts(10 if n_init is None else n_init)
-    )
+    n_init = problem.restarts(10 if n_init is None else n_init)
+    result = _fit(problem, function, stopping, m, n_init)
     raise_or_warn(result, result.model.counts, rows, problem.start)
     return result
 
 
-def _as_start(given: Any, rows: Rows, k: int) -> Array:
+def _as_start(given: Data | KernelKMeans, rows: Rows, k: int) -> Array:
     if isinstance(given, KernelKMeans):
         given = assign(given, rows.x, sample_weight=rows.weight)
     return as_labels(given, rows, k)
@@ -215,9 +212,8 @@ def _refit(model: KernelKMeans, rows: Rows, labels: Array) -> tuple[KernelKMeans
     space = embed(rows, model.kernel, model.landmarks, model.whitener)
     gaps = jnp.take_along_axis(space.means(labels, k)[1], labels[None], axis=0)[0]
     model, _ = space.means(space.filled(labels, gaps, k), k)
-    valid = (
-        check_values(rows, least_rows=1)[0] & labels_in_range(labels, rows, k) & all_finite(model)
-    )
+    valid = check_values(rows, least_rows=1)[0] & labels_in_range(labels, rows, k)
+    valid &= all_finite(model)
     return nan_unless(valid, dataclasses.replace(model, counts=model.counts / factor)), valid
 
 
@@ -228,9 +224,8 @@ def _first_labels(key: Array, problem: Problem, space: FeatureSpace) -> Array:
     if chosen == "random-partition":
         return random_labels(key, problem.rows, problem.k)
     trial = trial_of(space.weights, space.distances_from_rows)
-    return first_minimum(
-        space.distances_from_rows(spread_rows(key, space.weights, problem.k, trial))
-    )
+    seeds = spread_rows(key, space.weights, problem.k, trial)
+    return first_minimum(space.distances_from_rows(seeds))
 
 
 @functools.partial(jit, static_argnames=("m", "n_init"))
@@ -239,10 +234,8 @@ def _fit(
 ) -> KernelKMeansFit:
     k, (rows, factor) = problem.k, with_safe_weights(problem.rows)
     valid, kernel = check_values(rows, k)[0] & stopping.valid & kernel.valid, kernel.suited_to(rows)
-    landmark_key = solver_key(problem.key)
-    space = embed(
-        rows, kernel, *(choose_landmarks(landmark_key, rows, kernel, m) if m else (None, None))
-    )
+    nystrom = choose_landmarks(solver_key(problem.key), rows, kernel, m) if m else (None, None)
+    space = embed(rows, kernel, *nystrom)
 
     def step(members: Array, previous: Array) -> tuple[Array, Array, Array, Array]:
         _, distances = space.means(members, k)

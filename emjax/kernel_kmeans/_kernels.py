@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from emjax._base.linalg import matmul, squared_norms
 from emjax._base.records import record, static
@@ -15,6 +14,9 @@ from emjax._inputs.arguments import as_amount, as_count, as_option, as_positive
 from emjax._kernels.centers.sums import average, column_means, mean_square
 from emjax._kernels.pairs.metric import each_pair, scaled_squares
 
+KernelName = str | Callable[[Array, Array], Array]
+
+_NAMES = ("rbf", "polynomial", "precomputed")
 # Over the total variance: a bandwidth of 0.35 times the data's root-mean-square radius.
 _RBF_SHARPNESS = 4.0
 
@@ -23,9 +25,9 @@ _RBF_SHARPNESS = 4.0
 class Kernel:
     """A name or a function of two rows, and its parameters; `gamma` is None until data is seen."""
 
-    gamma: Any
-    coef0: Any
-    kind: str | Callable[[Array, Array], Array] = static()
+    gamma: Array | None
+    coef0: Array
+    kind: KernelName = static()
     degree: int = static(default=3)
 
     @property
@@ -36,6 +38,7 @@ class Kernel:
         """The kernel between finite rows, (m, d) and (n, d): (m, n)."""
         if callable(self.kind):
             return each_pair(self.kind, a, b)
+        assert self.gamma is not None
         if self.kind == "rbf":
             squares, scale = scaled_squares(a, b)
             return jnp.exp(-(self.gamma / scale / scale) * squares)
@@ -51,12 +54,10 @@ class Kernel:
         return dataclasses.replace(self, gamma=1 / jnp.where(spread == 0, 1, spread))
 
 
-def as_kernel(kernel: Any, gamma: Any, degree: Any, coef0: Any, dtype: DTypeLike) -> Kernel:
+def as_kernel(
+    kernel: KernelName, gamma: ArrayLike | None, degree: int, coef0: ArrayLike, dtype: DTypeLike
+) -> Kernel:
     if not callable(kernel):
         kernel = as_option("polynomial" if kernel == "poly" else kernel, "kernel", _NAMES)
-    if gamma is not None:
-        gamma = as_positive(gamma, "gamma", dtype)
+    gamma = None if gamma is None else as_positive(gamma, "gamma", dtype)
     return Kernel(gamma, as_amount(coef0, "coef0", dtype), kernel, as_count(degree, "degree"))
-
-
-_NAMES = ("rbf", "polynomial", "precomputed")

@@ -91,12 +91,10 @@ def embed(
 ) -> FeatureSpace:
     """Exactly, unless there is a whitener."""
     weights, (x, _) = rows.weights, with_stand_ins(rows)
-    if kernel.kind == "precomputed":
-        table = rows.masked(x).T
-        return FeatureSpace(table, jnp.diagonal(table), weights, None, None, kernel)
     if whitener is None:
-        table = all_pairs(kernel, x, x)
-        return FeatureSpace(table, jnp.diagonal(table), weights, x, None, kernel)
+        landmarks = None if kernel.kind == "precomputed" else x
+        table = rows.masked(x).T if landmarks is None else all_pairs(kernel, x, x)
+        return FeatureSpace(table, jnp.diagonal(table), weights, landmarks, None, kernel)
     own = jax.vmap(lambda row: kernel(row[None], row[None])[0, 0])(x)
     table = matmul(whitener, all_pairs(kernel, x, landmarks).T)
     return FeatureSpace(table, own, weights, landmarks, whitener, kernel)

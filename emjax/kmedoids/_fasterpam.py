@@ -38,6 +38,7 @@ def fasterpam(
     n, k = len(weights), len(medoids)
     size = min(n, _BLOCK)
     blocks = -(-n // size)
+    visits = max(blocks, _LEAST_BLOCKS_IN_A_PASS)
 
     def with_medoids(medoids: Array, block: Array) -> _Search:
         own = distances[medoids]
@@ -52,9 +53,8 @@ def fasterpam(
         # Rows that prefer the candidate gain, whoever leaves. The leaver's other rows fall back.
         kept = jnp.minimum(offers, search.first[None])
         gains = matmul(kept - search.first[None], weights)
-        changes = gains[:, None] + matmul(
-            jnp.minimum(offers, search.second[None]) - kept, search.members
-        )
+        fallbacks = jnp.minimum(offers, search.second[None]) - kept
+        changes = gains[:, None] + matmul(fallbacks, search.members)
 
         index = start + jnp.arange(size, dtype=jnp.int32)
         allowed = (weights[index] > 0) & (index[:, None] != search.medoids[None]).all(1)
@@ -70,9 +70,7 @@ def fasterpam(
 
     def one_pass(medoids: Array, search: _Search) -> tuple[Array, _Search, Array, Array]:
         _, after = while_loop(
-            lambda carry: (
-                (carry[0] < max(blocks, _LEAST_BLOCKS_IN_A_PASS)) & (carry[1].quiet < blocks)
-            ),
+            lambda carry: (carry[0] < visits) & (carry[1].quiet < blocks),
             lambda carry: (carry[0] + 1, visit(carry[1])),
             (jnp.int32(0), search),
         )

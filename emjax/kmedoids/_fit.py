@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from emjax._engine.loop import Stopping, as_stopping, finalize
 from emjax._engine.problem import Problem, Start, make_problem, resolve_init
 from emjax._engine.restarts import best_of
 from emjax._inputs.arguments import MAX_MEMORY, check_memory, check_model
-from emjax._inputs.arrays import Data, as_numeric, as_rows, as_square, as_type
+from emjax._inputs.arrays import Data, as_numeric, as_rows, as_square, as_type, present_mask
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.nearest import first_minimum
@@ -33,7 +32,7 @@ from emjax._kernels.validity import check_values, with_stand_ins
 from emjax.kmedoids._fasterpam import fasterpam
 from emjax.kmedoids._model import KMedoids, KMedoidsFit
 
-Init = str | Data | KMedoids | Callable[..., Any]
+Init = str | Data | KMedoids | Callable[..., Data | KMedoids]
 
 _STARTS = ("k-means++", "random")
 _ALTERNATIVE = "fit a sample of the rows and label the rest with kmedoids.assign"
@@ -58,7 +57,8 @@ def init(
         >>> kmedoids.init(jax.random.key(0), [0, 1, 8, 9], 2).counts.tolist()
         [2.0, 2.0]
     """
-    problem, distance = _as_problem(key, x, k, metric, p, init, sample_weight, max_memory)
+    rows, distance = rows_and_metric(x, sample_weight, metric, p)
+    problem = make_problem(key, _shaped(rows, distance, max_memory), k, init, _STARTS, _as_medoids)
     return _after(0, problem, distance)
 
 
@@ -131,45 +131,28 @@ def fit(
         >>> sorted(fit.medoids.tolist()), float(fit.cost)
         ([1, 4], 4.0)
     """
-    problem, distance = _as_problem(key, x, k, metric, p, init, sample_weight, max_memory)
-    rows = problem.rows
+    rows, distance = rows_and_metric(x, sample_weight, metric, p)
+    rows = _shaped(rows, distance, max_memory)
+    problem = make_problem(key, rows, k, init, _STARTS, _as_medoids)
     stopping = as_stopping(max_iter, 0, history, rows.dtype)
     result = _fit(problem, distance, stopping, problem.restarts(n_init, d=rows.n // problem.k))
     raise_or_warn(result, result.model.counts, rows, problem.start)
     return result
 
 
-def _as_problem(
-    key: Array,
-    x: Data,
-    k: int,
-    metric: Distance,
-    p: Any,
-    init: Init,
-    sample_weight: Data,
-    max_memory: int,
-) -> tuple[Problem, Metric]:
-    rows, distance = rows_and_metric(x, sample_weight, metric, p)
-    return make_problem(
-        key, _shaped(rows, distance, max_memory), k, init, _STARTS, _as_medoids
-    ), distance
-
-
 def _shaped(rows: Rows, metric: Metric, max_memory: int) -> Rows:
     check_memory((rows.n, rows.n), rows.dtype, max_memory, _ALTERNATIVE)
-    if metric.kind == "precomputed":
-        return as_square(rows, "metric")
-    return compared_by(metric, rows)
+    return as_square(rows, "metric") if metric.kind == "precomputed" else compared_by(metric, rows)
 
 
-def _as_medoids(given: Any, rows: Rows, k: int) -> Array:
+def _as_medoids(given: Data | KMedoids, rows: Rows, k: int) -> Array:
     medoids = as_numeric(getattr(given, "medoids", given), "init")
     if medoids.shape != (k,) or not jnp.issubdtype(medoids.dtype, jnp.integer):
         raise ValueError(
             f"init must be k={k} row indices, but is {medoids.dtype} of shape {medoids.shape}."
         )
     if is_concrete((medoids, rows.weight)):
-        usable = np.arange(rows.n) if rows.weight is None else np.flatnonzero(rows.weight)
+        usable = np.flatnonzero(present_mask(rows.weight, rows.n))
         if len(np.intersect1d(medoids, usable)) < k:
             raise ValueError(
                 f"init must name {k} different rows of x that have a positive weight, but is "
@@ -211,10 +194,9 @@ def _fit(problem: Problem, metric: Metric, stopping: Stopping, n_init: int) -> K
     x, usable = with_stand_ins(rows)
     distances = rows.masked(x).T if metric.kind == "precomputed" else all_pairs(metric, x, x)
     if callable(metric.kind):
-        valid &= jnp.where(
-            rows.present[:, None] & rows.present[None], jnp.isfinite(distances), True
-        ).all()
-        distances = jnp.where(jnp.isfinite(distances), distances, 0)
+        finite = jnp.isfinite(distances)
+        valid &= jnp.where(rows.present[:, None] & rows.present[None], finite, True).all()
+        distances = jnp.where(finite, distances, 0)
 
     def seed(key: Array) -> Array:
         chosen = resolve_init(problem, key, _as_medoids)
@@ -233,9 +215,8 @@ def _fit(problem: Problem, metric: Metric, stopping: Stopping, n_init: int) -> K
         labels = first_minimum(distances[medoids])
         if rows.weight is not None:
             own = x[:, medoids] if metric.kind == "precomputed" else x
-            labels = jnp.where(
-                rows.present, labels, jnp.where(usable, _nearest_medoids(model, own), -1)
-            )
+            nearest = jnp.where(usable, _nearest_medoids(model, own), -1)
+            labels = jnp.where(rows.present, labels, nearest)
         cost, history = jax.tree.map(lambda value: value / factor, (total, run.history))
         fit = KMedoidsFit(model, labels, cost, run.n_iter, run.status, history)
         return finalize(fit, cost), (total,)

@@ -129,9 +129,7 @@ def centroid_index(a: Data, b: Data) -> Array:
         1
     """
     first, second = (as_rows(getattr(centers, "centers", centers)).x for centers in (a, b))
-    forth, back = (
-        kmeans.assign(at_centers(to), rows) for to, rows in ((second, first), (first, second))
-    )
+    forth, back = kmeans.assign(at_centers(second), first), kmeans.assign(at_centers(first), second)
     return _orphans(forth, back)
 
 
@@ -232,9 +230,8 @@ def _adjusted_mutual_info(pair: _Pair, method: str) -> Array:
     valid = pair.valid & (pair.weights % 1 == 0).all()
     h, weights = _entropies(pair), jnp.where(valid, pair.weights, 1)
     slots = max(pair.first.slots, pair.second.slots)
-    a, b = (
-        jnp.pad(group_sizes(g, weights), (0, slots - g.slots)) for g in (pair.first, pair.second)
-    )
+    sizes = group_sizes(pair.first, weights), group_sizes(pair.second, weights)
+    a, b = (jnp.pad(own, (0, slots - len(own))) for own in sizes)
     # I = H(coarse) - H(coarse | fine), for the clustering of less entropy; that part cancels.
     swap = h.second_given < h.first_given
     expected = expected_conditional_entropy(jnp.where(swap, b, a), jnp.where(swap, a, b))
@@ -248,10 +245,8 @@ def _adjusted_mutual_info(pair: _Pair, method: str) -> Array:
 
 @jit
 def _orphans(forth: Array, back: Array) -> Array:
-    counts = [
-        (jnp.bincount(labels, length=len(others)) == 0).sum(dtype=jnp.int32)
-        for labels, others in ((forth, back), (back, forth))
-    ]
+    ways = (forth, back), (back, forth)
+    counts = [(jnp.bincount(own, length=len(to)) == 0).sum(dtype=jnp.int32) for own, to in ways]
     return nan_unless((forth >= 0).all() & (back >= 0).all(), jnp.maximum(*counts))
 
 

@@ -1,7 +1,5 @@
 """What the scores that compare clusters with the data share."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
@@ -36,5 +34,5 @@ def padded_with(rows: Rows, *groupings: Groups, width: int) -> tuple[Rows, list[
     if not (can_pad(rows.x, rows.weight) and is_concrete(groupings)):
         return rows, list(groupings)
     length = rounded_up(rows.n, width)
-    codes: list[Any] = [np.pad(own.codes, (0, length - rows.n)) for own in groupings]
-    return padded(rows, length), [Groups(c, g.slots) for c, g in zip(codes, groupings, strict=True)]
+    longer = [Groups(np.pad(own.codes, (0, length - rows.n)), own.slots) for own in groupings]  # type: ignore[arg-type]
+    return padded(rows, length), longer

@@ -1,7 +1,7 @@
 """What the centres and spreads of the clusters tell."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from emjax._base.control import jit
 from emjax._base.linalg import safe_sqrt, squared_norms
-from emjax._base.records import all_finite, is_concrete, nan_unless, quotient, record, summary
+from emjax._base.records import all_finite, is_concrete, nan_unless, quotient, record
 from emjax._base.rows import Rows, lookup
 from emjax._base.scaling import safe_scale, with_safe_weights
 from emjax._inputs.arrays import Data, as_rows
@@ -46,16 +46,12 @@ class Summary:
     minima: Array
     maxima: Array
 
-    def __repr__(self) -> str:
-        return summary(self)
-
     def __str__(self) -> str:
         if not is_concrete(self) or np.ndim(self.counts) != 1:
             return repr(self)
         d = self.centers.shape[1]
-        lines = [
-            ["label", "size", "share", *(f"x{a}: mean (range)" for a in range(min(d, _SHOWN)))]
-        ]
+        headings = [f"x{a}: mean (range)" for a in range(min(d, _SHOWN))]
+        lines = [["label", "size", "share", *headings]]
         for label, size, share, *columns in zip(*map(np.asarray, vars(self).values()), strict=True):
             ranges = [f"{c:.4g} ({lo:.4g} to {hi:.4g})" for c, lo, hi in zip(*columns, strict=True)]
             lines.append([str(label), f"{size:g}", f"{share:.1%}", *ranges[:_SHOWN]])
@@ -157,13 +153,11 @@ def _spread(rows: Rows, groups: Groups) -> _Spread:
 
 
 @jit
-def _summarize(rows: Rows, groups: Groups) -> tuple[tuple[Any, ...], Array]:
+def _summarize(rows: Rows, groups: Groups) -> tuple[tuple[Array, ...], Array]:
     spread, codes = _spread(rows, groups), jnp.where(rows.present, groups.codes, -1)
     ends = [end(rows.x, codes, groups.slots) for end in (jax.ops.segment_min, jax.ops.segment_max)]
-    places = [
-        jnp.where(spread.sizes[:, None] > 0, v, 0)
-        for v in (spread.rows.unscaled(spread.centers), *ends)
-    ]
+    centers = spread.rows.unscaled(spread.centers)
+    places = [jnp.where(spread.sizes[:, None] > 0, own, 0) for own in (centers, *ends)]
     fields = group_sizes(groups, rows.weights), spread.sizes / spread.sizes.sum(), *places
     return nan_unless(spread.valid, fields), spread.valid
 

@@ -107,9 +107,9 @@ def _mean_distances(
 ) -> tuple[Array, Array]:
     """From each row to its own cluster, and to the nearest other."""
     slots = jnp.arange(groups.slots, dtype=jnp.int32)[:, None]
-    side = tuning.pair_side
-    d = len(space.points)
+    side, d = tuning.pair_side, len(space.points)
     size = _TEAM if unrolls(d) and 4 * _TEAM * groups.slots < space.n else 1
+    teams_at_once = max(2 * side // size, groups.slots)
     members, codes = _teams(groups, size)
     teams = Rows(lookup(space.points.T, members).reshape(len(members), -1))
     shares = jnp.where(members < space.n, lookup(shares, members), 0)
@@ -127,9 +127,7 @@ def _mean_distances(
                 return add_by_label(tuning, totals, codes, groups.slots)
             return matmul((codes[None] == slots).astype(totals.dtype), totals)
 
-        means = sum_blocks(
-            to_block, teams, shares, codes, block=max(2 * side // size, groups.slots)
-        )
+        means = sum_blocks(to_block, teams, shares, codes, block=teams_at_once)
         is_own = own[None] == slots
         rivals = jnp.where(is_own | (sizes == 0)[:, None], jnp.inf, means)
         return jnp.where(is_own, means, 0).sum(0), rivals.min(0)

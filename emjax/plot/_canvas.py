@@ -32,7 +32,7 @@ def axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(5, 4), layout="constrained")[1] if ax is None else ax
 
 
-def model_of(value: Any) -> Any:
+def model_of(value: object) -> Any:
     return getattr(value, "model", value)
 
 
@@ -68,20 +68,17 @@ class Plane:
 
     def __call__(self, rows: Data) -> np.ndarray:
         rows = table(rows)
-        if rows.shape[1] != len(self.origin):
-            raise ValueError(
-                f"The model has {rows.shape[1]} features, but x has {len(self.origin)}."
-            )
+        if (d := rows.shape[1]) != len(self.origin):
+            raise ValueError(f"The model has {d} features, but x has {len(self.origin)}.")
         return (rows - self.origin) @ self.basis
 
     def label(self, ax: Axes) -> Axes:
         ax.set(xlabel=self.names[0], ylabel=self.names[1])
         return ax
 
+    def draw_dots(self, ax: Axes, rows: Data, **style: Any) -> None:
+        across, up = self(rows).T
+        ax.scatter(across, up, **style)
 
-def draw_centers(ax: Axes, places: np.ndarray) -> None:
-    draw_dots(ax, places, marker="X", s=80, c="black", edgecolors="white", zorder=4)
-
-
-def draw_dots(ax: Axes, places: np.ndarray, **style: Any) -> None:
-    ax.scatter(places[:, 0], places[:, 1], **style)
+    def draw_centers(self, ax: Axes, centers: Data) -> None:
+        self.draw_dots(ax, centers, marker="X", s=80, c="black", edgecolors="white", zorder=4)

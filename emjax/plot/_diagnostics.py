@@ -53,9 +53,8 @@ def selection(chosen: Selection, *, score: str | None = None, ax: Axes | None = 
     check_model(chosen, Selection)
     name = as_option(score or chosen.criterion, "score", chosen.table)
     ax, ks = axes(ax), np.asarray(chosen.ks)
-    curves = np.atleast_2d(
-        np.where(chosen.table.get("collapsed", False), np.nan, chosen.table[name])
-    )
+    collapsed = chosen.table.get("collapsed", False)
+    curves = np.atleast_2d(np.where(collapsed, np.nan, chosen.table[name]))
     for own, curve in enumerate(curves):
         family = chosen.families[own] if chosen.families else None
         ax.plot(ks, curve, "-", c=color(own), marker="o^sD"[own % 4], label=family and str(family))
@@ -63,14 +62,13 @@ def selection(chosen: Selection, *, score: str | None = None, ax: Axes | None = 
         ax.errorbar(ks, curves[0], chosen.table["gap_error"], c=color(0), ls="none")
     ax.axvline(int(chosen.k), c="black", ls=":", label=f"chosen: k={chosen.k}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(
-        xlabel="k", ylabel=name.upper() if name in ("bic", "aic", "icl") else name.replace("_", " ")
-    )
+    title = name.upper() if name in ("bic", "aic", "icl") else name.replace("_", " ")
+    ax.set(xlabel="k", ylabel=title)
     ax.legend(frameon=False, fontsize="small")
     return ax
 
 
-def silhouettes(x: Data, labels: Any, *, ax: Axes | None = None, **options: Any) -> Axes:
+def silhouettes(x: Data, labels: Data, *, ax: Axes | None = None, **options: Any) -> Axes:
     """Each row's silhouette, sorted within its cluster; the `options` are `metrics.silhouette`'s.
 
     Examples:
@@ -80,11 +78,8 @@ def silhouettes(x: Data, labels: Any, *, ax: Axes | None = None, **options: Any)
     """
     labels, ax = np.asarray(getattr(labels, "labels", labels)), axes(ax)
     terms = np.asarray(metrics.silhouette_samples(x, labels, **options))
-    weights = (
-        np.ones(len(terms))
-        if options.get("sample_weight") is None
-        else np.asarray(options["sample_weight"], float)
-    )
+    given = options.get("sample_weight")
+    weights = np.ones(len(terms)) if given is None else np.asarray(given, float)
     names, start, middles = np.unique(labels[weights > 0]), 0.0, []
     for code, name in zip(numbered(names), names, strict=True):
         rows = np.flatnonzero(labels == name)
@@ -128,7 +123,6 @@ def dendrogram(tree: Data, k: int | None = None, *, ax: Axes | None = None) -> A
     ax.add_collection(LineCollection(lines, colors=list(map(color, owners[n:]))))
     named = leaves if len(leaves) <= _MOST_NAMED_LEAVES else []
     ax.set_xticks(range(len(named)), list(map(str, named)), fontsize="x-small")
-    ax.set(
-        xlabel="rows", ylabel="height", xlim=(-1, len(leaves)), ylim=(0, 1.05 * heights.max() or 1)
-    )
+    top = 1.05 * heights.max() or 1
+    ax.set(xlabel="rows", ylabel="height", xlim=(-1, len(leaves)), ylim=(0, top))
     return ax

@@ -1,7 +1,5 @@
 """Pictures of mixtures, and of a fit on its way."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
@@ -9,25 +7,16 @@ from matplotlib.colors import to_rgba_array
 from emjax import classify, kmeans, mixture, soft_kmeans
 from emjax._inputs.arguments import as_count, check_model
 from emjax._inputs.arrays import Data
-from emjax.mixture import Mixture
+from emjax.mixture import Mixture, MixtureFit
 from emjax.mixture.internal import Elliptical, Located
-from emjax.plot._canvas import (
-    GREY,
-    Plane,
-    axes,
-    color,
-    dot_size,
-    draw_centers,
-    draw_dots,
-    model_of,
-    table,
-)
+from emjax.plot._canvas import GREY, Plane, axes, color, dot_size, model_of, table
 
 _GRID = 120
+_RING = {"s": 110, "facecolors": "none", "lw": 2, "zorder": 3}
 _CIRCLE = np.array([f(np.linspace(0, 2 * np.pi, 90)) for f in (np.cos, np.sin)])
 
 
-def ellipses(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
+def ellipses(model: Mixture | MixtureFit, x: Data = None, *, ax: Axes | None = None) -> Axes:
     """Each component's ellipses at 1 and 2 standard deviations, over the rows x, (n, d).
 
     The components are Gaussian, factor or t; for the last, the ellipses are those of the scale.
@@ -39,17 +28,16 @@ def ellipses(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
         2
     """
     model, ax = model_of(model), axes(ax)
-    covariances = _covariances(model)
-    plane = Plane.of(model.components.means if x is None else x)
+    covariances, means = _covariances(model), model.components.means
+    plane = Plane.of(means if x is None else x)
     _draw_rows(ax, plane, x)
     for j in np.flatnonzero(np.asarray(model.weights) > 1e-3 / len(covariances)).tolist():
         for reach in (1, 2):
-            mean = model.components.means[j]
-            _draw_ellipse(ax, plane, mean, covariances[j], reach, c=color(j), lw=2.5 / reach)
+            ax.plot(*_ellipse(plane, means[j], covariances[j], reach), c=color(j), lw=2.5 / reach)
     return plane.label(ax)
 
 
-def density(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
+def density(model: Mixture | MixtureFit, x: Data, *, ax: Axes | None = None) -> Axes:
     """A mixture's density: over a histogram of x, (n,), or as contours of its log over x, (n, 2).
 
     For more columns, draw a `gmm.marginal`.
@@ -61,15 +49,13 @@ def density(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
         'density'
     """
     model, rows, plane = model_of(model), table(x), Plane.of(x)
-    if rows.shape[1] > 2:
-        raise ValueError(
-            f"x has {rows.shape[1]} columns, but a density needs 1 or 2. Use gmm.marginal."
-        )
+    if (d := rows.shape[1]) > 2:
+        raise ValueError(f"x has {d} columns, but a density needs 1 or 2. Use gmm.marginal.")
     ax, rows = plane.label(axes(ax)), rows[np.isfinite(rows).all(1)]
     margin = np.where(np.ptp(rows, axis=0) > 0, np.ptp(rows, axis=0), 1) / 10
     grid = np.linspace(rows.min(0) - margin, rows.max(0) + margin, _GRID)
     is_discrete = not np.all(model.family.supports(rows + 0.5) | model.family.supports(rows - 0.5))
-    if rows.shape[1] == 1:
+    if d == 1:
         return _draw_curves(ax, model, rows[:, 0], grid, is_discrete)
     if is_discrete:
         raise TypeError(f"{model.family} is discrete, and has no contours. Use responsibilities.")
@@ -84,15 +70,13 @@ def density(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _draw_curves(
-    ax: Axes, model: Mixture, values: np.ndarray, grid: Any, is_discrete: bool
-) -> Axes:
-    bins: Any = int(np.clip(len(values) ** 0.5 * 1.5, 5, 80))
+def _draw_curves(ax: Axes, model: Mixture, values: Data, grid: Data, is_discrete: bool) -> Axes:
+    bins: int | list[float] = int(np.clip(len(values) ** 0.5 * 1.5, 5, 80))
     # Points at the data's own quantiles resolve a narrow component.
     grid = np.append(grid, np.quantile(values, np.linspace(0, 1, 400), method="nearest"))
     if is_discrete:
         grid = grid.round()
-        bins = np.arange(values.min() - 0.5, values.max() + 1, 1 + np.ptp(values) // bins)
+        bins = np.arange(values.min() - 0.5, values.max() + 1, 1 + np.ptp(values) // bins).tolist()
     grid = np.unique(grid[np.asarray(model.family.supports(grid[:, None]))[:, 0]])
     parts = np.exp(mixture.log_joint(model, grid))
     ax.hist(values, bins=bins, density=True, color="#DDDDDD")
@@ -103,7 +87,7 @@ def _draw_curves(
     return ax
 
 
-def responsibilities(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
+def responsibilities(model: object, x: Data, *, ax: Axes | None = None) -> Axes:
     """Rows x, (n, d), in blends of the clusters' colours, by a mixture, soft k-means or classifier.
 
     Examples:
@@ -113,15 +97,15 @@ def responsibilities(model: Any, x: Data, *, ax: Axes | None = None) -> Axes:
         1
     """
     model, plane, ax = model_of(model), Plane.of(x), axes(ax)
-    modules: dict[type, Any] = {soft_kmeans.SoftKMeans: soft_kmeans, classify.Classifier: classify}
+    modules = {soft_kmeans.SoftKMeans: soft_kmeans, classify.Classifier: classify}
     x = table(x)[np.isfinite(table(x)).all(1)]
     shares = np.asarray(modules.get(type(model), mixture).predict_proba(model, x), np.float64)
     blends = shares @ to_rgba_array([color(j) for j in range(shares.shape[1])])
-    draw_dots(ax, plane(x), c=blends.clip(0, 1), s=dot_size(len(blends)), lw=0)
+    plane.draw_dots(ax, x, c=blends.clip(0, 1), s=dot_size(len(blends)), lw=0)
     return plane.label(ax)
 
 
-def steps(model: Any, x: Data, steps: int = 10, *, ax: Axes | None = None) -> Axes:
+def steps(model: object, x: Data, steps: int = 10, *, ax: Axes | None = None) -> Axes:
     """The path of each centre through `steps` updates on x, (n, d), from a given start.
 
     A ring marks the start, and a cross the end. Ellipses grow darker with each step.
@@ -133,42 +117,33 @@ def steps(model: Any, x: Data, steps: int = 10, *, ax: Axes | None = None) -> Ax
         3
     """
     models, plane, ax = [model_of(model)], Plane.of(x), axes(ax)
-    modules: dict[type, Any] = {kmeans.KMeans: kmeans, soft_kmeans.SoftKMeans: soft_kmeans}
+    modules = {kmeans.KMeans: kmeans, soft_kmeans.SoftKMeans: soft_kmeans}
     for _ in range(as_count(steps, "steps")):
         models.append(modules.get(type(models[0]), mixture).unroll(models[-1], x, 1))
     _draw_rows(ax, plane, x)
     is_mixture = isinstance(models[0], Mixture)
     if is_mixture and isinstance(models[0].family, Located):
         for step, one in enumerate(models):
-            for j, covariance in enumerate(_covariances(one)):
-                style = {
-                    "c": color(j),
-                    "alpha": 1 if step == steps else 0.1 + 0.4 * step / steps,
-                    "lw": 1,
-                }
-                _draw_ellipse(ax, plane, one.components.means[j], covariance, 2, **style)
-    paths = np.stack(
-        [plane(m.family.centers(m.components) if is_mixture else m.centers) for m in models], 1
-    )
-    for j, path in enumerate(paths):
+            alpha = 1 if step == steps else 0.1 + 0.4 * step / steps
+            for j, parts in enumerate(zip(one.components.means, _covariances(one), strict=True)):
+                ax.plot(*_ellipse(plane, *parts, 2), c=color(j), alpha=alpha, lw=1)
+    centers = [m.family.centers(m.components) if is_mixture else m.centers for m in models]
+    for j, path in enumerate(np.stack(list(map(plane, centers)), 1)):
         ax.plot(*path.T, "o-", c=color(j), ms=4, lw=2)
-        draw_dots(ax, path[:1], s=110, facecolors="none", edgecolors=color(j), lw=2, zorder=3)
-    draw_centers(ax, paths[:, -1])
+        plane.draw_dots(ax, table(centers[0])[[j]], edgecolors=color(j), **_RING)
+    plane.draw_centers(ax, centers[-1])
     return plane.label(ax)
 
 
 def _draw_rows(ax: Axes, plane: Plane, x: Data) -> None:
     if x is not None:
-        places = plane(x)
-        draw_dots(ax, places, s=dot_size(len(places)), c=GREY, alpha=0.6, lw=0)
+        plane.draw_dots(ax, x, s=dot_size(len(table(x))), c=GREY, alpha=0.6, lw=0)
 
 
-def _draw_ellipse(
-    ax: Axes, plane: Plane, mean: Any, covariance: Any, reach: float, **style: Any
-) -> None:
+def _ellipse(plane: Plane, mean: Data, covariance: np.ndarray, reach: float) -> np.ndarray:
     variances, directions = np.linalg.eigh(plane.basis.T @ covariance @ plane.basis)
     outline = directions @ (reach * np.sqrt(variances.clip(0))[:, None] * _CIRCLE)
-    ax.plot(*(plane(np.asarray(mean)[None]).T + outline), **style)
+    return plane(np.asarray(mean)[None]).T + outline
 
 
 def _covariances(model: Mixture) -> np.ndarray:
@@ -180,8 +155,7 @@ def _covariances(model: Mixture) -> np.ndarray:
     k, d = parts.means.shape
     if isinstance(family, Elliptical):
         spreads = np.asarray(family._spreads(parts), np.float64)
-        return np.broadcast_to(
-            spreads if spreads.ndim == 3 else spreads[:, None] * np.eye(d), (k, d, d)
-        )
+        dense = spreads if spreads.ndim == 3 else spreads[:, None] * np.eye(d)
+        return np.broadcast_to(dense, (k, d, d))
     loadings = np.asarray(parts.loadings, np.float64)
     return loadings @ loadings.mT + np.reshape(parts.noise, (k, 1, -1)) * np.eye(d)

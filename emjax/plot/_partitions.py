@@ -8,21 +8,10 @@ from matplotlib.axes import Axes
 from emjax._inputs.arrays import Data
 from emjax._inputs.labels import as_groups
 from emjax.mixture import Mixture
-from emjax.plot._canvas import (
-    Plane,
-    axes,
-    color,
-    dot_size,
-    draw_centers,
-    draw_dots,
-    marker,
-    model_of,
-    numbered,
-    table,
-)
+from emjax.plot._canvas import Plane, axes, color, dot_size, marker, model_of, numbered, table
 
 
-def clusters(x: Data, labels: Any, *, centers: Data = None, ax: Axes | None = None) -> Axes:
+def clusters(x: Data, labels: Data, *, centers: Data = None, ax: Axes | None = None) -> Axes:
     """Rows x, (n, d), coloured by `labels`, (n,), with noise (-1) in grey, and centres, (k, d).
 
     `labels` may be a fit, which brings its own centres.
@@ -32,21 +21,20 @@ def clusters(x: Data, labels: Any, *, centers: Data = None, ax: Axes | None = No
         >>> plot.clusters([[0, 0], [1, 1], [9, 9]], [0, 0, 1]).get_xlabel()
         'x0'
     """
-    plane, ax, model = Plane.of(x), axes(ax), getattr(labels, "model", None)
-    places = plane(x)
-    groups, names = as_groups(getattr(labels, "labels", labels), "labels", len(places), None)
+    plane, rows, ax, model = Plane.of(x), table(x), axes(ax), getattr(labels, "model", None)
+    groups, names = as_groups(getattr(labels, "labels", labels), "labels", len(rows), None)
     for code, own in enumerate(numbered(names)):
         style = {"c": color(own), "marker": marker(own), "label": str(names[code]), "lw": 0}
-        draw_dots(ax, places[groups.codes == code], s=dot_size(len(places)), **style)
+        plane.draw_dots(ax, rows[groups.codes == code], s=dot_size(len(rows)), **style)
     if centers is None and hasattr(model, "medoids"):
-        centers = table(x)[np.asarray(labels.medoids)]
+        centers = rows[np.asarray(labels.medoids)]
     centers = _centers_in_use(model) if centers is None else centers
     if centers is not None:
-        draw_centers(ax, plane(centers))
+        plane.draw_centers(ax, centers)
     return plane.label(ax)
 
 
-def voronoi(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
+def voronoi(model: Data, x: Data = None, *, ax: Axes | None = None) -> Axes:
     """The cell of each centre of a k-means model, or of centres, (k, 2), over the rows x, (n, 2).
 
     Examples:
@@ -58,10 +46,8 @@ def voronoi(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
     if hasattr(model, "family") or (hasattr(model, "metric") and model.metric.kind != "euclidean"):
         raise TypeError("Only Euclidean centres have such cells. Use clusters or responsibilities.")
     centers = table(getattr(model, "centers", model))[: getattr(model, "n_clusters", None)]
-    if centers.shape[1] != 2:
-        raise ValueError(
-            f"Cells can be drawn for 2 features, not {centers.shape[1]}. Use clusters."
-        )
+    if (d := centers.shape[1]) != 2:
+        raise ValueError(f"Cells can be drawn for 2 features, not {d}. Use clusters.")
     plane, ax = Plane.of(centers if x is None else x), axes(ax)
     shown = np.vstack([plane(centers), centers if x is None else plane(x)])
     low, high = np.nanmin(shown, 0), np.nanmax(shown, 0)
@@ -73,8 +59,8 @@ def voronoi(model: Any, x: Data = None, *, ax: Axes | None = None) -> Axes:
             cell = _clipped(cell, (cell - (center + other) / 2) @ (center - other))
         ax.fill(*cell.T, facecolor=(color(j), 0.25), edgecolor="black", lw=0.8)
     if x is not None:
-        draw_dots(ax, plane(x), s=dot_size(len(shown)), c="#444444", lw=0)
-    draw_centers(ax, centers)
+        plane.draw_dots(ax, x, s=dot_size(len(shown)), c="#444444", lw=0)
+    plane.draw_centers(ax, centers)
     ax.set(xlim=(left, right), ylim=(bottom, top))
     return plane.label(ax)
 
