@@ -27,6 +27,7 @@ from emjax._inputs.errors import raise_unless
 from emjax._kernels.centers.nearest import first_minimum
 from emjax._kernels.short_axis import posterior
 from emjax._kernels.validity import check_values
+from emjax.mixture import MixtureFit
 from emjax.mixture.internal import as_prior, rows_to_fit
 
 __all__ = ["Classifier", "ClassifierFit", "fit", "log_prob", "predict", "predict_proba"]
@@ -104,7 +105,7 @@ def fit(
     key, (family, rows) = as_key(key), rows_to_fit(family, x, sample_weight, missing)
     sizes = _as_sizes(k, labels, rows)
     labels = as_labels(labels, rows, len(sizes))
-    valid, shares = _class_shares(rows, labels, len(sizes))
+    valid, totals, shares = _class_shares(rows, labels, len(sizes))
     raise_unless(valid, rows)
     if options.get("prior") is not None:  # one for all, so that it favours no class
         options["prior"] = as_prior(options["prior"], family, rows, max(sizes))
@@ -122,7 +123,7 @@ def fit(
             raise ValueError(f"In class {label}: {error}") from None
     model = Classifier(shares, tuple(one.model for one in fits))
     predicted = predict(model, rows.x, sample_weight=rows.weight, missing=missing)
-    result = _conclude(model, predicted, fits, rows, labels, valid)
+    result = _conclude(model, predicted, fits, totals, valid)
     if is_concrete(result) and result.collapsed.any() and options.get("reg_covar") is None:
         warn(
             f"Classes {np.flatnonzero(result.collapsed).tolist()} have a direction without spread, "
@@ -177,11 +178,7 @@ def log_prob(
 
 
 _posterior = jit(posterior)
-
-
-@jit
-def _most_probable(log_joint: Array) -> Array:
-    return first_minimum(-log_joint)
+_most_probable = jit(lambda log_joint: first_minimum(-log_joint))
 
 
 def _log_joint(model: Classifier, x: Data, sample_weight: Data, missing: str) -> Array:
@@ -191,7 +188,7 @@ def _log_joint(model: Classifier, x: Data, sample_weight: Data, missing: str) ->
     return jnp.log(jnp.asarray(model.weights, densities.dtype))[:, None] + densities
 
 
-def _as_sizes(k: Any, labels: Data, rows: Rows) -> list[int]:
+def _as_sizes(k: Data, labels: Data, rows: Rows) -> list[int]:
     if np.ndim(k):
         return [as_count(size, "k") for size in k]
     labels = as_per_row(labels, "labels", rows.n)
@@ -208,7 +205,7 @@ def _class(rows: Rows, labels: Array, label: int, k: int) -> Rows:
     """The rows of one class, padded so that classes of similar size share a compilation."""
     if not is_concrete((rows, labels)):
         return Rows(rows.x, jnp.where(labels == label, rows.weights, 0))
-    weights: Any = np.ones(rows.n, rows.dtype) if rows.weight is None else np.asarray(rows.weight)
+    weights = np.ones(rows.n, rows.dtype) if rows.weight is None else np.asarray(rows.weight)
     index = np.flatnonzero((np.asarray(labels) == label) & (weights > 0))
     if len(index) < k:
         raise ValueError(
@@ -216,31 +213,30 @@ def _class(rows: Rows, labels: Array, label: int, k: int) -> Rows:
             "classes from 0 without gaps: numpy.unique(labels, return_inverse=True)[1]."
         )
     n = min(rows.n, max(256, 1 << (len(index) - 1).bit_length()))
-    padded: Any = (
-        np.asarray(rows.x)[np.resize(index, n)],
-        np.pad(weights[index], (0, n - len(index))),
-    )
-    return Rows(*padded)
-
-
-def _class_weights(rows: Rows, labels: Array, classes: int) -> Array:
-    return jnp.stack([jnp.where(labels == c, rows.weights, 0).sum() for c in range(classes)])
+    x: Data = np.asarray(rows.x)[np.resize(index, n)]
+    weight: Data = np.pad(weights[index], (0, n - len(index)))
+    return Rows(x, weight)
 
 
 @functools.partial(jit, static_argnames="classes")
-def _class_shares(rows: Rows, labels: Array, classes: int) -> tuple[Array, Array]:
-    totals = _class_weights(with_safe_weights(rows)[0], labels, classes)
+def _class_shares(rows: Rows, labels: Array, classes: int) -> tuple[Array, Array, Array]:
+    """Whether all is valid, the weight of each class, and its share of the whole."""
+
+    def by_class(weights: Array) -> Array:
+        return jnp.stack([jnp.where(labels == c, weights, 0).sum() for c in range(classes)])
+
+    safe = by_class(with_safe_weights(rows)[0].weights)
     valid = check_values(rows, least_rows=1)[0] & labels_in_range(labels, rows, classes)
-    return valid, totals / totals.sum()
+    return valid, by_class(rows.weights), safe / safe.sum()
 
 
 @jit
 def _conclude(
-    model: Classifier, predicted: Array, fits: list[Any], rows: Rows, labels: Array, valid: Array
+    model: Classifier, predicted: Array, fits: list[MixtureFit], totals: Array, valid: Array
 ) -> ClassifierFit:
     status = set_status(jnp.stack([one.status for one in fits]).max(), ~valid, Status.INVALID_INPUT)
     n_iter = jnp.stack([one.n_iter for one in fits]).max()
-    total = (_class_weights(rows, labels, len(fits)) * jnp.log(model.weights)).sum()
+    total = (totals * jnp.log(model.weights)).sum()
     total += sum(one.log_likelihood for one in fits)
     collapsed = jnp.stack([one.collapsed.any() for one in fits])
     return finalize(ClassifierFit(model, predicted, total, n_iter, status, collapsed), total)

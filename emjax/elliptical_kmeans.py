@@ -113,9 +113,8 @@ def fit(
     """
     problem, family = as_problem(key, x, k, gaussian_for(covariance, init), init, sample_weight)
     stopping = as_stopping(max_iter, tol, history, problem.rows.dtype)
-    return fit_mixture(
-        problem, family, _recipe(problem.rows, size_priors, reg_covar), stopping, n_init
-    )
+    recipe = _recipe(problem.rows, size_priors, reg_covar)
+    return fit_mixture(problem, family, recipe, stopping, n_init)
 
 
 def _recipe(rows: Rows, size_priors: bool, reg_covar: ArrayLike | None) -> Recipe:

@@ -46,6 +46,7 @@ from emjax.mixture.internal import (
     STRUCTURES,
     Fixed,
     Init,
+    Optimizer,
     Structure,
     VariationalFit,
     check_weights,
@@ -189,7 +190,13 @@ def init(
 
 
 def fit_gradient(
-    key: Array, x: Data, k: int, *, optimizer: Any, covariance: str | None = None, **options: Any
+    key: Array,
+    x: Data,
+    k: int,
+    *,
+    optimizer: Optimizer,
+    covariance: str | None = None,
+    **options: Any,
 ) -> MixtureFit:
     """`mixture.fit_gradient` for k Gaussians, whose `covariance` is as in `fit`; x is (n, d)."""
     family = gaussian_for(covariance, options.get("init"))
@@ -197,7 +204,7 @@ def fit_gradient(
 
 
 def fit_stream(
-    key: Array, source: Any, k: int, *, covariance: str | None = None, **options: Any
+    key: Array, source: Data, k: int, *, covariance: str | None = None, **options: Any
 ) -> MixtureFit:
     """`mixture.fit_stream` for k Gaussians, whose `covariance` is as in `fit`."""
     family = gaussian_for(covariance, options.get("init"))
@@ -259,7 +266,7 @@ def _with_family(covariance: str | None, **arguments: Any) -> dict[str, Any]:
     return {"family": gaussian_for(covariance, arguments["init"]), **arguments}
 
 
-def _check_distribution(structure: Structure, given: dict[str, Any]) -> None:
+def _check_distribution(structure: Structure, given: dict[str, Data]) -> None:
     for name, value in given.items():
         if not np.isfinite(value).all():
             raise ValueError(f"{name} holds NaN or infinity. Pass finite values.")

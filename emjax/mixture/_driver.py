@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
@@ -25,10 +24,10 @@ from emjax.mixture._implicit import near
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._passes import evaluate
 from emjax.mixture._recipe import Recipe, rows_to_fit, weighted_for
-from emjax.mixture._spares import room_for, trimmed_fit
+from emjax.mixture._spares import most_components, trimmed_fit
 from emjax.mixture._start.first_model import STARTS, as_given, starter
 
-Init = str | Data | Mixture | KMeans | Callable[..., Any]
+Init = str | Data | Mixture | KMeans | Callable[[Array, Array, int], Data | Mixture | KMeans]
 
 EM = Partial(em)
 
@@ -67,25 +66,12 @@ def fit_mixture(
     most = most_components(problem, family) if solver is EM and recipe.labels is None else None
     # A prior would give weight to spare components, and their parameters would be watched.
     has_spares = problem.start.method and recipe.prior is None and not recipe.watches_parameters
-    result = launch_fit(
-        best_fit,
-        problem,
-        *(recipe, stopping, solver),
-        n_init=problem.restarts(n_init),
-        most_clusters=most,
-        has_spares=bool(has_spares),
-        family=family,
-    )
+    launch = functools.partial(launch_fit, most_clusters=most, has_spares=bool(has_spares))
+    restarts = problem.restarts(n_init)
+    result = launch(best_fit, problem, recipe, stopping, solver, n_init=restarts, family=family)
     result = trimmed_fit(result, problem.rows.n, problem.k)
     raise_or_warn(result, result.model.weights, problem.rows, problem.start)
     return result
-
-
-def most_components(problem: Problem, family: Family) -> int | None:
-    """How many make a small model, if every pass of EM and its start is native."""
-    if problem.rows.gaps or problem.start.method not in (None, "kmeans", "k-means++"):
-        return None
-    return room_for(family, problem.rows.d)
 
 
 def make_result(
@@ -93,15 +79,11 @@ def make_result(
 ) -> tuple[MixtureFit, tuple[Array, Array]]:
     """The result of one restart, and its costs."""
     totals, labels = evaluate(run.model, rows, recipe)
-    (log_likelihood, objective, _), history = jax.tree.map(
-        lambda value: value / factor, (totals, run.history)
-    )
-    collapsed = run.memory.collapsed
-    fit = MixtureFit(
-        run.model, labels, log_likelihood, objective, run.n_iter, run.status, collapsed > 0, history
-    )
+    scaled, history = jax.tree.map(lambda value: value / factor, (totals, run.history))
+    scores, collapsed = (scaled.log_likelihood, scaled.objective), run.memory.collapsed
+    fit = MixtureFit(run.model, labels, *scores, run.n_iter, run.status, collapsed > 0, history)
     # Collapse makes the likelihood as large as the floor allows, so it is judged first.
-    return finalize(fit, objective), (collapsed.sum(), -totals.objective)
+    return finalize(fit, fit.objective), (collapsed.sum(), -totals.objective)
 
 
 @functools.partial(jit, static_argnames="family")
@@ -122,24 +104,18 @@ def best_fit(
     family: Family,
     n_init: int,
 ) -> MixtureFit:
-    solve = on_devices(functools.partial(_best_restart, family), n_init)
-    return implicitly(solve, near)(problem, recipe, stopping, solver)
+    # These are arguments, and not captured, so that derivatives and devices can replace them.
+    def best_restart(
+        n_init: int, problem: Problem, recipe: Recipe, stopping: Stopping, solver: Partial
+    ) -> MixtureFit:
+        rows, factor = weighted_for(recipe, problem.rows)
+        begin = starter(problem, rows.exact, family, recipe)
 
+        def attempt(key: Array) -> tuple[MixtureFit, tuple[Array, Array]]:
+            model, progress, valid = begin(key)
+            run = solver(model, progress, rows, recipe, stopping, valid & stopping.valid)
+            return make_result(run, rows, recipe, factor)
 
-def _best_restart(
-    family: Family,
-    n_init: int,
-    problem: Problem,
-    recipe: Recipe,
-    stopping: Stopping,
-    solver: Partial,
-) -> MixtureFit:
-    rows, factor = weighted_for(recipe, problem.rows)
-    begin = starter(problem, rows.exact, family, recipe)
+        return problem.best_of(attempt, n_init, rows.n * problem.k * rows.d)
 
-    def attempt(key: Array) -> tuple[MixtureFit, tuple[Array, Array]]:
-        model, progress, valid = begin(key)
-        run = solver(model, progress, rows, recipe, stopping, valid & stopping.valid)
-        return make_result(run, rows, recipe, factor)
-
-    return problem.best_of(attempt, n_init, rows.n * problem.k * rows.d)
+    return implicitly(on_devices(best_restart, n_init), near)(problem, recipe, stopping, solver)

@@ -1,10 +1,11 @@
 """Expectation-maximisation for any family. The public steps check their input, and call these."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import KeyPath
 
 from emjax._base.control import jit
 from emjax._base.records import choose, quotient
@@ -30,7 +31,6 @@ def em(
     model: Mixture, progress: Progress, rows: Rows, recipe: Recipe, stopping: Stopping, valid: Array
 ) -> Run[Mixture, Progress]:
     """Alternate the two steps until the mean objective, or the model, changes by under `tol`."""
-
     tol = stopping.tol
 
     def step(model: Mixture, last: Progress) -> tuple[Mixture, Progress, Array, Array]:
@@ -73,7 +73,7 @@ def m_step(model: Mixture, stats: Statistics, recipe: Recipe) -> tuple[Mixture, 
     estimate = model.family.maximize(model.components, stats.sums, counts, recipe.constraints)
     estimate = estimate if isinstance(estimate, Estimate) else Estimate(estimate)
 
-    def settle(path: Any, old: Array, new: Array) -> Array:
+    def settle(path: KeyPath, old: Array, new: Array) -> Array:
         if new.shape[:1] == empty.shape:
             new = choose(empty, jnp.where(jnp.isfinite(new), new, old), new)
         return recipe.constraints.hold(parameter_name(path), old, new)

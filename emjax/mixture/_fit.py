@@ -1,5 +1,7 @@
 """Starting and fitting a mixture."""
 
+import dataclasses
+
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -10,17 +12,9 @@ from emjax._inputs.arrays import Data
 from emjax.mixture._driver import EM, Init, as_problem, first_model, fit_mixture
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
-from emjax.mixture._prior_arguments import as_prior
+from emjax.mixture._prior_arguments import as_prior, fit_recipe
 from emjax.mixture._priors import Prior
-from emjax.mixture._recipe import (
-    Fixed,
-    Recipe,
-    as_fixed,
-    as_known_labels,
-    as_reg_covar,
-    is_hard,
-    rows_to_fit,
-)
+from emjax.mixture._recipe import Fixed, is_hard, rows_to_fit
 from emjax.mixture._solvers.accelerated import accelerated_em
 
 
@@ -51,13 +45,7 @@ def init(
         [0.5, 0.5]
     """
     problem, family = as_problem(key, x, k, family, init, sample_weight, missing)
-    rows, k = problem.rows, problem.k
-    recipe = Recipe(
-        as_reg_covar(reg_covar, rows.dtype),
-        as_prior(prior, family, rows, k),
-        labels=as_known_labels(labels, rows, k),
-    )
-    return first_model(problem, family, recipe)
+    return first_model(problem, family, fit_recipe(problem, family, reg_covar, prior, labels))
 
 
 def fit(
@@ -135,21 +123,13 @@ def fit(
         [[1.0], [100.0]]
     """
     problem, family = as_problem(key, x, k, family, init, sample_weight, missing, parallel=True)
-    rows, k = problem.rows, problem.k
-    watched = as_option(stop_on, "stop_on", ("objective", "parameters"))
-    stopping = as_stopping(max_iter, tol, history, rows.dtype, progress)
-    recipe = Recipe(
-        as_reg_covar(reg_covar, rows.dtype),
-        as_prior(prior, family, rows, k),
-        as_fixed(fixed, problem.start.given),
-        as_known_labels(labels, rows, k),
-        hard=is_hard(assignment),
-        watches_parameters=watched == "parameters",
-    )
-    problem = problem.replace(rows=rows.replace(precision=as_precision(precision)))
-    return fit_mixture(
-        problem, family, recipe, stopping, n_init, Partial(accelerated_em) if accelerate else EM
-    )
+    watches = as_option(stop_on, "stop_on", ("objective", "parameters")) == "parameters"
+    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
+    recipe = fit_recipe(problem, family, reg_covar, prior, labels, fixed)
+    recipe = dataclasses.replace(recipe, hard=is_hard(assignment), watches_parameters=watches)
+    problem = problem.replace(rows=problem.rows.replace(precision=as_precision(precision)))
+    solver = Partial(accelerated_em) if accelerate else EM
+    return fit_mixture(problem, family, recipe, stopping, n_init, solver)
 
 
 def make_prior(

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import KeyPath
 
 from emjax._base.records import choose
 from emjax._base.rows import Rows
@@ -14,9 +15,11 @@ from emjax._engine.implicit import FixedPoint
 from emjax._engine.problem import Problem
 from emjax.mixture._em import m_step
 from emjax.mixture._family import Family
-from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._model import Mixture, MixtureFit, Statistics
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._recipe import Recipe, parameter_name, weighted_for
+
+State = tuple[Array, Any]  # the weights, and the family's parameters
 
 
 def near(fit: MixtureFit) -> FixedPoint:
@@ -25,43 +28,39 @@ def near(fit: MixtureFit) -> FixedPoint:
     has_free_form = type(family).unconstrain is not Family.unconstrain
     units = lax.stop_gradient(family._units(fit.model.components)) if has_free_form else None
 
-    def state_of(model: Mixture) -> tuple[Array, Any]:
+    def state_of(model: Mixture) -> State:
         own = model.components
         own = own if units is None else jax.tree.map(jnp.divide, family.unconstrain(own), units)
         return model.weights, own
 
-    def model_of(state: tuple[Array, Any], problem: Problem, recipe: Recipe) -> Mixture:
+    def model_of(state: State, problem: Problem, recipe: Recipe) -> Mixture:
         weights, own = state
         own = own if units is None else family.constrain(jax.tree.map(jnp.multiply, own, units))
         model = Mixture(weights, own, family)
 
         # EM leaves these as they are, which would make the equation singular.
-        def pinned(path: Any, leaf: Array, given: Array) -> Array:
+        def pinned(path: KeyPath, leaf: Array, given: Array) -> Array:
             if parameter_name(path) not in family._shared():
                 leaf = choose(alive, leaf, lax.stop_gradient(leaf))
             return recipe.constraints.hold(parameter_name(path), given, leaf)
 
         return jax.tree.map_with_path(pinned, model, problem.start.given if recipe.fixed else model)
 
-    def step(state: Any, problem: Problem, recipe: Recipe, *_: Any) -> Any:
+    def step(state: State, problem: Problem, recipe: Recipe, *_: object) -> State:
         model, rows = model_of(state, problem, recipe), problem.rows
         stats = across(rows.shards, _statistics, model, rows, recipe)
         new = m_step(model, stats, recipe)[0]
         own = family._aligned(new.components, lax.stop_gradient(fit.model.components))
         return state_of(dataclasses.replace(new, components=own))
 
-    def describe(state: Any, problem: Problem, recipe: Recipe, *_: Any) -> MixtureFit:
+    def describe(state: State, problem: Problem, recipe: Recipe, *_: object) -> MixtureFit:
         model, rows = model_of(state, problem, recipe), problem.rows
-        totals = across(rows.shards, _totals, model, rows, recipe)
+        totals = across(rows.shards, lambda *local: evaluate(*local)[0], model, rows, recipe)
         scores = {"log_likelihood": totals.log_likelihood, "objective": totals.objective}
         return dataclasses.replace(fit, model=model, **scores)
 
     return FixedPoint(state_of(fit.model), step, describe)
 
 
-def _statistics(model: Mixture, rows: Rows, recipe: Recipe) -> Any:
+def _statistics(model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
     return e_step(model, weighted_for(recipe, rows.exact)[0], recipe)
-
-
-def _totals(model: Mixture, rows: Rows, recipe: Recipe) -> Any:
-    return evaluate(model, rows, recipe)[0]

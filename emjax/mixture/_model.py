@@ -73,7 +73,7 @@ class MixtureFit(HasStatus):
 
 
 @jax.jit
-def centers_of(model: Mixture) -> Array:
+def _centers_of(model: Mixture) -> Array:
     return model.family.centers(model.components)
 
 
@@ -85,4 +85,4 @@ def shape_of(model: Mixture) -> jax.ShapeDtypeStruct:
             f"model has weights of shape {jnp.shape(model.weights)}, but they must be (k,). "
             "Use jax.vmap for a batch of models."
         )
-    return centers_of.eval_shape(model)
+    return _centers_of.eval_shape(model)

@@ -53,16 +53,12 @@ def _native_e_step(model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
 @with_native(_native_e_step)
 @tuned
 def _e_step(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
-    kernel, read = _reader(model, rows)
-
-    def visit(part: Rows, known: Array | None) -> Statistics:
-        density = read(part)
+    def share(part: Rows, density: BlockDensity, known: Array | None) -> tuple[Array, Array]:
         log_joint = _restricted(_log_joint(model, density), known)
         responsibilities, terms = _share(log_joint, recipe.hard)
-        return _statistics(density, part, responsibilities, part.total(terms))
+        return responsibilities, part.total(terms)
 
-    known = None if recipe.labels is None else jnp.where(rows.present, recipe.labels, -1)
-    return sum_blocks(visit, rows, known, block=tuning.block(kernel.width))
+    return _sum_statistics(tuning, share, model, rows, _known(rows, recipe))
 
 
 def labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statistics:
@@ -82,13 +78,11 @@ def _native_labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statis
 @with_native(_native_labelled_e_step)
 @tuned
 def _labelled_e_step(tuning: Tuning, model: Mixture, rows: Rows, labels: Array) -> Statistics:
-    kernel, read = _reader(model, rows)
-
-    def visit(part: Rows, labels: Array) -> Statistics:
+    def share(part: Rows, density: BlockDensity, labels: Array) -> tuple[Array, Array]:
         members = jax.nn.one_hot(labels, len(model.weights), dtype=rows.dtype, axis=0)
-        return _statistics(read(part), part, members, jnp.zeros((), rows.dtype))
+        return members, jnp.zeros((), rows.dtype)
 
-    return sum_blocks(visit, rows, labels, block=tuning.block(kernel.width))
+    return _sum_statistics(tuning, share, model, rows, labels)
 
 
 def log_prior(model: Mixture, recipe: Recipe) -> Array | float:
@@ -115,13 +109,13 @@ def scan_densities(
     return scan_blocks(visit_block, rows, *extras, block=tuning.block(kernel.width))
 
 
-def query(read: Callable[..., tuple[Any, T]]) -> Callable[..., tuple[Any, T]]:
-    """Make a pass, `(model, rows, *extras)`, from `read(block, log_joint, *extras)`."""
+def row_query(read: Callable[..., Array]) -> Callable[..., Array]:
+    """Make a pass, `(model, rows, *extras)`, from `read(log_joint, *extras)`, which is (b, ...)."""
 
-    def visit(part: Rows, log_joint: Array, _: BlockDensity, *extras: Any) -> tuple[Any, T]:
-        return read(part, log_joint, *extras)
+    def visit(part: Rows, log_joint: Array, _: BlockDensity, *extras: Array) -> tuple[None, Array]:
+        return None, read(log_joint, *extras)
 
-    return tuned(lambda tuning, *arguments: scan_densities(tuning, visit, *arguments))
+    return tuned(lambda tuning, *arguments: scan_densities(tuning, visit, *arguments)[1])
 
 
 def _native_evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]:
@@ -144,8 +138,11 @@ def _evaluate(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> tup
         labels = first_minimum(-_restricted(log_joint, known))
         return Totals(log_likelihood, objective, part.weights.sum()), labels
 
-    known = None if recipe.labels is None else jnp.where(rows.present, recipe.labels, -1)
-    return scan_densities(tuning, visit, model, rows, known)
+    return scan_densities(tuning, visit, model, rows, _known(rows, recipe))
+
+
+def _known(rows: Rows, recipe: Recipe) -> Array | None:
+    return None if recipe.labels is None else jnp.where(rows.present, recipe.labels, -1)
 
 
 def _restricted(log_joint: Array, known: Array | None) -> Array:
@@ -164,14 +161,24 @@ def _share(log_joint: Array, hard: bool) -> tuple[Array, Array]:
     return jax.nn.one_hot(labels, len(log_joint), dtype=log_joint.dtype, axis=0), log_joint.max(0)
 
 
-def _reader(model: Mixture, rows: Rows) -> tuple[Kernel, Callable[[Rows], BlockDensity]]:
-    """A kernel, and a reader of blocks under which a family sees only rows of the data."""
+def _sum_statistics(
+    tuning: Tuning, share: Callable, model: Mixture, rows: Rows, labels: Array | None
+) -> Statistics:
+    """`share(block, density, labels)` gives a block's responsibilities and log-likelihood."""
     kernel = model.family._kernel(model.weights, model.components, rows.n, rows.gaps)
     if is_rounded(rows.precision, rows.dtype) and not rows.gaps:
         normals = model.family._normals(model.components)
         kernel = kernel if normals is None else Kernel.of(normals.at_precision(rows.precision))
     stand_in = _stand_in(model, rows)
-    return kernel, lambda part: kernel.read(jnp.where(part.present[:, None], part.x, stand_in))
+
+    def visit(part: Rows, labels: Array | None) -> Statistics:
+        # A family sees only rows of the data.
+        density = kernel.read(jnp.where(part.present[:, None], part.x, stand_in))
+        responsibilities, log_likelihood = share(part, density, labels)
+        weighted = responsibilities * part.weights[None]
+        return Statistics(weighted.sum(1), density.statistics(weighted), log_likelihood)
+
+    return sum_blocks(visit, rows, labels, block=tuning.block(kernel.width))
 
 
 def _stand_in(model: Mixture, rows: Rows) -> Array:
@@ -190,10 +197,3 @@ def _log_weights(model: Mixture) -> Array:
 
 def _log_joint(model: Mixture, density: BlockDensity) -> Array:
     return _log_weights(model)[:, None] + density.log_density
-
-
-def _statistics(
-    density: BlockDensity, part: Rows, responsibilities: Array, log_likelihood: Array
-) -> Statistics:
-    weighted = responsibilities * part.weights[None]
-    return Statistics(weighted.sum(1), density.statistics(weighted), log_likelihood)

@@ -1,4 +1,4 @@
-"""The `prior` argument: checked, and completed with defaults from the data."""
+"""The options of a fit or a step, made into a `Recipe`. A prior takes defaults from the data."""
 
 import functools
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from emjax._base.control import jit
 from emjax._base.records import all_finite, is_concrete, nan_unless, quotient
@@ -16,6 +16,7 @@ from emjax._base.scaling import safe_scale, with_safe_weights
 from emjax._base.shards import across
 from emjax._engine.problem import Problem, Start
 from emjax._inputs.arguments import as_option, key_of
+from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.centers.missing import column_moments, observed_means, observed_squares
 from emjax._kernels.validity import check_values
@@ -23,6 +24,7 @@ from emjax.mixture._family import Family, PriorLimits, Support
 from emjax.mixture._gaussian.floors import column_variances, resolution, usable_variances
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._priors import Prior, broadcast, completed, conjugates, with_arrays
+from emjax.mixture._recipe import Fixed, Recipe, as_fixed, as_known_labels, as_reg_covar
 from emjax.mixture._start.partition import StartRows
 from emjax.mixture.families.gaussian import Gaussian
 
@@ -30,7 +32,27 @@ _WIDENING = 0.01  # of a cluster's variance, from each part of the default prior
 _WELL_SUPPORTED = 10  # rows
 
 
-def as_prior(prior: Any, family: Family, rows: Rows, k: int) -> Prior | None:
+def fit_recipe(
+    problem: Problem,
+    family: Family,
+    reg_covar: ArrayLike | None = None,
+    prior: Prior | str | None = None,
+    labels: Data = None,
+    fixed: Fixed = (),
+) -> Recipe:
+    rows, k = problem.rows, problem.k
+    reg, whole = as_reg_covar(reg_covar, rows.dtype), as_prior(prior, family, rows, k)
+    held = as_fixed(fixed, problem.start.given)
+    return Recipe(reg, whole, held, as_known_labels(labels, rows, k))
+
+
+def step_recipe(
+    model: Mixture, dtype: DTypeLike, reg: ArrayLike | None, prior: Prior | None, fixed: Fixed = ()
+) -> Recipe:
+    return Recipe(as_reg_covar(reg, dtype), _whole(prior, model, dtype), as_fixed(fixed, model))
+
+
+def as_prior(prior: Prior | str | None, family: Family, rows: Rows, k: int) -> Prior | None:
     """A checked prior, with the defaults for these rows in its empty fields."""
     if prior is None:
         return None
@@ -39,7 +61,7 @@ def as_prior(prior: Any, family: Family, rows: Rows, k: int) -> Prior | None:
     return checked_prior(given_prior(prior, rows.dtype), Prior(2.0, defaults), k, rows.dtype)
 
 
-def as_whole_prior(prior: Any, model: Mixture, dtype: DTypeLike) -> Prior | None:
+def _whole(prior: Prior | None, model: Mixture, dtype: DTypeLike) -> Prior | None:
     """A checked prior for a step that does not see the whole data, and so has no defaults."""
     if prior is None:
         return None
@@ -53,7 +75,7 @@ def as_whole_prior(prior: Any, model: Mixture, dtype: DTypeLike) -> Prior | None
     return checked_prior(prior, Prior(2.0, model.family.default_prior(k, ones, ones)), k, dtype)
 
 
-def given_prior(prior: Any, dtype: DTypeLike) -> Prior:
+def given_prior(prior: Prior | str, dtype: DTypeLike) -> Prior:
     if isinstance(prior, str):
         as_option(prior, "prior", ["default"])
         return Prior()

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from emjax._base.linalg import from_diagonal
 from emjax._base.records import all_finite, record
-from emjax._inputs.arrays import as_numeric, as_type
+from emjax._inputs.arrays import Data, as_numeric, as_type
 from emjax._kernels.cholesky import cholesky_and_inverse
 
 
@@ -45,7 +45,7 @@ class Prior:
         [False, False]
     """
 
-    concentration: Any = None
+    concentration: Data = None
     components: Any = None
 
 
@@ -67,10 +67,10 @@ class NormalInverseWishart(Conjugate):
     rows or more that k-means finds.
     """
 
-    mean: Any = None
-    mean_precision: Any = None
-    dof: Any = None
-    scale: Any = None
+    mean: Data = None
+    mean_precision: Data = None
+    dof: Data = None
+    scale: Data = None
 
     _needs = "mean_precision > 0, a positive definite scale, and dof > d - 1 (0 if diagonal)"
 
@@ -91,8 +91,8 @@ class NormalInverseWishart(Conjugate):
 class Beta(Conjugate):
     """p(θ) ∝ θ^(a - 1) (1 - θ)^(b - 1), for each probability; a and b are numbers or (d,)."""
 
-    a: Any = None
-    b: Any = None
+    a: Data = None
+    b: Data = None
 
     _needs = "a and b of at least 1"
 
@@ -104,7 +104,7 @@ class Beta(Conjugate):
 class Dirichlet(Conjugate):
     """p(θ) ∝ Π θ^(concentration - 1), over one component's probabilities."""
 
-    concentration: Any = None
+    concentration: Data = None
 
     _needs = "a concentration of at least 1"
 
@@ -116,8 +116,8 @@ class Dirichlet(Conjugate):
 class Gamma(Conjugate):
     """p(λ) ∝ λ^(shape - 1) exp(-rate · λ), for each rate or precision; numbers or (d,)."""
 
-    shape: Any = None
-    rate: Any = None
+    shape: Data = None
+    rate: Data = None
 
     _needs = "shape of at least 1 and a rate that is not negative"
 
@@ -132,17 +132,12 @@ class Gamma(Conjugate):
 def with_arrays(tree: Any, dtype: DTypeLike, name: str) -> Any:
     """Make arrays of the numbers and lists in a tree of records and tuples."""
 
-    def is_value(node: Any) -> bool:
+    def is_value(node: Data) -> bool:
+        numeric = int | float | np.number | np.ndarray | jax.Array
         plain = type(node) in (list, tuple)
-        return plain and all(
-            isinstance(item, int | float | np.number | np.ndarray | jax.Array) or is_value(item)
-            for item in node
-        )
+        return plain and all(isinstance(item, numeric) or is_value(item) for item in node)
 
-    def convert(value: Any) -> Any:
-        return as_type(as_numeric(value, name), dtype)
-
-    return jax.tree.map(convert, tree, is_leaf=is_value)
+    return jax.tree.map(lambda leaf: as_type(as_numeric(leaf, name), dtype), tree, is_leaf=is_value)
 
 
 def completed(given: Any, default: Any) -> Any:
@@ -156,11 +151,8 @@ def completed(given: Any, default: Any) -> Any:
         raise TypeError(f"prior.components must be a {wanted} for this family, not {given!r:.60}.")
     if not isinstance(given, Conjugate):
         return given
-    fields = {
-        name: given._shaped(name, value, getattr(default, name))
-        for name, value in vars(given).items()
-        if value is not None
-    }
+    named = [(name, value) for name, value in vars(given).items() if value is not None]
+    fields = {name: given._shaped(name, value, getattr(default, name)) for name, value in named}
     return dataclasses.replace(default, **fields)
 
 

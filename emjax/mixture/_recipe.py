@@ -1,13 +1,14 @@
 """The options of EM, checked and gathered in one record."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.tree_util import KeyPath
+from jax.typing import ArrayLike, DTypeLike
 
 from emjax._base.records import all_finite, is_readable, record, static
 from emjax._base.rows import Rows
@@ -32,7 +33,7 @@ class Recipe:
         watches_parameters: Stop on the change of the model, and not of the objective.
     """
 
-    reg_covar: Any = 0
+    reg_covar: Array | float = 0
     prior: Prior | None = None
     held: dict[str, Array] | None = None
     labels: Array | None = None
@@ -46,16 +47,19 @@ class Recipe:
 
     @property
     def constraints(self) -> Constraints:
-        return Constraints(self.reg_covar, self.prior and self.prior.components, self.fixed)
+        prior = self.prior and self.prior.components
+        return Constraints(cast(Array, self.reg_covar), prior, self.fixed)
 
-    def is_valid(self, rows: Rows | None, k: int) -> Array:
-        valid = (self.reg_covar >= 0) & all_finite(self.prior)
-        if rows is None or self.labels is None:
-            return valid
-        return valid & labels_in_range(self.labels, rows, k, least=-1)
+    @property
+    def has_valid_settings(self) -> Array:
+        return all_finite(self.prior) & (self.reg_covar >= 0)
+
+    def is_valid(self, rows: Rows, k: int) -> Array:
+        in_range = self.labels is None or labels_in_range(self.labels, rows, k, least=-1)
+        return self.has_valid_settings & in_range
 
 
-def as_family(family: Any) -> Family:
+def as_family(family: object) -> Family:
     if not isinstance(family, Family):
         raise TypeError(
             f"family must be an instance such as mixture.Gaussian('full'), but got {family!r:.60}."
@@ -65,14 +69,14 @@ def as_family(family: Any) -> Family:
     return family
 
 
-def in_domain(rows: Rows, family: Family, missing: str) -> Rows:
+def support_of(family: Family, missing: str) -> Support:
     gaps = as_option(missing, "missing", ("raise", "marginalize")) == "marginalize"
     if gaps and not family._can_marginalize():
         raise ValueError(
             f"{family} cannot marginalize missing values: its class must handle NaN, and set "
             "`marginalizes = True`."
         )
-    return rows.replace(domain=Support(family, gaps))
+    return Support(family, gaps)
 
 
 def rows_for(
@@ -86,7 +90,7 @@ def rows_for(
     """The rows of a question to a model."""
     like, cost = shape_of(model), pad * sum(map(np.size, jax.tree.leaves(model)))
     rows = as_rows(x, sample_weight, like=like, parallel=parallel, pad=cost)
-    return in_domain(rows, model.family, missing)
+    return rows.replace(domain=support_of(model.family, missing))
 
 
 def rows_to_fit(
@@ -95,7 +99,7 @@ def rows_to_fit(
     """The family, with anything that it left open settled, and the rows."""
     rows = as_rows(x, sample_weight, parallel=parallel)
     family = as_family(family)._for_data(rows)
-    rows = in_domain(rows, family, missing)
+    rows = rows.replace(domain=support_of(family, missing))
     if rows.gaps and is_readable(rows) and rows.shards.mesh is None:
         seen = ~np.isnan(present_rows(rows))
         for column in np.flatnonzero(~seen.any(0) & (len(seen) > 0))[:1]:
@@ -108,7 +112,7 @@ def weighted_for(recipe: Recipe, rows: Rows) -> tuple[Rows, Array]:
     return with_safe_weights(rows) if recipe.prior is None else (rows, jnp.ones((), rows.dtype))
 
 
-def as_reg_covar(reg_covar: Any, dtype: DTypeLike) -> Array:
+def as_reg_covar(reg_covar: ArrayLike | None, dtype: DTypeLike) -> Array:
     return as_amount(0 if reg_covar is None else reg_covar, "reg_covar", dtype)
 
 
@@ -120,11 +124,11 @@ def as_known_labels(labels: Data, rows: Rows, k: int) -> Array | None:
     return None if labels is None else as_labels(labels, rows, k, least=-1)
 
 
-def parameter_name(path: Any) -> str:
+def parameter_name(path: KeyPath) -> str:
     return jax.tree_util.keystr(path[-1:], simple=True)
 
 
-def as_fixed(fixed: Fixed, model: Any) -> dict[str, Array] | None:
+def as_fixed(fixed: Fixed, model: Mixture | Array | None) -> dict[str, Array] | None:
     """For each parameter that `fixed` names, a flag, or one for each component of `model`."""
     if not len(fixed):
         return None

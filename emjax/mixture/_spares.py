@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import KeyPath
 
 from emjax._engine.launch import SLOTS
+from emjax._engine.problem import Problem
 from emjax._inputs.padding import can_pad, extended, trimmed
 from emjax._kernels.hardware import has_native_passes, most_small_components
 from emjax.mixture._family import Family
@@ -18,7 +19,14 @@ from emjax.mixture._recipe import parameter_name
 from emjax.mixture.families.gaussian import Gaussian
 
 
-def room_for(family: Family, d: int) -> int | None:
+def most_components(problem: Problem, family: Family) -> int | None:
+    """How many make a small model, if every pass of EM and its start is native."""
+    if problem.rows.gaps or problem.start.method not in (None, "kmeans", "k-means++"):
+        return None
+    return _room_for(family, problem.rows.d)
+
+
+def _room_for(family: Family, d: int) -> int | None:
     """How many components make a small model, if the passes of their family are native."""
     if type(family) is not Gaussian or not has_native_passes():
         return None
@@ -29,7 +37,7 @@ def with_spares(model: Mixture, missing: str) -> Mixture:
     """The same density, for a question that `evaluate` answers: its native body skips spares."""
     k, d = shape_of(model).shape
     slots = SLOTS[0]
-    is_small = k < slots <= (room_for(model.family, d) or 0)
+    is_small = k < slots <= (_room_for(model.family, d) or 0)
     if not (is_small and missing == "raise" and can_pad(*jax.tree.leaves(model))):
         return model
     components = _map_own(lambda leaf: extended(leaf, slots), model).components
@@ -56,7 +64,7 @@ def widened_fit(fit: MixtureFit, k: int) -> MixtureFit:
 def _map_own(change: Callable[[Array], Array], model: Mixture) -> Mixture:
     """Change the parameters that each component has for itself."""
 
-    def visit(path: Any, leaf: Array) -> Array:
+    def visit(path: KeyPath, leaf: Array) -> Array:
         return leaf if parameter_name(path) in model.family._shared() else change(leaf)
 
     return jax.tree.map_with_path(visit, Mixture(model.weights, model.components, model.family))

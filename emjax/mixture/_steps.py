@@ -12,17 +12,9 @@ from emjax._inputs.arrays import Data
 from emjax._kernels.validity import check_values
 from emjax.mixture import _em
 from emjax.mixture._model import Mixture, Statistics, shape_of
-from emjax.mixture._prior_arguments import as_whole_prior
+from emjax.mixture._prior_arguments import step_recipe
 from emjax.mixture._priors import Prior
-from emjax.mixture._recipe import (
-    Fixed,
-    Recipe,
-    as_fixed,
-    as_known_labels,
-    as_reg_covar,
-    is_hard,
-    rows_for,
-)
+from emjax.mixture._recipe import Fixed, Recipe, as_known_labels, is_hard, rows_for
 
 
 def e_step(
@@ -86,10 +78,7 @@ def m_step(
     k, _ = shape_of(model).shape
     if not isinstance(stats, Statistics) or stats.counts.shape != (k,):
         raise TypeError(f"stats must come from e_step with this model, but got {stats!r:.80}.")
-    dtype = stats.counts.dtype
-    recipe = Recipe(
-        as_reg_covar(reg_covar, dtype), as_whole_prior(prior, model, dtype), as_fixed(fixed, model)
-    )
+    recipe = step_recipe(model, stats.counts.dtype, reg_covar, prior, fixed)
     new, valid = _m_step(model, stats, recipe)
     if is_concrete(valid) and not valid:
         raise ValueError(
@@ -121,7 +110,7 @@ def unroll(
         [[1.0], [51.0]]
     """
     rows = rows_for(model, x, sample_weight, missing, parallel=True)
-    recipe = Recipe(as_reg_covar(reg_covar, rows.dtype), as_whole_prior(prior, model, rows.dtype))
+    recipe = step_recipe(model, rows.dtype, reg_covar, prior)
     return _unroll(model, rows, recipe, Size(as_count(steps, "steps")))
 
 
@@ -131,11 +120,8 @@ def _unroll(model: Mixture, rows: Rows, recipe: Recipe, steps: Size) -> tuple[Mi
         return _em.m_step(model, _em.e_step(model, rows, recipe), recipe)[0], None
 
     model, _ = scan(step, Mixture(model.weights, model.components, model.family), length=steps)
-    valid = (
-        check_values(rows, least_rows=1)[0]
-        & recipe.is_valid(rows, len(model.weights))
-        & all_finite(model)
-    )
+    valid = check_values(rows, least_rows=1)[0] & recipe.is_valid(rows, len(model.weights))
+    valid &= all_finite(model)
     return nan_unless(valid, model), valid
 
 
@@ -149,5 +135,5 @@ def _e_step(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Statistics, Arr
 @jit
 def _m_step(model: Mixture, stats: Statistics, recipe: Recipe) -> tuple[Mixture, Array]:
     model, _ = _em.m_step(cast(model, stats.counts.dtype), stats, recipe)
-    valid = all_finite((model, stats)) & recipe.is_valid(None, len(model.weights))
+    valid = all_finite((model, stats)) & recipe.has_valid_settings
     return nan_unless(valid, model), valid

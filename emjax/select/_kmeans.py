@@ -90,17 +90,11 @@ def kmeans(
         raise ValueError(f"An elbow needs at least 3 values of k, but got {counts}. Pass more.")
     problem = as_problem(key, x, counts[-1], "k-means++", sample_weight)
     stopping = as_stopping(max_iter, tol, False, problem.rows.dtype)
-    chosen = launch_fit(
-        _sweep,
-        problem,
-        np.array(counts, np.int32),
-        stopping,
-        n_init=problem.restarts(n_init),
-        most_clusters=most_small_centers(problem.rows.d) if criterion == "elbow" else None,
-        criterion=criterion,
-        sample_size=as_count(sample_size, "sample_size", 3),
-        n_references=as_count(n_references, "n_references", 2),
-    )
+    tried, n_init = np.array(counts, np.int32), problem.restarts(n_init)
+    most = most_small_centers(problem.rows.d) if criterion == "elbow" else None
+    launch = functools.partial(launch_fit, _sweep, problem, tried, stopping, most_clusters=most)
+    size, draws = as_count(sample_size, "sample_size", 3), as_count(n_references, "n_references", 2)
+    chosen = launch(n_init=n_init, criterion=criterion, sample_size=size, n_references=draws)
     return _delivered(chosen, problem.rows)
 
 
@@ -149,8 +143,7 @@ def grow(
 def _delivered(chosen: Selection, rows: Rows) -> Selection:
     if not is_concrete((chosen, rows)):
         return chosen
-    best = chosen.best
-    k = int(chosen.k)
+    best, k = chosen.best, int(chosen.k)
     if k < 0 and succeeded(best.status):
         raise ValueError("x has fewer distinct rows than any k that was tried. Try lower ones.")
     if k > 0:
@@ -164,10 +157,8 @@ def _selection(
     k: Array, fit: KMeansFit, ks: Array, table: dict[str, Array], criterion: str
 ) -> Selection:
     """Spare centres become copies of the first, which `assign` then prefers."""
-    centers = fit.model.centers
-    centers = jnp.where(
-        jnp.arange(len(centers), dtype=jnp.int32)[:, None] < jnp.abs(k), centers, centers[:1]
-    )
+    is_used = jnp.arange(len(fit.model.centers), dtype=jnp.int32) < jnp.abs(k)
+    centers = jnp.where(is_used[:, None], fit.model.centers, fit.model.centers[:1])
     fit = dataclasses.replace(fit, model=KMeans(centers, fit.model.counts))
     return Selection(nan_unless(succeeded(fit.status), k), fit, ks, table, criterion)
 
@@ -191,9 +182,8 @@ def _sweep(
 
     fits, keys = sweep(rows.x), row_keys(problem.key, rows)
     logs = _logs(fits.inertia)
-    along = quotient(
-        (counts - counts[0]).astype(rows.dtype), (counts[-1] - counts[0]).astype(rows.dtype)
-    )
+    steps = (counts - counts[0]).astype(rows.dtype)
+    along = quotient(steps, steps[-1])
     table = {"inertia": fits.inertia, "elbow": logs[0] + along * (logs[-1] - logs[0]) - logs}
     if criterion == "silhouette":
         table[criterion] = _silhouettes(keys, rows, fits.labels, problem.k, sample_size)
@@ -208,9 +198,8 @@ def _sweep(
     if criterion == "gap":
         merits = sound & (merits >= jnp.append(merits[1:] - table["gap_error"][1:], -jnp.inf))
     place = jnp.argmax(merits)
-    return _selection(
-        nan_unless(sound.any(), counts[place]), entry(fits, place), counts, table, criterion
-    )
+    k = nan_unless(sound.any(), counts[place])
+    return _selection(k, entry(fits, place), counts, table, criterion)
 
 
 def _logs(inertias: Array) -> Array:

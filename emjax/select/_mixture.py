@@ -43,7 +43,14 @@ from emjax.mixture.internal import (
 from emjax.select._blur import blurred
 from emjax.select._selection import Selection, as_counts, entry, warn_if_at_an_end
 
+Table = dict[str, Array]  # each score, for every k
+Tables = tuple[Table, ...]  # one for each family
+Sweep = tuple[MixtureFit, Table]  # the fits for every k, stacked, and their table
+Blurred = tuple[Array | np.int32, Tables]  # how often the rows were blurred, and the tables
+Given = tuple[list[Problem], Array, Stopping]  # each family's problem, and reg_covar
+
 _HELD_OUT_SHARE = 0.2
+_check_values = jit(check_values)
 
 
 def gmm(
@@ -122,16 +129,16 @@ def mixture(
     stopping = as_stopping(max_iter, tol, False, rows.dtype)
     reg = as_reg_covar(reg_covar, rows.dtype)
 
-    def sweep(x: Array, given: Any) -> tuple[Any, ...]:
+    def sweep(x: Array, given: Given) -> tuple[tuple[MixtureFit, ...], Tables]:
         problems, reg, stopping = given
         settings = counts, reg, prior, stopping, held_out, n_init
         sweeps = [
             _sweep_family(one.replace(rows=one.rows.replace(x=x)), family, *settings)
             for one, family in zip(problems, families, strict=True)
         ]
-        return tuple(zip(*sweeps, strict=True))
+        return tuple(fits for fits, _ in sweeps), tuple(table for _, table in sweeps)
 
-    def blurred_tables(everywhere: Any, given: Any) -> Any:
+    def blurred_tables(everywhere: Array | np.bool_, given: Given) -> Tables:
         first = given[0][0]
         x = launch(blurred, Effort.LIGHT, first.key, first.rows, everywhere, families=families)
         return sweep(x, given)[1]
@@ -161,10 +168,8 @@ def mixture(
             "table['collapsed']. To keep them, pass prior='default'.",
             ConvergenceWarning,
         )
-    if (
-        int(fit.status) == Status.CONVERGED
-        and not (np.asarray(table["converged"]) | np.asarray(table["collapsed"])).all()
-    ):
+    finished = np.asarray(table["converged"]) | np.asarray(table["collapsed"])
+    if int(fit.status) == Status.CONVERGED and not finished.all():
         warn("Some of the fits did not converge; see table['converged'].", ConvergenceWarning)
     return dataclasses.replace(chosen, best=fit)
 
@@ -178,50 +183,44 @@ def _sweep_family(
     stopping: Stopping,
     held_out: Data,
     n_init: int | None,
-) -> tuple[MixtureFit, dict[str, Array]]:
-    """The fits for all counts, stacked, and their table."""
+) -> Sweep:
     rows, unseen = problem.rows, _as_held_out(held_out, problem.rows)
 
-    def together(counts: list[int]) -> tuple[MixtureFit, dict[str, Array]]:
+    def together(counts: list[int]) -> Sweep:
         own = problem.replace(k=counts[-1])
         sizes = np.array([k - 1 + family.n_parameters(k, rows.d) for k in counts], rows.dtype)
         recipe = Recipe(reg_covar, as_prior(prior, family, rows, own.k))
-        return launch_fit(
-            _sweep,
-            own,
-            *(np.array(counts, np.int32), sizes, recipe, stopping, unseen),
-            n_init=own.restarts(n_init),
-            most_clusters=most_components(own, family) if unseen is None else None,
-            family=family,
-        )
+        restarts = own.restarts(n_init)
+        most = most_components(own, family) if unseen is None else None
+        rest = np.array(counts, np.int32), sizes, recipe, stopping, unseen
+        return launch_fit(_sweep, own, *rest, n_init=restarts, most_clusters=most, family=family)
 
     # A prior would give weight to spare components.
     return together(counts) if prior is None else _joined([together([k]) for k in counts])
 
 
 @jit
-def _joined(sweeps: list[tuple[MixtureFit, dict[str, Array]]]) -> Any:
+def _joined(sweeps: list[Sweep]) -> Sweep:
     k = sweeps[-1][0].collapsed.shape[1]
     wide = [(jax.vmap(lambda fit: widened_fit(fit, k))(fits), table) for fits, table in sweeps]
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *wide)
 
 
-def _comparable(blurred_tables: Callable[..., Any], criterion: str, tables: Any, given: Any) -> Any:
+def _comparable(blurred_tables: Callable, criterion: str, tables: Tables, given: Given) -> Tables:
     """Blur the discrete columns if a collapsed fit leads; and then all, if every fit collapses."""
 
-    def is_wanting(state: tuple[Any, Any]) -> Any:
+    def is_wanting(state: Blurred) -> Array:
         (blurs, tables), xp = state, np if is_concrete(state) else jnp
-        costs, collapsed = (
-            xp.stack([table[name] for table in tables]) for name in (criterion, "collapsed")
-        )
+        costs = xp.stack([table[criterion] for table in tables])
+        collapsed = xp.stack([table["collapsed"] for table in tables])
         costs = xp.where(xp.isnan(costs), xp.inf, -costs if criterion == "held_out" else costs)
         sound = xp.where(collapsed, xp.inf, costs).min()
         return (costs.min() < sound) & ((blurs == 0) | ((blurs == 1) & (sound == xp.inf)))
 
-    def blur(state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def blur(state: Blurred) -> Blurred:
         return state[0] + np.int32(1), blurred_tables(state[0] > 0, given)
 
-    state = np.int32(0), tables
+    state: Blurred = np.int32(0), tables
     if is_concrete(tables):
         while is_wanting(state):
             state = blur(state)
@@ -236,17 +235,12 @@ def _as_held_out(held_out: Data, rows: Rows) -> Rows | Array | None:
     if np.ndim(held_out):
         unseen = as_rows(held_out, like=rows.x, name="held_out").replace(domain=rows.domain)
         unseen = unseen.replace(x=unseen.x.astype(rows.dtype))
-        raise_unless(_is_valid(unseen), unseen, name="held_out")
+        raise_unless(_check_values(unseen)[0], unseen, name="held_out")
         return unseen
     share = as_amount(held_out, "held_out", rows.dtype)
     if is_concrete(share) and not 0 < share < 1:
         raise ValueError(f"held_out must be rows, or a share between 0 and 1, but got {held_out}.")
     return share
-
-
-@jit
-def _is_valid(rows: Rows) -> Array:
-    return check_values(rows)[0]
 
 
 def _explain(fits: Sequence[MixtureFit], rows: Rows, counts: list[int]) -> None:
@@ -269,18 +263,12 @@ def _sweep(
     held_out: Rows | Array | None,
     family: Family,
     n_init: int,
-) -> tuple[MixtureFit, dict[str, Array]]:
-    def sweep(rows: Rows, unseen: Rows | None) -> tuple[MixtureFit, dict[str, Array]]:
-        def one(own: tuple[Array, Array]) -> tuple[MixtureFit, dict[str, Array]]:
+) -> Sweep:
+    def sweep(rows: Rows, unseen: Rows | None) -> Sweep:
+        def one(own: tuple[Array, Array]) -> Sweep:
             k, size = own
-            fit = best_fit(
-                problem.replace(rows=rows, used=k),
-                recipe,
-                stopping,
-                EM,
-                family=family,
-                n_init=n_init,
-            )
+            posed = problem.replace(rows=rows, used=k)
+            fit = best_fit(posed, recipe, stopping, EM, family=family, n_init=n_init)
             spare = jnp.arange(problem.k, dtype=jnp.int32) >= k
             fit = dataclasses.replace(fit, collapsed=fit.collapsed & ~spare)
             table = criteria(evaluate(fit.model, rows, Recipe(hard=True))[0], size)
@@ -294,12 +282,11 @@ def _sweep(
     rows = problem.rows
     if held_out is None or isinstance(held_out, Rows):
         return sweep(rows, held_out)
-    draws = jax.vmap(lambda key: jax.random.uniform(key, (), jnp.float32))(
-        row_keys(problem.key, rows)
-    )
+    keys = row_keys(problem.key, rows)
+    draws = jax.vmap(lambda key: jax.random.uniform(key, (), jnp.float32))(keys)
     aside = jnp.where(draws.astype(rows.dtype) < held_out, rows.weights, 0)
 
-    def with_weights(weights: Array) -> tuple[MixtureFit, dict[str, Array]]:
+    def with_weights(weights: Array) -> Sweep:
         return sweep(rows.replace(weight=weights), rows.replace(weight=aside))
 
     fits, tables = lax.map(with_weights, jnp.stack([rows.weights, rows.weights - aside]))
@@ -309,8 +296,8 @@ def _sweep(
 
 @functools.partial(jit, static_argnames=("criterion", "several"))
 def _choose(
-    counts: Array, fits: Any, tables: Any, criterion: str, several: bool
-) -> tuple[Array, Array, tuple[MixtureFit, ...], dict[str, Array]]:
+    counts: Array, fits: tuple[MixtureFit, ...], tables: Tables, criterion: str, several: bool
+) -> tuple[Array, Array, tuple[MixtureFit, ...], Table]:
     table = jax.tree.map(lambda *rows: jnp.stack(rows), *tables)
     costs = -table[criterion] if criterion == "held_out" else table[criterion]
     costs = jnp.where(table["collapsed"] | jnp.isnan(costs), jnp.inf, costs)

@@ -1,6 +1,6 @@
 """The result of a sweep."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 from emjax._base.records import record, static
 from emjax._base.status import ConvergenceWarning, warn
 from emjax._inputs.arguments import as_count
+from emjax.mixture import Family
 
 
 @record
@@ -35,7 +36,7 @@ class Selection:
     table: dict[str, Array]
     criterion: str = static()
     family_index: Array | None = None
-    families: tuple[Any, ...] = static(default=())
+    families: tuple[Family, ...] = static(default=())
 
     @property
     def scores(self) -> Array:
@@ -44,13 +45,13 @@ class Selection:
     def __repr__(self) -> str:
         if isinstance(self.k, jax.core.Tracer) or np.ndim(self.k):
             return f"Selection(criterion={self.criterion!r}, table={list(self.table)})"
-        family = getattr(self.best.model, "family", None) if hasattr(self.best, "model") else None
+        family = getattr(getattr(self.best, "model", None), "family", None)
         chosen = f"k={self.k}" + ("" if family is None else f", family={family}")
         return f"Selection({chosen}, criterion={self.criterion!r}, table={list(self.table)})"
 
 
-def as_counts(ks: Any) -> list[int]:
-    if not isinstance(ks, Iterable) or np.ndim(ks) != 1 or not len(ks):  # type: ignore[arg-type]
+def as_counts(ks: Sequence[int]) -> list[int]:
+    if not isinstance(ks, Iterable) or np.ndim(ks) != 1 or not len(ks):
         raise TypeError(f"ks must be the numbers to try, such as range(1, 9), but got {ks!r:.40}.")
     return sorted({as_count(k, "k") for k in ks})
 
@@ -67,5 +68,5 @@ def warn_if_at_an_end(chosen: Selection) -> None:
     warn(f"{flaw}. Try a wider range.", ConvergenceWarning)
 
 
-def entry(tree: Any, index: Any) -> Any:
+def entry(tree: Any, index: Array | int | slice) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -83,11 +83,9 @@ class Dense:
         scatter = (scatter + scatter.mT) / 2
         overall = _rounding(scatter) * columns
         ridge, shares, needed = find_ridge(*lax.stop_gradient((scatter, noise, reg, overall)))
-        return (
-            scatter + from_diagonal(jnp.where(needed[:, None], ridge, reg)),
-            (shares.sum(2) > _COLLAPSED_SHARE).sum(1, dtype=jnp.int32),
-            jnp.where(needed, shares.sum((1, 2)) / 2, 0),
-        )
+        spreads = scatter + from_diagonal(jnp.where(needed[:, None], ridge, reg))
+        collapsed = (shares.sum(2) > _COLLAPSED_SHARE).sum(1, dtype=jnp.int32)
+        return spreads, collapsed, jnp.where(needed, shares.sum((1, 2)) / 2, 0)
 
     def color(self, spreads: Array, labels: Array, noise: Array) -> Array:
         """Give rows of white noise, (n, d), the covariances that their labels name."""
@@ -173,9 +171,7 @@ STRUCTURES = {
         Dense(),
         shape=lambda k, d: (d, d),
         n_parameters=lambda k, d: d * (d + 1) // 2,
-        pool=lambda values, shares: (jnp.expand_dims(shares, range(1, values.ndim)) * values).sum(
-            0, keepdims=True
-        ),
+        pool=lambda values, shares: times(shares, values).sum(0, keepdims=True),
         pack=lambda spreads: spreads[0],
         unpack=lambda stored, d: stored[None],
         tied=True,
@@ -191,6 +187,11 @@ STRUCTURES = {
         isotropic=True,
     ),
 }
+
+
+def times(factors: Array, values: Array) -> Array:
+    """Multiply the values of each component, (k, ...), by its factor, (k,)."""
+    return jnp.expand_dims(factors, range(1, values.ndim)) * values
 
 
 def lifted(form: Form, scatter: Array, floor: Array) -> tuple[Array, Array]:
@@ -209,9 +210,8 @@ def multiply_by_label(tuning: Tuning, matrices: Array, labels: Array, vectors: A
     """Multiply each of the vectors, (n, q), by the matrix, (d, q), that its label names."""
     if not len(vectors):
         return jnp.zeros((0, matrices.shape[1]), vectors.dtype)
-    return map_blocks(
-        lambda part, labels: (lookup(matrices, labels) * part.x[:, None]).sum(2),
-        Rows(vectors),
-        labels,
-        block=tuning.block(matrices[0].size),
-    )
+
+    def visit(part: Rows, labels: Array) -> Array:
+        return (lookup(matrices, labels) * part.x[:, None]).sum(2)
+
+    return map_blocks(visit, Rows(vectors), labels, block=tuning.block(matrices[0].size))

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
@@ -11,7 +12,7 @@ from emjax._base.records import choose, quotient
 from emjax._inputs.arguments import as_option
 from emjax._kernels.gaussians import Scatter, multiply
 from emjax.mixture._family import Constraints, Estimate, KernelFamily, PriorLimits
-from emjax.mixture._gaussian.covariance import STRUCTURES, Structure, lifted
+from emjax.mixture._gaussian.covariance import STRUCTURES, Form, Structure, lifted, times
 from emjax.mixture._gaussian.floors import column_variances, flat_floor, least_variance, resolution
 from emjax.mixture._priors import NormalInverseWishart
 
@@ -55,6 +56,17 @@ class Elliptical(Located):
         on_spreads = (prior.dof + form.order(d) + 1) * log_dets.sum()
         return -(on_means + on_spreads + (form.precision(whiteners) * prior.scale[None]).sum()) / 2
 
+    def n_parameters(self, k: int, d: int) -> int:
+        return k * d + self._structure.n_parameters(k, d)
+
+    def expected_statistics(self, components: Any, counts: Array) -> Any:
+        spreads = self._spreads(components)
+        return Scatter.whole(jnp.zeros_like(components.means), times(counts, spreads))
+
+    def unconstrain(self, components: Any) -> dict[str, Array]:
+        factors = self._structure.form.unconstrain(self._spreads(components))
+        return {"means": components.means, "factors": self._structure.pack(factors)}
+
     @property
     def _structure(self) -> Structure:
         return STRUCTURES[self.covariance]
@@ -62,13 +74,14 @@ class Elliptical(Located):
     def _ignores_units(self) -> bool:
         return not self._structure.isotropic
 
-    def _gentle_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> Any:
+    def _gentle_prior(
+        self, k: int, means: Array, variances: Array, limits: PriorLimits
+    ) -> NormalInverseWishart:
         prior, form = self.default_prior(k, means, variances), self._structure.form
-        scale = jnp.minimum(form.variances(prior.scale[None]), limits.squares[None])
+        widths = jnp.minimum(form.variances(prior.scale[None]), limits.squares[None])
         precision = jnp.minimum(prior.mean_precision, limits.rows.min())
-        return dataclasses.replace(
-            prior, scale=form.from_variances(scale)[0], mean_precision=precision
-        )
+        scale = form.from_variances(widths)[0]
+        return dataclasses.replace(prior, scale=scale, mean_precision=precision)
 
     def _shared(self) -> tuple[str, ...]:
         return (self._matrix,) if self._structure.tied else ()
@@ -80,10 +93,6 @@ class Elliptical(Located):
         structure = self._structure
         spreads = structure.form.from_variances(jnp.broadcast_to(variances, (k, len(variances))))
         return structure.pack(structure.pool(spreads, jnp.full(k, 1 / k, variances.dtype)))
-
-    def _own_moments(self, components: Any, counts: Array) -> Scatter:
-        spreads = self._spreads(components)
-        return Scatter.whole(jnp.zeros_like(components.means), times(counts, spreads))
 
     def _estimate(
         self, components: Any, sums: Scatter, mass: Array, counts: Array, constraints: Constraints
@@ -117,33 +126,28 @@ class Elliptical(Located):
         if doubt.ndim:
             # The gaps bring their share of each variance from the model, reg_covar included.
             doubt = pool(quotient(doubt, counts))
-            unseen = form.variances(doubt) / form.variances(self._spreads(components))
+            unseen = form.variances(doubt) / before
             reg, floor = (own * jnp.maximum(1 - unseen, 0) for own in (reg, floor))
         # Were an empty component singular, it would have a say in the others' ridge.
         scatter = choose(counts > 0, scatter, form.from_variances(2 * jnp.maximum(noise, reg)))
         scatter, flat = lifted(form, pool(scatter), floor)
-        spreads, *flaws = form.regularize(scatter, noise, reg, columns)
-        flaws[0] = jnp.minimum(flaws[0] + flat, d)
+        spreads, collapsed, penalty = form.regularize(scatter, noise, reg, columns)
+        collapsed = jnp.minimum(collapsed + flat, d)
         if doubt.ndim:
             spreads += doubt
             # A column that a component never sees has no more collapsed there than elsewhere.
             never = (unseen > _NEVER_SEEN).sum(1, dtype=jnp.int32)
-            flaws[0] = jnp.maximum(flaws[0] - never, flaws[0].min())
-        collapsed, penalty = (
-            constraints.hold(self._matrix, jnp.zeros_like(flaw), flaw)
-            for flaw in (jnp.broadcast_to(flaw, (k,)) for flaw in flaws)
-        )
-        new = dataclasses.replace(
-            components, means=means, **{self._matrix: structure.pack(spreads)}
-        )
-        return Estimate(new, collapsed, penalty)
+            collapsed = jnp.maximum(collapsed - never, collapsed.min())
+        flaws = (jnp.broadcast_to(flaw, (k,)) for flaw in (collapsed, penalty))
+        collapsed, penalty = (constraints.hold(self._matrix, jnp.zeros_like(f), f) for f in flaws)
+        new = {"means": means, self._matrix: structure.pack(spreads)}
+        return Estimate(dataclasses.replace(components, **new), collapsed, penalty)
 
-    def _colored(self, components: Any, labels: Array, noise: Array) -> Array:
-        return self._structure.form.color(self._spreads(components), labels, noise)
-
-    def _free(self, components: Any) -> dict[str, Array]:
-        factors = self._structure.form.unconstrain(self._spreads(components))
-        return {"means": components.means, "factors": self._structure.pack(factors)}
+    def _noise(self, key: Array, components: Any, labels: Array) -> Array:
+        """A draw from N(0, Σ) for each label, (n, d)."""
+        means = components.means
+        white = jax.random.normal(key, (len(labels), means.shape[1]), means.dtype)
+        return self._structure.form.color(self._spreads(components), labels, white)
 
     def _bound(self, free: dict[str, Array]) -> Array:
         factors = self._structure.unpack(free["factors"], free["means"].shape[1])
@@ -155,13 +159,8 @@ class Elliptical(Located):
         return {**super()._units(components), "means": widths}
 
 
-def with_rows_at(prior: NormalInverseWishart, means: Array, sums: Scatter, form: Any) -> Scatter:
+def with_rows_at(prior: NormalInverseWishart, means: Array, sums: Scatter, form: Form) -> Scatter:
     """The moments about `means`, after `mean_precision` more rows at the prior's mean."""
     offsets = prior.mean[None] - means
     pull = prior.mean_precision * offsets
     return Scatter(sums.first + pull, sums.second + form.outer(pull, offsets), sums.doubt)
-
-
-def times(factors: Array, values: Array) -> Array:
-    """Multiply the values of each component, (k, ...), by its factor, (k,)."""
-    return jnp.expand_dims(factors, range(1, values.ndim)) * values

@@ -96,10 +96,9 @@ def factor_kernel(
         explained = matmul(basis, y)
         residuals = seen[None] * (offsets - explained)
         constants = matmul(jnp.log(noise) + 2 * HALF_LOG_TAU, seen) + more_log_dets
+        distances = positive_sum(residuals**2, 1) + planes.along(y)
         return BlockDensity(
-            _log_density(
-                positive_sum(residuals**2, 1) + planes.along(y), constants + log_dets[:, None]
-            ),
+            _log_density(distances, constants + log_dets[:, None]),
             statistics,
             lambda: means[:, :, None] + explained / scales[:, :, None],
         )

@@ -51,10 +51,8 @@ def completer(
             done = fill(spreads, observed(offsets)[0], observed(x.T)[1])
         else:
             distances = positive_sum(multiply(whiteners, offsets) ** 2, 1)
-            sizes = jnp.full((1, 1), x.shape[1], x.dtype)
-            done = Completion(
-                distances, log_dets[:, None], sizes, offsets, lambda _: jnp.zeros((), x.dtype)
-            )
+            sizes, nothing = jnp.full((1, 1), x.shape[1], x.dtype), jnp.zeros((), x.dtype)
+            done = Completion(distances, log_dets[:, None], sizes, offsets, lambda _: nothing)
         # A row that is out of reach of every component must still get responsibilities.
         return done._replace(distances=jnp.minimum(done.distances, jnp.finfo(x.dtype).max / 4))
 
@@ -62,13 +60,12 @@ def completer(
 
 
 def _fill_independent(variances: Array, offsets: Array, seen: Array) -> Completion:
-    return Completion(
-        positive_sum((offsets / jnp.sqrt(variances)[:, :, None]) ** 2, 1),
-        matmul(jnp.log(variances), seen),
-        seen.sum(0, keepdims=True),
-        offsets,
-        lambda responsibilities: variances * matmul(responsibilities, 1 - seen.T),
-    )
+    def doubt(responsibilities: Array) -> Array:
+        return variances * matmul(responsibilities, 1 - seen.T)
+
+    distances = positive_sum((offsets / jnp.sqrt(variances)[:, :, None]) ** 2, 1)
+    log_dets = matmul(jnp.log(variances), seen)
+    return Completion(distances, log_dets, seen.sum(0, keepdims=True), offsets, doubt)
 
 
 def _fill_correlated(covariances: Array, offsets: Array, seen: Array) -> Completion:
@@ -89,16 +86,10 @@ def _fill_correlated(covariances: Array, offsets: Array, seen: Array) -> Complet
         return (table, following, residuals, *totals), None
 
     table = jnp.broadcast_to(covariances[..., None], (*covariances.shape, b))
-    start: tuple[Array, ...] = (
-        table,
-        table[:, 0],
-        offsets,
-        jnp.zeros_like(offsets[:, 0]),
-        0 * table[:, 0, 0],
-    )
-    (table, _, residuals, distances, log_dets), _ = scan(
-        condition, start, jnp.arange(d, dtype=jnp.int32)
-    )
+    zeros = jnp.zeros_like(offsets[:, 0]), 0 * table[:, 0, 0]
+    start: tuple[Array, ...] = table, table[:, 0], offsets, *zeros
+    columns = jnp.arange(d, dtype=jnp.int32)
+    (table, _, residuals, distances, log_dets), _ = scan(condition, start, columns)
 
     def doubt(responsibilities: Array) -> Array:
         unseen = (table * ((1 - seen)[:, None] * (1 - seen)[None])[None]).reshape(-1, d * d, b)

@@ -1,7 +1,7 @@
 """Some columns of a mixture, given the others."""
 
 import functools
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,11 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.short_axis import posterior
 from emjax._kernels.validity import check_values
+from emjax.mixture._family import BlockDensity
 from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._gaussian.missing import completer
 from emjax.mixture._model import Mixture, shape_of
-from emjax.mixture._passes import query, scan_densities
+from emjax.mixture._passes import row_query, scan_densities
 from emjax.mixture._recipe import rows_for
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
 from emjax.mixture.families.student_t import StudentT
@@ -68,7 +69,7 @@ def sample_missing(key: Array, model: Mixture, x: Data, *, sample_weight: Data =
     return _sample_missing(model, rows, key)
 
 
-def marginal(model: Mixture, columns: Any) -> Mixture:
+def marginal(model: Mixture, columns: Data) -> Mixture:
     """The Gaussian mixture of some columns alone, ∫ p(x) d(the others).
 
     Args:
@@ -89,7 +90,7 @@ def marginal(model: Mixture, columns: Any) -> Mixture:
     return _marginal(model, columns)
 
 
-def condition(model: Mixture, columns: Any, values: Data) -> Mixture:
+def condition(model: Mixture, columns: Data, values: Data) -> Mixture:
     """The Gaussian mixture of the other columns, given the values of some: p(x_b | x_a).
 
     πⱼ becomes p(j | x_a), μⱼ becomes μ_b + Σ_ba Σ_aa⁻¹ (x_a - μ_a), and Σⱼ becomes
@@ -137,7 +138,8 @@ def _require(holds: bool, model: Mixture, function: str, kinds: str) -> None:
 def _expected(tuning: Tuning, model: Mixture, rows: Rows, labels: Array | None) -> Array:
     """E[x | observed], (n, d), in the mixture or in the components that `labels` name."""
 
-    def visit(_: Rows, log_joint: Array, density: Any, labels: Array | None) -> tuple[None, Array]:
+    def visit(_: Rows, log_joint: Array, density: BlockDensity, labels: Array | None) -> tuple:
+        assert density.expected is not None
         shares = posterior(log_joint)[0]
         if labels is not None:
             shares = jax.nn.one_hot(labels, len(shares), dtype=shares.dtype, axis=0) + 0 * shares
@@ -146,9 +148,9 @@ def _expected(tuning: Tuning, model: Mixture, rows: Rows, labels: Array | None) 
     return scan_densities(tuning, visit, model, rows, labels)[1]
 
 
-@query
-def _draw_labels(part: Rows, log_joint: Array, keys: Array) -> tuple[None, Array]:
-    return None, jax.vmap(jax.random.categorical)(keys, log_joint.T).astype(jnp.int32)
+@row_query
+def _draw_labels(log_joint: Array, keys: Array) -> Array:
+    return jax.vmap(jax.random.categorical)(keys, log_joint.T).astype(jnp.int32)
 
 
 def _filled(rows: Rows, values: Array) -> tuple[Array, Array]:
@@ -165,37 +167,35 @@ def _impute(model: Mixture, rows: Rows) -> tuple[Array, Array]:
 def _sample_missing(model: Mixture, rows: Rows, key: Array) -> tuple[Array, Array]:
     # Matheron's rule: draw a whole row, and correct it by the regression on what it got wrong.
     label_key, row_key = jax.random.split(key)
-    _, labels = _draw_labels(model, rows, row_keys(label_key, rows))
+    labels = _draw_labels(model, rows, row_keys(label_key, rows))
     noise = model.family.sample(row_key, model.components, labels) - model.components.means[labels]
     return _filled(rows, noise + _expected(model, rows.replace(x=rows.x - noise), labels))
 
 
 @functools.partial(jit, static_argnames="columns")
 def _marginal(model: Mixture, columns: tuple[int, ...]) -> Mixture:
-    family: Any = model.family
-    return _of_columns(model, model.components.means, family._spreads(model.components), columns)
+    family, own = cast(Gaussian, model.family), model.components
+    return _of_columns(family, model.weights, own.means, family._spreads(own), columns)
 
 
 @functools.partial(jit, static_argnames="columns")
 def _condition(model: Mixture, columns: tuple[int, ...], values: Array) -> tuple[Mixture, Array]:
-    family: Any = model.family
-    (k, d) = model.components.means.shape
-    means = model.components.means
-    form = family._structure.form
+    family, means = cast(Gaussian, model.family), model.components.means
+    (k, d), form = means.shape, family._structure.form
     row = jnp.full((1, d), jnp.nan, means.dtype).at[0, np.array(columns)].set(values)
     done = completer(form, means, family._spreads(model.components), gaps=True)[1](row)
     weights = posterior(jnp.log(model.weights)[:, None] - (done.distances + done.log_dets) / 2)[0]
     spreads = done.doubt(jnp.ones((k, 1), means.dtype))
     others = tuple(column for column in range(d) if column not in columns)
-    weighted = Mixture(weights[:, 0], model.components, family)
-    given = _of_columns(weighted, means + done.offsets[:, :, 0], spreads, others)
+    given = _of_columns(family, weights[:, 0], means + done.offsets[:, :, 0], spreads, others)
     valid = all_finite((given, values))
     return nan_unless(valid, given), valid
 
 
-def _of_columns(model: Mixture, means: Array, spreads: Array, columns: tuple[int, ...]) -> Mixture:
-    family: Any = model.family
+def _of_columns(
+    family: Gaussian, weights: Array, means: Array, spreads: Array, columns: tuple[int, ...]
+) -> Mixture:
     index = np.array(columns)
     spreads = spreads[:, index] if spreads.ndim == 2 else spreads[:, index][:, :, index]
     components = GaussianComponents(means[:, index], family._structure.pack(spreads))
-    return Mixture(model.weights, components, family)
+    return Mixture(weights, components, family)

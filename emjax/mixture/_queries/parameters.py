@@ -56,8 +56,7 @@ def from_parameters(weights: Data, components: Any, *, family: Family) -> Mixtur
     """
     family, weights = as_family(family), as_numeric(weights, "weights")
     given = [leaf for leaf in jax.tree.leaves((weights, components)) if hasattr(leaf, "dtype")]
-    typed = given[1:] or given
-    dtype = float_type(*typed)
+    dtype = float_type(*(given[1:] or given))
     weights, components = as_type(weights, dtype), with_arrays(components, dtype, "components")
     _check_shapes(weights, components, family)
     if is_concrete((weights, components)):
@@ -142,9 +141,8 @@ def _check_values(components: Any, family: Family) -> None:
     for (path, given), back in zip(jax.tree.leaves_with_path(components), again, strict=True):
         given = np.asarray(given)
         allowed = _ROUND_TRIP * np.abs(given) + 1e-6 * max(np.abs(given).max(), 1e-6)
-        for place in np.argwhere(
-            ~(np.abs(given - np.asarray(back)) <= allowed + (given == 0) * 1e-6)
-        )[:1]:
+        is_close = np.abs(given - np.asarray(back)) <= allowed + (given == 0) * 1e-6
+        for place in np.argwhere(~is_close)[:1]:
             raise ValueError(
                 f"{parameter_name(path)} is not possible for {family} at index {place.tolist()}. "
                 "Rates and variances must be positive, covariances positive definite, and "

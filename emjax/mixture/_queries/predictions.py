@@ -18,7 +18,7 @@ from emjax._inputs.errors import raise_invalid_model
 from emjax._kernels.short_axis import posterior
 from emjax._kernels.validity import check_values
 from emjax.mixture._model import Mixture, shape_of
-from emjax.mixture._passes import evaluate, query
+from emjax.mixture._passes import evaluate, row_query
 from emjax.mixture._recipe import Recipe, rows_for
 from emjax.mixture._spares import with_spares
 
@@ -90,9 +90,8 @@ def predict_proba(
         >>> gmm.predict_proba(model, [2]).tolist()
         [[0.5, 0.5]]
     """
-    return _predict_proba(
-        model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True)
-    )
+    rows = rows_for(model, x, sample_weight, missing, parallel=True, pad=True)
+    return _predict_proba(model, rows)
 
 
 responsibilities = predict_proba
@@ -178,30 +177,20 @@ def sample(key: Array, model: Mixture, n: int) -> tuple[Array, Array]:
     return drawn
 
 
-@query
-def _row_log_probs(part: Rows, log_joint: Array) -> tuple[None, Array]:
-    return None, posterior(log_joint)[1]
-
-
-@query
-def _row_posteriors(part: Rows, log_joint: Array) -> tuple[None, Array]:
-    return None, posterior(log_joint)[0].T
-
-
-@query
-def _row_log_joints(part: Rows, log_joint: Array) -> tuple[None, Array]:
-    return None, log_joint.T
+_row_log_probs = row_query(lambda log_joint: posterior(log_joint)[1])
+_row_posteriors = row_query(lambda log_joint: posterior(log_joint)[0].T)
+_row_log_joints = row_query(lambda log_joint: log_joint.T)
 
 
 @checked_by_row
 def _log_joint(model: Mixture, rows: Rows) -> tuple[Array, Array]:
-    _, values = _row_log_joints(model, rows)
+    values = _row_log_joints(model, rows)
     return values, check_values(rows)[0] & ~jnp.isnan(rows.masked(values)).any()
 
 
 @checked
 def _novelty_threshold(model: Mixture, rows: Rows, rate: Array) -> tuple[Array, Array]:
-    _, scores = _row_log_probs(model, rows)
+    scores = _row_log_probs(model, rows)
     valid = check_values(rows, least_rows=1)[0] & all_finite(rows.masked(scores))
     valid &= (rate >= 0) & (rate < 1)
     weights = with_safe_weights(rows)[0].weights
@@ -213,13 +202,13 @@ def _novelty_threshold(model: Mixture, rows: Rows, rate: Array) -> tuple[Array, 
 
 @checked_by_row
 def _log_prob(model: Mixture, rows: Rows) -> tuple[Array, Array]:
-    _, values = _row_log_probs(model, rows)
+    values = _row_log_probs(model, rows)
     return values, check_values(rows)[0] & all_finite(rows.masked(values))
 
 
 @checked_by_row
 def _predict_proba(model: Mixture, rows: Rows) -> tuple[Array, Array]:
-    _, values = _row_posteriors(model, rows)
+    values = _row_posteriors(model, rows)
     return values, check_values(rows)[0] & all_finite(rows.masked(values))
 
 

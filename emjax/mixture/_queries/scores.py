@@ -9,11 +9,15 @@ from emjax._base.rows import Rows
 from emjax._engine.checked import checked
 from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data, as_labels, as_numeric, as_type, labels_in_range, present_mask
+from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.validity import check_values
+from emjax.mixture._family import BlockDensity
 from emjax.mixture._model import Mixture, shape_of
-from emjax.mixture._passes import Totals, evaluate, query
+from emjax.mixture._passes import Totals, evaluate, scan_densities
 from emjax.mixture._recipe import Recipe, rows_for
 from emjax.mixture._spares import with_spares
+
+Bounds = tuple[Array, Array]  # the expected log-likelihood, and that plus the entropy of q
 
 _SUM_TOLERANCE = 1e-3
 
@@ -60,8 +64,7 @@ def expected_log_likelihood(
         >>> round(float(gmm.expected_log_likelihood(model, [0], [[0.5, 0.5]])), 3)
         -5.612
     """
-    rows = rows_for(model, x, sample_weight, missing)
-    return _bounds(model, rows, _as_distributions(q, rows, len(model.weights)))[0]
+    return _bounds_for(model, x, q, sample_weight, missing)[0]
 
 
 def elbo(
@@ -77,8 +80,7 @@ def elbo(
         >>> round(float(gmm.elbo(model, [0], [[0.5, 0.5]])), 3)
         -4.919
     """
-    rows = rows_for(model, x, sample_weight, missing)
-    return _bounds(model, rows, _as_distributions(q, rows, len(model.weights)))[1]
+    return _bounds_for(model, x, q, sample_weight, missing)[1]
 
 
 def n_parameters(model: Mixture) -> int:
@@ -166,7 +168,8 @@ def _scores(model: Mixture, x: Data, sample_weight: Data, missing: str) -> dict[
     return _criteria(wider, rows, as_amount(n_parameters(model), "parameters", rows.dtype))
 
 
-def _as_distributions(q: Data, rows: Rows, k: int) -> Array:
+def _bounds_for(model: Mixture, x: Data, q: Data, sample_weight: Data, missing: str) -> Bounds:
+    rows, k = rows_for(model, x, sample_weight, missing), len(model.weights)
     q = as_type(as_numeric(q, "q"), rows.dtype)
     if q.shape != (rows.n, k):
         raise ValueError(
@@ -179,7 +182,7 @@ def _as_distributions(q: Data, rows: Rows, k: int) -> Array:
             raise ValueError(
                 f"q is {q[row]} at row {row}, but each row must be probabilities that add up to 1."
             )
-    return q
+    return _bounds(model, rows, q)
 
 
 def _is_distribution(q: Data) -> Array:
@@ -196,28 +199,25 @@ def _criteria(model: Mixture, rows: Rows, parameters: Array) -> tuple[dict[str, 
 @checked
 def _complete(model: Mixture, rows: Rows, labels: Array) -> tuple[Array, Array]:
     total = evaluate(model, rows, Recipe(labels=labels, hard=True))[0].objective
-    valid = (
-        check_values(rows)[0]
-        & labels_in_range(labels, rows, len(model.weights))
-        & ~jnp.isnan(total)
-    )
+    valid = check_values(rows)[0] & labels_in_range(labels, rows, len(model.weights))
+    valid &= ~jnp.isnan(total)
     return nan_unless(valid, total), valid
 
 
-@query
-def _expectations(part: Rows, log_joint: Array, q: Array) -> tuple[tuple[Array, Array], None]:
-    q = part.masked(q)
-    expected = (q * jnp.where(q > 0, log_joint.T, 0)).sum(1)
-    return (
-        part.total(expected),
-        part.total(expected - (q * jnp.log(jnp.where(q > 0, q, 1))).sum(1)),
-    ), None
+@tuned
+def _expectations(tuning: Tuning, model: Mixture, rows: Rows, q: Array) -> Bounds:
+    def visit(part: Rows, log_joint: Array, _: BlockDensity, q: Array) -> tuple[Bounds, None]:
+        q = part.masked(q)
+        expected = (q * jnp.where(q > 0, log_joint.T, 0)).sum(1)
+        entropy = -(q * jnp.log(jnp.where(q > 0, q, 1))).sum(1)
+        return (part.total(expected), part.total(expected + entropy)), None
+
+    return scan_densities(tuning, visit, model, rows, q)[0]
 
 
 @checked
-def _bounds(model: Mixture, rows: Rows, q: Array) -> tuple[tuple[Array, Array], Array]:
-    totals, _ = _expectations(model, rows, q)
-    valid = (
-        check_values(rows)[0] & (_is_distribution(q) | ~rows.present).all() & ~jnp.isnan(totals[0])
-    )
+def _bounds(model: Mixture, rows: Rows, q: Array) -> tuple[Bounds, Array]:
+    totals = _expectations(model, rows, q)
+    valid = check_values(rows)[0] & (_is_distribution(q) | ~rows.present).all()
+    valid &= ~jnp.isnan(totals[0])
     return nan_unless(valid, totals), valid

@@ -5,11 +5,12 @@ takes no second differences, which float32 would drown.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import KeyPath
 
 from emjax._base.records import all_finite, choose
 from emjax._base.rows import Rows
@@ -47,17 +48,16 @@ def accelerated_em(
     """As `em`; an update is still one pass over the rows."""
 
     def step(safe: Mixture, state: _Momentum) -> tuple[Mixture, _Momentum, Array, Array]:
-        stats = e_step(state.ahead, rows, recipe)
-        new, progress = m_step(state.ahead, stats, recipe)
-        objective, watched, calm = convergence(
-            state.ahead, new, stats, state.progress, recipe, stopping.tol
-        )
+        tried, last = state.ahead, state.progress
+        stats = e_step(tried, rows, recipe)
+        new, progress = m_step(tried, stats, recipe)
+        objective, watched, calm = convergence(tried, new, stats, last, recipe, stopping.tol)
         progress = progress._replace(objective=watched)
         # A leap may also gain by emptying a component or collapsing one, which EM would not have.
-        sound = all_finite(new) & (progress.collapsed <= state.progress.collapsed).all()
-        kept = state.plain | (sound & (progress.objective >= state.progress.objective))
+        sound = all_finite(new) & (progress.collapsed <= last.collapsed).all()
+        kept = state.plain | (sound & (progress.objective >= last.objective))
         streak = state.streak + 1
-        ahead = _extrapolated(new, safe, state.ahead, streak / (streak + 2), recipe)
+        ahead = _extrapolated(new, safe, tried, streak / (streak + 2), recipe)
         forward = new, _Momentum(ahead, progress, objective, streak, jnp.bool_(False), calm)
         back = safe, state._replace(ahead=safe, streak=state.streak // 4, plain=jnp.bool_(True))
         following, after = choose(kept, forward, back)
@@ -65,8 +65,8 @@ def accelerated_em(
 
     still = jnp.zeros((), rows.dtype)
     start = _Momentum(model, progress, still, still, jnp.bool_(True), jnp.bool_(False))
-    run: Any = iterate(step, model, start, stopping, valid)
-    return dataclasses.replace(run, memory=run.memory.progress)
+    run = iterate(step, model, start, stopping, valid)
+    return Run(run.model, run.memory.progress, run.n_iter, run.status, run.history)
 
 
 def _extrapolated(
@@ -75,7 +75,7 @@ def _extrapolated(
     def beyond(new: Array, old: Array, origin: Array) -> Array:
         return new + momentum * (new - old) + _OVERSHOOT * (new - origin)
 
-    def held(path: Any, kept: Array, moved: Array) -> Array:
+    def held(path: KeyPath, kept: Array, moved: Array) -> Array:
         if parameter_name(path) == "weights" and "weights" in recipe.fixed:
             return kept
         return recipe.constraints.hold(parameter_name(path), kept, moved)

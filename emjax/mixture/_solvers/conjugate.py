@@ -10,7 +10,8 @@ from jax.scipy.special import digamma, gammaln, logsumexp
 
 from emjax._base.special import log_minus_digamma
 from emjax._kernels.gaussians import multiply
-from emjax.mixture._gaussian.elliptical import times, with_rows_at
+from emjax.mixture._gaussian.covariance import times
+from emjax.mixture._gaussian.elliptical import with_rows_at
 from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._priors import Prior
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents

@@ -1,7 +1,6 @@
 """Fitting a mixture by gradient ascent."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +18,15 @@ from emjax.mixture._em import Progress, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._passes import e_step, evaluate
-from emjax.mixture._prior_arguments import as_prior
+from emjax.mixture._prior_arguments import fit_recipe
 from emjax.mixture._priors import Prior
 from emjax.mixture._queries.parameters import Unconstrained, constrain, unconstrain
-from emjax.mixture._recipe import Recipe, as_known_labels, as_reg_covar
+from emjax.mixture._recipe import Recipe
+
+if TYPE_CHECKING:
+    import optax
+
+Optimizer: TypeAlias = "optax.GradientTransformation"
 
 _PATIENCE = 50  # steps; momentum and warm-up schedules pause for a while before they gain again
 _SLACK, _ROUNDING = 100, 1e-4
@@ -34,7 +38,7 @@ def fit_gradient(
     k: int,
     *,
     family: Family,
-    optimizer: Any,
+    optimizer: Optimizer,
     init: Init = "kmeans",
     n_init: int | None = None,
     sample_weight: Data = None,
@@ -73,20 +77,15 @@ def fit_gradient(
             f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r:.60}."
         )
     problem, family = as_problem(key, x, k, family, init, sample_weight, missing)
-    rows, k = problem.rows, problem.k
-    stopping = as_stopping(max_iter, tol, history, rows.dtype)
-    recipe = Recipe(
-        as_reg_covar(None, rows.dtype),
-        as_prior(prior, family, rows, k),
-        labels=as_known_labels(labels, rows, k),
-    )
+    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype)
+    recipe = fit_recipe(problem, family, prior=prior, labels=labels)
     solver = Partial(_ascend, _Optimizer(optimizer))
     return fit_mixture(problem, family, recipe, stopping, n_init, solver)
 
 
 @record
 class _Optimizer:
-    transformation: Any = static()
+    transformation: Optimizer = static()
 
 
 class _Ascent(NamedTuple):
@@ -138,11 +137,10 @@ def _ascend(
 
     still, highest = jax.tree.map(jnp.zeros_like, start), jnp.full((), jnp.inf, rows.dtype)
     ascent = _Ascent(still, rule.init(still), highest, highest, jnp.int32(0))
-    run: Any = iterate(step, model, ascent, stopping, valid)
+    run = iterate(step, model, ascent, stopping, valid)
     # Steps that are too small, too large or overflow also stop gaining. One of EM's tells.
     improved, progress = m_step(run.model, e_step(run.model, rows, recipe), recipe)
     gain = evaluate(improved, rows, recipe)[0].objective / weight + run.memory.lowest
     stalled = (run.status == Status.CONVERGED.value) & ~(gain < _SLACK * stopping.tol + _ROUNDING)
-    return dataclasses.replace(
-        run, memory=progress, status=set_status(run.status, stalled, Status.MAX_ITER)
-    )
+    status = set_status(run.status, stalled, Status.MAX_ITER)
+    return Run(run.model, progress, run.n_iter, status, run.history)

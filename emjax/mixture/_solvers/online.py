@@ -16,9 +16,9 @@ from emjax._kernels.validity import check_values
 from emjax.mixture._em import m_step
 from emjax.mixture._model import Mixture, Statistics, shape_of
 from emjax.mixture._passes import e_step
-from emjax.mixture._prior_arguments import as_whole_prior
+from emjax.mixture._prior_arguments import step_recipe
 from emjax.mixture._priors import Prior
-from emjax.mixture._recipe import Fixed, Recipe, as_fixed, as_known_labels, as_reg_covar, rows_for
+from emjax.mixture._recipe import Fixed, Recipe, as_known_labels, rows_for
 
 _START_ROWS = 20  # for each component: the least that the first model counts for
 
@@ -65,12 +65,8 @@ def update(
     decay = as_amount(decay, "decay", rows.dtype)
     if is_concrete(decay) and decay > 1:
         raise ValueError(f"decay must be from 0 to 1, but got {decay}.")
-    recipe = Recipe(
-        as_reg_covar(reg_covar, rows.dtype),
-        as_whole_prior(prior, model, rows.dtype),
-        as_fixed(fixed, model),
-        as_known_labels(labels, rows, len(model.weights)),
-    )
+    recipe = step_recipe(model, rows.dtype, reg_covar, prior, fixed)
+    recipe = dataclasses.replace(recipe, labels=as_known_labels(labels, rows, len(model.weights)))
     return _update(resume(model) if model.seen is None else model, rows, recipe, decay)
 
 
@@ -97,12 +93,11 @@ def _update(model: Mixture, rows: Rows, recipe: Recipe, decay: Array) -> tuple[M
     # In these units the batch counts for all the rows seen, which is what a prior must face.
     counts = seen * (1 / step - 1) * model.weights
     past = counts, model.family.expected_statistics(model.components, counts)
-    blend = jax.tree.map(
-        lambda old, new: old + quotient(seen, weight) * new, past, (stats.counts, stats.sums)
-    )
+    present, scale = (stats.counts, stats.sums), quotient(seen, weight)
+    counts, sums = jax.tree.map(lambda old, new: old + scale * new, past, present)
     # The past already holds its share of reg_covar.
     lighter = dataclasses.replace(recipe, reg_covar=step * recipe.reg_covar)
-    new, _ = m_step(model, Statistics(blend[0], blend[1], stats.log_likelihood), lighter)
+    new, _ = m_step(model, Statistics(counts, sums, stats.log_likelihood), lighter)
     new = choose(weight > 0, dataclasses.replace(new, seen=seen), model)
     valid = check_values(rows)[0] & recipe.is_valid(rows, k) & (decay >= 0) & (decay <= 1)
     valid &= (weight == 0) | all_finite((new, stats))

@@ -2,15 +2,12 @@
 
 import dataclasses
 import os
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
-from emjax._base.rows import Rows
 from emjax._engine.loop import as_stopping
 from emjax._engine.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
 from emjax._inputs.arguments import as_count, as_key
@@ -18,21 +15,13 @@ from emjax._inputs.arrays import Data
 from emjax._inputs.batches import Batches, sample_of
 from emjax._inputs.errors import raise_or_warn
 from emjax.mixture._driver import Init, as_problem, first_model
-from emjax.mixture._em import convergence, fresh_progress, m_step
+from emjax.mixture._em import Progress, convergence, fresh_progress, m_step
 from emjax.mixture._family import Family
-from emjax.mixture._model import MixtureFit
+from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._passes import e_step, evaluate, log_prior
-from emjax.mixture._prior_arguments import as_prior
+from emjax.mixture._prior_arguments import fit_recipe
 from emjax.mixture._priors import Prior
-from emjax.mixture._recipe import (
-    Fixed,
-    Recipe,
-    as_family,
-    as_fixed,
-    as_reg_covar,
-    in_domain,
-    is_hard,
-)
+from emjax.mixture._recipe import Fixed, as_family, as_fixed, is_hard, support_of
 from emjax.mixture.families.gaussian import Gaussian
 
 _convergence, _log_prior = jit(convergence), jit(log_prior)
@@ -40,7 +29,7 @@ _convergence, _log_prior = jit(convergence), jit(log_prior)
 
 def fit_stream(
     key: Array,
-    source: Any,
+    source: Data,
     k: int,
     *,
     family: Family,
@@ -75,37 +64,33 @@ def fit_stream(
     key, k, batches = as_key(key), as_count(k, "k"), Batches.of(source, sample_weight, batch_size)
     stream = Stream(batches, progress, checkpoint)
     stopping = as_stopping(max_iter, tol, False, batches.dtype)
-    like = Rows(jax.ShapeDtypeStruct((1, batches.d), batches.dtype))  # type: ignore[arg-type]
     as_family(family)
 
     # A family may need the sample to settle its support, which is then checked in a second pass.
-    batches.domain = in_domain(like, Gaussian(), missing).domain
+    batches.domain = support_of(Gaussian(), missing)
     sample = sample_of(stream.checked(), key, max(SAMPLE_ELEMENTS // batches.d, 16 * k))
     family = family._for_data(sample)
-    batches.domain = in_domain(like, family, missing).domain
-    if type(family).supports is not Family.supports:
+    batches.domain = support_of(family, missing)
+    if batches.domain.restricts:
         for _ in stream.checked():
             pass
 
     problem, family = as_problem(key, sample.x, k, family, init, sample.weight, missing)
-    recipe = Recipe(
-        as_reg_covar(reg_covar, batches.dtype), as_prior(prior, family, problem.rows, k)
-    )
+    recipe = fit_recipe(problem, family, reg_covar, prior)
     model = first_model(problem, family, recipe)
-    recipe = dataclasses.replace(
-        recipe, held=as_fixed(fixed, problem.start.given), hard=is_hard(assignment)
-    )
+    held = as_fixed(fixed, problem.start.given)
+    recipe = dataclasses.replace(recipe, held=held, hard=is_hard(assignment))
 
-    def step(state: Any) -> tuple[Any, Array]:
-        stats = stream.sum(lambda rows: (e_step(state[0], rows, recipe), None), lambda *_: None)
-        model, memory = m_step(state[0], stats, recipe)
-        _, watched, settled = _convergence(state[0], model, stats, state[1], recipe, stopping.tol)
+    def step(state: tuple[Mixture, Progress]) -> tuple[tuple[Mixture, Progress], Array]:
+        old, last = state
+        stats = stream.sum(lambda rows: (e_step(old, rows, recipe), None), lambda *_: None)
+        model, memory = m_step(old, stats, recipe)
+        _, watched, settled = _convergence(old, model, stats, last, recipe, stopping.tol)
         require_finite(model)
         return (model, memory._replace(objective=watched)), settled
 
-    (model, memory), n_iter, status = stream.iterate(
-        step, (model, fresh_progress(model)), stopping, recipe
-    )
+    start = model, fresh_progress(model)
+    (model, memory), n_iter, status = stream.iterate(step, start, stopping, recipe)
     by_rows = dataclasses.replace(recipe, prior=None)
     totals, labels = stream.finish(lambda rows: evaluate(model, rows, by_rows), keep_labels)
     require_finite(totals)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +19,8 @@ from emjax._inputs.arguments import as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax.mixture._driver import Init, as_problem
-from emjax.mixture._em import fresh_progress, levels_off
-from emjax.mixture._gaussian.elliptical import times
+from emjax.mixture._em import Progress, fresh_progress, levels_off
+from emjax.mixture._gaussian.covariance import times
 from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._prior_arguments import checked_prior, column_scales, given_prior
@@ -136,7 +135,7 @@ def _fit(
     begin = starter(problem, rows, family, Recipe(jnp.zeros((), rows.dtype)))
     weight = rows.weights.sum()
 
-    def step(belief: Belief, previous: Any) -> tuple[Belief, Any, Array, Array]:
+    def step(belief: Belief, previous: Progress) -> tuple[Belief, Progress, Array, Array]:
         surrogate, constant = bayes.surrogate(belief)
         stats = e_step(surrogate, rows, plain)
         elbo = stats.log_likelihood + weight * constant - bayes.divergence(belief)
@@ -155,17 +154,13 @@ def _fit(
         (counts, components), (surrogate, constant) = run.model, bayes.surrogate(run.model)
         totals, labels = evaluate(surrogate, rows, plain)
         elbo = totals.log_likelihood + weight * constant - bayes.divergence(run.model)
-        dof = bayes.dof(counts)
-        posterior = NormalInverseWishart(
-            components.means,
-            counts + prior.components.mean_precision,
-            jnp.broadcast_to(dof, counts.shape),
-            family._structure.pack(times(dof, family._spreads(components))),
-        )
+        dof, precisions = bayes.dof(counts), counts + prior.components.mean_precision
+        scales = family._structure.pack(times(dof, family._spreads(components)))
+        dof = jnp.broadcast_to(dof, counts.shape)
+        posterior = NormalInverseWishart(components.means, precisions, dof, scales)
         model = Mixture(bayes.weights(counts)[0], components, family)
-        fit = VariationalFit(
-            model, labels, elbo, counts, posterior, run.n_iter, run.status, run.history
-        )
+        ending = run.n_iter, run.status, run.history
+        fit = VariationalFit(model, labels, elbo, counts, posterior, *ending)
         return finalize(fit, elbo), (-elbo,)
 
     return best_of(attempt, problem.key, n_init, elements=rows.n * problem.k * rows.d)

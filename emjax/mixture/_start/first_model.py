@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from emjax._base.rows import Rows
 from emjax._base.unused import is_unused
 from emjax._engine.problem import Problem, as_centers, check_start_shape, resolve_init
 from emjax._engine.restarts import best_in_turn
+from emjax._inputs.arrays import Data
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.centers.missing import column_moments, observed_means, observed_variances
 from emjax._kernels.random.keys import bits_at
@@ -30,13 +30,15 @@ from emjax.mixture._recipe import Recipe
 from emjax.mixture._start.partition import StartRows
 from emjax.mixture.families.gaussian import Gaussian
 
+Starter = Callable[[Array], tuple[Mixture, Progress, Array]]
+
 STARTS = ("kmeans", *SEEDINGS)
 
 _UNEVEN = 2  # from this ratio of two columns' ranges on, the units may mislead k-means
 _COIN = np.uint32(2**31 + 1)  # a number of the key that nothing else takes
 
 
-def as_given(family: Family, given: Any, rows: Rows, k: int) -> Mixture | Array:
+def as_given(family: Family, given: Mixture | Data, rows: Rows, k: int) -> Mixture | Array:
     if not isinstance(given, Mixture):
         return as_centers(given, rows, k)
     if given.family != family:
@@ -48,20 +50,17 @@ def as_given(family: Family, given: Any, rows: Rows, k: int) -> Mixture | Array:
     return dataclasses.replace(given, seen=None)
 
 
-def starter(
-    problem: Problem, rows: Rows, family: Family, recipe: Recipe
-) -> Callable[[Array], tuple[Mixture, Progress, Array]]:
+def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Starter:
     """A function from a key to a first model and whether all is valid; the rest is done once."""
     k = problem.k
-    valid, magnitude = check_rows(rows, family, k)
+    valid, magnitude = _check_rows(rows, family, k)
     valid &= recipe.is_valid(rows, k)
     if isinstance(problem.start.given, Mixture):
         return lambda key: _warm(resolve_init(problem, key, as_centers), valid)
     is_named = isinstance(problem.start.method, str)
     data = StartRows.of(rows, family, magnitude, embeds=is_named)
     if is_named and family._ignores_units() and recipe.labels is None and min(k, rows.d) > 1:
-        rest = problem, data, data.stretches(), family, recipe, valid
-        return lambda key: (*_in_either_units(key, *rest), valid)
+        return _in_either_units(problem, data, family, recipe, valid)
 
     def begin(key: Array) -> tuple[Mixture, Progress, Array]:
         chosen = resolve_init(problem, key, functools.partial(as_given, family))
@@ -78,7 +77,7 @@ def starter(
     return begin
 
 
-def check_rows(rows: Rows, family: Family, k: int) -> tuple[Array, Array]:
+def _check_rows(rows: Rows, family: Family, k: int) -> tuple[Array, Array]:
     """Whether k components of `family` can be fitted to the rows, and their largest magnitude."""
     valid, magnitude = check_values(rows, k)
     valid &= (magnitude == 0) | (magnitude > family._smallest_scale(rows.dtype))
@@ -88,35 +87,33 @@ def check_rows(rows: Rows, family: Family, k: int) -> tuple[Array, Array]:
 
 
 def _in_either_units(
-    key: Array,
-    problem: Problem,
-    data: StartRows,
-    stretches: Array,
-    family: Family,
-    recipe: Recipe,
-    valid: Array,
-) -> tuple[Mixture, Progress]:
+    problem: Problem, data: StartRows, family: Family, recipe: Recipe, valid: Array
+) -> Starter:
     """Start from the columns as they are, or stretched to one range: either may be the better.
 
     The first restart tries both, and keeps the likelier model. The others toss a coin.
     """
+    stretches, name, rows = data.stretches(), str(problem.start.method), data.rows
 
-    def ranked(stretched: Array) -> tuple[tuple[Mixture, Progress], list[Array]]:
-        factors, name = jnp.where(stretched > 0, stretches, 1), str(problem.start.method)
-        partition = data.stretched_partition(key, problem, name, factors, valid)
-        model, progress = _first_model(data, family, *partition, recipe)
-        cost = cond(
-            count > 1,
-            lambda: -evaluate(model, data.rows.replace(scale=None), recipe)[0].objective,
-            lambda: jnp.zeros((), data.rows.dtype),
-        )
-        return (model, progress), [progress.collapsed.sum(), cost]
+    def begin(key: Array) -> tuple[Mixture, Progress, Array]:
+        def ranked(number: Array) -> tuple[tuple[Mixture, Progress], list[Array]]:
+            factors = jnp.where(first + number > 0, stretches, 1)
+            partition = data.stretched_partition(key, problem, name, factors, valid)
+            model, progress = _first_model(data, family, *partition, recipe)
+            cost = cond(
+                count > 1,
+                lambda: -evaluate(model, rows.replace(scale=None), recipe)[0].objective,
+                lambda: jnp.zeros((), rows.dtype),
+            )
+            return (model, progress), [progress.collapsed.sum(), cost]
 
-    is_first = (jax.random.key_data(key) == jax.random.key_data(problem.key)).all()
-    is_uneven, coin = stretches.max() > _UNEVEN, bits_at(key, _COIN) % 2 == 1
-    count = 1 + (is_uneven & is_first).astype(jnp.int32)
-    first = (is_uneven & ~is_first & coin).astype(jnp.int32)
-    return best_in_turn(lambda number: ranked(first + number), count)[0]
+        is_first = (jax.random.key_data(key) == jax.random.key_data(problem.key)).all()
+        is_uneven, coin = stretches.max() > _UNEVEN, bits_at(key, _COIN) % 2 == 1
+        count = 1 + (is_uneven & is_first).astype(jnp.int32)
+        first = (is_uneven & ~is_first & coin).astype(jnp.int32)
+        return *best_in_turn(ranked, count)[0], valid
+
+    return begin
 
 
 def _first_model(
@@ -132,12 +129,13 @@ def _first_model(
     components = family.around(rows.unscaled(centers), variances)
     rough = Mixture(jnp.full(k, 1 / k, rows.dtype), components, family)
 
-    def improve(_: Any, state: tuple[Mixture, Progress]) -> tuple[Mixture, Progress]:
+    def improve(state: tuple[Mixture, Progress]) -> tuple[Mixture, Progress]:
         stats = labelled_e_step(state[0], rows.replace(scale=None), labels)
         return m_step(state[0], stats, recipe)
 
     state, more = (rough, fresh_progress(rough)), family._extra_first_steps()
-    model, progress = fori_loop(0, 1 + more, improve, state) if more else improve(0, state)
+    state = fori_loop(0, 1 + more, lambda _, last: improve(last), state) if more else improve(state)
+    model, progress = state
     return dataclasses.replace(model, components=family._loosen(model.components)), progress
 
 

@@ -71,25 +71,22 @@ class StartRows:
         self, key: Array, problem: Problem, chosen: str | Array, valid: Array
     ) -> tuple[Array, Array]:
         """Centres in the scaled space, and the label of the nearest for each row."""
-        name = chosen if isinstance(chosen, str) else None
-        centers = (
-            self.seed(key, problem, chosen, valid)
-            if isinstance(chosen, str)
-            else self.filled.scaled(chosen)
-        )
+        if isinstance(chosen, str):
+            name, centers = chosen, self.seed(key, problem, chosen, valid)
+        else:
+            name, centers = None, self.filled.scaled(chosen)
         if name == "kmeans":
             return self.settle(centers, jnp.bool_(True), valid)
         labels = self.nearest(centers)
         if name in DISTINCT_ROWS:
             return centers, labels
         # EM cannot revive a component that starts with no rows; k-means can.
-        stranded = is_empty(
-            centers, inertia_and_counts(self.filled, centers, labels)[1][:, None]
-        ).any()
-        if not self.rows.gaps:
-            return self.settle(centers, stranded, valid)
-        run, _ = lloyd(at_centers(centers), self.filled, self._stopping(stranded), valid)
-        return self.settle(run.model.centers, stranded, valid)
+        _, counts = inertia_and_counts(self.filled, centers, labels)
+        stranded = is_empty(centers, counts[:, None]).any()
+        if self.rows.gaps:
+            run, _ = lloyd(at_centers(centers), self.filled, self._stopping(stranded), valid)
+            centers = run.model.centers
+        return self.settle(centers, stranded, valid)
 
     def seed(self, key: Array, problem: Problem, name: str, valid: Array) -> Array:
         name = "k-means++" if name == "kmeans" else name

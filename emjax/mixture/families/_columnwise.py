@@ -3,23 +3,15 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from emjax._base.linalg import matmul
 from emjax._base.records import record
-from emjax._base.rows import lookup
 from emjax._kernels.centers.missing import observed
 from emjax.mixture._family import Family
 
 # A first model takes this share of its probabilities from outside each cluster.
 LOOSENESS = 0.1
-
-# Below this count, the terms of a log-probability cancel too little to matter.
-SMALL_COUNT = 256
-
-WHOLE_NUMBERS = "whole numbers that are not negative"
 
 
 @record
@@ -67,19 +59,5 @@ class Columnwise(Family):
         return k * d
 
 
-def at_least_tiny(values: Array) -> Array:
-    """Raise zeros to ε², so that what was never seen is most unlikely, but not impossible."""
-    return jnp.maximum(values, jnp.finfo(values.dtype).eps ** 2)
-
-
 def loosened(probabilities: Array) -> Array:
     return probabilities + LOOSENESS * (probabilities.mean(0, keepdims=True) - probabilities)
-
-
-def is_count(x: Array) -> Array:
-    return (x >= 0) & (x == jnp.floor(x))
-
-
-def log_small_factorials(counts: Array) -> Array:
-    table = gammaln(jnp.arange(1, SMALL_COUNT + 1, dtype=counts.dtype))
-    return lookup(table, counts.astype(np.int32))

@@ -14,20 +14,16 @@ from emjax._base.records import is_readable, quotient
 from emjax._base.rows import Rows
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import present_rows
-from emjax.mixture._family import Constraints, Family
+from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Dirichlet
-from emjax.mixture.families._columnwise import (
-    ProbabilityComponents,
-    at_least_tiny,
-    is_count,
-    loosened,
-)
+from emjax.mixture.families._columnwise import ProbabilityComponents, loosened
+from emjax.mixture.families._counts import OfCounts, at_least_tiny
 
 _MOST_INFERRED = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Categorical(Family):
+class Categorical(OfCounts):
     """Independent columns of codes 0, 1, ...: p(x) = Πₐ θ[a, xₐ].
 
     Its parameters are `ProbabilityComponents`, (k, d, m), with zeros beyond a column's own
@@ -54,7 +50,7 @@ class Categorical(Family):
             object.__setattr__(self, "n_categories", whole)
 
     def supports(self, x: Array) -> Array:
-        return is_count(x) & (x < self._sizes(x.shape[1])[None].astype(x.dtype))
+        return super().supports(x) & (x < self._sizes(x.shape[1])[None].astype(x.dtype))
 
     def describe_support(self, column: int) -> str:
         sizes = np.ravel(np.asarray(self.n_categories))

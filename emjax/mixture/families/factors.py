@@ -14,8 +14,8 @@ from emjax._base.rows import Rows
 from emjax._inputs.arguments import as_count
 from emjax._kernels.cholesky import cholesky_and_inverse
 from emjax.mixture._family import Constraints, Estimate, Kernel, PriorLimits
-from emjax.mixture._gaussian.covariance import STRUCTURES, Diagonal, multiply_by_label
-from emjax.mixture._gaussian.elliptical import Located, times
+from emjax.mixture._gaussian.covariance import STRUCTURES, Structure, multiply_by_label, times
+from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._gaussian.floors import column_variances, flat_floor, resolution
 from emjax.mixture._gaussian.low_rank import FactorSums, factor_kernel
 from emjax.mixture._priors import Gamma
@@ -43,7 +43,7 @@ class _Factored(Located):
     rank: int
     tied_noise: bool = False
 
-    _noise_type: ClassVar[str]
+    _structure: ClassVar[Structure]  # of the noise
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rank", as_count(self.rank, "rank"))
@@ -54,7 +54,8 @@ class _Factored(Located):
         directions = np.sin(np.arange(1, d * q + 1) ** 1.5).reshape(d, q) / np.sqrt(q)
         loadings = jnp.sqrt(variances)[:, None] * directions.astype(centers.dtype)
         noise = self._pooled(jnp.broadcast_to(variances / 2, (k, d)), jnp.ones(k, centers.dtype))
-        return FactorComponents(centers, jnp.broadcast_to(loadings, (k, d, q)), self._pack(noise))
+        loadings = jnp.broadcast_to(loadings, (k, d, q))
+        return FactorComponents(centers, loadings, self._structure.pack(noise))
 
     def maximize(
         self,
@@ -69,9 +70,7 @@ class _Factored(Located):
 
         # Regress the residual on the factors, and on a constant unless the means are held.
         center = hold("means", jnp.zeros_like(z), z)
-        guard = from_diagonal(
-            4 * self.rank * jnp.finfo(z.dtype).eps * center**2
-        )  # against rounding
+        guard = from_diagonal(4 * self.rank * jnp.finfo(z.dtype).eps * center**2)  # for rounding
         root, inverse = cholesky_and_inverse(zz - center[:, :, None] * center[:, None] + guard)
         white = matmul(ez - e[:, :, None] * center[:, None], inverse.mT)
         white = hold("loadings", jnp.zeros_like(white), white)
@@ -87,11 +86,9 @@ class _Factored(Located):
         means, loadings = components.means + shift, matmul(loadings, root)
         # The gaps bring their share of the noise from the model, reg_covar included.
         reg = constraints.reg_covar * self._pooled(1 - unseen, counts)
-        constraints = dataclasses.replace(constraints, reg_covar=reg)
-        noise, collapsed = self._floored(
-            means, loadings, unexplained, old_noise, counts, constraints
-        )
-        return Estimate(FactorComponents(means, loadings, self._pack(noise)), collapsed)
+        lighter = dataclasses.replace(constraints, reg_covar=reg)
+        raw = FactorComponents(means, loadings, unexplained)
+        return self._floored(raw, old_noise, counts, lighter)
 
     def sample(self, key: Array, components: FactorComponents, labels: Array) -> Array:
         (_, d, q), dtype = components.loadings.shape, components.means.dtype
@@ -101,8 +98,7 @@ class _Factored(Located):
 
     def n_parameters(self, k: int, d: int) -> int:
         q, noises = self.rank, 1 if self.tied_noise else k
-        on_noise = STRUCTURES[self._noise_type].n_parameters(noises, d)
-        return k * (d + d * q - q * (q - 1) // 2) + on_noise
+        return k * (d + d * q - q * (q - 1) // 2) + self._structure.n_parameters(noises, d)
 
     def default_prior(self, k: int, means: Array, variances: Array) -> Gamma:
         return Gamma(jnp.full_like(means, 2), variances / (8 * k ** (2 / len(means))))
@@ -144,7 +140,7 @@ class _Factored(Located):
         return {**super()._units(components), "means": widths, "loadings": across}
 
     def _ignores_units(self) -> bool:
-        return not STRUCTURES[self._noise_type].isotropic
+        return not self._structure.isotropic
 
     def _gentle_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> Gamma:
         prior = self.default_prior(k, means, variances)
@@ -166,15 +162,10 @@ class _Factored(Located):
         return ("noise",) if self.tied_noise else ()
 
     def _floored(
-        self,
-        means: Array,
-        loadings: Array,
-        noise: Array,
-        before: Array,
-        counts: Array,
-        constraints: Constraints,
-    ) -> tuple[Array, Array]:
-        """The noise variances, (k, d), and in how many columns they are not the data's own."""
+        self, raw: FactorComponents, before: Array, counts: Array, constraints: Constraints
+    ) -> Estimate:
+        """Pool and floor the `raw` noise, (k, d), and count where it is not the data's own."""
+        means, loadings, noise = raw.means, raw.loadings, raw.noise
         variances, sizes = jnp.abs(noise) + (loadings**2).sum(2), counts[:, None] + 0 * noise
         floor = _FLOOR * jnp.finfo(noise.dtype).eps * variances
         shares, pool = counts / counts.sum(), lambda values: self._pooled(values, counts)
@@ -187,21 +178,19 @@ class _Factored(Located):
             totals, sizes = totals + 2 * prior.rate[None], sizes + 2 * (prior.shape[None] - 1)
         ones = jnp.ones_like(counts)
         noise = quotient(self._pooled(totals, ones), self._pooled(sizes, ones))
-        noise, collapsed, _ = Diagonal().regularize(noise, floor, constraints.reg_covar)
-        return noise, constraints.hold("noise", 0 * collapsed, collapsed)
+        noise, collapsed, _ = self._structure.form.regularize(noise, floor, constraints.reg_covar)
+        new = FactorComponents(means, loadings, self._structure.pack(noise))
+        return Estimate(new, constraints.hold("noise", 0 * collapsed, collapsed))
 
     def _noise(self, components: FactorComponents) -> Array:
-        return STRUCTURES[self._noise_type].unpack(components.noise, components.means.shape[1])
-
-    def _pack(self, noise: Array) -> Array:
-        return STRUCTURES[self._noise_type].pack(noise)
+        return self._structure.unpack(components.noise, components.means.shape[1])
 
     def _pooled(self, values: Array, counts: Array) -> Array:
         """Average `values`, (k, d), over the columns and components that share their noise."""
         shares = counts / counts.sum()
         if self.tied_noise:
             values = jnp.broadcast_to(STRUCTURES["tied"].pool(values, shares), values.shape)
-        return STRUCTURES[self._noise_type].pool(values, shares)
+        return self._structure.pool(values, shares)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -220,7 +209,7 @@ class PPCA(_Factored):
         30
     """
 
-    _noise_type = "spherical"
+    _structure = STRUCTURES["spherical"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -239,4 +228,4 @@ class FactorAnalyzer(_Factored):
         39
     """
 
-    _noise_type = "diag"
+    _structure = STRUCTURES["diag"]

@@ -39,10 +39,7 @@ class FixedGaussian(Gaussian):
         object.__setattr__(self, "variance", as_setting(self.variance, "variance"))
 
     def around(self, centers: Array, variances: Array) -> GaussianComponents:
-        info = np.finfo(centers.dtype)
-        if not float(info.tiny) < self.variance < float(info.max):
-            raise ValueError(f"variance={self.variance} is beyond {info.dtype}. Rescale the data.")
-        return GaussianComponents(centers, jnp.full_like(centers[:, 0], self.variance))
+        return self.constrain({"means": centers})
 
     def maximize(
         self, components: GaussianComponents, sums: Scatter, counts: Array, constraints: Constraints
@@ -64,4 +61,7 @@ class FixedGaussian(Gaussian):
         return {"means": components.means}
 
     def constrain(self, free: dict[str, Array]) -> GaussianComponents:
-        return self.around(free["means"], free["means"][0])
+        means, info = free["means"], np.finfo(free["means"].dtype)
+        if not float(info.tiny) < self.variance < float(info.max):
+            raise ValueError(f"variance={self.variance} is beyond {info.dtype}. Rescale the data.")
+        return GaussianComponents(means, jnp.full_like(means[:, 0], self.variance))

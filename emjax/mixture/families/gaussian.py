@@ -1,9 +1,7 @@
 """Gaussian components."""
 
 import dataclasses
-from typing import Any
 
-import jax
 from jax import Array
 
 from emjax._base.records import record
@@ -52,18 +50,7 @@ class Gaussian(Elliptical):
         return self._estimate(components, sums, counts, counts, constraints)
 
     def sample(self, key: Array, components: GaussianComponents, labels: Array) -> Array:
-        means = components.means[labels]
-        noise = jax.random.normal(key, means.shape, means.dtype)
-        return means + self._colored(components, labels, noise)
-
-    def n_parameters(self, k: int, d: int) -> int:
-        return k * d + self._structure.n_parameters(k, d)
-
-    def expected_statistics(self, components: GaussianComponents, counts: Array) -> Scatter:
-        return self._own_moments(components, counts)
-
-    def unconstrain(self, components: GaussianComponents) -> dict[str, Array]:
-        return self._free(components)
+        return components.means[labels] + self._noise(key, components, labels)
 
     def constrain(self, free: dict[str, Array]) -> GaussianComponents:
         return GaussianComponents(free["means"], self._bound(free))
@@ -88,7 +75,7 @@ class Gaussian(Elliptical):
         return Kernel(width, read)
 
 
-def gaussian_for(covariance: str | None, init: Any) -> Gaussian:
+def gaussian_for(covariance: str | None, init: object) -> Gaussian:
     """The family that was asked for; by default that of a Gaussian start, or else "full"."""
     inherited = getattr(init, "family", None)
     if covariance is None and isinstance(inherited, Gaussian):

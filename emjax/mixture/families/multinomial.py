@@ -14,14 +14,8 @@ from emjax._base.special import log_poisson
 from emjax._kernels.centers.missing import observed
 from emjax.mixture._family import BlockDensity, Constraints, Kernel, KernelFamily
 from emjax.mixture._priors import Dirichlet
-from emjax.mixture.families._columnwise import (
-    SMALL_COUNT,
-    WHOLE_NUMBERS,
-    at_least_tiny,
-    is_count,
-    log_small_factorials,
-    loosened,
-)
+from emjax.mixture.families._columnwise import loosened
+from emjax.mixture.families._counts import SMALL_COUNT, OfCounts, at_least_tiny, log_small_factorial
 
 
 @record
@@ -39,7 +33,7 @@ class MultinomialComponents:
 
 
 @dataclasses.dataclass(frozen=True)
-class Multinomial(KernelFamily):
+class Multinomial(OfCounts, KernelFamily):
     """Counts given their total N, which may differ by row: p(x | N) = N! Πₐ θₐ^xₐ / xₐ!.
 
     With missing counts, N is the total of the others, and θ is renormalised over them. Its
@@ -53,12 +47,6 @@ class Multinomial(KernelFamily):
         >>> print(mixture.log_prob(model, [[1, 1], [3, 0]]).round(3))
         [-0.693 -2.079]
     """
-
-    def supports(self, x: Array) -> Array:
-        return is_count(x)
-
-    def describe_support(self, column: int) -> str:
-        return WHOLE_NUMBERS
 
     def around(self, centers: Array, variances: Array) -> MultinomialComponents:
         shares = quotient(centers, centers.sum(1), 1 / centers.shape[1])
@@ -119,7 +107,7 @@ class Multinomial(KernelFamily):
             whole = at_least_tiny(lengths) / reach
 
             def by_products() -> Array:
-                constants = log_small_factorials(words).sum(0, keepdims=True) + lengths
+                constants = log_small_factorial(words).sum(0, keepdims=True) + lengths
                 return matmul(logs, words) + lengths * jnp.log(whole) - constants
 
             def by_deviances() -> Array:

@@ -14,23 +14,14 @@ from emjax._base.special import log_poisson
 from emjax._kernels.centers.missing import observed
 from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Gamma
-from emjax.mixture.families._columnwise import (
-    LOOSENESS,
-    SMALL_COUNT,
-    WHOLE_NUMBERS,
-    ColumnSums,
-    Columnwise,
-    RateComponents,
-    at_least_tiny,
-    is_count,
-    log_small_factorials,
-)
+from emjax.mixture.families._columnwise import LOOSENESS, ColumnSums, Columnwise, RateComponents
+from emjax.mixture.families._counts import SMALL_COUNT, OfCounts, at_least_tiny, log_small_factorial
 
 _NORMAL_FROM = 1e4
 
 
 @dataclasses.dataclass(frozen=True)
-class Poisson(Columnwise):
+class Poisson(OfCounts, Columnwise):
     """Independent counts: p(x) = Πₐ λₐ^xₐ exp(-λₐ) / xₐ!.
 
     Its parameters are `RateComponents`. Its prior is a `Gamma`, by default one more event in as
@@ -44,12 +35,6 @@ class Poisson(Columnwise):
         [-2.    -1.307]
     """
 
-    def supports(self, x: Array) -> Array:
-        return is_count(x)
-
-    def describe_support(self, column: int) -> str:
-        return WHOLE_NUMBERS
-
     def around(self, centers: Array, variances: Array) -> RateComponents:
         return RateComponents(at_least_tiny(centers))
 
@@ -60,7 +45,7 @@ class Poisson(Columnwise):
         (events, seen), rates = observed(x.T), at_least_tiny(components.rates)
 
         def by_products() -> Array:
-            constants = log_small_factorials(events).sum(0, keepdims=True)
+            constants = log_small_factorial(events).sum(0, keepdims=True)
             return matmul(jnp.log(rates), events) - matmul(rates, seen) - constants
 
         def by_deviances() -> Array:
@@ -81,9 +66,8 @@ class Poisson(Columnwise):
         exact = jax.random.poisson(key, jnp.minimum(rates, _NORMAL_FROM)).astype(rates.dtype)
         # JAX's sampler cancels at large rates, where a normal with the right skew is closer.
         z = jax.random.normal(key, rates.shape, rates.dtype)
-        return jnp.where(
-            rates < _NORMAL_FROM, exact, jnp.round(rates + z * jnp.sqrt(rates) + (z * z - 1) / 6)
-        )
+        skewed = jnp.round(rates + z * jnp.sqrt(rates) + (z * z - 1) / 6)
+        return jnp.where(rates < _NORMAL_FROM, exact, skewed)
 
     def default_prior(self, k: int, means: Array, variances: Array) -> Gamma:
         return Gamma(jnp.full_like(means, 2), 1 / jnp.where(means > 0, means, 1))

@@ -1,9 +1,7 @@
 """Components for tables whose columns are of different kinds."""
 
 import dataclasses
-import functools
-import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +12,7 @@ from jax import Array
 from emjax._base.records import is_readable, quotient
 from emjax._base.rows import Rows
 from emjax._inputs.arguments import as_columns
+from emjax._inputs.arrays import Data
 from emjax._kernels.centers.missing import column_moments
 from emjax.mixture._family import (
     BlockDensity,
@@ -24,6 +23,8 @@ from emjax.mixture._family import (
     KernelFamily,
     PriorLimits,
 )
+
+ByPart = tuple[Any, ...]  # each part's own parameters, statistics or prior
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -45,7 +46,7 @@ class Product(KernelFamily):
 
     parts: tuple[tuple[Family, tuple[int, ...]], ...]
 
-    def __init__(self, *parts: tuple[Family, Any]) -> None:
+    def __init__(self, *parts: tuple[Family, Data]) -> None:
         pairs = all(isinstance(part, tuple | list) and len(part) == 2 for part in parts)
         if not (parts and pairs and all(isinstance(part[0], Family) for part in parts)):
             raise TypeError(
@@ -67,58 +68,53 @@ class Product(KernelFamily):
         family, columns = next(part for part in self.parts if column in part[1])
         return f"in this column, {family.describe_support(columns.index(column))}"
 
-    def around(self, centers: Array, variances: Array) -> tuple[Any, ...]:
-        return tuple(
-            f.around(centers[:, columns], variances[columns]) for f, columns in self._each()
-        )
+    def around(self, centers: Array, variances: Array) -> ByPart:
+        return tuple(f.around(centers[:, own], variances[own]) for f, own in self._each())
 
-    def centers(self, components: tuple[Any, ...]) -> Array:
+    def centers(self, components: ByPart) -> Array:
         return self._join([family.centers(own) for family, _, own in self._each(components)])
 
     def maximize(
-        self, components: tuple[Any, ...], sums: Any, counts: Array, constraints: Constraints
+        self, components: ByPart, sums: ByPart, counts: Array, constraints: Constraints
     ) -> Estimate:
         priors, estimates = constraints.prior or [None] * len(self.parts), []
         for family, _, own, own_sums, prior in self._each(components, sums, priors):
-            new = family.maximize(
-                own, own_sums, counts, dataclasses.replace(constraints, prior=prior)
-            )
+            own_constraints = dataclasses.replace(constraints, prior=prior)
+            new = family.maximize(own, own_sums, counts, own_constraints)
             estimates.append(new if isinstance(new, Estimate) else Estimate(new))
         parts, collapsed, penalties = zip(*estimates, strict=True)
         return Estimate(parts, sum(collapsed), sum(penalties))
 
-    def sample(self, key: Array, components: tuple[Any, ...], labels: Array) -> Array:
+    def sample(self, key: Array, components: ByPart, labels: Array) -> Array:
         parts = self._each(jax.random.split(key, len(self.parts)), components)
         return self._join([family.sample(key, own, labels) for family, _, key, own in parts])
 
     def n_parameters(self, k: int, d: int) -> int:
         return sum(family.n_parameters(k, len(columns)) for family, columns in self.parts)
 
-    def default_prior(self, k: int, means: Array, variances: Array) -> tuple[Any, ...]:
+    def default_prior(self, k: int, means: Array, variances: Array) -> ByPart:
         return tuple(f.default_prior(k, means[own], variances[own]) for f, own in self._each())
 
-    def log_prior(self, components: tuple[Any, ...], prior: tuple[Any, ...]) -> Array:
+    def log_prior(self, components: ByPart, prior: ByPart) -> Array:
         terms = [family.log_prior(*own) for family, _, *own in self._each(components, prior)]
-        return functools.reduce(operator.add, terms)
+        return sum(terms[1:], terms[0])
 
-    def expected_statistics(self, components: tuple[Any, ...], counts: Array) -> tuple[Any, ...]:
+    def expected_statistics(self, components: ByPart, counts: Array) -> ByPart:
         return tuple(f.expected_statistics(own, counts) for f, _, own in self._each(components))
 
-    def unconstrain(self, components: tuple[Any, ...]) -> tuple[Any, ...]:
+    def unconstrain(self, components: ByPart) -> ByPart:
         return tuple(family.unconstrain(own) for family, _, own in self._each(components))
 
-    def constrain(self, free: tuple[Any, ...]) -> tuple[Any, ...]:
+    def constrain(self, free: ByPart) -> ByPart:
         return tuple(family.constrain(own) for family, _, own in self._each(free))
 
-    def _kernel(self, weights: Array, components: tuple[Any, ...], n: int, gaps: bool) -> Kernel:
+    def _kernel(self, weights: Array, components: ByPart, n: int, gaps: bool) -> Kernel:
         kernels = [f._kernel(weights, own, n, gaps) for f, _, own in self._each(components)]
 
         def read(x: Array) -> BlockDensity:
             densities = [kernel.read(x[:, columns]) for _, columns, kernel in self._each(kernels)]
-            return BlockDensity(
-                functools.reduce(operator.add, [density.log_density for density in densities]),
-                lambda shares: tuple(density.statistics(shares) for density in densities),
-            )
+            logs, statistics, _ = zip(*densities, strict=True)
+            return BlockDensity(sum(logs[1:], logs[0]), lambda r: tuple(s(r) for s in statistics))
 
         return Kernel(sum(kernel.width for kernel in kernels), read)
 
@@ -148,19 +144,19 @@ class Product(KernelFamily):
             groups.append(features * quotient(jnp.ones_like(means), jnp.sqrt(variances))[None])
         return jnp.hstack(groups)
 
-    def _gentle_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> Any:
+    def _gentle_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> ByPart:
         return tuple(
             f._gentle_prior(k, means[own], variances[own], PriorLimits(*(a[own] for a in limits)))
             for f, own in self._each()
         )
 
-    def _loosen(self, components: tuple[Any, ...]) -> tuple[Any, ...]:
+    def _loosen(self, components: ByPart) -> ByPart:
         return tuple(family._loosen(own) for family, _, own in self._each(components))
 
-    def _units(self, components: tuple[Any, ...]) -> tuple[Any, ...]:
+    def _units(self, components: ByPart) -> ByPart:
         return tuple(family._units(own) for family, _, own in self._each(components))
 
-    def _aligned(self, components: tuple[Any, ...], reference: tuple[Any, ...]) -> tuple[Any, ...]:
+    def _aligned(self, components: ByPart, reference: ByPart) -> ByPart:
         return tuple(f._aligned(*own) for f, _, *own in self._each(components, reference))
 
     def _shared(self) -> tuple[str, ...]:
@@ -170,7 +166,7 @@ class Product(KernelFamily):
     def _order(self) -> list[int]:
         return [column for _, columns in self.parts for column in columns]
 
-    def _each(self, *values: Any) -> Iterator[tuple[Any, ...]]:
+    def _each(self, *values: Iterable) -> Iterator[tuple]:
         """Each part's family and columns, and its own item of each of `values`."""
         for (family, columns), *own in zip(self.parts, *values, strict=True):
             yield family, np.array(columns), *own

@@ -88,21 +88,20 @@ class StudentT(Elliptical):
     def sample(self, key: Array, components: StudentTComponents, labels: Array) -> Array:
         noise_key, precision_key = jax.random.split(key)
         means, half = components.means[labels], components.dof[labels] / 2
-        noise = jax.random.normal(noise_key, means.shape, means.dtype)
         log_precisions = jax.random.loggamma(precision_key, half, dtype=half.dtype) - jnp.log(half)
         stretch = jnp.exp(-log_precisions / 2)
-        return means + stretch[:, None] * self._colored(components, labels, noise)
+        return means + stretch[:, None] * self._noise(noise_key, components, labels)
 
     def n_parameters(self, k: int, d: int) -> int:
-        return k * d + self._structure.n_parameters(k, d) + (k if self.dof is None else 0)
+        return super().n_parameters(k, d) + (k if self.dof is None else 0)
 
     def expected_statistics(self, components: StudentTComponents, counts: Array) -> _Sums:
         spread = counts * log_minus_digamma(components.dof / 2)
-        return _Sums(self._own_moments(components, counts), counts, spread)
+        return _Sums(super().expected_statistics(components, counts), counts, spread)
 
     def unconstrain(self, components: StudentTComponents) -> dict[str, Array]:
         learnt = {"log_dof": jnp.log(components.dof)} if self.dof is None else {}
-        return {**self._free(components), **learnt}
+        return {**super().unconstrain(components), **learnt}
 
     def constrain(self, free: dict[str, Array]) -> StudentTComponents:
         means = free["means"]

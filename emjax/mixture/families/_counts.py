@@ -1,0 +1,29 @@
+"""What the families of counts share."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from emjax._base.rows import lookup
+from emjax.mixture._family import Family
+
+# Below this count, the terms of a log-probability cancel too little to matter.
+SMALL_COUNT = 256
+
+
+class OfCounts(Family):
+    def supports(self, x: Array) -> Array:
+        return (x >= 0) & (x == jnp.floor(x))
+
+    def describe_support(self, column: int) -> str:
+        return "whole numbers that are not negative"
+
+
+def at_least_tiny(values: Array) -> Array:
+    """Raise zeros to ε², so that what was never seen is most unlikely, but not impossible."""
+    return jnp.maximum(values, jnp.finfo(values.dtype).eps ** 2)
+
+
+def log_small_factorial(counts: Array) -> Array:
+    table = gammaln(jnp.arange(1, SMALL_COUNT + 1, dtype=counts.dtype))
+    return lookup(table, counts.astype(jnp.int32))
