@@ -12,7 +12,7 @@ from emjax._inputs.arrays import Data
 from emjax.mixture._driver import EM, Init, as_problem, first_model, fit_mixture
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
-from emjax.mixture._prior_arguments import as_prior, fit_recipe
+from emjax.mixture._options import as_prior, fit_recipe
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import Fixed, is_hard, rows_to_fit
 from emjax.mixture._solvers.accelerated import accelerated_em

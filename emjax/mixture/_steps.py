@@ -12,7 +12,7 @@ from emjax._inputs.arrays import Data
 from emjax._kernels.validity import check_values
 from emjax.mixture import _em
 from emjax.mixture._model import Mixture, Statistics, shape_of
-from emjax.mixture._prior_arguments import step_recipe
+from emjax.mixture._options import step_recipe
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import Fixed, Recipe, as_known_labels, is_hard, rows_for
 

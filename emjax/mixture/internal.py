@@ -8,8 +8,8 @@ from emjax.mixture._driver import EM, Init, as_problem, best_fit, first_model, f
 from emjax.mixture._em import m_step
 from emjax.mixture._gaussian.covariance import STRUCTURES, Dense, Structure
 from emjax.mixture._gaussian.elliptical import Elliptical, Located
+from emjax.mixture._options import as_prior, column_scales
 from emjax.mixture._passes import evaluate, labelled_e_step
-from emjax.mixture._prior_arguments import as_prior, column_scales
 from emjax.mixture._queries.conditional import condition, marginal
 from emjax.mixture._queries.parameters import check_weights
 from emjax.mixture._queries.scores import criteria

@@ -17,8 +17,8 @@ from emjax.mixture._driver import Init, as_problem, fit_mixture
 from emjax.mixture._em import Progress, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._options import fit_recipe
 from emjax.mixture._passes import e_step, evaluate
-from emjax.mixture._prior_arguments import fit_recipe
 from emjax.mixture._priors import Prior
 from emjax.mixture._queries.parameters import Unconstrained, constrain, unconstrain
 from emjax.mixture._recipe import Recipe

@@ -15,8 +15,8 @@ from emjax._inputs.arrays import Data
 from emjax._kernels.validity import check_values
 from emjax.mixture._em import m_step
 from emjax.mixture._model import Mixture, Statistics, shape_of
+from emjax.mixture._options import step_recipe
 from emjax.mixture._passes import e_step
-from emjax.mixture._prior_arguments import step_recipe
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import Fixed, Recipe, as_known_labels, rows_for
 

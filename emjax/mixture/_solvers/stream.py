@@ -18,8 +18,8 @@ from emjax.mixture._driver import Init, as_problem, first_model
 from emjax.mixture._em import Progress, convergence, fresh_progress, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._options import fit_recipe
 from emjax.mixture._passes import e_step, evaluate, log_prior
-from emjax.mixture._prior_arguments import fit_recipe
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import Fixed, as_family, as_fixed, is_hard, support_of
 from emjax.mixture.families.gaussian import Gaussian

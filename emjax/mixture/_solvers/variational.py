@@ -22,8 +22,8 @@ from emjax.mixture._driver import Init, as_problem
 from emjax.mixture._em import Progress, fresh_progress, levels_off
 from emjax.mixture._gaussian.covariance import times
 from emjax.mixture._model import Mixture, Statistics
+from emjax.mixture._options import checked_prior, column_scales, given_prior
 from emjax.mixture._passes import e_step, evaluate
-from emjax.mixture._prior_arguments import checked_prior, column_scales, given_prior
 from emjax.mixture._priors import NormalInverseWishart, Prior
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._solvers.conjugate import Bayes, Belief
