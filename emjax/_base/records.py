@@ -86,9 +86,8 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
     """Pick between two trees; `condition` runs along the leading axes of every leaf."""
 
     def pick(first: Array, second: Array) -> Array:
-        return jnp.where(
-            jnp.expand_dims(condition, range(condition.ndim, first.ndim)), first, second
-        )
+        flags = jnp.expand_dims(condition, range(condition.ndim, first.ndim))
+        return jnp.where(flags, first, second)
 
     return jax.tree.map(pick, if_true, if_false)
 

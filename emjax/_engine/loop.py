@@ -97,9 +97,8 @@ def finalize(fit: Fit, objective: Array) -> Fit:
         updates = jnp.arange(len(fit.history), dtype=jnp.int32)
         history = jnp.where(updates < fit.n_iter, fit.history, objective)
         fit = dataclasses.replace(fit, history=history)
-    status = set_status(
-        fit.status, succeeded(fit.status) & ~jnp.isfinite(objective), Status.NON_FINITE
-    )
+    has_overflowed = succeeded(fit.status) & ~jnp.isfinite(objective)
+    status = set_status(fit.status, has_overflowed, Status.NON_FINITE)
     return dataclasses.replace(nan_unless(succeeded(status), fit), status=status, n_iter=fit.n_iter)
 
 
@@ -107,6 +106,5 @@ def as_stopping(
     max_iter: ArrayLike, tol: ArrayLike, history: bool, dtype: DTypeLike, progress: bool = False
 ) -> Stopping:
     slots = as_count(max_iter, "max_iter, with history=True,", 0) + 1 if history else 0
-    return Stopping(
-        as_limit(max_iter, "max_iter"), as_amount(tol, "tol", dtype), slots, bool(progress)
-    )
+    limits = as_limit(max_iter, "max_iter"), as_amount(tol, "tol", dtype)
+    return Stopping(*limits, slots, bool(progress))

@@ -57,9 +57,7 @@ class Stream:
         """The first pass, which raises at a bad row."""
         first_row, heaviest = 0, 0.0
         for rows, count in self:
-            valid, magnitude, digest = jax.device_get(
-                _check_batch(rows, self.checkpoint is not None)
-            )
+            valid, magnitude, digest = jax.device_get(_check_batch(rows, bool(self.checkpoint)))
             if not valid:
                 raise_invalid(rows, first_row=first_row)
             self.magnitude = max(self.magnitude, float(magnitude))
@@ -71,7 +69,7 @@ class Stream:
                 f"The largest weight is {heaviest:.3g}. Scale the weights nearer to 1."
             )
 
-    def sum(self, visit: Callable[[Rows], tuple[Any, Any]], keep: Callable[[Any, int], Any]) -> Any:
+    def sum(self, visit: Callable[[Rows], tuple[Any, Any]], keep: Callable | None = None) -> Any:
         """Add up the first of `visit(rows)` in float64; `keep(second, count)` has the rest."""
         # Each batch starts before the last one is read, so that the host and the device overlap.
         started = itertools.chain(((visit(rows), count) for rows, count in self), [None])
@@ -80,7 +78,8 @@ class Stream:
             (terms, rest), count = done  # type: ignore[misc]
             terms = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), terms)
             total = terms if total is None else jax.tree.map(np.add, total, terms)
-            keep(rest, count)
+            if keep is not None:
+                keep(rest, count)
         with np.errstate(over="ignore"):
             return jax.tree.map(lambda leaf: np.asarray(leaf, self.batches.dtype), total)
 
@@ -124,9 +123,7 @@ class Stream:
 
     def _identity(self, settings: Any) -> list[int]:
         leaves, structure = jax.tree.flatten(settings)
-        content = b"".join(
-            [str(structure).encode(), *(np.asarray(leaf).tobytes() for leaf in leaves)]
-        )
+        content = str(structure).encode() + b"".join(np.asarray(leaf).tobytes() for leaf in leaves)
         return [self.batches.n or 0, self.digest, zlib.crc32(content)]
 
     def _resumed(self, identity: list[int], state: State) -> tuple[State, int, bool]:
@@ -161,9 +158,8 @@ def _row_hashes(rows: Rows) -> Array:
     bits = jax.lax.bitcast_convert_type(rows.x.astype(jnp.float32), jnp.uint32)
     factors = hashed(jnp.arange(1, rows.d + 1, dtype=jnp.uint32)) | 1
     weight = jax.lax.bitcast_convert_type(rows.weights.astype(jnp.float32), jnp.uint32)
-    return rows.masked(
-        hashed(((bits ^ (bits >> 16)) * factors[None]).sum(1, dtype=jnp.uint32) + weight)
-    )
+    mixed = (bits ^ (bits >> 16)) * factors[None]
+    return rows.masked(hashed(mixed.sum(1, dtype=jnp.uint32) + weight))
 
 
 @functools.partial(jit, static_argnames="hashes")

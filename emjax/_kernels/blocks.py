@@ -15,8 +15,6 @@ from emjax._base.rows import Rows
 from emjax._base.special import rounding_error
 
 Sums = TypeVar("Sums")
-
-
 PerRow = TypeVar("PerRow")
 
 

@@ -35,7 +35,7 @@ def add_by_label(tuning: Tuning, values: Array, labels: Array | None, k: int) ->
     """
     if labels is None:
         return jnp.pad(values.sum(0, keepdims=True), ((0, k - 1), (0, 0)))
-    if tuning.scatter:
+    if not tuning.launches:
         return _by_scatter(values, labels, k)
     is_few = k <= _FEW_LABELS or k * values.shape[1] <= _FEW_SUMS
     if is_few or k * values.size < 2 * tuning.direct_work:

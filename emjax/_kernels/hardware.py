@@ -28,7 +28,7 @@ class Tuning:
         restart_elements: How many numbers the temporaries of restarts side by side may hold.
         launches: Whether a host launches each operation, and waits for the device at each branch
             and each trip of a loop of unknown length. Spare arithmetic is then the lesser cost.
-        scatter: Whether a scatter adds in a fixed order.
+            Such a device also has no fixed order for the sums of a scatter.
         tile_rows: The most rows in a tile of a search for close pairs, with few features.
         tile_group: How many tiles one is compared with at a time.
     """
@@ -38,7 +38,6 @@ class Tuning:
     direct_work: int
     restart_elements: int
     launches: bool
-    scatter: bool
     tile_rows: int
     tile_group: int
 
@@ -93,7 +92,6 @@ CPU = Tuning(
     direct_work=2**18,
     restart_elements=2**20,
     launches=False,
-    scatter=True,
     tile_rows=64,
     tile_group=8,
 )
@@ -105,7 +103,6 @@ ACCELERATOR = Tuning(
     direct_work=2**28,
     restart_elements=3 * 2**25,
     launches=True,
-    scatter=False,
     tile_rows=512,
     tile_group=8,
 )
@@ -131,13 +128,11 @@ SMALL_MIXTURE = 2**12
 # The same for a table that is only prepared, once, for native passes over its pairs.
 SMALL_TABLE = 2**20
 
-
 # The same for the merges of a tree that is cut, and for a graph's links times its vectors.
 SMALL_TREE, SMALL_GRAPH = 2**13, 2**18
 
 # From this much on, a user would notice that the native passes are missing.
 LARGE_WORK = 2**24
-
 
 # Whether the program being traced is known to run on CPU. It is part of the key of JAX's caches.
 ONLY_CPU = jax.make_user_context(False)

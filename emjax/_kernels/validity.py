@@ -50,10 +50,8 @@ def _native_extremes(rows: Rows) -> _Extremes:
         return NotImplemented
     size, count = native.shaped(rows.dtype), native.shaped(np.int32)
     settings = np.asarray(ORDINARY, rows.dtype), np.int32(rows.gaps)
-    found = _Extremes(
-        *native.call("survey", 3 * [size] + 2 * [count], *native.operands(rows), *settings)
-    )
-    return found._replace(sound=found.sound > 0)
+    found = native.call("survey", 3 * [size] + 2 * [count], *native.operands(rows), *settings)
+    return _Extremes(*found)._replace(sound=found[-1] > 0)
 
 
 @with_native(_native_extremes)
@@ -89,6 +87,5 @@ def with_stand_ins(rows: Rows) -> tuple[Array, Array]:
     usable = jnp.isfinite(sizes) & (sizes / 2**SAFE_EXPONENT <= check_values(rows)[1])
     if rows.directional:
         usable &= sizes > 0
-    return jnp.where(
-        usable[:, None], rows.x, rows.x[None, jnp.argmax(usable & rows.present)]
-    ), usable
+    stand_in = rows.x[None, jnp.argmax(usable & rows.present)]
+    return jnp.where(usable[:, None], rows.x, stand_in), usable

@@ -125,9 +125,8 @@ def _spread(
         offers = jnp.where(close, lookup(offered, js).reshape(-1, 1), NOWHERE)
         return taken.at[i].min(offers.min(0))
 
-    taken = sweep(
-        tuning, space, threshold, new, cores, wanted, update, jnp.full_like(new.rows, NOWHERE)
-    )
+    start = jnp.full_like(new.rows, NOWHERE)
+    taken = sweep(tuning, space, threshold, new, cores, wanted, update, start)
     return new.by_row(jnp.where(taken == NOWHERE, -1, taken), labels)
 
 

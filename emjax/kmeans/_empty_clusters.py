@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -30,12 +31,8 @@ def repair(rows: Rows, centers: Array, partition: Partition) -> tuple[Array, Arr
     if partition.bounds is None:  # outside a loop
         # A loop of unknown length has no gradient, so after a repair the sums are taken again.
         moved, labels, _ = fill_empty(*lax.stop_gradient((rows, centers, partition.labels, sums)))
-        repaired = is_empty(centers, sums).any()
-        return (
-            moved,
-            cond(repaired, lambda: sum_offsets(rows, moved, labels), lambda: sums),
-            partition,
-        )
+        again = functools.partial(sum_offsets, rows, moved, labels)
+        return moved, cond(is_empty(centers, sums).any(), again, lambda: sums), partition
     return _repair_in_loop(rows, centers, sums, partition)
 
 

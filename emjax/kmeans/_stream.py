@@ -102,7 +102,7 @@ def fit_stream(
 
 def _add_up(stream: Stream, units: _Units, centers: Array) -> tuple[Array, Array]:
     """The sums of offsets and weights, and the centres they are from; as `kmeans.refit` repairs."""
-    sums = stream.sum(lambda rows: (_sums(rows, units, centers), None), lambda *_: None)
+    sums = stream.sum(lambda rows: (_sums(rows, units, centers), None))
     anchors, taken = np.array(centers), np.zeros(len(centers), bool)
     farthest: list[Array] = []
 
@@ -125,7 +125,7 @@ def _add_up(stream: Stream, units: _Units, centers: Array) -> tuple[Array, Array
 
 
 def _mean_variance(stream: Stream, units: _Units) -> float:
-    sums, squares = stream.sum(lambda rows: (_about_origin(rows, units), None), lambda *_: None)
+    sums, squares = stream.sum(lambda rows: (_about_origin(rows, units), None))
     return max(0, squares / sums[-1] - np.square(sums[:-1] / sums[-1]).sum()) / stream.batches.d
 
 

@@ -40,9 +40,8 @@ def polished(graph: Graph, labels: Array, k: int, normalized: bool) -> tuple[Arr
         after = sizes + sign * mass
         changes = quotient(sign * (degrees[:, None] - 2 * links - ratios * mass), after)
         leaving = jnp.where(after > mass / 1024, changes, jnp.inf)
-        changes = jnp.where(members > 0, jnp.inf, changes) + jnp.where(members > 0, leaving, 0).sum(
-            1, keepdims=True
-        )
+        leaving = jnp.where(members > 0, leaving, 0).sum(1, keepdims=True)
+        changes = jnp.where(members > 0, jnp.inf, changes) + leaving
         best = changes.min(1)
         moves = (best < 0) & (best < lowest_linked(graph, best, jnp.inf))
         better = (ratios.sum() < lowest) & ((sizes > 0).all() | (count == 0))

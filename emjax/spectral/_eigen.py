@@ -66,9 +66,8 @@ def lowest_eigenpairs(
     weights, degrees = graph.weights, degrees_of(graph)
     usual = quotient(degrees.sum(), weights.sum(), 1) * weights
     linked = degrees > jnp.finfo(degrees.dtype).tiny * 2**20
-    mass = (
-        jnp.where(linked, degrees, jnp.where(usual > 0, usual, weights)) if normalized else weights
-    )
+    unlinked = jnp.where(usual > 0, usual, weights)
+    mass = jnp.where(linked, degrees, unlinked) if normalized else weights
     null, count = _null_vectors(graph, mass, k)
     roots, diagonal = jnp.sqrt(quotient(jnp.ones_like(mass), mass)), quotient(degrees, mass)
     bound = jnp.where(diagonal.max() > 0, 2 * diagonal.max(), 1)
@@ -90,9 +89,8 @@ def lowest_eigenpairs(
     if normalized:
         # Dividing by a faint row's degree magnifies its error. Its neighbours' mean is sound.
         faint = linked & (degrees < _FAINT * usual)
-        shares = (
-            bound * roots * laplacian.multiply(jnp.where(faint, 0, jnp.sqrt(mass))[:, None])[:, 0]
-        )
+        sound = jnp.where(faint, 0, jnp.sqrt(mass))[:, None]
+        shares = bound * roots * laplacian.multiply(sound)[:, 0]
         faint &= shares > 0.5  # a cluster that is faint as a whole is no such case
         pulls = laplacian.multiply(jnp.where(faint[:, None], 0, vectors))
         means = pulls * (bound * roots * jnp.sqrt(mass.sum()))[:, None]
@@ -113,12 +111,8 @@ def _null_vectors(graph: Graph, mass: Array, k: int) -> tuple[Array, Array]:
 
 def _directly(laplacian: _Laplacian, k: int) -> tuple[Array, Array]:
     raised = jnp.where(laplacian.graph.weights > 0, laplacian.diagonal, 2)
-    matrix = (
-        jnp.diag(raised)
-        - laplacian.graph.dense(sys.maxsize)
-        + 2 * matmul(laplacian.null, laplacian.null.T)
-    )
-    values, vectors = symmetric_eigen(matrix)
+    matrix, null = jnp.diag(raised) - laplacian.graph.dense(sys.maxsize), laplacian.null
+    values, vectors = symmetric_eigen(matrix + 2 * matmul(null, null.T))
     return values[:k], vectors[:, :k]
 
 
@@ -140,9 +134,8 @@ def _by_filters(
         images = laplacian.times(basis)
         # A block wider than the space that is left has columns that are not whole.
         lost = jnp.eye(width, dtype=basis.dtype) - matmul(basis.T, basis)
-        values, turn = symmetric_eigen(
-            matmul(basis.T, images) + jnp.where(jnp.abs(lost) > 1e-3, lost, 0)
-        )
+        lost = jnp.where(jnp.abs(lost) > 1e-3, lost, 0)
+        values, turn = symmetric_eigen(matmul(basis.T, images) + lost)
         vectors = matmul(basis, turn)
         errors = jnp.linalg.norm(matmul(images, turn) - vectors * values[None], axis=0)
         # An error over the gap to the unwanted eigenvalues bounds the angle to the true vector.
@@ -164,11 +157,11 @@ def _filtered(laplacian: _Laplacian, vectors: Array, edge: Array) -> Array:
     """Apply the Chebyshev polynomial that is small on the eigenvalues from `edge` to 1."""
     edge = jnp.clip(edge, 64 * jnp.finfo(edge.dtype).eps, 0.9)
     degree = jnp.clip(_LOG_GAIN / (2 * jnp.arctanh(jnp.sqrt(edge))), 2, _MOST_DEGREE)
-    moved_to_means = dataclasses.replace(laplacian, diagonal=laplacian.diagonal - (1 + edge) / 2)
+    centered = dataclasses.replace(laplacian, diagonal=laplacian.diagonal - (1 + edge) / 2)
 
     def two_more(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        older = 4 / (1 - edge) * moved_to_means.times(pair[1]) - pair[0]
-        return older, 4 / (1 - edge) * moved_to_means.times(older) - pair[1]
+        older = 4 / (1 - edge) * centered.times(pair[1]) - pair[0]
+        return older, 4 / (1 - edge) * centered.times(older) - pair[1]
 
-    start = vectors, 2 / (1 - edge) * moved_to_means.times(vectors)
+    start = vectors, 2 / (1 - edge) * centered.times(vectors)
     return fori_loop(jnp.int32(0), (degree // 2).astype(jnp.int32), two_more, start)[1]

@@ -25,7 +25,7 @@ from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.queue import queue_of
 
-_MOST_BLOCKS = 20
+_BLOCKS = 20  # the most that a cache holds
 _DOUBTFUL = -2
 _DOUBTFUL_SHARE = 256  # on ordinary data, fewer than one row in so many needs a second look
 
@@ -54,9 +54,7 @@ def search_cache(rows: Centered, k: int) -> SearchCache | None:
     """For k centres, if there is room for it. XLA drops it where the native body runs."""
     tuning = hardware.CPU if hardware.ONLY_CPU.value else hardware.ACCELERATOR
     size = even_block_size(rows.n, max(1, (tuning.block_elements - rows.x.size) // k))
-    if not (tuning.launches and tuning.uses_products(rows.n, k, rows.d)):
-        return None
-    if rows.n > size * _MOST_BLOCKS:
+    if not (tuning.launches and tuning.uses_products(rows.n, k, rows.d)) or rows.n > size * _BLOCKS:
         return None
     parts = (rows.scaled(rows.x[start : start + size]) for start in range(0, rows.n, size))
     blocks = [x - rows.origin[None] for x in parts]

@@ -96,7 +96,7 @@ class _Links(NamedTuple):
 @tuned
 def _single_links(tuning: Tuning, values: Array, neighbors: Array, is_single: Array) -> _Links:
     (n, m), targets = values.shape, neighbors.ravel()
-    if tuning.scatter:
+    if not tuning.launches:
         order, size = queue_of(is_single.ravel(), n * m + _CHUNK + 1)
         bounds = jnp.broadcast_to(size, (n + 1,))
     else:
@@ -123,13 +123,13 @@ def _multiply(
         places = chunk * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
         return product.at[lookup(rest.targets, places)].add(terms_at(places), mode="clip")
 
-    if tuning.scatter and values.shape[1] <= _MOST_UNROLLED:
+    if not tuning.launches and values.shape[1] <= _MOST_UNROLLED:
         columns = zip(values.T, neighbors.T, strict=True)
         terms = [own[:, None] * lookup(vectors, index) for own, index in columns]
         gathered = functools.reduce(jnp.add, terms)
     else:
         gathered = (values[:, :, None] * lookup(vectors, neighbors)).sum(1)
-    if tuning.scatter:
+    if not tuning.launches:
         return fori_loop(jnp.int32(0), -(-rest.size // _CHUNK), scatter, gathered)
     return gathered + range_sums(terms_at, values.size, rest.bounds)
 

@@ -83,7 +83,7 @@ def fit_stream(
 
     def step(state: tuple[Mixture, Progress]) -> tuple[tuple[Mixture, Progress], Array]:
         old, last = state
-        stats = stream.sum(lambda rows: (e_step(old, rows, recipe), None), lambda *_: None)
+        stats = stream.sum(lambda rows: (e_step(old, rows, recipe), None))
         model, memory = m_step(old, stats, recipe)
         _, watched, settled = _convergence(old, model, stats, last, recipe, stopping.tol)
         require_finite(model)

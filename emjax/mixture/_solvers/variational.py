@@ -115,7 +115,8 @@ def fit_variational(
     raise_unless(valid, rows)
     prior = checked_prior(given, Prior(1 / k, default), k, rows.dtype, has_mode=False)
     result = _fit(problem, family, prior, stopping, sticks != "dirichlet", problem.restarts(n_init))
-    raise_or_warn(result, np.ones(k), rows, problem.start)  # type: ignore[arg-type]
+    # A component that is pruned keeps its prior precision, and is no cause for a warning.
+    raise_or_warn(result, result.posterior.mean_precision, rows, problem.start)
     return result
 
 
