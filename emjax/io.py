@@ -17,8 +17,8 @@ from emjax._engine import storage
 
 __all__ = ["load", "save"]
 
-_HOMES = """classify dbscan features gmm itvq kernel_kmeans kmeans kmedoids leader metrics mixture
-pairwise select soft_kmeans spectral vq"""
+_HOMES = """classify dbscan features gmm hdbscan itvq kernel_kmeans kmeans kmedoids leader
+mean_shift metrics mixture optics pairwise select soft_kmeans spectral vq"""
 _MODULES = [import_module(f"emjax.{name}") for name in _HOMES.split()]
 _PUBLIC = [getattr(module, name) for module in _MODULES for name in module.__all__]
 _NOT_SAVED = mixture.Constraints, mixture.Statistics, pairwise.Mahalanobis  # no model holds one

@@ -82,12 +82,11 @@ def normalized_cut(x: np.ndarray, labels: np.ndarray) -> float:
     return float((1 - np.diag(between) / between.sum(1)).sum())
 
 
-def workloads(folder: Path | None) -> Iterator[Workload]:
-    def runners(function: Any, libraries: dict[str, str], *arguments: Any) -> dict[str, Any]:
-        return {
-            name: partial(deferred, function, own, *arguments) for name, own in libraries.items()
-        }
+def runners(function: Any, libraries: dict[str, str], *arguments: Any) -> dict[str, Any]:
+    return {name: partial(deferred, function, own, *arguments) for name, own in libraries.items()}
 
+
+def workloads(folder: Path | None) -> Iterator[Workload]:
     both = {"emjax": "emjax", "scikit-learn": "sklearn"}
     data = partial(overlapping, 20_000, 16, 10)
     yield Workload("silhouette 20000x16", data, runners(silhouette, both), least, "10x")

@@ -113,6 +113,12 @@ def check_model(model: object, kind: type) -> None:
         raise TypeError(f"model must be a {kind.__name__}, but got {got}. {remedy}")
 
 
+def check_fit(fit: object, kind: type) -> None:
+    if not isinstance(fit, kind):
+        got = type(fit).__name__
+        raise TypeError(f"fit must be a {kind.__name__}, but got {got}. Pass the result of fit.")
+
+
 def _traced_scalar(value: Array, name: str) -> Array:
     if jnp.ndim(value):
         raise TypeError(f"{name} must be a single number, but has shape {jnp.shape(value)}.")

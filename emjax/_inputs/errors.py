@@ -85,6 +85,21 @@ def check_weights(weight: np.ndarray, first_row: int = 0) -> None:
         )
 
 
+def check_min_samples(min_samples: int, rows: Rows) -> None:
+    """Refuse rows that are too few, or too light, for any to have a core distance."""
+    if rows.n < 2:
+        raise ValueError("x has 1 row, but a density needs at least 2. Pass more rows.")
+    if not is_concrete(rows.weight):
+        return
+    weight = np.ones(rows.n) if rows.weight is None else np.asarray(rows.weight, float)
+    check_weights(weight)
+    if 0 < weight.sum() < min_samples * (1 - 1e-7):
+        raise ValueError(
+            f"min_samples={min_samples} is more than the total weight of the rows, "
+            f"{weight.sum():g}. Lower it, or pass more rows; a weight counts as so many copies."
+        )
+
+
 def raise_invalid_model(name: str) -> NoReturn:
     raise ValueError(
         f"{name} holds NaN, infinity or impossible parameters. Pass valid ones; if it comes from "

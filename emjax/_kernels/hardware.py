@@ -113,9 +113,6 @@ DIRECT_FEATURES = 8
 # Up to this many, they also do for all pairs of rows, whose near pairs a product gets wrong.
 UNROLLED_FEATURES = 24
 
-# Up to this many, a native search by differences beats the array body's product.
-NATIVE_PAIR_FEATURES = 128
-
 # Up to this much work in a pass, n·k·d, compiling takes far longer than a fit, and is cut short.
 TINY_WORK = 2**12
 
@@ -163,6 +160,11 @@ def is_small(n: int, k: int, d: int) -> bool:
 def unrolls(d: int) -> bool:
     """Whether a sum over d features is best written out, term by term."""
     return d <= UNROLLED_FEATURES
+
+
+def spare_neighbors(d: int) -> int:
+    """How many neighbours to list for a spanning tree. With more features, a search costs more."""
+    return 3 if d <= 3 else 8 if d <= DIRECT_FEATURES else 16
 
 
 def most_small_centers(d: int) -> int:

@@ -1,5 +1,6 @@
 """Fitting DBSCAN, labelling new rows, and choosing eps."""
 
+import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -8,19 +9,25 @@ from jax.typing import ArrayLike
 
 from emjax._base.control import jit
 from emjax._base.records import nan_unless, record
-from emjax._base.rows import Rows, lookup
+from emjax._base.rows import Rows
 from emjax._base.status import HasStatus, Status, set_status
 from emjax._engine.checked import checked_by_row
 from emjax._engine.launch import launch
 from emjax._inputs.arguments import as_count, as_positive, check_model
-from emjax._inputs.arrays import Data, as_numeric, as_rows
+from emjax._inputs.arrays import Data, as_numeric
 from emjax._inputs.errors import raise_unless
-from emjax._kernels.hardware import Effort
+from emjax._kernels.pairs.cores import Listing, neighborhoods
 from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.neighbors import neighbors_of
-from emjax._kernels.pairs.space import Distance, as_metric_rows, compared_by, effort_for, space_of
+from emjax._kernels.pairs.space import (
+    Distance,
+    as_metric_rows,
+    as_new_rows,
+    effort_for,
+    kept_rows,
+    space_of,
+    space_with_new,
+)
 from emjax._kernels.pairs.union_find import NOWHERE
-from emjax._kernels.validity import check_values, with_stand_ins
 from emjax.dbscan._passes import cluster, extend
 from emjax.dbscan._rounding import warn_if_eps_is_lost
 
@@ -113,9 +120,7 @@ def assign(model: DBSCAN, x: Data, *, sample_weight: Data = None) -> Array:
         [0, -1, 1]
     """
     check_model(model, DBSCAN)
-    like = model.rows.T if model.metric.kind == "precomputed" else model.rows
-    rows = as_rows(x, sample_weight, like=like, pad=len(model.rows))
-    return _assign(model, compared_by(model.metric, rows))
+    return _assign(model, as_new_rows(x, sample_weight, model.rows, model.metric))
 
 
 def k_distances(
@@ -129,8 +134,7 @@ def k_distances(
     """The least eps that makes each row a core row, in ascending order, (n,).
 
     A good eps lies where this curve turns sharply upwards. The arguments are those of `fit`, but
-    `min_samples` is static. Absent rows come last, as infinity; so does a row whose `min_samples`
-    nearest rows, with weights below 1, do not weigh enough.
+    `min_samples` is static. Absent rows come last, as infinity.
 
     Examples:
         >>> from emjax import dbscan
@@ -138,8 +142,8 @@ def k_distances(
         [1.0, 1.0, 1.0, 1.0, 1.0, 39.0]
     """
     rows, distance = as_metric_rows(x, sample_weight, metric, p)
-    least = as_count(min_samples, "min_samples")
-    curve, valid = launch(_k_distances, Effort.FULL, rows, distance, min_samples=least)
+    listing = Listing.of(as_count(min_samples, "min_samples"), rows.weight, rows.n)
+    curve, valid = launch(_k_distances, effort_for(rows, distance), rows, distance, listing=listing)
     raise_unless(valid, rows)
     return curve
 
@@ -149,34 +153,26 @@ def _fit(rows: Rows, metric: Metric, eps: Array, min_samples: Array) -> tuple[DB
     space, valid = space_of(lax.stop_gradient(rows), metric)
     valid &= (eps > 0) & (min_samples > 0)
     labels, core = cluster(space, eps, min_samples)
-    kept = rows.x[:, :0] if metric.kind == "precomputed" else with_stand_ins(rows)[0]
-    model = DBSCAN(kept, jnp.where(core, labels, -1), eps, metric)
+    model = DBSCAN(kept_rows(rows, metric), jnp.where(core, labels, -1), eps, metric)
     status = set_status(jnp.int32(Status.CONVERGED.value), ~valid, Status.INVALID_INPUT)
     return DBSCANFit(*nan_unless(valid, (model, labels, labels.max() + 1)), status), valid
 
 
 @checked_by_row
 def _assign(model: DBSCAN, rows: Rows) -> tuple[Array, Array]:
-    core = model.core_labels >= 0
-    if model.metric.kind == "precomputed":
-        rows = rows.replace(x=jnp.where(core[None], rows.x, 0))
-        offers = jnp.where(core[None] & (rows.x <= model.eps), model.core_labels[None], NOWHERE)
-        labels = offers.min(1)
-        is_reached = with_stand_ins(rows)[1] & rows.present & (labels < NOWHERE)
-        return jnp.where(is_reached, labels, -1), check_values(rows)[0]
-    x, usable = with_stand_ins(rows)
-    weights = jnp.concatenate([usable & rows.present, core]).astype(rows.dtype)
-    both = Rows(jnp.vstack([x, model.rows]), weights, directional=rows.directional)
-    space, valid = space_of(lax.stop_gradient(both), model.metric, least_rows=0)
+    core = (model.core_labels >= 0).astype(rows.dtype)
+    space, usable, valid = space_with_new(lax.stop_gradient(rows), model.rows, core, model.metric)
+    if space.matrix is not None:
+        is_near = (core[None] > 0) & (space.matrix <= model.eps)
+        labels = jnp.where(is_near, model.core_labels[None], NOWHERE).min(1)
+        return jnp.where(usable & (labels < NOWHERE), labels, -1), valid
+    space = dataclasses.replace(space, weights=jnp.append(usable.astype(rows.dtype), core))
     labels = extend(space, model.eps, jnp.pad(model.core_labels, (rows.n, 0), constant_values=-1))
-    return labels[: rows.n], valid & check_values(rows)[0]
+    return labels[: rows.n], valid
 
 
-@functools.partial(jit, static_argnames="min_samples")
-def _k_distances(rows: Rows, metric: Metric, min_samples: int) -> tuple[Array, Array]:
+@functools.partial(jit, static_argnames="listing")
+def _k_distances(rows: Rows, metric: Metric, listing: Listing) -> tuple[Array, Array]:
     space, valid = space_of(rows, metric)
-    reduced, index = neighbors_of(space, max(1, min(min_samples, rows.n) - 1))
-    weights = jnp.hstack([space.weights[:, None], lookup(space.weights, index)])
-    reached = (jnp.cumsum(weights, 1) >= min_samples) & space.present[:, None]
-    least = jnp.where(reached, jnp.pad(reduced, ((0, 0), (1, 0))), jnp.inf).min(1)
-    return nan_unless(valid, jnp.sort(space.distance(least))), valid
+    cores = jnp.where(space.present, neighborhoods(space, listing).cores, jnp.inf)
+    return nan_unless(valid, jnp.sort(space.distance(cores))), valid

@@ -8,6 +8,7 @@ from emjax._base.rows import lookup, put
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.pairs.cores import enough
 from emjax._kernels.pairs.space import MetricSpace
 from emjax._kernels.pairs.union_find import NOWHERE, connect, find, number_in_order
 from emjax.dbscan._tiles import Tiles, spatial_order, sweep
@@ -17,15 +18,13 @@ _LEAST_NORMAL = 2**23  # as bits
 
 def cluster(space: MetricSpace, eps: Array, min_samples: Array) -> tuple[Array, Array]:
     """The labels, and which rows are core rows."""
-    # Fractional weights that add up to min_samples must reach it in spite of rounding.
-    enough = min_samples - jnp.minimum(4 * jnp.finfo(eps.dtype).eps * min_samples, 0.25)
-    return _cluster(space, space.metric.threshold(eps, space.scale), enough)
+    return _cluster(space, space.metric.threshold(eps, space.scale), enough(min_samples, eps))
 
 
-def _native_cluster(space: MetricSpace, threshold: Array, enough: Array) -> tuple[Array, Array]:
+def _native_cluster(space: MetricSpace, threshold: Array, least: Array) -> tuple[Array, Array]:
     if not space.has_native_search:
         return NotImplemented
-    given = space.points, space.weights, threshold, enough
+    given = space.points, space.weights, threshold, least
     labels, core = native.call("dbscan", 2 * [native.shaped(jnp.int32, space.n)], *given)
     return labels, core > 0
 
@@ -33,11 +32,11 @@ def _native_cluster(space: MetricSpace, threshold: Array, enough: Array) -> tupl
 @with_native(_native_cluster)
 @tuned
 def _cluster(
-    tuning: Tuning, space: MetricSpace, threshold: Array, enough: Array
+    tuning: Tuning, space: MetricSpace, threshold: Array, least: Array
 ) -> tuple[Array, Array]:
     order = spatial_order(tuning, space)
-    mass = _mass(tuning, space, threshold, Tiles.of(space, order, space.present), enough)
-    core = space.present & (mass >= enough)
+    mass = _mass(tuning, space, threshold, Tiles.of(space, order, space.present), least)
+    core = space.present & (mass >= least)
     cores = Tiles.of(space, order, core)
     labels = number_in_order(_roots(tuning, space, threshold, cores), core, cores.rows.size)
     fringe = Tiles.of(space, order, space.present & ~core & (mass != space.weights))
@@ -55,9 +54,9 @@ def extend(tuning: Tuning, space: MetricSpace, eps: Array, labels: Array) -> Arr
 
 
 def _mass(
-    tuning: Tuning, space: MetricSpace, threshold: Array, tiles: Tiles, enough: Array
+    tuning: Tuning, space: MetricSpace, threshold: Array, tiles: Tiles, least: Array
 ) -> Array:
-    """The weight within reach of each row, (n,), counted at least until it is `enough`."""
+    """The weight within reach of each row, (n,), counted at least until it is `least`."""
     numbers = jnp.arange(len(tiles.rows), dtype=jnp.int32)
 
     def wanted(state: tuple[Array, Array], i: Array) -> Array:
@@ -72,7 +71,7 @@ def _mass(
         there = matmul(close, lookup(tiles.weights, i)).reshape(len(js), -1)
         mass = put(mass, js, lookup(mass, js) + jnp.where((js == i)[:, None], 0, there))
         mass, both = put(mass, i, lookup(mass, i) + here), jnp.append(js, i)
-        lacking = (lookup(mass, both) < enough) & (lookup(tiles.weights, both) > 0)
+        lacking = (lookup(mass, both) < least) & (lookup(tiles.weights, both) > 0)
         return mass, put(short, both, lacking.any(1))
 
     start = jnp.zeros_like(tiles.weights), tiles.used

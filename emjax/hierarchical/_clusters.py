@@ -11,6 +11,10 @@ from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.hardware import Tuning, tuned, unrolls
 from emjax._kernels.pairs.space import MetricSpace
 
+TABLED = ("complete", "average", "weighted")
+GEOMETRIC = ("centroid", "median", "ward")
+METHODS = ("single", *TABLED, *GEOMETRIC)  # in the order of `Method` in linked.cc
+
 
 @record
 class Centroids:

@@ -18,10 +18,11 @@ from emjax._inputs.arguments import as_key
 from emjax._inputs.arrays import Data
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.pairs.merges import Merges
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
 from emjax._kernels.random.keys import row_keys
-from emjax.hierarchical._tree import Merges, check_enough_rows, delivered, tree_of
+from emjax.hierarchical._tree import check_enough_rows, delivered, tree_of
 
 _TRIALS, _MOST_UPDATES = 3, 50
 

@@ -16,19 +16,28 @@ from emjax._inputs.arrays import Data
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Effort
+from emjax._kernels.pairs.merges import Merges
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, effort_for, space_of
-from emjax.hierarchical._clusters import Centroids, ImpliedCentroids, Table
-from emjax.hierarchical._tree import Merges, check_enough_rows, delivered, tree_of
-
-_TABLED = ("complete", "average", "weighted")
-_GEOMETRIC = ("centroid", "median", "ward")
+from emjax._kernels.pairs.spanning import spanning_tree
+from emjax.hierarchical._clusters import (
+    GEOMETRIC,
+    METHODS,
+    TABLED,
+    Centroids,
+    ImpliedCentroids,
+    Table,
+)
+from emjax.hierarchical._connectivity import as_edges
+from emjax.hierarchical._linked import linked_tree
+from emjax.hierarchical._tree import check_enough_rows, delivered, tree_of
 
 
 def linkage(
     x: Data,
     method: str = "ward",
     *,
+    connectivity: Data = None,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
     sample_weight: Data = None,
@@ -46,6 +55,10 @@ def linkage(
             - "centroid": ‖a - b‖. "median": the same, with each centre midway between its parts'.
               These two can merge lower than they did before, and are O(n²) on typical data only.
             - "ward": ‖a - b‖ √(2 |A| |B| / (|A| + |B|)).
+        connectivity: A graph, (n, n): dense, SciPy's or JAX's sparse, or a `spectral.Graph`. Only
+            clusters with an entry other than 0 between them, either way, may merge, and the first
+            four methods look at those pairs alone, as scikit-learn's do. Memory follows the edges,
+            and heights need not rise. Separate components merge last, with a warning.
         metric, p: As in `emjax.pairwise`. The last three methods need Euclidean or Mahalanobis,
             and take given distances to be Euclidean.
         sample_weight: Weights, (n,), which are the sizes of the rows. Weight 0 means absent.
@@ -60,18 +73,23 @@ def linkage(
         >>> hierarchical.linkage([0, 1, 5], method="single").tolist()
         [[0.0, 1.0, 1.0, 2.0], [2.0, 3.0, 4.0, 3.0]]
     """
-    method = as_option(method, "method", ("single", *_TABLED, *_GEOMETRIC))
+    method = as_option(method, "method", METHODS)
     rows, distance = as_metric_rows(x, sample_weight, metric, p)
     check_enough_rows(rows)
-    if method in _TABLED or (method in _GEOMETRIC and distance.kind == "precomputed"):
+    needs_rows = method in GEOMETRIC and distance.kind == "precomputed"
+    if connectivity is not None and needs_rows:
+        raise ValueError(f"method={method!r} with connectivity needs the rows, not distances.")
+    if connectivity is None and (method in TABLED or needs_rows):
         alternative = "pass rows with method='ward' or 'single', which need no such array"
         check_memory((rows.n, rows.n), rows.dtype, max_memory, alternative)
-    if method in _GEOMETRIC and distance.kind not in ("euclidean", "mahalanobis", "precomputed"):
+    if method in GEOMETRIC and distance.kind not in ("euclidean", "mahalanobis", "precomputed"):
         raise ValueError(
             f"method={method!r} takes means of rows, so it needs a Euclidean metric, not "
             f"{metric!r:.40}. Use method='average' or 'complete'."
         )
-    effort = effort_for(rows, distance) if method == "ward" else Effort.FULL
+    if connectivity is not None:
+        return linked_tree(rows, distance, as_edges(connectivity, rows.n), method)[0]
+    effort = effort_for(rows, distance) if method in ("single", "ward") else Effort.FULL
     return delivered(launch(_linkage, effort, rows, distance, method=method), rows)
 
 
@@ -80,8 +98,8 @@ def _linkage(rows: Rows, metric: Metric, method: str) -> tuple[Array, Array]:
     space, valid = space_of(lax.stop_gradient(rows), metric, least_rows=2)
     count = space.present.sum(dtype=jnp.int32) - 1
     if method == "single":
-        merges = _spanning_tree(space, count).by_height()
-    elif method in _TABLED:
+        merges = spanning_tree(space, None)
+    elif method in TABLED:
         merges = _chain(Table.of(space, method)).by_height()
     elif space.matrix is not None:
         scale = safe_scale(space.matrix.max())
@@ -92,30 +110,13 @@ def _linkage(rows: Rows, metric: Metric, method: str) -> tuple[Array, Array]:
         merges = _ward(space).by_height()
     else:
         merges = _lazily(Centroids.of(space, method), count)
-    if method not in _TABLED:
+    if method not in TABLED:
         merges = merges._replace(heights=space.distance(merges.heights))
     return tree_of(merges, space.present, valid)
 
 
-def _spanning_tree(space: MetricSpace, count: Array) -> Merges:
-    """Prim's algorithm. Joining each row to the one added before it gives the same clusters."""
-    rows = jnp.arange(space.n, dtype=jnp.int32)
-
-    def add(step: Array, carry: tuple[Array, Array, Merges]) -> tuple[Array, Array, Merges]:
-        last, gaps, merges = carry
-        # NaN marks the rows that are in the tree, and `minimum` keeps it.
-        gaps = jnp.where(rows == last, jnp.nan, jnp.minimum(gaps, space.from_row(last)))
-        height, nearest = lowest_entry(jnp.where(jnp.isnan(gaps), jnp.inf, gaps))
-        return nearest, gaps, merges.record(step, last, nearest, height)
-
-    gaps = jnp.where(space.present, jnp.full_like(space.weights, jnp.inf), jnp.nan)
-    start = (lax.argmax(space.present, 0, jnp.int32), gaps, Merges.blank(space.n, gaps.dtype))
-    return fori_loop(jnp.int32(0), count, add, start)[2]
-
-
 def _native_ward(space: MetricSpace) -> Merges:
-    results = native.shaped(jnp.int32, space.n - 1, 2), space.weights[1:]
-    return Merges(*native.call("ward", results, space.points, space.weights))
+    return Merges(*native.call("ward", Merges.shapes(space.weights), space.points, space.weights))
 
 
 @with_native(_native_ward)

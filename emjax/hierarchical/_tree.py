@@ -1,13 +1,11 @@
-"""Building a linkage matrix from merges, and cutting it."""
-
-from typing import NamedTuple
+"""Delivering a linkage matrix from merges, and cutting it."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
-from emjax._base.control import fori_loop, jit, scan, while_loop
+from emjax._base.control import fori_loop, jit
 from emjax._base.records import is_concrete, nan_unless
 from emjax._base.rows import Rows
 from emjax._engine.launch import launch
@@ -15,26 +13,8 @@ from emjax._inputs.arguments import as_amount, as_count, as_limit
 from emjax._inputs.arrays import Data, as_numeric, as_type, float_type
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.hardware import effort_for_tree
-from emjax._kernels.pairs.union_find import find, number_in_order
-
-
-class Merges(NamedTuple):
-    """A row of each of the two clusters, (n - 1, 2), and the heights; infinity where unused."""
-
-    pairs: Array
-    heights: Array
-
-    @classmethod
-    def blank(cls, n: int, dtype: DTypeLike) -> "Merges":
-        return cls(jnp.zeros((n - 1, 2), jnp.int32), jnp.full(n - 1, jnp.inf, dtype))
-
-    def record(self, step: Array, first: Array, second: Array, height: Array) -> "Merges":
-        pairs = self.pairs.at[step].set(jnp.stack([first, second]))
-        return Merges(pairs, self.heights.at[step].set(height))
-
-    def by_height(self) -> "Merges":
-        order = jnp.argsort(self.heights, stable=True)
-        return Merges(self.pairs[order], self.heights[order])
+from emjax._kernels.pairs.merges import Merges, dendrogram_of
+from emjax._kernels.pairs.union_find import number_in_order, roots_of
 
 
 def check_enough_rows(rows: Rows) -> None:
@@ -51,28 +31,8 @@ def delivered(result: tuple[Array, Array], rows: Rows) -> Data:
 
 def tree_of(merges: Merges, present: Array, valid: Array) -> tuple[Array, Array]:
     """The matrix of the merges, in their order, followed by the absent rows; and its validity."""
-    n = len(present)
-    steps, rows = jnp.arange(n - 1, dtype=jnp.int32), jnp.argsort(~present, stable=True)
-    real = steps < present.sum(dtype=jnp.int32) - 1
-    valid &= (jnp.isfinite(merges.heights) | ~real).all()
-    leftovers = jnp.stack([jnp.full(n - 1, rows[0]), rows[1:]], 1).astype(jnp.int32)
-
-    # A union-find by size. A row's entries are its parent, its cluster's number and its size.
-    def join(table: Array, merge: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, pair = merge
-        roots = while_loop(lambda at: (table[at, 0] != at).any(), lambda at: table[at, 0], pair)
-        numbers, sizes = table[roots, 1], table[roots, 2]
-        root = jnp.where(sizes[0] < sizes[1], roots[1], roots[0])
-        joined = jnp.stack([root, n + step, sizes.sum(dtype=jnp.int32)])
-        table = table.at[roots].set(jnp.stack([joined, joined]))
-        return table, jnp.stack([numbers.min(), numbers.max(), joined[2]])
-
-    own = jnp.arange(n, dtype=jnp.int32)
-    table = jnp.stack([own, own, jnp.ones_like(own)], 1)
-    pairs = jnp.where((real & valid)[:, None], merges.pairs, leftovers)
-    found = scan(join, table, (steps, pairs))[1].astype(merges.heights.dtype)
-    tree = jnp.column_stack([found[:, :2], jnp.where(real, merges.heights, jnp.inf), found[:, 2]])
-    return nan_unless(valid, tree), valid
+    found, is_whole = dendrogram_of(merges, present.astype(merges.heights.dtype))
+    return nan_unless(valid & is_whole, found.matrix), valid & is_whole
 
 
 def cut(tree: Data, k: ArrayLike | None = None, *, height: ArrayLike | None = None) -> Array:
@@ -153,4 +113,4 @@ def _cut(tree: Array, k: Array | None, height: Array | None) -> Array:
         kept = fori_loop(0, n - 1, judge, nodes < n)[n:]
         valid &= limit >= 0
     parents = nodes.at[children].set(jnp.where((kept & valid)[:, None], nodes[n:, None], children))
-    return number_in_order(find(parents, nodes)[1][:n], present & valid, len(nodes))
+    return number_in_order(roots_of(parents)[:n], present & valid, len(nodes))

@@ -1,4 +1,4 @@
-// A k-d tree whose leaves are tiles, and the search of it for a whole tile of rows at a time.
+// A k-d tree whose leaves are tiles.
 #pragma once
 
 #include <vector>
@@ -23,6 +23,9 @@ struct Space {
     }
     return rows;
   }
+  std::vector<Label> present() const {
+    return rows_where([&](Index i) { return weights[i] > 0; });
+  }
 };
 
 // Some rows of a space, in an order of *places* in which each node is a run of whole leaves.
@@ -45,7 +48,8 @@ class Boxes {
         leaves(ceil_div(size, kTile)),
         d(space.d),
         points_(size, d),
-        corners_(4 * leaves, d) {
+        corners_(4 * leaves, d),
+        first_rows_(2 * leaves) {
     std::vector<Node> level(leaves > 0 ? 1 : 0, root());
     while (!level.empty()) {
       const auto count = static_cast<Index>(level.size());
@@ -65,6 +69,7 @@ class Boxes {
   const T* point(Index place) const { return &points_[place * d]; }
   const T* low(const Node& node) const { return &corners_[2 * node.number * d]; }
   const T* high(const Node& node) const { return low(node) + d; }
+  Label first_row(const Node& node) const { return first_rows_[node.number]; }
 
   std::vector<Label> rows;  // the row at each place
   const Index size, leaves, d;
@@ -82,6 +87,7 @@ class Boxes {
       low[a] = least, high[a] = most;
       if (most - least > high[widest] - low[widest]) widest = a;
     }
+    first_rows_[node.number] = *std::min_element(rows.begin() + begin, rows.begin() + end);
     if (node.is_leaf()) {
       for (Index at = begin; at < end; ++at) {
         for (Index a = 0; a < d; ++a) points_[at * d + a] = space.at(rows[at], a);
@@ -98,113 +104,7 @@ class Boxes {
   }
 
   Buffer<T> points_, corners_;
+  Buffer<Label> first_rows_;
 };
-
-// One thread's search, from each row of a leaf to all that are within its `reach`.
-template <class T>
-class Probe {
- public:
-  using Node = typename Boxes<T>::Node;
-
-  explicit Probe(Index d) : d_(d), tile_(d, kTile) {}
-
-  void start(const Boxes<T>& own, Index leaf, T squared_radius) {
-    load_tile(Rows<T>{own.point(0), nullptr, 1, own.size, d_}, leaf * kTile, tile_.data());
-    std::fill_n(reach, kTile, squared_radius);
-    real_ = ~0U >> static_cast<unsigned>(32 - own.count_in(leaf));
-  }
-
-  // Calls `visit(place, lanes, squares)` for each place with a bit in `lanes` for the rows that
-  // reach it, nearer boxes first. It passes over the nodes that are not `wanted`.
-  template <class Wanted, class Visit>
-  void search(const Boxes<T>& boxes, Wanted wanted, Visit visit) {
-    if (boxes.size == 0 || !wanted(boxes.root())) return;
-    descend(boxes, boxes.root(), wanted, visit);
-  }
-
-  T reach[kTile] = {};  // squared; a visit may lower it, and -1 retires a row
-
- private:
-  template <class Wanted, class Visit>
-  // NOLINTNEXTLINE(misc-no-recursion): the tree is balanced
-  void descend(const Boxes<T>& boxes, const Node& node, Wanted& wanted, Visit& visit) {
-    if (node.is_leaf()) {
-      const Index first = node.first * kTile, count = boxes.count_in(node.first);
-      measure(boxes.point(first), count);
-      for (Index j = 0; j < count; ++j) {
-        if (const unsigned lanes = within(squares_[j])) visit(first + j, lanes, squares_[j]);
-      }
-      return;
-    }
-    const Node children[2] = {node.left(), node.right()};
-    T gaps[2][kTile];
-    const T totals[2] = {gaps_to(boxes, children[0], gaps[0]),
-                         gaps_to(boxes, children[1], gaps[1])};
-    for (int turn = 0; turn < 2; ++turn) {
-      const int side = totals[1] < totals[0] ? 1 - turn : turn;
-      if (within(gaps[side]) != 0 && wanted(children[side])) {
-        descend(boxes, children[side], wanted, visit);
-      }
-    }
-  }
-
-  void measure(const T* points, Index count) {
-    for (Index at = 0; at < kTile; at += kSlab<T>) {
-      slab_distances(&tile_[at], d_, points, count, [&](Index j, int v, Vec<T> own) EMJAX_INLINE {
-        store(squares_[j] + at + v * kLanes<T>, own);
-      });
-    }
-  }
-
-  // Squared distances to a box, safely below those to its rows; and their sum.
-  T gaps_to(const Boxes<T>& boxes, const Node& node, T* gaps) const {
-    constexpr Index kCount = kTile / kLanes<T>;
-    const T *low = boxes.low(node), *high = boxes.high(node);
-    Vec<T> sums[kCount] = {}, total{};
-    for (Index a = 0; a < d_; ++a) {
-      EMJAX_UNROLL
-      for (Index v = 0; v < kCount; ++v) {
-        const Vec<T> own = load(&tile_[a * kTile + v * kLanes<T>]);
-        const Vec<T> gap = own - min(max(own, splat(low[a])), splat(high[a]));
-        sums[v] += gap * gap;
-      }
-    }
-    for (Index v = 0; v < kCount; ++v) {
-      store(gaps + v * kLanes<T>, sums[v] * T(0.9999));
-      total += sums[v];
-    }
-    return sum_lanes<T>(total);
-  }
-
-  unsigned within(const T* squares) const {
-    unsigned lanes = 0;
-    EMJAX_UNROLL
-    for (Index at = 0; at < kTile; at += kLanes<T>) {
-      lanes |= not_above<T>(load(squares + at), load(reach + at)) << static_cast<unsigned>(at);
-    }
-    return lanes & real_;
-  }
-
-  Index d_;
-  Buffer<T> tile_;
-  unsigned real_ = 0;  // the lanes that hold a row
-  T squares_[kTile][kTile] = {};
-};
-
-// Calls `visit(probe, leaf)` for every leaf, with a probe that has started there.
-template <class T, class Visit>
-void from_each_leaf(const Boxes<T>& boxes, T squared_radius, const Pool& pool, Visit visit) {
-  if (boxes.size == 0) return;
-  const double cycles = 32 * kTile * row_cycles<T>(boxes.d, kTile);
-  pool.for_each(Chunks(boxes.leaves, cycles), [&](Index begin, Index end) {
-    Probe<T> probe(boxes.d);
-    for (Index leaf = begin; leaf < end; ++leaf) {
-      probe.start(boxes, leaf, squared_radius);
-      visit(probe, leaf);
-    }
-  });
-}
-
-constexpr auto kEveryNode = [](const auto& /*node*/) { return true; };
 
 }  // namespace emjax

@@ -1,45 +1,16 @@
 // The three passes of DBSCAN: find the core rows, connect them, and label the rows near them.
 #include <atomic>
 
-#include "boxes.h"
+#include "forest.h"
+#include "probe.h"
 
 namespace emjax {
 namespace {
 
-// Sets that any number of threads may join. Each member points to a lower one, so the root of a set
-// is its lowest, in whatever order they do.
-class Forest {
- public:
-  explicit Forest(Index size) : parents_(size) {
-    for (Index i = 0; i < size; ++i) parents_[i].store(i, std::memory_order_relaxed);
-  }
-
-  Index find(Index i) {
-    for (Index parent = parents_[i]; parent != i;) {
-      const Index above = parents_[parent];
-      if (above != parent) parents_[i].store(above, std::memory_order_relaxed);
-      i = parent, parent = above;
-    }
-    return i;
-  }
-
-  // Returns the root of the union.
-  Index join(Index a, Index b) {
-    while ((a = find(a)) != (b = find(b))) {
-      if (a > b) std::swap(a, b);
-      if (Index expected = b; parents_[b].compare_exchange_strong(expected, a)) break;
-    }
-    return a;
-  }
-
- private:
-  std::vector<std::atomic<Index>> parents_;
-};
-
 // The weight within reach of each row, counted until it is `enough`.
 template <class T>
 std::vector<double> masses(const Space<T>& space, T radius, T enough, const Pool& pool) {
-  const Boxes<T> all(space, space.rows_where([&](Index i) { return space.weights[i] > 0; }), pool);
+  const Boxes<T> all(space, space.present(), pool);
   std::vector<double> mass(space.n);
   from_each_leaf(all, radius, pool, [&](Probe<T>& probe, Index leaf) {
     double own[kTile] = {};
@@ -82,9 +53,11 @@ void connect(const Boxes<T>& cores, T radius, Forest& forest, const Pool& pool) 
     std::fill_n(roots, kTile, -1);
     bool whole = false;
     const auto wanted = [&](const Node& node) {
-      if (node.first > leaf) return false;
+      if (node.first > leaf) return 0U;
       whole = whole || leaf_is_united(leaf);
-      return !(whole && is_united(node) && forest.find(node.first * kTile) == forest.find(first));
+      const bool adds_nothing =
+          whole && is_united(node) && forest.find(node.first * kTile) == forest.find(first);
+      return adds_nothing ? 0U : kAllLanes;
     };
     probe.search(cores, wanted, [&](Index place, unsigned lanes, const T* /*squares*/) {
       Index root = forest.find(place);

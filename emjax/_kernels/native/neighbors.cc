@@ -1,5 +1,5 @@
-// Each row's m nearest others that are present; a tie goes to the first.
-#include "boxes.h"
+// For each of the first q rows, its m nearest others that are present; a tie goes to the first.
+#include "probe.h"
 
 namespace emjax {
 namespace {
@@ -27,7 +27,15 @@ void find_neighbors(const Boxes<T>& own, const Boxes<T>& others, Index m, T* squ
       std::fill_n(squares + asking[i] * m, m, kInfinity<T>);
       std::fill_n(rows + asking[i] * m, m, asking[i]);
     }
-    probe.search(others, kEveryNode, [&](Index place, unsigned lanes, const T* found) {
+    // A row that has m copies can gain only from earlier ones.
+    const auto wanted = [&](const auto& node) {
+      unsigned lanes = kAllLanes;
+      for_each_bit(~probe.within(splat(std::numeric_limits<T>::min())) & probe.real(), [&](int i) {
+        if (others.first_row(node) > rows[asking[i] * m + m - 1]) lanes ^= 1U << i;
+      });
+      return lanes;
+    };
+    probe.search(others, wanted, [&](Index place, unsigned lanes, const T* found) {
       const Label row = others.rows[place];
       for_each_bit(lanes, [&](int i) {
         if (row == asking[i]) return;
@@ -41,16 +49,19 @@ void find_neighbors(const Boxes<T>& own, const Boxes<T>& others, Index m, T* squ
 template <class T>
 void neighbors(Call& call) {
   const auto points = call.input<T>("dn"), weights = call.input<T>("n");
-  const auto squares = call.output<T>("nm");
-  const auto rows = call.output<Label>("nm");
+  const auto squares = call.output<T>("qm");
+  const auto rows = call.output<Label>("qm");
   const Index n = call.length('n'), d = call.length('d'), m = call.length('m');
-  call.for_each_problem(n * row_cycles<T>(d, n), [&](Index p, const Pool& pool) {
+  const Index q = call.length('q');
+  if (q > n) throw std::invalid_argument("more rows ask for neighbours than there are");
+  call.for_each_problem(q * row_cycles<T>(d, n), [&](Index p, const Pool& pool) {
     const Space<T> space{points[p], weights[p], n, d};
-    const auto is_present = [&](Index i) { return space.weights[i] > 0; };
-    const Boxes<T> present(space, space.rows_where(is_present), pool);
-    const Boxes<T> absent(space, space.rows_where(std::not_fn(is_present)), pool);
-    find_neighbors(present, present, m, squares[p], rows[p], pool);
-    find_neighbors(absent, present, m, squares[p], rows[p], pool);
+    const Boxes<T> present(space, space.present(), pool);
+    // The rows that are present have their tree already.
+    if (q == n) find_neighbors(present, present, m, squares[p], rows[p], pool);
+    const auto is_left = [&](Index i) { return i < q && (q < n || !(space.weights[i] > 0)); };
+    const Boxes<T> rest(space, space.rows_where(is_left), pool);
+    find_neighbors(rest, present, m, squares[p], rows[p], pool);
   });
 }
 

@@ -23,7 +23,7 @@ class Centroids {
         open_(sizes_.size()),
         own_(2, d_) {
     std::fill_n(values_.data(), round_up(space.n, kWidth) * 2 * d_, 0);
-    for (const Label row : space.rows_where([&](Index i) { return space.weights[i] > 0; })) {
+    for (const Label row : space.present()) {
       const Index at = size();
       for (Index a = 0; a < d_; ++a) value(at, 2 * a) = space.at(row, a);
       open_[at] = sizes_[at] = space.weights[row];

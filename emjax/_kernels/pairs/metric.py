@@ -163,6 +163,9 @@ class Metric:
         return (radius * scale) ** 2 * (1 + eps) if self.is_squared else radius
 
 
+EUCLIDEAN = Metric(None, "euclidean")
+
+
 def as_metric(metric: Data, p: Data, rows: Rows) -> Metric:
     """A checked metric for these rows."""
     if isinstance(metric, Metric) and p is None:
@@ -210,7 +213,7 @@ def all_pairs(
 
 def scaled_squares(a: Array, b: Array) -> tuple[Array, Array]:
     """Accurate squared Euclidean distances, (m, n), times the square of the returned scale."""
-    scale = Metric(None, "euclidean").scale_for(a, b)
+    scale = EUCLIDEAN.scale_for(a, b)
     return pair_squares(a.T * scale, b.T * scale, None), scale
 
 

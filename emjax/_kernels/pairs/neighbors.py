@@ -24,24 +24,25 @@ from emjax._kernels.pairs.space import MetricSpace
 _GROUP = 32  # candidates whose least distance stands for them all in a first selection
 
 
-def neighbors_of(space: MetricSpace, m: int) -> tuple[Array, Array]:
+def neighbors_of(space: MetricSpace, m: int, count: int | None = None) -> tuple[Array, Array]:
     """Each row's m nearest others that are present: reduced distances and row numbers, (n, m).
 
-    Where there are fewer, the distance is infinite, and the number is the row's own.
+    Where there are fewer, the distance is infinite, and the number is the row's own. With a
+    `count`, only so many of the first rows ask.
     """
-    return _neighbors(lax.stop_gradient(space), Size(m))
+    return _neighbors(lax.stop_gradient(space), Size(m), Size(count or space.n))
 
 
-def _native_neighbors(space: MetricSpace, m: Size) -> tuple[Array, ...]:
+def _native_neighbors(space: MetricSpace, m: Size, count: Size) -> tuple[Array, ...]:
     if not space.has_native_search:
         return NotImplemented
-    results = [native.shaped(own, space.n, m) for own in (space.points.dtype, jnp.int32)]
+    results = [native.shaped(own, count, m) for own in (space.points.dtype, jnp.int32)]
     return tuple(native.call("neighbors", results, space.points, space.weights))
 
 
 @with_native(_native_neighbors)
 @tuned
-def _neighbors(tuning: Tuning, space: MetricSpace, m: Size) -> tuple[Array, Array]:
+def _neighbors(tuning: Tuning, space: MetricSpace, m: Size, count: Size) -> tuple[Array, Array]:
     spare, own = -space.n % _GROUP, jnp.arange(space.n, dtype=jnp.int32)
     others = jnp.pad(space.points, ((0, 0), (0, spare)), mode="edge")
     numbers = jnp.pad(jnp.where(space.present, own, -1), (0, spare), constant_values=-1)[None]
@@ -64,11 +65,11 @@ def _neighbors(tuning: Tuning, space: MetricSpace, m: Size) -> tuple[Array, Arra
     everyone = Rows(others.T).about(others.mean(1))
     reduced, index = map_blocks(
         by_product if wide else directly,
-        Rows(space.points.T),
-        own,
+        Rows(space.points.T[:count]),
+        own[:count],
         block=tuning.pair_block(space.n),
     )
-    return reduced, jnp.where(reduced < jnp.inf, index, own[:, None])
+    return reduced, jnp.where(reduced < jnp.inf, index, own[:count, None])
 
 
 def _least(values: Array, m: int) -> tuple[Array, Array]:

@@ -15,14 +15,7 @@ from emjax._base.rows import Rows, lookup
 from emjax._inputs.arrays import Data, as_numeric, as_rows
 from emjax._inputs.precomputed import as_distances, expanded, is_lopsided, warn_if_distances
 from emjax._kernels.blocks import scan_blocks
-from emjax._kernels.hardware import (
-    NATIVE_PAIR_FEATURES,
-    SMALL_TABLE,
-    Effort,
-    Tuning,
-    has_native_passes,
-    tuned,
-)
+from emjax._kernels.hardware import SMALL_TABLE, Effort, Tuning, has_native_passes, tuned
 from emjax._kernels.pairs.metric import Mahalanobis, Metric, as_metric
 from emjax._kernels.validity import check_values, with_stand_ins
 
@@ -59,8 +52,8 @@ class MetricSpace:
 
     @property
     def has_native_search(self) -> bool:
-        """Whether the native passes over close pairs serve it; beyond, a matrix product wins."""
-        return self.metric.is_squared and len(self.points) <= NATIVE_PAIR_FEATURES
+        """Whether the native passes over close pairs serve it."""
+        return self.metric.is_squared
 
     def reduced(self, a: Array, b: Array, threshold: Array | None = None) -> Array:
         """As `Metric.reduced`, for some of `points`."""
@@ -79,7 +72,13 @@ class MetricSpace:
 
     def paired(self, others: Array) -> Array:
         """The distance from each row to the row that `others` names for it, (n,)."""
-        pairs = self.points.T[:, :, None], lookup(self.points.T, others)[:, :, None]
+        return self.between(jnp.arange(self.n, dtype=jnp.int32), others)
+
+    def between(self, first: Array, second: Array) -> Array:
+        """The distances between the rows that two vectors name."""
+        if self.matrix is not None:
+            return self.matrix[first, second]
+        pairs = (lookup(self.points.T, own)[:, :, None] for own in (first, second))
         return self.distance(jax.vmap(self.reduced)(*pairs)[:, 0, 0])
 
     def scan_blocks(self, tuning: Tuning, visit: Callable[..., T], *extras: Array) -> T:
@@ -118,11 +117,11 @@ def compared_by(metric: Metric, rows: Rows) -> Rows:
     return rows.replace(directional=metric.is_angular, domain=domain)
 
 
-def effort_for(rows: Rows, metric: Metric) -> Effort:
+def effort_for(rows: Rows, metric: Metric, has_long_loops: bool = False) -> Effort:
     """For a program whose passes over pairs are native if the space `has_native_search`."""
-    if not (metric.is_squared and rows.d <= NATIVE_PAIR_FEATURES and has_native_passes()):
+    if not (metric.is_squared and has_native_passes()):
         return Effort.FULL
-    return Effort.NONE if rows.n * rows.d <= SMALL_TABLE else Effort.LIGHT
+    return Effort.NONE if rows.n * rows.d <= SMALL_TABLE and not has_long_loops else Effort.LIGHT
 
 
 def space_of(rows: Rows, metric: Metric, least_rows: int = 1) -> tuple[MetricSpace, Array]:
@@ -140,6 +139,38 @@ def space_of(rows: Rows, metric: Metric, least_rows: int = 1) -> tuple[MetricSpa
     weights = jnp.where(valid, rows.weights, 0)
     space = MetricSpace(points, weights, metric, scale, matrix)
     return space, (valid & _is_a_distance(space)) if callable(metric.kind) else valid
+
+
+def kept_rows(rows: Rows, metric: Metric) -> Array:
+    """What a model keeps to compare new rows with: finite rows, or (n, 0) for given distances."""
+    return rows.x[:, :0] if metric.kind == "precomputed" else with_stand_ins(rows)[0]
+
+
+def as_new_rows(x: Data, sample_weight: Data, kept: Array, metric: Metric) -> Rows:
+    """Rows to compare with the `kept_rows`. They may come back padded."""
+    like = kept.T if metric.kind == "precomputed" else kept
+    return compared_by(metric, as_rows(x, sample_weight, like=like, pad=len(kept)))
+
+
+def space_with_new(
+    new: Rows, kept: Array, weights: Array, metric: Metric
+) -> tuple[MetricSpace, Array, Array]:
+    """The new rows, with weight 0, and then the kept; which new ones are usable; and validity.
+
+    Given distances serve only from a new row to a kept one.
+    """
+    if metric.kind == "precomputed":
+        new = new.replace(x=jnp.where(weights[None] > 0, new.x, 0))
+    x, usable = with_stand_ins(new)
+    usable, valid = usable & new.present, check_values(new)[0]
+    if metric.kind == "precomputed":
+        numbers = jnp.concatenate([jnp.arange(n, dtype=jnp.int32) for n in x.shape])
+        space = MetricSpace(numbers[None], weights, metric, jnp.ones((), x.dtype), x)
+    else:
+        both = jnp.vstack([x, kept]), jnp.append(usable.astype(x.dtype), weights)
+        space, is_sound = space_of(Rows(*both, directional=new.directional), metric, least_rows=0)
+        valid &= is_sound
+    return dataclasses.replace(space, weights=jnp.pad(weights, (new.n, 0))), usable, valid
 
 
 @dataclasses.dataclass(frozen=True)

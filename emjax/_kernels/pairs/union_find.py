@@ -25,6 +25,16 @@ def find(parents: Array, nodes: Array) -> tuple[Array, Array]:
     return while_loop(below_a_root, climb, (parents, lookup(parents, nodes)))
 
 
+def roots_of(parents: Array) -> Array:
+    """The root of every node, in any forest whose roots point to themselves."""
+
+    def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        above = lookup(carry[0], carry[0])
+        return above, (above != carry[0]).any()
+
+    return while_loop(lambda carry: carry[1], climb, (parents, jnp.bool_(True)))[0]
+
+
 def connect(
     parents: Array, nodes: Array, lowest_linked: Callable[[Array], Array]
 ) -> tuple[Array, Array]:

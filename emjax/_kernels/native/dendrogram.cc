@@ -1,0 +1,45 @@
+// From pairs of rows, merged in order, to the two clusters that each merge joins, and its size.
+#include "call.h"
+#include "forest.h"
+
+namespace emjax {
+namespace {
+
+// Merge i makes the cluster n + i. It gives each merge's number of rows, and their weight.
+template <class T>
+void dendrogram(Call& call) {
+  const auto weights = call.input<T>("n");
+  const Index n = call.length('n');
+  call.set_length('e', n - 1);
+  call.set_length('2', 2);
+  const auto pairs = call.input<Label>("e2");
+  const auto children = call.output<Label>("e2"), counts = call.output<Label>("e");
+  const auto masses = call.output<T>("e");
+  call.for_each_problem(50.0 * n, [&](Index p, const Pool& /*pool*/) {
+    struct Cluster {
+      Label number, count;
+      T mass;
+    };
+    const T* weight = weights[p];
+    const Label* pair = pairs[p];
+    Label *child = children[p], *count = counts[p];
+    T* mass = masses[p];
+    std::vector<Cluster> clusters(n);
+    for (Index i = 0; i < n; ++i) clusters[i] = {static_cast<Label>(i), 1, weight[i]};
+    Forest forest(n);
+    const auto root = [&](Label row) { return forest.find(std::clamp<Index>(row, 0, n - 1)); };
+    for (Index i = 0; i < n - 1; ++i) {
+      const Index left = root(pair[2 * i]), right = root(pair[2 * i + 1]);
+      const Cluster a = clusters[left],
+                    b = left == right ? Cluster{a.number, 0, 0} : clusters[right];
+      child[2 * i] = std::min(a.number, b.number), child[2 * i + 1] = std::max(a.number, b.number);
+      count[i] = a.count + b.count, mass[i] = a.mass + b.mass;
+      clusters[forest.join(left, right)] = {static_cast<Label>(n + i), count[i], mass[i]};
+    }
+  });
+}
+
+EMJAX_PASS(dendrogram);
+
+}  // namespace
+}  // namespace emjax

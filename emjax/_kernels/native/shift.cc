@@ -1,0 +1,80 @@
+// A step of mean shift: the weighted sum of the offsets from each seed to the rows within reach.
+#include "elementary.h"
+#include "probe.h"
+
+namespace emjax {
+namespace {
+
+// Adds the rows at `count` places from `first` to the probe's `sums`, (d + 1, kTile). A row counts
+// exp(-decay · square) times its weight; the last sums are those of the weights.
+template <class T>
+void add_leaf(Probe<T>& probe, const Boxes<T>& boxes, const T* weights, Index first, Index count,
+              T decay, T* sums) {
+  constexpr Index kCount = kTile / kLanes<T>;
+  const Index d = boxes.d;
+  for (Index at = 0; at < kTile; at += kLanes<T>) {
+    const Vec<T> reach = load(probe.reach + at);
+    Vec<T> total{};
+    for (Index j = 0; j < count; ++j) {
+      const Vec<T> square = load(probe.squares[j] + at);
+      Vec<T> share = splat(weights[first + j]);
+      if (decay > 0) share *= exp<T>(min(square, reach) * -decay);
+      share = square <= reach ? share : Vec<T>{};
+      store(probe.squares[j] + at, share);
+      total += share;
+    }
+    store(sums + d * kTile + at, load(sums + d * kTile + at) + total);
+  }
+  const T* points = boxes.point(first);
+  in_groups<8 / kCount>(d, [&](auto size, Index a) EMJAX_INLINE {
+    Vec<T> own[size.value * kCount] = {};
+    const T* seeds = probe.column(a);
+    for (Index j = 0; j < count; ++j) {
+      EMJAX_UNROLL
+      for (Index v = 0; v < size.value * kCount; ++v) {
+        const Vec<T> offset = points[j * d + a + v / kCount] - load(seeds + v * kLanes<T>);
+        own[v] += offset * load(probe.squares[j] + v % kCount * kLanes<T>);
+      }
+    }
+    EMJAX_UNROLL
+    for (Index v = 0; v < size.value * kCount; ++v) {
+      T* sum = sums + a * kTile + v * kLanes<T>;
+      store(sum, load(sum) + own[v]);
+    }
+  });
+}
+
+// The radius is squared. Seeds whose flag is not positive get zeros.
+template <class T>
+void shift_sums(Call& call) {
+  const auto points = call.input<T>("dn"), weights = call.input<T>("n");
+  const auto seeds = call.input<T>("ds"), flags = call.input<T>("s");
+  const auto radii = call.input<T>(""), decays = call.input<T>("");
+  const Index n = call.length('n'), d = call.length('d'), s = call.length('s');
+  call.set_length('w', d + 1);
+  const auto results = call.output<T>("ws");
+  call.for_each_problem(s * row_cycles<T>(d, n), [&](Index p, const Pool& pool) {
+    const Space<T> space{points[p], weights[p], n, d}, starts{seeds[p], flags[p], s, d};
+    const Boxes<T> all(space, space.present(), pool), moving(starts, starts.present(), pool);
+    std::vector<T> placed(all.size);
+    for (Index at = 0; at < all.size; ++at) placed[at] = space.weights[all.rows[at]];
+    T* out = results[p];
+    const T decay = *decays[p];
+    std::fill_n(out, (d + 1) * s, 0);
+    from_each_leaf(moving, *radii[p], pool, [&](Probe<T>& probe, Index leaf) {
+      std::vector<T> sums((d + 1) * kTile);
+      probe.search_leaves(all, kEveryNode, [&](Index first, Index count) {
+        add_leaf(probe, all, placed.data(), first, count, decay, sums.data());
+      });
+      for (Index i = 0; i < moving.count_in(leaf); ++i) {
+        for (Index a = 0; a <= d; ++a)
+          out[a * s + moving.rows[leaf * kTile + i]] = sums[a * kTile + i];
+      }
+    });
+  });
+}
+
+EMJAX_PASS(shift_sums);
+
+}  // namespace
+}  // namespace emjax

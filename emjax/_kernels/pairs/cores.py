@@ -1,0 +1,106 @@
+"""Core distances: the least radius about a row that holds a given weight, its own included."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from emjax._base.control import fori_loop, while_loop
+from emjax._base.records import is_concrete
+from emjax._base.rows import lookup, put
+from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.pairs.neighbors import neighbors_of
+from emjax._kernels.pairs.space import MetricSpace
+from emjax._kernels.queue import queue_of
+
+_MOST_LISTED = 256  # beyond `min_samples`, for the sake of light rows
+
+
+class Listing(NamedTuple):
+    """How to find core distances. It is static.
+
+    Attributes:
+        length: How many neighbours each row lists.
+        is_counted: Whether every weight is 1.
+        may_fall_short: Whether a list may weigh less than `min_samples`.
+    """
+
+    min_samples: int
+    length: int
+    is_counted: bool
+    may_fall_short: bool
+
+    @classmethod
+    def of(cls, min_samples: int, weight: Array | None, n: int, spare: int = 0) -> "Listing":
+        """For n rows, with `spare` neighbours more than a core distance needs."""
+        length, is_light = min_samples - 1 + spare, not is_concrete(weight)
+        if weight is not None and not is_light:
+            present = np.asarray(weight)[np.asarray(weight) > 0]
+            if is_light := bool((present < 1).any()):
+                # A power of two, so that other weights seldom compile again.
+                wanted = 2 * min_samples / np.minimum(present, 1).mean(dtype=float)
+                length += min(_MOST_LISTED, 2 ** math.ceil(math.log2(wanted)))
+        return cls(min_samples, max(1, min(length, n - 1)), weight is None, is_light)
+
+
+class Neighborhoods(NamedTuple):
+    """Reduced core distances, (n,), infinite if all rows weigh too little; and `neighbors_of`."""
+
+    cores: Array
+    reduced: Array
+    rows: Array
+
+
+def neighborhoods(space: MetricSpace, listing: Listing, count: int | None = None) -> Neighborhoods:
+    """Those of the first `count` rows, or of all."""
+    reduced, index = neighbors_of(space, listing.length, count)
+    radii, mass = jnp.pad(reduced, ((0, 0), (1, 0))), enough(listing.min_samples, reduced)
+    if listing.is_counted:
+        place = listing.min_samples - 1
+        cores = radii[:, place] if place <= listing.length else radii[:, 0] + jnp.inf
+        return Neighborhoods(cores, reduced, index)
+    weights = jnp.hstack([space.weights[: len(index), None], lookup(space.weights, index)])
+    cores = jnp.where(jnp.cumsum(weights, 1) >= mass, radii, jnp.inf).min(1)
+    if listing.may_fall_short:
+        cores = with_radii(space, mass, cores, jnp.isinf(cores))
+    return Neighborhoods(cores, reduced, index)
+
+
+def enough(weight: ArrayLike, like: Array) -> Array:
+    """A little less, so that fractional weights which add up to it reach it despite rounding."""
+    weight = jnp.asarray(weight, like.dtype)
+    return weight - jnp.minimum(4 * jnp.finfo(like.dtype).eps * weight, 0.25)
+
+
+@tuned
+def with_radii(tuning: Tuning, space: MetricSpace, mass: Array, radii: Array, asks: Array) -> Array:
+    """`radii`, with the least reduced distance that holds `mass` for each row that `asks`."""
+    batch = min(len(asks), tuning.pair_block(space.n))
+    queue, count = queue_of(asks, len(asks) + batch + 1)
+
+    def measure(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, radii = carry
+        index = lax.dynamic_slice_in_dim(queue, done, batch, allow_negative_indices=False)
+        reduced = space.reduced(lookup(space.points.T, index).T, space.points)
+        return done + batch, put(radii, index, _weighted_rank(reduced, space.weights, mass))
+
+    return while_loop(lambda carry: carry[0] < count, measure, (jnp.int32(0), radii))[1]
+
+
+def _weighted_rank(values: Array, weights: Array, mass: Array) -> Array:
+    """In each row of (b, n), the least value up to which there is `mass`; found bit by bit."""
+    width = 8 * values.dtype.itemsize
+    kind = np.dtype(f"int{width}")
+    keys = lax.bitcast_convert_type(jnp.abs(values), kind)  # which sort as the values do
+
+    def decide(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, bit = carry
+        below = jnp.where(keys < (found | bit)[:, None], weights[None], 0).sum(1)
+        return jnp.where(below < mass, found | bit, found), bit >> 1
+
+    start = jnp.zeros(len(keys), kind), jnp.asarray(1 << (width - 2), kind)
+    found = lax.bitcast_convert_type(fori_loop(1, width, decide, start)[0], values.dtype)
+    return jnp.where(jnp.isnan(found), jnp.inf, found)

@@ -1,0 +1,104 @@
+"""Merges named by rows, and the dendrogram that they make."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from emjax._base.control import scan, while_loop
+from emjax._base.records import is_concrete, record
+from emjax._base.rows import lookup
+from emjax._inputs.arrays import Data
+from emjax._kernels import native
+from emjax._kernels.dispatch import with_native
+from emjax._kernels.queue import queue_of
+
+
+class Merges(NamedTuple):
+    """A row of each of the two clusters, (n - 1, 2), and the heights; infinity where unused."""
+
+    pairs: Array
+    heights: Array
+
+    @classmethod
+    def blank(cls, n: int, dtype: DTypeLike) -> "Merges":
+        return cls(jnp.zeros((n - 1, 2), jnp.int32), jnp.full(n - 1, jnp.inf, dtype))
+
+    @staticmethod
+    def shapes(weights: Array) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """The results of a native pass over rows with these weights."""
+        count = len(weights) - 1
+        return native.shaped(jnp.int32, count, 2), native.shaped(weights.dtype, count)
+
+    def record(self, step: Array, first: Array, second: Array, height: Array) -> "Merges":
+        pairs = self.pairs.at[step].set(jnp.stack([first, second]))
+        return Merges(pairs, self.heights.at[step].set(height))
+
+    def by_height(self) -> "Merges":
+        order = jnp.argsort(self.heights, stable=True)
+        return Merges(self.pairs[order], self.heights[order])
+
+
+@record
+class Dendrogram:
+    """The n - 1 merges of n rows. Merge i makes the cluster n + i; those below n are single rows.
+
+    Attributes:
+        children: The two clusters that each merge joins, (n - 1, 2).
+        heights: Its distance, (n - 1,). Rows of weight 0 are joined last, at infinity.
+        counts, masses: The number of rows in the new cluster, and their weight, (n - 1,).
+    """
+
+    children: Array
+    heights: Array
+    counts: Array
+    masses: Array
+
+    @property
+    def matrix(self) -> Data:
+        """SciPy's linkage matrix, (n - 1, 4), in NumPy's float64 unless it is traced."""
+        xp, dtype = (np, np.float64) if is_concrete(self) else (jnp, self.heights.dtype)
+        parts = self.children, self.heights, self.counts
+        children, heights, counts = (xp.asarray(part, dtype) for part in parts)
+        return xp.concatenate([children, heights[..., None], counts[..., None]], -1)
+
+
+def dendrogram_of(merges: Merges, weights: Array) -> tuple[Dendrogram, Array]:
+    """The merges, in their order, and then the absent rows; and whether they join the others."""
+    n, present = len(weights), weights > 0
+    absent, count = queue_of(~present, n + 1)
+    spare = jnp.arange(n - 1, dtype=jnp.int32) - (n - 1 - count)
+    leftovers = jnp.stack(
+        [jnp.full(n - 1, lax.argmax(present, 0, jnp.int32), jnp.int32), lookup(absent, spare)], 1
+    )
+    children, counts, masses = _joined(
+        weights, jnp.where(spare[:, None] < 0, merges.pairs, leftovers)
+    )
+    found = Dendrogram(children, jnp.where(spare < 0, merges.heights, jnp.inf), counts, masses)
+    return found, (jnp.isfinite(merges.heights) | (spare >= 0)).all()
+
+
+def _native_joined(weights: Array, pairs: Array) -> tuple[Array, ...]:
+    results = pairs, native.shaped(jnp.int32, len(pairs)), native.shaped(weights.dtype, len(pairs))
+    return tuple(native.call("dendrogram", results, weights, pairs))
+
+
+@with_native(_native_joined)
+def _joined(weights: Array, pairs: Array) -> tuple[Array, ...]:
+    """A union-find by size. A row's entries are its parent, its cluster's number and its count."""
+
+    def join(carry: tuple[Array, Array], merge: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (table, masses), (number, pair) = carry, merge
+        roots = while_loop(lambda at: (table[at, 0] != at).any(), lambda at: table[at, 0], pair)
+        numbers, counts, mass = table[roots, 1], table[roots, 2], masses[roots].sum()
+        root = jnp.where(counts[0] < counts[1], roots[1], roots[0])
+        joined = jnp.stack([root, number, counts.sum(dtype=jnp.int32)])
+        carry = table.at[roots].set(jnp.stack([joined, joined])), masses.at[root].set(mass)
+        return carry, (jnp.stack([numbers.min(), numbers.max()]), joined[2], mass)
+
+    own = jnp.arange(len(weights), dtype=jnp.int32)
+    table = jnp.stack([own, own, jnp.ones_like(own)], 1)
+    return scan(join, (table, weights), (len(own) + own[:-1], jnp.minimum(pairs, len(pairs))))[1]

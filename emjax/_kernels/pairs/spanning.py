@@ -1,0 +1,119 @@
+"""Trees that reach every row: the minimum spanning tree, and the walk of OPTICS."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._base.control import fori_loop
+from emjax._kernels import native
+from emjax._kernels.dispatch import with_native
+from emjax._kernels.hardware import spare_neighbors
+from emjax._kernels.pairs.cores import Neighborhoods
+from emjax._kernels.pairs.merges import Merges
+from emjax._kernels.pairs.neighbors import neighbors_of
+from emjax._kernels.pairs.space import MetricSpace
+
+
+class Walk(NamedTuple):
+    """The rows in the order of their visits, absent ones last; and how each row was reached.
+
+    Attributes:
+        heights: The reduced height of the step to each row; infinity if none led there.
+        sources: The row that the step came from, or -1.
+    """
+
+    order: Array
+    heights: Array
+    sources: Array
+
+
+def _native_spanning_tree(space: MetricSpace, near: Neighborhoods | None) -> Merges:
+    if not space.has_native_search:
+        return NotImplemented
+    if near is None:
+        m = min(spare_neighbors(len(space.points)), space.n - 1)
+        near = Neighborhoods(jnp.zeros_like(space.weights), *neighbors_of(space, m))
+    given = space.points, space.weights, *near
+    return Merges(*native.call("spanning_tree", Merges.shapes(space.weights), *given))
+
+
+@with_native(_native_spanning_tree)
+def spanning_tree(space: MetricSpace, near: Neighborhoods | None) -> Merges:
+    """The edges, ascending in reduced height: the distance, or either core distance if greater.
+
+    Of edges with one height the shorter comes first, so the order of the rows has no say.
+    """
+
+    def heights_from(row: Array, reduced: Array) -> Array:
+        if near is None:
+            return reduced
+        return _at_least(jnp.maximum(near.cores, near.cores[row]), reduced)
+
+    (order, heights, sources), lengths = _walk(space, heights_from, near is not None)
+    rows = order[1:]
+    sources = jnp.maximum(sources[rows], 0)
+    ends = jnp.minimum(rows, sources), jnp.maximum(rows, sources)
+    heights, _, *pairs = lax.sort((heights[rows], lengths[rows], *ends), num_keys=4)
+    return Merges(jnp.where(heights[:, None] < jnp.inf, jnp.stack(pairs, 1), 0), heights)
+
+
+def _native_optics_walk(space: MetricSpace, cores: Array, limit: Array) -> Walk:
+    if not space.has_native_search:
+        return NotImplemented
+    rows = native.shaped(jnp.int32, space.n)
+    given = space.points, space.weights, cores, limit, _tie(cores)
+    return Walk(*native.call("optics_order", (rows, cores, rows), *given))
+
+
+@with_native(_native_optics_walk)
+def optics_walk(space: MetricSpace, cores: Array, limit: Array) -> Walk:
+    """A step costs its length, up to `limit`, or the core distance of its source if greater."""
+
+    def heights_from(row: Array, reduced: Array) -> Array:
+        heights = _at_least(cores[row], reduced)
+        return jnp.where((heights <= limit) | (heights == cores[row]), heights, jnp.inf)
+
+    return _walk(space, heights_from, False)[0]
+
+
+def _tie(like: Array) -> Array:
+    """A distance within this factor of a core distance is that one, added up in another order."""
+    return jnp.asarray(1 + 8 * jnp.finfo(like.dtype).eps, like.dtype)
+
+
+def _at_least(cores: Array, reduced: Array) -> Array:
+    return jnp.where(reduced <= cores * _tie(cores), cores, reduced)
+
+
+def _walk(
+    space: MetricSpace, heights_from: Callable[[Array, Array], Array], by_length: bool
+) -> tuple[Walk, Array]:
+    """Prim's algorithm: always on to the row with the lowest step. Also gives the steps' lengths.
+
+    A tie goes to the shorter step, if `by_length`, and then to the first row.
+    """
+    rows = jnp.arange(space.n, dtype=jnp.int32)
+
+    def visit(step: Array, carry: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
+        (order, heights, sources), lengths, is_open = carry
+        best = is_open & (heights <= jnp.where(is_open, heights, jnp.inf).min())
+        if by_length:
+            best &= lengths <= jnp.where(best, lengths, jnp.inf).min()
+        row = jnp.where(best, rows + space.n * (~space.present).astype(jnp.int32), 2 * space.n)
+        row = row.min() % space.n
+        is_open &= rows != row
+        reduced = space.from_row(row)
+        offers = heights_from(row, reduced)
+        gains = offers < heights
+        if by_length:
+            gains |= (offers == heights) & (reduced < lengths)
+        gains &= is_open & space.present & (offers < jnp.inf)
+        heights, sources = jnp.where(gains, offers, heights), jnp.where(gains, row, sources)
+        lengths = jnp.where(gains, reduced, lengths) if by_length else lengths
+        return Walk(order.at[step].set(row), heights, sources), lengths, is_open
+
+    far = jnp.full_like(space.weights, jnp.inf)
+    start = Walk(rows, far, jnp.full_like(rows, -1)), far, jnp.ones(space.n, bool)
+    return fori_loop(jnp.int32(0), jnp.int32(space.n), visit, start)[:2]

@@ -1,0 +1,56 @@
+"""A connectivity graph, in any of its forms, as a list of edges."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._base.records import is_concrete
+from emjax._inputs.arrays import Data, as_numeric
+from emjax._kernels.pairs.graph import Graph
+
+
+def as_edges(graph: Data, n: int) -> Array:
+    """The two rows of each entry that is not 0, (edges, 2). An edge from a row to itself is none.
+
+    Under a trace there is one for each stored entry, and a NaN makes one of -1.
+    """
+    if isinstance(graph, Graph) and graph.neighbors is None:
+        graph = graph.values
+    if hasattr(graph, "to_bcoo"):
+        graph = graph.to_bcoo()
+    is_sparse = isinstance(graph, Graph) or hasattr(graph, "todense")
+    graph = graph if is_sparse else as_numeric(graph, "connectivity")
+    shape = 2 * graph.weights.shape if isinstance(graph, Graph) else tuple(graph.shape)
+    if shape != (n, n):
+        raise ValueError(
+            f"connectivity has shape {shape}, but x has {n} rows, so it must be {(n, n)}."
+        )
+    rows, columns, values = _entries(graph, n)
+    if not is_concrete((rows, columns, values)):
+        ends = jnp.stack([rows, columns], 1).astype(jnp.int32)
+        ends = jnp.where((values.astype(bool) & (ends < n).all(1))[:, None], ends, 0)
+        return jnp.where(jnp.isnan(values)[:, None], -1, ends)
+    rows, columns, values = map(np.asarray, (rows, columns, values))
+    for at in np.flatnonzero(np.isnan(values))[:1]:
+        raise ValueError(
+            f"connectivity holds NaN at row {rows[at]}, column {columns[at]}. Use 0 for no link."
+        )
+    linked = (values != 0) & (rows < n) & (columns < n)  # JAX pads with indices beyond the shape
+    return np.stack([rows[linked], columns[linked]], 1).astype(np.int32)  # type: ignore[return-value]
+
+
+def _entries(graph: Data, n: int) -> tuple[Data, Data, Data]:
+    if isinstance(graph, Graph) and graph.neighbors is not None:
+        owners = np.repeat(np.arange(n, dtype=np.int32), graph.neighbors.shape[1])
+        return owners, graph.neighbors.ravel(), graph.values.ravel()
+    if hasattr(graph, "tocoo"):
+        entries = graph.tocoo()
+        return entries.row, entries.col, entries.data
+    if hasattr(graph, "todense"):
+        if getattr(graph, "n_sparse", None) != 2:
+            raise TypeError("connectivity must be SciPy's, or a BCOO or BCSR with two sparse axes.")
+        return graph.indices[:, 0], graph.indices[:, 1], graph.data
+    if is_concrete(graph):
+        rows, columns = np.nonzero(np.asarray(graph))
+        return rows, columns, np.asarray(graph)[rows, columns]
+    return *jnp.indices((n, n), jnp.int32).reshape(2, -1), graph.ravel()

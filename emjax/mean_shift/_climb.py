@@ -1,0 +1,94 @@
+"""Seeds, and their climb to the peaks of the density. Points are (d, count), in scaled units."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._base.linalg import matmul
+from emjax._base.records import quotient
+from emjax._base.rows import Rows, lookup, put
+from emjax._engine.loop import Run, Stopping, iterate
+from emjax._kernels import native
+from emjax._kernels.blocks import map_blocks
+from emjax._kernels.by_label import sum_by_label
+from emjax._kernels.dispatch import with_native
+from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.pairs.space import MetricSpace
+from emjax._kernels.random.keys import hashed
+
+
+def climb(
+    space: MetricSpace,
+    seeds: Array,
+    used: Array,
+    width: Array,
+    is_gaussian: bool,
+    stopping: Stopping,
+    valid: Array,
+) -> Run[Array, tuple[Array, Array]]:
+    """The seeds where they stop. The memory is which still move, and the weight near each."""
+    eps = jnp.finfo(width.dtype).eps
+    reach, decay = width**2 * (1 + eps), jnp.zeros_like(width)
+    if is_gaussian:  # it ends where a row counts for less than rounding
+        reach, decay = -2 * jnp.log(eps) * width**2, quotient(jnp.full_like(width, 0.5), width**2)
+
+    def step(seeds: Array, memory: tuple[Array, Array]) -> tuple[Array, tuple, Array, Array]:
+        moving, masses = memory
+        sums = _shift_sums(space, seeds, moving.astype(seeds.dtype), reach, decay)
+        moved, masses = (
+            seeds + quotient(sums[:-1].T, sums[-1]).T,
+            jnp.where(moving, sums[-1], masses),
+        )
+        moving &= ((moved - seeds) ** 2).sum(0) > (stopping.tol * width) ** 2
+        return moved, (moving, masses), masses.sum(), ~moving.any()
+
+    return iterate(step, seeds, (used, used.astype(seeds.dtype)), stopping, valid)
+
+
+def _native_shift_sums(space: MetricSpace, seeds: Array, *settings: Array) -> Array:
+    sums = native.shaped(seeds.dtype, len(seeds) + 1, seeds.shape[1])
+    return native.call("shift_sums", [sums], space.points, space.weights, seeds, *settings)[0]
+
+
+@with_native(_native_shift_sums)
+@tuned
+def _shift_sums(
+    tuning: Tuning, space: MetricSpace, seeds: Array, flags: Array, reach: Array, decay: Array
+) -> Array:
+    """For each flagged seed s: Σᵢ kᵢ (xᵢ - s) and Σᵢ kᵢ, (d + 1, count).
+
+    kᵢ is wᵢ exp(-decay ‖xᵢ - s‖²), or 0 where that square is beyond `reach`.
+    """
+    origin = space.points[:, space.present.argmax()]
+    offsets = space.points.T - origin[None]
+
+    def visit(part: Rows) -> Array:
+        squares = space.reduced(part.x.T, space.points)
+        shares = jnp.where(squares <= reach, space.weights[None] * jnp.exp(-decay * squares), 0)
+        masses = shares.sum(1, keepdims=True)
+        return jnp.hstack([matmul(shares, offsets) - masses * (part.x - origin[None]), masses])
+
+    sums = map_blocks(visit, Rows(seeds.T), block=tuning.pair_block(space.n))
+    return jnp.where(flags[None] > 0, sums.T, 0)
+
+
+def binned(space: MetricSpace, width: Array, least: Array) -> tuple[Array, Array]:
+    """A seed for each row, at the nearest corner of a grid; and one used for each that has `least`.
+
+    If no two rows share a corner, the seeds are the rows.
+    """
+    cells = jnp.round(space.points / jnp.where(width > 0, width, 1))
+    words = lax.bitcast_convert_type(jnp.where(cells == 0, 0, cells), jnp.uint32)
+    words = jnp.moveaxis(words, 1, 0).reshape(space.n, -1)
+    salts = hashed(jnp.arange(1, 2 * words.shape[1] + 1, dtype=jnp.uint32)).reshape(2, 1, -1)
+    rows = jnp.arange(space.n, dtype=jnp.int32)
+    *keys, order = lax.sort(
+        (*hashed(words[None] ^ salts).sum(2, dtype=jnp.uint32), rows), num_keys=2
+    )
+    is_new = jnp.append(True, (jnp.diff(jnp.stack(keys)) != 0).any(0))
+    groups = jnp.cumsum(is_new, dtype=jnp.int32) - 1
+    masses = lookup(sum_by_label(lookup(space.weights, order), groups, space.n), groups)
+    used = put(is_new, order, is_new & (masses >= least))
+    is_useless = (used.sum(dtype=jnp.int32) == space.present.sum(dtype=jnp.int32)) | (width == 0)
+    return jnp.where(is_useless, space.points, cells * width), jnp.where(
+        is_useless, space.present, used
+    )
