@@ -10,7 +10,7 @@ from pathlib import Path
 from bench import first_call, shapes, single
 from bench.devices import default_device
 from bench.harness import Workers, Workload
-from bench.suites import factors, gmm, kmeans, others, quality, stream, whole
+from bench.suites import density, factors, gmm, kmeans, others, quality, stream, whole
 
 
 def describe_machine() -> str:
@@ -58,6 +58,7 @@ def main() -> None:
         *whole.workloads(options.data),
         *stream.workloads(),
         *others.workloads(options.data),
+        *density.workloads(options.data),
         *quality.workloads(options.data),
     ]
     chosen = [work for work in workloads if re.search(options.pattern, work.name)]

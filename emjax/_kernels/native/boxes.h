@@ -1,9 +1,11 @@
 // A k-d tree whose leaves are tiles.
 #pragma once
 
+#include <memory>
 #include <vector>
 
-#include "rows.h"
+#include "guide.h"
+#include "screen.h"
 
 namespace emjax {
 
@@ -28,6 +30,12 @@ struct Space {
   }
 };
 
+// From so many features on, a rough product beats differences; and boxes are drawn about guides.
+constexpr Index kScreenedFeatures = 12, kGuidedFeatures = 24;
+
+// A box's squared gap times this is below the squared distance of its rows, in spite of rounding.
+constexpr double kSafely = 0.999;
+
 // Some rows of a space, in an order of *places* in which each node is a run of whole leaves.
 template <class T>
 class Boxes {
@@ -47,64 +55,151 @@ class Boxes {
         size(static_cast<Index>(rows.size())),
         leaves(ceil_div(size, kTile)),
         d(space.d),
+        width(d >= kGuidedFeatures && leaves > 16 ? Guide<T>::kWidth : d),
         points_(size, d),
-        corners_(4 * leaves, d),
+        corners_(4 * leaves, width),
         first_rows_(2 * leaves) {
-    std::vector<Node> level(leaves > 0 ? 1 : 0, root());
-    while (!level.empty()) {
-      const auto count = static_cast<Index>(level.size());
-      pool.for_each(Chunks(count, (20.0 + 2 * d) * size / count), [&](Index begin, Index end) {
-        for (Index at = begin; at < end; ++at) split(space, level[at]);
-      });
+    if (size == 0) return;
+    for_each_run(pool, [&](Index begin, Index end) {
+      for (Index a = 0; a < d; ++a) {
+        for (Index at = begin; at < end; ++at) points_[at * d + a] = space.at(rows[at], a);
+      }
+    });
+    if (width < d) add_guides(pool);
+    std::vector<Key> keys(size);
+    for (Index at = 0; at < size; ++at) keys[at].second = static_cast<Label>(at);
+    std::vector<std::vector<Node>> levels{{root()}};
+    while (!levels.back().empty()) {
+      for_each_node(levels.back(), pool, [&](const Node& node) { split(node, keys); });
       std::vector<Node> next;
-      for (const Node& node : level) {
+      for (const Node& node : levels.back()) {
         if (!node.is_leaf()) next.insert(next.end(), {node.left(), node.right()});
       }
-      level.swap(next);
+      levels.push_back(std::move(next));
     }
+    reorder(points_, d, keys, pool);
+    if (guide) reorder(guides_, width, keys, pool);
+    for (Key& key : keys) key.second = rows[key.second];
+    for (Index at = 0; at < size; ++at) rows[at] = keys[at].second;
+    for (levels.pop_back(); !levels.empty(); levels.pop_back()) {
+      for_each_node(levels.back(), pool, [&](const Node& node) { enclose(node); });
+    }
+  }
+
+  // For searches that find few rows: with many features, a rough product then rules out the rest.
+  void add_screen(const Pool& pool) {
+    if (d < kScreenedFeatures) return;
+    origin_.assign(d, 0);
+    for (Index leaf = 0; leaf < leaves; ++leaf) {
+      for (Index a = 0; a < d; ++a) origin_[a] += point(leaf * kTile)[a] / static_cast<T>(leaves);
+    }
+    screen = std::make_unique<Screen<T>>(point(0), size, d, origin_.data(), pool);
   }
 
   Node root() const { return {0, 0, leaves}; }
   Index count_in(Index leaf) const { return std::min(kTile, size - leaf * kTile); }
   const T* point(Index place) const { return &points_[place * d]; }
-  const T* low(const Node& node) const { return &corners_[2 * node.number * d]; }
-  const T* high(const Node& node) const { return low(node) + d; }
+  const T* coordinates(Index place) const { return guide ? &guides_[place * width] : point(place); }
+  const T* low(const Node& node) const { return &corners_[2 * node.number * width]; }
+  const T* high(const Node& node) const { return low(node) + width; }
   Label first_row(const Node& node) const { return first_rows_[node.number]; }
+  Rows<T> all() const { return {point(0), nullptr, 1, size, d}; }
 
-  std::vector<Label> rows;  // the row at each place
-  const Index size, leaves, d;
+  std::vector<Label> rows;             // the row at each place
+  const Index size, leaves, d, width;  // of the coordinates that boxes are in
+  std::unique_ptr<Guide<T>> guide;
+  std::unique_ptr<Screen<T>> screen;
 
  private:
-  void split(const Space<T>& space, const Node& node) {
-    const Index begin = node.first * kTile, end = std::min(node.last * kTile, size);
-    T *low = &corners_[2 * node.number * d], *high = low + d;
-    Index widest = 0;
-    for (Index a = 0; a < d; ++a) {
-      T least = kInfinity<T>, most = -kInfinity<T>;
-      for (Index at = begin; at < end; ++at) {
-        least = min(space.at(rows[at], a), least), most = max(space.at(rows[at], a), most);
-      }
-      low[a] = least, high[a] = most;
-      if (most - least > high[widest] - low[widest]) widest = a;
-    }
-    first_rows_[node.number] = *std::min_element(rows.begin() + begin, rows.begin() + end);
-    if (node.is_leaf()) {
-      for (Index at = begin; at < end; ++at) {
-        for (Index a = 0; a < d; ++a) points_[at * d + a] = space.at(rows[at], a);
-      }
-      return;
-    }
-    // NaN must not break the order, whatever it does to the answer.
-    std::vector<std::pair<T, Label>> keys(end - begin);
-    for (Index at = begin; at < end; ++at) {
-      keys[at - begin] = {min(space.at(rows[at], widest), kInfinity<T>), rows[at]};
-    }
-    std::nth_element(keys.begin(), keys.begin() + (node.middle() * kTile - begin), keys.end());
-    for (Index at = begin; at < end; ++at) rows[at] = keys[at - begin].second;
+  using Key = std::pair<T, Label>;  // a coordinate, and the place that its row had at first
+
+  template <class Visit>
+  void for_each_run(const Pool& pool, Visit visit) const {
+    pool.for_each(Chunks(size, 4.0 * d, kTile), [&](Index begin, Index end) {
+      for (; begin < end; begin += kTile) visit(begin, std::min(begin + kTile, end));
+    });
   }
 
-  Buffer<T> points_, corners_;
+  template <class Visit>
+  void for_each_node(const std::vector<Node>& level, const Pool& pool, Visit visit) const {
+    const auto count = static_cast<Index>(level.size());
+    pool.for_each(Chunks(count, 20.0 * size / count), [&](Index begin, Index end) {
+      for (Index at = begin; at < end; ++at) visit(level[at]);
+    });
+  }
+
+  void add_guides(const Pool& pool) {
+    guide = std::make_unique<Guide<T>>(all());
+    guides_ = Buffer<T>(size, width);
+    for_each_run(pool, [&](Index begin, Index end) {
+      const Buffer<T> tile(d + width, kTile);
+      load_tile(all(), begin, tile.data());
+      guide->apply(tile.data(), &tile[d * kTile]);
+      for (Index at = begin; at < end; ++at) {
+        for (Index a = 0; a < width; ++a)
+          guides_[at * width + a] = tile[(d + a) * kTile + at - begin];
+      }
+    });
+  }
+
+  // Halves a node, along the coordinate in which a sample of it varies most.
+  void split(const Node& node, std::vector<Key>& keys) const {
+    if (node.is_leaf()) return;
+    const Index begin = node.first * kTile, end = std::min(node.last * kTile, size);
+    const Index count = std::min<Index>(end - begin, 64), step = (end - begin) / count;
+    std::pair<T, Index> widest{0, 0};
+    for (Index a = 0; a < width; ++a) {
+      const T first = coordinates(keys[begin].second)[a];
+      T sum = 0, squares = 0;
+      for (Index i = 0; i < count; ++i) {
+        const T offset = coordinates(keys[begin + i * step].second)[a] - first;
+        sum += offset, squares += offset * offset;
+      }
+      widest = std::max(widest, {squares - sum * sum / static_cast<T>(count), a});
+    }
+    // NaN must not break the order, whatever it does to the answer.
+    for (Index at = begin; at < end; ++at) {
+      keys[at].first = min(coordinates(keys[at].second)[widest.second], kInfinity<T>);
+    }
+    std::nth_element(keys.begin() + begin, keys.begin() + node.middle() * kTile,
+                     keys.begin() + end);
+  }
+
+  void reorder(Buffer<T>& values, Index columns, const std::vector<Key>& keys, const Pool& pool) {
+    Buffer<T> moved(size, columns);
+    for_each_run(pool, [&](Index begin, Index end) {
+      for (Index at = begin; at < end; ++at) {
+        for (Index a = 0; a < columns; ++a)
+          moved[at * columns + a] = values[keys[at].second * columns + a];
+      }
+    });
+    values = std::move(moved);
+  }
+
+  void enclose(const Node& node) {
+    T *least = &corners_[2 * node.number * width], *most = least + width;
+    Label& first = first_rows_[node.number] = std::numeric_limits<Label>::max();
+    std::fill_n(least, width, kInfinity<T>), std::fill_n(most, width, -kInfinity<T>);
+    const auto include = [&](const T* from, const T* to, T slack, Label row) {
+      for (Index a = 0; a < width; ++a) {
+        least[a] = min(from[a] - slack, least[a]), most[a] = max(to[a] + slack, most[a]);
+      }
+      first = std::min(first, row);
+    };
+    if (!node.is_leaf()) {
+      for (const Node& child : {node.left(), node.right()})
+        include(low(child), high(child), 0, first_row(child));
+      return;
+    }
+    for (Index at = node.first * kTile; at < std::min(node.last * kTile, size); ++at) {
+      include(coordinates(at), coordinates(at), guide ? guide->slack(coordinates(at)) : 0,
+              rows[at]);
+    }
+  }
+
+  Buffer<T> points_, guides_, corners_;
   Buffer<Label> first_rows_;
+  std::vector<T> origin_;
 };
 
 }  // namespace emjax

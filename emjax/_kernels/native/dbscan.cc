@@ -10,11 +10,12 @@ namespace {
 // The weight within reach of each row, counted until it is `enough`.
 template <class T>
 std::vector<double> masses(const Space<T>& space, T radius, T enough, const Pool& pool) {
-  const Boxes<T> all(space, space.present(), pool);
+  Boxes<T> all(space, space.present(), pool);
+  all.add_screen(pool);
   std::vector<double> mass(space.n);
   from_each_leaf(all, radius, pool, [&](Probe<T>& probe, Index leaf) {
     double own[kTile] = {};
-    probe.search(all, kEveryNode, [&](Index place, unsigned lanes, const T* /*squares*/) {
+    probe.search(all, kEvery, kEvery, [&](Index place, unsigned lanes, const T* /*squares*/) {
       const T weight = space.weights[all.rows[place]];
       for_each_bit(lanes, [&](int i) {
         own[i] += weight;
@@ -59,7 +60,7 @@ void connect(const Boxes<T>& cores, T radius, Forest& forest, const Pool& pool) 
           whole && is_united(node) && forest.find(node.first * kTile) == forest.find(first);
       return adds_nothing ? 0U : kAllLanes;
     };
-    probe.search(cores, wanted, [&](Index place, unsigned lanes, const T* /*squares*/) {
+    probe.search(cores, wanted, kEvery, [&](Index place, unsigned lanes, const T* /*squares*/) {
       Index root = forest.find(place);
       for_each_bit(lanes, [&](int i) {
         if (roots[i] != root) roots[i] = root = forest.join(first + i, root);
@@ -89,7 +90,7 @@ template <class T>
 void spread(const Boxes<T>& fringe, const Boxes<T>& cores, T radius, Label* labels,
             const Pool& pool) {
   from_each_leaf(fringe, radius, pool, [&](Probe<T>& probe, Index leaf) {
-    probe.search(cores, kEveryNode, [&](Index place, unsigned lanes, const T* /*squares*/) {
+    probe.search(cores, kEvery, kEvery, [&](Index place, unsigned lanes, const T* /*squares*/) {
       const Label offer = labels[cores.rows[place]];
       for_each_bit(lanes, [&](int i) {
         Label& own = labels[fringe.rows[leaf * kTile + i]];
@@ -113,7 +114,8 @@ void dbscan(Call& call) {
     const std::vector<double> mass = masses(space, radius, *enough[p], pool);
     Label* core = flags[p];
     for (Index i = 0; i < n; ++i) core[i] = mass[i] > 0 && mass[i] >= *enough[p] ? 1 : 0;
-    const Boxes<T> cores(space, space.rows_where([&](Index i) { return core[i] != 0; }), pool);
+    Boxes<T> cores(space, space.rows_where([&](Index i) { return core[i] != 0; }), pool);
+    cores.add_screen(pool);
     Forest forest(cores.size);
     connect(cores, radius, forest, pool);
     number_in_order(cores, forest, n, labels[p]);

@@ -31,9 +31,8 @@ class Walk {
         tiles_(boxes.leaves, d_ * kTile),
         reach_(boxes.leaves * kTile, -1),
         nodes_(2 * boxes.leaves) {
-    const Rows<T> points{boxes.point(0), nullptr, 1, boxes.size, d_};
     for (Index leaf = 0; leaf < boxes.leaves; ++leaf) {
-      load_tile(points, leaf * kTile, &tiles_[leaf * d_ * kTile]);
+      load_tile(boxes.all(), leaf * kTile, &tiles_[leaf * d_ * kTile]);
     }
     std::fill_n(reach_.begin(), boxes.size, kInfinity<T>);
     begin(boxes.root());
@@ -80,13 +79,13 @@ class Walk {
   bool may_gain(const Node& node) const {
     const T most = nodes_[node.number].most;
     if (!(core_ < most)) return false;
-    const T *point = boxes_.point(from_), *low = boxes_.low(node), *high = boxes_.high(node);
+    const T *point = boxes_.coordinates(from_), *low = boxes_.low(node), *high = boxes_.high(node);
     Vec<T> sums{};
-    in_vectors<T>(d_, [&](Index a, auto read) EMJAX_INLINE {
+    in_vectors<T>(boxes_.width, [&](Index a, auto read) EMJAX_INLINE {
       const Vec<T> own = read(point + a), gap = own - min(max(own, read(low + a)), read(high + a));
       sums += gap * gap;
     });
-    return sum_lanes<T>(sums) * T(0.9999) <= min(most, limit_);
+    return sum_lanes<T>(sums) * T(kSafely) <= min(most, limit_);
   }
 
   template <int Leaves>

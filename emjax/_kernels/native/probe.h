@@ -6,7 +6,7 @@
 namespace emjax {
 
 constexpr unsigned kAllLanes = ~0U;
-constexpr auto kEveryNode = [](const auto& /*node*/) { return kAllLanes; };
+constexpr auto kEvery = [](const auto& /*node or place*/) { return kAllLanes; };
 
 // One thread's search, from each row of a tile to all that are within its `reach`.
 template <class T>
@@ -14,33 +14,58 @@ class Probe {
  public:
   using Node = typename Boxes<T>::Node;
 
-  explicit Probe(Index d) : d_(d), tile_(d, kTile) {}
+  static constexpr Index kRun = 8 * kGroup;  // the most places that are measured at a time
 
-  // From the points `row(0)` to `row(count - 1)`.
-  template <class Row>
-  void start(Row row, Index count, T squared_radius) {
-    load_tile([&](Index i) { return row(std::min(i, count - 1)); }, d_, T{1}, tile_.data());
+  explicit Probe(Index d) : d_(d), tile_(d, kTile), rough_(d) {}
+
+  // From the places `place(0)` to `place(count - 1)`.
+  template <class Place>
+  void start(const Boxes<T>& own, Place place, Index count, T squared_radius) {
+    own_ = own.all();
+    for (Index i = 0; i < 2 * kTile; ++i) places_[i] = place(std::min(i, count - 1));
+    load_tile([&](Index i) { return own_[places_[i]]; }, d_, T{1}, tile_.data());
     std::fill_n(reach, kTile, squared_radius);
     real_ = kAllLanes >> static_cast<unsigned>(32 - count);
   }
 
-  // Calls `visit(first, count)` for the places of each leaf that may be within reach, nearer boxes
-  // first, once `squares` holds their distances. `wanted(node)` gives the lanes that care for it.
+  // Calls `visit(first, count)` for runs of places that may be within reach, nearer boxes first.
+  // `wanted(node)` gives the lanes that care for a node.
   template <class Wanted, class Visit>
-  void search_leaves(const Boxes<T>& boxes, Wanted wanted, Visit visit) {
+  void search_runs(const Boxes<T>& boxes, Wanted wanted, Visit visit) {
     if (boxes.size == 0 || (wanted(boxes.root()) & real_) == 0) return;
+    if (boxes.guide) boxes.guide->apply(tile_.data(), guides_);
     descend(boxes, boxes.root(), wanted, visit);
   }
 
-  // Calls `visit(place, lanes, squares)` for each place, with the lanes that reach it.
-  template <class Wanted, class Visit>
-  void search(const Boxes<T>& boxes, Wanted wanted, Visit visit) {
-    search_leaves(boxes, wanted, [&](Index first, Index count) {
+  // Calls `visit(place, lanes, squares)` for each place, with the lanes that reach it. Those that
+  // `cares(place)` leaves out need not be measured.
+  template <class Wanted, class Cares, class Visit>
+  void search(const Boxes<T>& boxes, Wanted wanted, Cares cares, Visit visit) {
+    if (boxes.screen) boxes.screen->roughen(own_, places_, rough_);
+    search_runs(boxes, wanted, [&](Index first, Index count) {
+      boxes.screen ? bound(*boxes.screen, first, count) : measure(boxes.point(first), count);
+      measured += count;
       if (within(least_) == 0) return;
       for (Index j = 0; j < count; ++j) {
-        if (const unsigned lanes = within(squares[j])) visit(first + j, lanes, squares[j]);
+        unsigned lanes = within(squares[j]);
+        if (lanes == 0 || (lanes &= cares(first + j)) == 0) continue;
+        if (boxes.screen) lanes = settle(boxes.point(first + j), lanes, squares[j]);
+        if (lanes != 0) visit(first + j, lanes, squares[j]);
       }
     });
+  }
+
+  // Fills `squares`. One copy of this code gives a pair the same bits in every pass.
+  __attribute__((noinline)) void measure(const T* points, Index count) {
+    for (Index at = 0; at < kTile; at += kSlab<T>) {
+      Vec<T> least[2] = {splat(kInfinity<T>), splat(kInfinity<T>)};
+      slab_distances(&tile_[at], d_, points, count, [&](Index j, int v, Vec<T> own) EMJAX_INLINE {
+        store(squares[j] + at + v * kLanes<T>, own);
+        least[v] = min(own, least[v]);
+      });
+      store(least_ + at, least[0]);
+      store(least_ + at + kLanes<T>, least[1]);
+    }
   }
 
   // The lanes that hold a row, and those of them that reach as far as some squared distances.
@@ -55,7 +80,8 @@ class Probe {
   const T* column(Index a) const { return &tile_[a * kTile]; }
 
   T reach[kTile] = {};  // squared; a visit may lower it, and -1 retires a row
-  T squares[kTile][kTile] = {};
+  T squares[kRun][kTile] = {};
+  Index measured = 0;  // places, in all searches
 
  private:
   static constexpr Index kCount = kTile / kLanes<T>;
@@ -80,47 +106,63 @@ class Probe {
     }
   }
 
-  // With many features, the parts of a small box that is well within reach are too.
+  // The parts of a small box that is well within reach mostly are too, so testing them pays only
+  // if the features are few, or far more than the box has.
   bool is_worth_dividing(const Node& node, const T* gaps, unsigned lanes) const {
-    if (d_ < 8 || node.last - node.first > 8) return true;
-    return (lanes & reaching([&](Index at) { return load(gaps + at) * T{4}; })) == 0;
+    if (d_ < 8 || d_ >= 128 || node.last - node.first > 16) return true;
+    return (lanes & reaching([&](Index at) { return load(gaps + at) * T{3}; })) == 0;
   }
 
   template <class Visit>
-  void scan(const Boxes<T>& boxes, const Node& node, Visit& visit) {
-    for (Index leaf = node.first; leaf < node.last; ++leaf) {
-      measure(boxes.point(leaf * kTile), boxes.count_in(leaf));
-      visit(leaf * kTile, boxes.count_in(leaf));
+  static void scan(const Boxes<T>& boxes, const Node& node, Visit& visit) {
+    const Index end = std::min(node.last * kTile, boxes.size);
+    for (Index first = node.first * kTile; first < end; first += kRun) {
+      visit(first, std::min(kRun, end - first));
     }
   }
 
-  // One copy of this code makes all distances, so that a pair has the same bits in every pass.
-  __attribute__((noinline)) void measure(const T* points, Index count) {
-    for (Index at = 0; at < kTile; at += kSlab<T>) {
-      Vec<T> least[2] = {splat(kInfinity<T>), splat(kInfinity<T>)};
-      slab_distances(&tile_[at], d_, points, count, [&](Index j, int v, Vec<T> own) EMJAX_INLINE {
-        store(squares[j] + at + v * kLanes<T>, own);
-        least[v] = min(own, least[v]);
-      });
-      store(least_ + at, least[0]);
-      store(least_ + at + kLanes<T>, least[1]);
-    }
+  // Fills `squares` with lower bounds.
+  __attribute__((noinline)) void bound(const Screen<T>& screen, Index first, Index count) {
+    Vec<float> least[2] = {splat(kInfinity<float>), splat(kInfinity<float>)};
+    const auto put = [](T* to, Vec<float> own) EMJAX_INLINE {
+      if constexpr (sizeof(T) == 4) {
+        store(to, own);
+      } else {
+        store(to, widened<float>(own, 0)), store(to + kLanes<T>, widened<float>(own, kLanes<T>));
+      }
+    };
+    screen.lower_bounds(rough_, first, first + count,
+                        [&](Index j, int v, Vec<float> own) EMJAX_INLINE {
+                          put(squares[j - first] + v * kLanes<float>, own);
+                          least[v] = min(own, least[v]);
+                        });
+    put(least_, least[0]), put(least_ + kLanes<float>, least[1]);
+  }
+
+  // Puts true values in place of some bounds, and returns the lanes that are still within reach.
+  __attribute__((noinline)) unsigned settle(const T* point, unsigned lanes, T* values) const {
+    for_each_bit(lanes, [&](int i) {
+      values[i] = squared_distance(own_[places_[i]], T{1}, point, d_);
+      if (values[i] > reach[i]) lanes ^= 1U << i;
+    });
+    return lanes;
   }
 
   // Squared distances to a box, safely below those to its rows; and their sum.
   T gaps_to(const Boxes<T>& boxes, const Node& node, T* gaps) const {
     const T *low = boxes.low(node), *high = boxes.high(node);
+    const T* coordinates = boxes.guide ? guides_ : tile_.data();
     Vec<T> sums[kCount] = {}, total{};
-    for (Index a = 0; a < d_; ++a) {
+    for (Index a = 0; a < boxes.width; ++a) {
       EMJAX_UNROLL
       for (Index v = 0; v < kCount; ++v) {
-        const Vec<T> own = load(column(a) + v * kLanes<T>);
+        const Vec<T> own = load(coordinates + a * kTile + v * kLanes<T>);
         const Vec<T> gap = own - min(max(own, splat(low[a])), splat(high[a]));
         sums[v] += gap * gap;
       }
     }
     for (Index v = 0; v < kCount; ++v) {
-      store(gaps + v * kLanes<T>, sums[v] * T(0.9999));
+      store(gaps + v * kLanes<T>, sums[v] * T(kSafely));
       total += sums[v];
     }
     return sum_lanes<T>(total);
@@ -138,7 +180,11 @@ class Probe {
 
   Index d_;
   Buffer<T> tile_;
+  RoughTile rough_;
+  Rows<T> own_{};
+  Index places_[2 * kTile] = {};
   unsigned real_ = 0;
+  T guides_[Guide<T>::kWidth * kTile] = {};
   T least_[kTile] = {};  // of `squares`, in each lane
 };
 
@@ -156,8 +202,8 @@ void with_probes(Index tiles, Index d, const Pool& pool, Visit visit) {
 template <class T, class Visit>
 void from_each_leaf(const Boxes<T>& boxes, T squared_radius, const Pool& pool, Visit visit) {
   with_probes<T>(boxes.leaves, boxes.d, pool, [&](Probe<T>& probe, Index leaf) {
-    const auto row = [&](Index i) { return boxes.point(leaf * kTile + i); };
-    probe.start(row, boxes.count_in(leaf), squared_radius);
+    probe.start(
+        boxes, [&](Index i) { return leaf * kTile + i; }, boxes.count_in(leaf), squared_radius);
     visit(probe, leaf);
   });
 }

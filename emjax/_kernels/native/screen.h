@@ -125,12 +125,19 @@ class Screen {
   // Calls `visit(j, v, bounds)` for centre j and vector v of the tile, for j in order.
   template <class Visit>
   EMJAX_INLINE void lower_bounds(const RoughTile& rough, Visit visit) const {
+    lower_bounds(rough, 0, k_, visit);
+  }
+
+  // The same for the centres from `begin` to `end`, less one.
+  template <class Visit>
+  EMJAX_INLINE void lower_bounds(const RoughTile& rough, Index begin, Index end,
+                                 Visit visit) const {
     const Word* tile = rough.words.data();
     const Word* centers = words_.data();
     const float *norms = norms_.data(), *lengths = lengths_.data();
     const Index width = width_, stride = stride_;
     const Vec<Word> start = splat(static_cast<Word>(allowance_));
-    in_groups<kGroup>(k_, [&](auto size, Index first) EMJAX_INLINE {
+    const auto group = [&](auto size, Index first) EMJAX_INLINE {
       Vec<Word> sums[size.value][2];
       EMJAX_UNROLL
       for (int j = 0; j < size.value; ++j) sums[j][0] = sums[j][1] = start;
@@ -171,7 +178,8 @@ class Screen {
           visit(first + j, v, both - product * lengths[first + j]);
         }
       }
-    });
+    };
+    in_groups<kGroup>(end, group, begin);
   }
 
   // How far the squared distance from row i of the tile to centre j may be above its lower bound.

@@ -8,8 +8,8 @@ namespace {
 // Adds the rows at `count` places from `first` to the probe's `sums`, (d + 1, kTile). A row counts
 // exp(-decay · square) times its weight; the last sums are those of the weights.
 template <class T>
-void add_leaf(Probe<T>& probe, const Boxes<T>& boxes, const T* weights, Index first, Index count,
-              T decay, T* sums) {
+void add_run(Probe<T>& probe, const Boxes<T>& boxes, const T* weights, Index first, Index count,
+             T decay, T* sums) {
   constexpr Index kCount = kTile / kLanes<T>;
   const Index d = boxes.d;
   for (Index at = 0; at < kTile; at += kLanes<T>) {
@@ -63,8 +63,9 @@ void shift_sums(Call& call) {
     std::fill_n(out, (d + 1) * s, 0);
     from_each_leaf(moving, *radii[p], pool, [&](Probe<T>& probe, Index leaf) {
       std::vector<T> sums((d + 1) * kTile);
-      probe.search_leaves(all, kEveryNode, [&](Index first, Index count) {
-        add_leaf(probe, all, placed.data(), first, count, decay, sums.data());
+      probe.search_runs(all, kEvery, [&](Index first, Index count) {
+        probe.measure(all.point(first), count);
+        add_run(probe, all, placed.data(), first, count, decay, sums.data());
       });
       for (Index i = 0; i < moving.count_in(leaf); ++i) {
         for (Index a = 0; a <= d; ++a)

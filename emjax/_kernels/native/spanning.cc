@@ -1,24 +1,10 @@
 // The minimum spanning tree under max(distance, core of one row, core of the other), by Borůvka's
 // rounds. The lists of neighbours give most edges; a row searches only if it may do better.
-#include <tuple>
-
-#include "forest.h"
+#include "bridges.h"
 #include "probe.h"
 
 namespace emjax {
 namespace {
-
-// Edges have one order, so there is one tree, whichever thread finds what.
-template <class T>
-struct Edge {
-  T height = kInfinity<T>, square = kInfinity<T>;
-  Label low = 0, high = 0;  // rows
-
-  bool operator<(const Edge& other) const {
-    return std::tie(height, square, low, high) <
-           std::tie(other.height, other.square, other.low, other.high);
-  }
-};
 
 // For each row: its squared core distance, and its m nearest others, with their squared distances.
 template <class T>
@@ -67,7 +53,11 @@ class Boruvka {
           static_cast<Label>(std::max_element(sizes.begin(), sizes.end()) - sizes.begin());
       for_each_place([&](Index at) { choose_listed(at); });
       choose_for_parts(best);
-      search(askers(best, largest));
+      const std::vector<Label> places = askers(best, largest);
+      if (!places.empty()) summarize(boxes_.root());
+      if (prefers_bridges(places, left))
+        return Bridges<T>(boxes_, cores_.data(), members(), pool_).add_to(edges);
+      search(places);
       choose_for_parts(best);
       const Index before = left;
       for (Index part = 0; part < boxes_.size; ++part) {
@@ -178,16 +168,38 @@ class Boruvka {
     return nodes_[node.number] = all;
   }
 
+  // Whether the parts are few, and a trial shows that the rounds would measure most pairs.
+  bool prefers_bridges(const std::vector<Label>& places, Index parts) {
+    constexpr Index kTrials = 8;
+    const auto count = static_cast<Index>(places.size());
+    if (!boxes_.screen || parts > std::max<Index>(4 * boxes_.d, 128) || count < 4 * kTrials * kTile)
+      return false;
+    Probe<T> probe(boxes_.d);
+    for (Index trial = 0; trial < kTrials; ++trial) {
+      search_from(probe, &places[trial * count / kTrials], kTile);
+    }
+    return 8.0 * probe.measured / kTrials * count > 1.0 * boxes_.size * boxes_.size;
+  }
+
+  std::vector<std::vector<Label>> members() const {
+    std::vector<std::vector<Label>> lists;
+    std::vector<std::size_t> numbers(boxes_.size);
+    for (Label at = 0; at < boxes_.size; ++at) {
+      if (parts_[at] == at) numbers[at] = lists.size(), lists.emplace_back();
+      lists[numbers[parts_[at]]].push_back(at);
+    }
+    return lists;
+  }
+
   void search(const std::vector<Label>& places) {
     const auto count = static_cast<Index>(places.size());
-    if (count > 0) summarize(boxes_.root());
     with_probes<T>(ceil_div(count, kTile), boxes_.d, pool_, [&](Probe<T>& probe, Index tile) {
       search_from(probe, &places[tile * kTile], std::min(kTile, count - tile * kTile));
     });
   }
 
   void search_from(Probe<T>& probe, const Label* places, Index count) {
-    probe.start([&](Index i) { return boxes_.point(places[i]); }, count, 0);
+    probe.start(boxes_, [&](Index i) { return places[i]; }, count, 0);
     Label parts[kTile] = {};
     for (Index i = 0; i < count; ++i) parts[i] = parts_[places[i]];
     const auto tighten = [&](int i) {
@@ -201,8 +213,9 @@ class Boruvka {
     const auto wanted = [&](const Node& node) {
       return outside(nodes_[node.number].part, nodes_[node.number].core);
     };
-    probe.search(boxes_, wanted, [&](Index target, unsigned lanes, const T* squares) {
-      for_each_bit(lanes & outside(parts_[target], cores_[target]), [&](int i) {
+    const auto cares = [&](Index target) { return outside(parts_[target], cores_[target]); };
+    probe.search(boxes_, wanted, cares, [&](Index target, unsigned lanes, const T* squares) {
+      for_each_bit(lanes, [&](int i) {
         if (!offer(places[i], target, squares[i])) return;
         std::atomic<T>& bound = bounds_[parts[i]];
         const T height = own_[places[i]].edge.height;
@@ -248,7 +261,8 @@ std::vector<Edge<T>> tree_edges(const Space<T>& space, const Lists<T>& lists, co
     return is_copy && lists.cores[other] == lists.cores[i] ? other : -1;
   };
   const auto is_distinct = [&](Index i) { return space.weights[i] > 0 && original(i) < 0; };
-  const Boxes<T> boxes(space, space.rows_where(is_distinct), pool);
+  Boxes<T> boxes(space, space.rows_where(is_distinct), pool);
+  boxes.add_screen(pool);
   std::vector<Label> places(space.n, -1);
   for (Index at = 0; at < boxes.size; ++at) places[boxes.rows[at]] = static_cast<Label>(at);
   std::vector<Edge<T>> edges;

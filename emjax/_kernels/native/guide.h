@@ -1,0 +1,97 @@
+// A few coordinates that stand for many: a row's place along the main directions of the data, and
+// its distance from those. Two rows are at least as far apart as their guides.
+#pragma once
+
+#include <cmath>
+#include <numeric>
+#include <vector>
+
+#include "rows.h"
+
+namespace emjax {
+
+template <class T>
+class Guide {
+ public:
+  static constexpr Index kDirections = 15, kWidth = kDirections + 1;
+
+  // The directions come from a sample. Any that are orthonormal, or zero, are correct.
+  explicit Guide(const Rows<T>& rows) : d_(rows.d), origin_(d_) {
+    const Index count = std::min<Index>(rows.n, 192);
+    std::vector<double> sample(count * d_), basis(kDirections * d_), next(basis.size());
+    for (Index i = 0; i < count; ++i) {
+      std::copy_n(rows[i * rows.n / count], d_, &sample[i * d_]);
+      for (Index a = 0; a < d_; ++a) origin_[a] += static_cast<T>(sample[i * d_ + a] / count);
+    }
+    for (Index at = 0; at < count * d_; ++at) sample[at] -= origin_[at % d_];
+    for (Index k = 0; k < kDirections; ++k) {
+      std::copy_n(&sample[k * count / kDirections * d_], d_, &basis[k * d_]);
+    }
+    for (int round = 0; round < 3; ++round) {
+      make_orthonormal(basis);
+      std::fill(next.begin(), next.end(), 0);
+      for (Index k = 0; k < kDirections; ++k) {
+        for (Index i = 0; i < count; ++i) {
+          add(&next[k * d_], dot(&sample[i * d_], &basis[k * d_]), &sample[i * d_]);
+        }
+      }
+      basis.swap(next);
+    }
+    make_orthonormal(basis);
+    basis_.assign(basis.begin(), basis.end());
+  }
+
+  // From a tile, (d, kTile), to its guides, (kWidth, kTile).
+  void apply(const T* tile, T* guides) const {
+    for (Index at = 0; at < kTile; at += kLanes<T>) {
+      Vec<T> along[kDirections] = {}, rest{};
+      for (Index a = 0; a < d_; ++a) {
+        const Vec<T> offset = load(tile + a * kTile + at) - origin_[a];
+        EMJAX_UNROLL
+        for (Index k = 0; k < kDirections; ++k) along[k] += offset * basis_[k * d_ + a];
+      }
+      for (Index a = 0; a < d_; ++a) {
+        Vec<T> offset = load(tile + a * kTile + at) - origin_[a];
+        EMJAX_UNROLL
+        for (Index k = 0; k < kDirections; ++k) offset -= along[k] * basis_[k * d_ + a];
+        rest += offset * offset;
+      }
+      for (Index k = 0; k < kDirections; ++k) store(guides + k * kTile + at, along[k]);
+      for (Index i = 0; i < kLanes<T>; ++i)
+        guides[kDirections * kTile + at + i] = std::sqrt(rest[i]);
+    }
+  }
+
+  // More than rounding can move this guide and that of any near row, together.
+  T slack(const T* guide) const {
+    const T square = std::inner_product(guide, guide + kWidth, guide, T{0});
+    return 48 * kEpsilon<T> * std::sqrt(static_cast<T>(d_)) * std::sqrt(square);
+  }
+
+ private:
+  double dot(const double* a, const double* b) const {
+    Vec<double> sums{};
+    in_vectors<double>(d_, [&](Index at, auto read) { sums += read(a + at) * read(b + at); });
+    return sum_lanes<double>(sums);
+  }
+
+  void add(double* to, double factor, const double* from) const {
+    for (Index a = 0; a < d_; ++a) to[a] += factor * from[a];
+  }
+
+  void make_orthonormal(std::vector<double>& basis) const {
+    for (Index k = 0; k < kDirections; ++k) {
+      double* own = &basis[k * d_];
+      const double before = dot(own, own);
+      for (Index j = 0; j < 2 * k; ++j) add(own, -dot(own, &basis[j % k * d_]), &basis[j % k * d_]);
+      const double after = dot(own, own);
+      const bool is_new = after > 1e-16 * before && after > 1e-290;
+      for (Index a = 0; a < d_; ++a) own[a] = is_new ? own[a] / std::sqrt(after) : 0;
+    }
+  }
+
+  Index d_;
+  std::vector<T> origin_, basis_;
+};
+
+}  // namespace emjax
