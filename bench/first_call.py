@@ -91,6 +91,13 @@ def jobs() -> Iterator[Job]:
         "SpectralClustering(10, affinity='nearest_neighbors', random_state=0).fit(x)",
         3,
     )
+    for name, module, estimator in [
+        ("HDBSCAN", "hdbscan", "HDBSCAN"),
+        ("OPTICS", "optics", "OPTICS"),
+        ("Mean shift", "mean_shift", "MeanShift"),
+    ]:
+        ours, theirs = f"{module}.fit(x)", f"{estimator}().fit(x)"
+        yield Job(f"{name}, penguins", "penguins", module, ours, f"cluster.{estimator}", theirs, 2)
     yield Job("The imports alone", "penguins", "kmeans", "pass", "cluster.KMeans", "pass", 0)
 
 

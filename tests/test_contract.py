@@ -21,14 +21,17 @@ from emjax import (
     dbscan,
     elliptical_kmeans,
     gmm,
+    hdbscan,
     hierarchical,
     itvq,
     kernel_kmeans,
     kmeans,
     kmedoids,
     leader,
+    mean_shift,
     metrics,
     mixture,
+    optics,
     select,
     soft_kmeans,
     spectral,
@@ -238,6 +241,29 @@ ALGORITHMS = {
         dynamic=("eps", "min_samples"),
         per_row=("model",),
     ),
+    "hdbscan": Algorithm(
+        lambda key, x, k, **options: hdbscan.fit(x, 6, 4, **options),
+        dynamic=("alpha", "cluster_selection_epsilon"),
+        per_row=("model", "probabilities", "outlier_scores", "dendrogram"),
+        products=False,
+    ),
+    "optics": Algorithm(
+        lambda key, x, k, **options: optics.fit(x, 4, **options),
+        dynamic=("max_eps", "min_cluster_size"),
+        copies=False,
+        per_row=(
+            "ordering",
+            "reachability",
+            "core_distances",
+            "predecessors",
+            "hierarchy",
+            "weights",
+        ),
+        products=False,
+    ),
+    "mean-shift": Algorithm(
+        lambda key, x, k, **options: mean_shift.fit(x, max_clusters=8, **options)
+    ),
     "spectral": Algorithm(
         graph_cut,
         {"n_init": 1, "n_neighbors": 45},
@@ -252,6 +278,11 @@ ALGORITHMS = {
         per_row=("coordinates",),
     ),
     **{method: linked(method) for method in ("single", "average", "ward", "centroid")},
+    "connected": tree(
+        lambda key, x, **options: hierarchical.linkage(
+            x, "average", connectivity=np.eye(len(x), k=1), **options
+        )
+    ),
     "bisecting": tree(hierarchical.bisecting_kmeans),
     "diana": tree(lambda key, x, **options: hierarchical.diana(x, **options)),
     "metrics": Algorithm(bare(scored), dynamic=(), products=False),
@@ -270,6 +301,7 @@ ALGORITHMS = {
 MAIN = {"lloyd", "gmm-full", "product", "dbscan", "ward"}
 USUAL = MAIN | {"hartigan", "minibatch", "soft", "spherical", "balanced", "kernel", "leader"}
 USUAL |= {"kmedoids", "itvq", "variational", "student-t", "ppca", "spectral", "average", "metrics"}
+USUAL |= {"hdbscan"}
 
 
 @pytest.fixture(

@@ -46,10 +46,15 @@ def test_a_version_2_file_opens_whole():
     assert (family, family.steps.tolist()) == (Tempered("diag", 2.0), [0, 0.5, 1])
 
 
-def test_version_1_files_open_whole_and_hold_every_kind_of_record():
+def test_the_files_open_whole_and_hold_every_kind_of_record():
     assert_close(emjax.load(FILES / "v1-gmm.safetensors"), MODEL, 0)
     everything = emjax.load(FILES / "v1-all.safetensors")
-    assert kinds_in(everything) == set(io._TYPES)
+    density = emjax.load(FILES / "v2-density.safetensors")
+    assert kinds_in([everything, density]) == set(io._TYPES)
+    for name in ("hdbscan", "mean_shift"):
+        labels = getattr(emjax, name).assign(density[name].model, density["x"])
+        assert_close(labels, density[name].labels, 0)
+    assert_close(emjax.optics.cut(density["optics"]).labels, density["optics"].labels, 0)
     _, arrays = storage.read(FILES / "v1-all.safetensors")
     assert len(jax.tree.leaves(everything)) == len(arrays)
     assert_close(

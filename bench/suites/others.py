@@ -92,10 +92,10 @@ def workloads(folder: Path | None) -> Iterator[Workload]:
     yield Workload("silhouette 20000x16", data, runners(silhouette, both), least, "10x")
 
     sets = [
-        ("50000x16 blobs", partial(blobs, 50_000, 16, 10, 1), 3.5, "2x"),
-        ("50000x16 overlapping", partial(overlapping, 50_000, 16, 10), 3.2, "2x"),
+        ("50000x16 blobs", partial(blobs, 50_000, 16, 10, 1), 3.5, "4x"),
+        ("50000x16 overlapping", partial(overlapping, 50_000, 16, 10), 3.2, "4x"),
     ]
-    sets += [("birch1", partial(from_folder, folder, "birch1"), 5000, "1x")] if folder else []
+    sets += [("birch1", partial(from_folder, folder, "birch1"), 5000, "4x")] if folder else []
     for name, data, eps, target in sets:
         yield Workload(f"DBSCAN {name}", data, runners(density, both, eps), noise_share, target)
 
@@ -109,9 +109,9 @@ def workloads(folder: Path | None) -> Iterator[Workload]:
         yield Workload(f"linkage {method} 10000x16", data, libraries, total_height, "1.5x")
 
     for name, data, k, solver, target in [
-        ("10000x2 moons", partial(moons, 10_000), 2, "arpack", "0.5x"),
-        ("10000x2", partial(overlapping, 10_000, 2, 8), 8, "arpack", "0.5x"),
-        ("10000x64", partial(blobs, 10_000, 64, 8, 14), 8, "lobpcg", "1x"),
+        ("10000x2 moons", partial(moons, 10_000), 2, "arpack", "3x"),
+        ("10000x2", partial(overlapping, 10_000, 2, 8), 8, "arpack", "3x"),
+        ("10000x64", partial(blobs, 10_000, 64, 8, 14), 8, "lobpcg", "3x"),
     ]:
         libraries = runners(graph_cut, {"emjax": "emjax", f"scikit-learn, {solver}": solver}, k)
         yield Workload(f"spectral {name} k={k}", data, libraries, normalized_cut, target)

@@ -10,18 +10,23 @@ except ImportError as error:
         "emjax.estimators needs scikit-learn: pip install 'emjax[sklearn]'."
     ) from error
 
+from emjax.estimators._agglomerative import AgglomerativeClustering
 from emjax.estimators._convert import from_sklearn, to_sklearn
+from emjax.estimators._density import DBSCAN, HDBSCAN, OPTICS
+from emjax.estimators._mean_shift import MeanShift
 from emjax.estimators._mixture import GaussianMixture
 from emjax.estimators._partitions import KMeans, KMedoids
 from emjax.estimators._spectral import SpectralClustering
-from emjax.estimators._transductive import DBSCAN, AgglomerativeClustering
 
 __all__ = [
     "DBSCAN",
+    "HDBSCAN",
+    "OPTICS",
     "AgglomerativeClustering",
     "GaussianMixture",
     "KMeans",
     "KMedoids",
+    "MeanShift",
     "SpectralClustering",
     "from_sklearn",
     "to_sklearn",

@@ -42,12 +42,19 @@ class Estimator(BaseEstimator):
         kinds = (getattr(self, name, None) for name in ("metric", "affinity"))
         return any(isinstance(kind, str) and kind.startswith("precomputed") for kind in kinds)
 
-    def _rows(self, x: Data, *, fitting: bool, least: int = 1) -> np.ndarray:
+    def _rows(self, x: Data, *, fitting: bool, least: int = 1, finite: bool = True) -> np.ndarray:
         if not fitting:
             check_is_fitted(self)
         types = [np.float64, np.float32]
         with _CHECKING:
-            return validate_data(self, x, reset=fitting, dtype=types, ensure_min_samples=least)
+            return validate_data(
+                self,
+                x,
+                reset=fitting,
+                dtype=types,
+                ensure_min_samples=least,
+                ensure_all_finite=finite,
+            )
 
     def _count(self, name: str, x: np.ndarray) -> int:
         k = as_count(getattr(self, name), name)

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._base.records import is_concrete
+from emjax._base.records import Size, is_concrete
 from emjax._inputs.arrays import Data, as_numeric
 from emjax._kernels.pairs.graph import Graph
+from emjax._kernels.pairs.union_find import components
 
 
 def as_edges(graph: Data, n: int) -> Array:
@@ -37,6 +38,12 @@ def as_edges(graph: Data, n: int) -> Array:
         )
     linked = (values != 0) & (rows < n) & (columns < n)  # JAX pads with indices beyond the shape
     return np.stack([rows[linked], columns[linked]], 1).astype(np.int32)  # type: ignore[return-value]
+
+
+def count_components(graph: Data, n: int) -> int:
+    """Of a concrete graph."""
+    edges = np.pad(as_edges(graph, n), ((0, 1), (0, 0)))
+    return int((np.asarray(components(edges, Size(n))) == np.arange(n)).sum())
 
 
 def _entries(graph: Data, n: int) -> tuple[Data, Data, Data]:

@@ -88,7 +88,7 @@ def linkage(
             f"{metric!r:.40}. Use method='average' or 'complete'."
         )
     if connectivity is not None:
-        return linked_tree(rows, distance, as_edges(connectivity, rows.n), method)[0]
+        return linked_tree(rows, distance, as_edges(connectivity, rows.n), method)
     effort = effort_for(rows, distance) if method in ("single", "ward") else Effort.FULL
     return delivered(launch(_linkage, effort, rows, distance, method=method), rows)
 

@@ -20,22 +20,21 @@ from emjax._kernels.pairs.merges import Merges
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import MetricSpace, effort_for, space_of
 from emjax._kernels.pairs.spanning import spanning_tree
-from emjax._kernels.pairs.union_find import NOWHERE, connect
+from emjax._kernels.pairs.union_find import components
 from emjax.hierarchical._clusters import GEOMETRIC, METHODS, Centroids
 from emjax.hierarchical._tree import delivered, tree_of
 
 
-def linked_tree(rows: Rows, metric: Metric, edges: Array, method: str) -> tuple[Data, Array]:
-    """The tree, and the number of the graph's connected components."""
+def linked_tree(rows: Rows, metric: Metric, edges: Array, method: str) -> Data:
     effort = effort_for(rows, metric, has_long_loops=True)
-    *result, count = launch(_linked_tree, effort, rows, metric, edges, method=method)
-    tree = delivered((*result,), rows)
+    tree, valid, count = launch(_linked_tree, effort, rows, metric, edges, method=method)
+    tree = delivered((tree, valid), rows)
     if is_concrete(count) and (parts := int(count)) > 1:
         warn(
             f"The connectivity graph has {parts} connected components. They merge last, by their "
             "closest rows. Add edges, or cut the tree into at least that many clusters."
         )
-    return tree, count
+    return tree
 
 
 @functools.partial(jit, static_argnames="method")
@@ -52,13 +51,7 @@ def _merges(space: MetricSpace, edges: Array, method: str) -> tuple[Merges, Arra
     """
     edges = jnp.pad(edges, ((0, 1), (0, 0)))  # so that there is one
     edges = jnp.where(lookup(space.present, edges).all(1, keepdims=True), edges, 0)
-    nodes = jnp.arange(space.n, dtype=jnp.int32)
-
-    def lowest_linked(roots: Array) -> Array:
-        lowest = jnp.full_like(roots, NOWHERE)
-        return lowest.at[edges].min(lookup(roots, edges[:, ::-1]), mode="drop")
-
-    roots = connect(nodes, nodes, lowest_linked)[1]
+    nodes, roots = jnp.arange(space.n, dtype=jnp.int32), components(edges, Size(space.n))
     count = ((roots == nodes) & space.present).sum(dtype=jnp.int32)
 
     def bridge(_: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,3 +1,4 @@
 """What other packages of emjax may use of `hierarchical` beside its public names. Not for users."""
 
+from emjax.hierarchical._connectivity import count_components
 from emjax.hierarchical._tree import as_tree

@@ -57,7 +57,7 @@ class OPTICSFit(HasStatus):
 
 class _Steepness(NamedTuple):
     xi: Array
-    min_cluster_size: Array | None
+    min_cluster_size: Array
     corrects: Array | np.bool_
 
 
@@ -105,7 +105,8 @@ def fit(
             eps = max_eps if eps is None else eps
         elif eps is not None:
             raise ValueError("eps has no meaning with cluster_method='xi'. Leave one out.")
-    rule = _as_rule(xi, min_cluster_size, predecessor_correction, eps, limit)
+    least = count if min_cluster_size is None else min_cluster_size
+    rule = _as_rule(xi, least, predecessor_correction, eps, limit)
     listing, effort = Listing.of(count, rows.weight, rows.n), effort_for(rows, distance)
     result, valid = launch(_fit, effort, rows, distance, limit, rule, listing=listing)
     raise_unless(valid, rows)
@@ -138,7 +139,8 @@ def cut(
     check_fit(fit, OPTICSFit)
     if is_concrete(fit) and not succeeded(np.asarray(fit.status)):
         raise_invalid_model("fit")
-    rule = _as_rule(xi, min_cluster_size, predecessor_correction, eps, fit.max_eps)
+    least = fit.min_samples if min_cluster_size is None else min_cluster_size
+    rule = _as_rule(xi, least, predecessor_correction, eps, fit.max_eps)
     return launch(_labelled, effort_for_tree(len(fit.labels)), fit, rule)
 
 
@@ -149,7 +151,7 @@ def _as_radius(value: ArrayLike, name: str, dtype: DTypeLike) -> Array:
 
 
 def _as_rule(
-    xi: ArrayLike, least: ArrayLike | None, corrects: bool, eps: ArrayLike | None, limit: Array
+    xi: ArrayLike, least: ArrayLike, corrects: bool, eps: ArrayLike | None, limit: Array
 ) -> _Steepness | Array:
     if eps is not None:
         radius = _as_radius(eps, "eps", limit.dtype)
@@ -159,7 +161,7 @@ def _as_rule(
     steepness = as_amount(xi, "xi", limit.dtype)
     if is_concrete(steepness) and not 0 < steepness < 1:
         raise ValueError(f"xi must be between 0 and 1, but got {xi}.")
-    size = None if least is None else as_positive(least, "min_cluster_size", limit.dtype)
+    size = as_positive(least, "min_cluster_size", limit.dtype)
     return _Steepness(steepness, size, np.bool_(corrects))
 
 
@@ -188,7 +190,7 @@ def _labelled(fit: OPTICSFit, rule: _Steepness | Array) -> OPTICSFit:
     if isinstance(rule, _Steepness):
         sources = lookup(put(places, order, places), lookup(fit.predecessors, order))
         sources = jnp.where(rule.corrects, jnp.where(plot < jnp.inf, sources, -1), len(places))
-        least = fit.min_samples if rule.min_cluster_size is None else rule.min_cluster_size
+        least = rule.min_cluster_size
         hierarchy = valleys(plot, weights, sources, 1 - rule.xi, fit.min_samples, least)
         labels, valid = innermost(hierarchy), (rule.xi > 0) & (rule.xi < 1) & (least > 0)
     else:

@@ -10,16 +10,19 @@ try:
 except ImportError as error:
     raise ImportError("emjax.plot needs matplotlib: pip install 'emjax[plot]'.") from error
 
+from emjax.plot._density import condensed_tree, reachability
 from emjax.plot._diagnostics import convergence, dendrogram, selection, silhouettes
 from emjax.plot._mixtures import density, ellipses, responsibilities, steps
 from emjax.plot._partitions import clusters, voronoi
 
 __all__ = [
     "clusters",
+    "condensed_tree",
     "convergence",
     "dendrogram",
     "density",
     "ellipses",
+    "reachability",
     "responsibilities",
     "selection",
     "silhouettes",

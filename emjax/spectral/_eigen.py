@@ -6,21 +6,27 @@ eigenvalue 0, which is written down, not computed: a solver would return any mix
 
 import dataclasses
 import sys
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from emjax._base.control import fori_loop
 from emjax._base.linalg import matmul, orthonormal_columns, symmetric_eigen
 from emjax._base.records import quotient
 from emjax._base.rows import Rows, lookup
 from emjax._base.status import Status, set_status
 from emjax._engine.loop import Stopping, iterate
 from emjax._kernels.by_label import sum_by_label
-from emjax._kernels.pairs.graph import Graph, at_links, components_of, degrees_of, multiplier
+from emjax._kernels.pairs.graph import (
+    Graph,
+    at_links,
+    chebyshev,
+    components_of,
+    degrees_of,
+    multiplier,
+)
 from emjax._kernels.random.keys import normals, row_keys
 
 _LOG_GAIN = 8.0  # the most that one filter favours the lowest eigenvector; float32 keeps the rest
@@ -43,7 +49,7 @@ class _Laplacian:
     """L over its bound, so that its eigenvalues are from 0 to 1, and its null vectors, (n, k)."""
 
     graph: Graph
-    multiply: Callable[[Array], Array]
+    multiply: Partial
     diagonal: Array
     null: Array
 
@@ -75,7 +81,7 @@ def lowest_eigenpairs(
     scaled = dataclasses.replace(graph, values=entries)
     # An absent row is given the top eigenvalue.
     diagonal = jnp.where(weights > 0, diagonal / bound, 1)
-    laplacian = _Laplacian(scaled, jax.jit(multiplier(scaled)), diagonal, null)
+    laplacian = _Laplacian(scaled, multiplier(scaled), diagonal, null)
 
     if dense:
         values, vectors = _directly(laplacian, k)
@@ -157,11 +163,5 @@ def _filtered(laplacian: _Laplacian, vectors: Array, edge: Array) -> Array:
     """Apply the Chebyshev polynomial that is small on the eigenvalues from `edge` to 1."""
     edge = jnp.clip(edge, 64 * jnp.finfo(edge.dtype).eps, 0.9)
     degree = jnp.clip(_LOG_GAIN / (2 * jnp.arctanh(jnp.sqrt(edge))), 2, _MOST_DEGREE)
-    centered = dataclasses.replace(laplacian, diagonal=laplacian.diagonal - (1 + edge) / 2)
-
-    def two_more(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        older = 4 / (1 - edge) * centered.times(pair[1]) - pair[0]
-        return older, 4 / (1 - edge) * centered.times(older) - pair[1]
-
-    start = vectors, 2 / (1 - edge) * centered.times(vectors)
-    return fori_loop(jnp.int32(0), (degree // 2).astype(jnp.int32), two_more, start)[1]
+    diagonal, rounds = laplacian.diagonal - (1 + edge) / 2, (degree // 2).astype(jnp.int32)
+    return chebyshev(laplacian.multiply, diagonal, 2 / (1 - edge), rounds, vectors)

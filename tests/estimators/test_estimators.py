@@ -6,6 +6,7 @@ import pytest
 from sklearn import cluster, mixture
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import kneighbors_graph
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -27,6 +28,9 @@ SHUFFLED = {"check_sample_weight_equivalence_on_dense_data": "The random start f
         slow(estimators.GaussianMixture(2), SHUFFLED),
         slow(estimators.KMedoids(2, n_init=1), SHUFFLED),
         slow(estimators.DBSCAN(), {}),
+        slow(estimators.HDBSCAN(), {}),
+        slow(estimators.OPTICS(), {}),
+        slow(estimators.MeanShift(), {}),
         slow(estimators.SpectralClustering(2, n_init=1), {}),
     ],
     ids=lambda value: type(value).__name__,
@@ -45,6 +49,17 @@ def test_scikit_learns_own_checks(estimator, excused):
             "AgglomerativeClustering",
             {"n_clusters": None, "distance_threshold": 5},
             "children_ distances_",
+        ),
+        (
+            "OPTICS",
+            {"min_samples": 0.05},
+            "ordering_ predecessor_ core_distances_ cluster_hierarchy_",
+        ),
+        ("MeanShift", {}, "cluster_centers_ labels_ n_iter_"),
+        (
+            "AgglomerativeClustering",
+            {"connectivity": lambda x: kneighbors_graph(x, 45), "compute_distances": True},
+            "distances_ n_connected_components_",
         ),
         ("DBSCAN", {"metric": "minkowski", "metric_params": {"p": 3, "w": [2, 9]}}, "labels_"),
         ("DBSCAN", {"metric": "mahalanobis", "metric_params": {"VI": np.diag([1, 9])}}, "labels_"),
@@ -88,6 +103,21 @@ def test_attributes_are_scikit_learns(name, options, attributes):
     assert_same_partition(ours.fit_predict(X), theirs.fit_predict(X))
     for attribute in attributes.split():
         assert_close(getattr(ours, attribute), getattr(theirs, attribute), 1e-9)
+
+
+def test_hdbscan_has_scikit_learns_centres_cuts_and_labels_for_bad_rows():
+    x, options = X.copy(), {"min_samples": 2, "min_cluster_size": 15, "copy": True}
+    ours, theirs = (
+        own.HDBSCAN(store_centers="both", **options).fit(x) for own in (estimators, cluster)
+    )
+    for name in ("centroids_", "medoids_"):
+        assert_close(*(np.sort(getattr(own, name), 0) for own in (ours, theirs)), 1e-9)
+    assert_same_partition(ours.dbscan_clustering(0.25), theirs.dbscan_clustering(0.25))
+    x[3, 0], x[50, 1] = np.nan, np.inf
+    ours, theirs = (own.HDBSCAN(**options).fit(x) for own in (estimators, cluster))
+    assert_same_partition(ours.labels_, theirs.labels_)
+    assert ours.labels_[[3, 50]].tolist() == ours.dbscan_clustering(1)[[3, 50]].tolist() == [-3, -2]
+    np.testing.assert_allclose(ours.probabilities_, theirs.probabilities_)
 
 
 def test_a_grid_search_over_a_pipeline():

@@ -9,7 +9,7 @@ from scipy.stats import norm
 from sklearn.decomposition import PCA
 from sklearn.metrics import silhouette_score
 
-from emjax import gmm, mixture, plot
+from emjax import gmm, hdbscan, mixture, optics, plot
 from emjax.select import Selection
 from tests.helpers import IRIS, assert_close, cloud, squared_distances
 
@@ -35,6 +35,22 @@ def test_clusters_are_shown_along_the_principal_components_with_noise_in_grey(ax
     assert_close(np.abs(shown), np.abs(np.vstack([expected, expected[:2]])))
     assert np.ptp(ax.collections[0].get_facecolor()[0, :3]) == 0
     assert "92%" in ax.get_xlabel()
+
+
+def test_an_icicles_area_is_its_stability_and_chosen_ones_are_coloured(ax):
+    # The clusters part at 13. The first loses a row at 2 and ends at 1; the second ends at 4.
+    icicles = plot.condensed_tree(hdbscan.fit([0, 1, 3, 16, 20, 24, 50], 2), ax=ax).collections[0]
+    corners = [path.vertices.T for path in icicles.get_paths()]
+    areas = [abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in corners]
+    np.testing.assert_allclose(areas, [6 / 13 + 1 / 26, 2.5 - 3 / 13, 3 / 4 - 3 / 13], 1e-5)
+    assert [np.ptp(own[:3]) > 0 for own in icicles.get_facecolor()] == [False, True, True]
+
+
+def test_the_reachability_plot_has_each_row_once(ax):
+    fit = optics.fit(X, 4)
+    heights = sum(steps.get_data().values for steps in plot.reachability(fit, ax=ax).patches)
+    np.testing.assert_allclose(heights[1:], fit.reachability[fit.ordering][1:])
+    assert heights[0] == ax.get_ylim()[1]
 
 
 def test_each_cell_holds_the_rows_nearest_to_its_centre(ax):

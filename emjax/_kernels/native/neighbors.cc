@@ -124,8 +124,8 @@ void by_all_pairs(const Boxes<T>& boxes, const Nearest<T>& lists, const Pool& po
         });
   };
   for (Index apart = 0; apart < blocks; ++apart) {
-    const Chunks chunks(boxes.leaves - apart * block / kTile,
-                        kTile * row_cycles<float>(boxes.d, block) / 4);
+    const Index leaves = std::min(boxes.leaves, (blocks - apart) * block / kTile);
+    const Chunks chunks(leaves, kTile * row_cycles<float>(boxes.d, block) / 4);
     pool.for_each(chunks, [&](Index begin, Index end) {
       for (Index first = begin * kTile; first < end * kTile; first += kTile) {
         const Index start = (first / block + apart) * block;

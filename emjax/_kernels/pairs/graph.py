@@ -1,22 +1,22 @@
 """A graph of similarities, dense or sparse, and what can be asked of it."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from emjax._base.control import fori_loop
 from emjax._base.linalg import matmul
-from emjax._base.records import record
+from emjax._base.records import Size, record
 from emjax._base.rows import lookup
 from emjax._inputs.arguments import MAX_MEMORY, check_memory
 from emjax._kernels import native
 from emjax._kernels.by_label import range_sums, sorted_by_label, sum_by_label
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
-from emjax._kernels.pairs.union_find import NOWHERE, connect
+from emjax._kernels.pairs.union_find import NOWHERE, components, connect
 from emjax._kernels.queue import queue_of
 
 _MOST_UNROLLED, _CHUNK = 32, 4096
@@ -61,23 +61,21 @@ def at_links(graph: Graph, values: Array) -> Array:
     return values[None] if graph.neighbors is None else lookup(values, graph.neighbors)
 
 
-def multiplier(graph: Graph) -> Callable[[Array], Array]:
+def multiplier(graph: Graph) -> Partial:
     """A function that multiplies vectors, (n, p), by A.
 
     Gathering is much faster than scattering. Most neighbours are mutual, and their two entries are
     gathered as one; only the others are added up by their target.
     """
     if graph.neighbors is None:
-        return functools.partial(matmul, graph.values)
+        return Partial(matmul, graph.values)
     (n, m), neighbors, values = graph.values.shape, graph.neighbors, graph.values
     both, is_single = values, values > 0
     if m <= _MOST_UNROLLED:
         returned = lookup(neighbors, neighbors) == jnp.arange(n, dtype=jnp.int32)[:, None, None]
         both = values + jnp.where(returned, lookup(values, neighbors), 0).sum(2)
         is_single &= ~returned.any(2)
-    return functools.partial(
-        _multiply, both, neighbors, _single_links(values, neighbors, is_single)
-    )
+    return Partial(_multiply, both, neighbors, _single_links(values, neighbors, is_single))
 
 
 class _Links(NamedTuple):
@@ -134,6 +132,32 @@ def _multiply(
     return gathered + range_sums(terms_at, values.size, rest.bounds)
 
 
+def _native_chebyshev(
+    multiply: Partial, diagonal: Array, factor: Array, rounds: Array, vectors: Array
+) -> Array:
+    if len(multiply.args) == 1:  # a dense graph
+        return NotImplemented
+    values, neighbors, rest = multiply.args
+    given = vectors, diagonal, factor, rounds, values, neighbors, *rest[:4]
+    return native.call("chebyshev", [vectors], *given)[0]
+
+
+@with_native(_native_chebyshev)
+def chebyshev(
+    multiply: Partial, diagonal: Array, factor: Array, rounds: Array, vectors: Array
+) -> Array:
+    """T(factor · (diagonal - A)) times vectors, (n, p), for T of degree 2 · rounds + 1."""
+
+    def times(vectors: Array) -> Array:
+        return factor * (diagonal[:, None] * vectors - multiply(vectors))
+
+    def two_more(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        older = 2 * times(pair[1]) - pair[0]
+        return older, 2 * times(older) - pair[1]
+
+    return fori_loop(jnp.int32(0), rounds, two_more, (vectors, times(vectors)))[1]
+
+
 def lowest_linked(graph: Graph, values: Array, default: float) -> Array:
     """For each row, the least of `values`, (n,), among the rows that it is linked to."""
     linked = graph.values > 0
@@ -146,4 +170,9 @@ def lowest_linked(graph: Graph, values: Array, default: float) -> Array:
 def components_of(graph: Graph) -> Array:
     """The first row of each row's connected component, (n,)."""
     nodes = jnp.arange(len(graph.values), dtype=jnp.int32)
+    if graph.neighbors is not None:
+        ends = jnp.broadcast_arrays(
+            nodes[:, None], jnp.where(graph.values > 0, graph.neighbors, nodes[:, None])
+        )
+        return components(jnp.stack(ends, 2).reshape(-1, 2), Size(len(nodes)))
     return connect(nodes, nodes, lambda roots: lowest_linked(graph, roots, NOWHERE))[1]

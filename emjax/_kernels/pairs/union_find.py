@@ -6,7 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._base.control import while_loop
+from emjax._base.records import Size
 from emjax._base.rows import lookup, put
+from emjax._kernels import native
+from emjax._kernels.dispatch import with_native
 
 NOWHERE = 2**31 - 1
 
@@ -53,6 +56,23 @@ def connect(
     parents, roots = find(parents, nodes)
     start = (parents, roots, lowest_linked(roots))
     return while_loop(lambda carry: (carry[2] < carry[1]).any(), hook, start)[:2]
+
+
+def _native_components(edges: Array, n: Size) -> Array:
+    return native.call("components", [native.shaped(jnp.int32, n)], edges)[0]
+
+
+@with_native(_native_components)
+def components(edges: Array, n: Size) -> Array:
+    """The first of the n nodes that each is connected to, by `edges`, (count, 2)."""
+    nodes = jnp.arange(n, dtype=jnp.int32)
+
+    def lowest_linked(roots: Array) -> Array:
+        return (
+            jnp.full_like(roots, NOWHERE).at[edges].min(lookup(roots, edges[:, ::-1]), mode="drop")
+        )
+
+    return connect(nodes, nodes, lowest_linked)[1]
 
 
 def number_in_order(groups: Array, counted: Array, size: int) -> Array:

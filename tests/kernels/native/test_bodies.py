@@ -14,7 +14,7 @@ from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition, reassign
 from emjax._kernels.centers.sums import inertia_and_counts, own_distances, sum_offsets
 from emjax._kernels.cholesky import cholesky_and_inverse
-from emjax._kernels.pairs.graph import multiplier
+from emjax._kernels.pairs.graph import chebyshev, components_of, multiplier
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.neighbors import neighbors_of
 from emjax._kernels.pairs.space import space_of
@@ -226,6 +226,14 @@ def test_the_product_with_a_graph_is_the_dense_one(instructions, dtype, width):
     )
     found = by(instructions, lambda graph: multiplier(graph)(vectors), graph)
     assert_close(found, np.float64(graph.dense()) @ vectors, TOL[dtype])
+    settings = vectors[:, 0], np.asarray(0.1, dtype), np.int32(1)
+    found = by(instructions, lambda graph: chebyshev(multiplier(graph), *settings, vectors), graph)
+    matrix = settings[1] * (np.diag(settings[0]) - np.float64(graph.dense()))
+    assert_close(found, (4 * matrix @ matrix @ matrix - 3 * matrix) @ vectors, TOL[dtype])
+
+
+def test_connected_components():
+    assert_bodies_agree(0, components_of, spectral.graph(cloud(700, 5, 3), n_neighbors=1))
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])

@@ -1,0 +1,65 @@
+"""Agglomerative clustering."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClusterMixin
+from sklearn.utils.validation import check_memory
+
+from emjax import hierarchical
+from emjax._inputs.arguments import as_amount
+from emjax._inputs.arrays import Data
+from emjax._kernels.pairs.space import Distance
+from emjax.estimators._base import Estimator, as_scikit_learn
+from emjax.hierarchical.internal import count_components
+
+
+class AgglomerativeClustering(ClusterMixin, Estimator):
+    """`hierarchical.linkage` and `cut`, as `sklearn.cluster.AgglomerativeClustering`.
+
+    The whole tree and its `distances_` are always computed. Separate components of `connectivity`
+    merge last.
+
+    Examples:
+        >>> from emjax.estimators import AgglomerativeClustering
+        >>> AgglomerativeClustering(2).fit([[0], [1], [9]]).children_.tolist()
+        [[0, 1], [2, 3]]
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = 2,
+        *,
+        metric: Distance = "euclidean",
+        memory: Any = None,
+        connectivity: Data = None,
+        compute_full_tree: str | bool = "auto",
+        linkage: str = "ward",
+        distance_threshold: float | None = None,
+        compute_distances: bool = False,
+    ) -> None:
+        self.n_clusters, self.metric, self.linkage = n_clusters, metric, linkage
+        self.compute_full_tree, self.compute_distances = compute_full_tree, compute_distances
+        self.distance_threshold, self.memory = distance_threshold, memory
+        self.connectivity = connectivity
+
+    def fit(self, X: Data, y: Data = None) -> Self:
+        x = self._rows(X, fitting=True, least=2)
+        if (self.n_clusters is None) == (self.distance_threshold is None):
+            raise ValueError("Exactly one of n_clusters and distance_threshold must be None.")
+        if self.n_clusters is None and self.distance_threshold != np.inf:
+            as_amount(self.distance_threshold, "distance_threshold", float)
+        linkage = hierarchical.linkage
+        linkage = linkage if self.memory is None else check_memory(self.memory).cache(linkage)
+        graph = self.connectivity(x) if callable(self.connectivity) else self.connectivity
+        with as_scikit_learn(x.dtype):
+            tree = linkage(x, self.linkage, connectivity=graph, metric=self.metric)
+            if self.n_clusters is None:
+                k = 1 + int((tree[:, 2] >= self.distance_threshold).sum())
+            else:
+                k = self._count("n_clusters", x)
+            self.labels_ = np.array(hierarchical.cut(tree, k))
+        parts = 1 if graph is None else count_components(graph, len(x))
+        self.children_, self.distances_ = tree[:, :2].astype(np.intp), tree[:, 2]
+        self.n_clusters_, self.n_leaves_, self.n_connected_components_ = k, len(x), parts
+        return self
