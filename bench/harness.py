@@ -133,7 +133,8 @@ def _serve(connection: Connection) -> None:
             start = time.perf_counter()
             result = call()
             seconds = time.perf_counter() - start
-            connection.send((seconds, result, peak_bytes(), "jax" in sys.modules))
+            compiles = not {"jax", "numba"}.isdisjoint(sys.modules)
+            connection.send((seconds, result, peak_bytes(), compiles))
     except Exception as error:  # one library's failure is a result, not the end of the benchmark
         connection.send(f"{type(error).__name__}: {error}"[:80])
 

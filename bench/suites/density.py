@@ -110,8 +110,8 @@ def workloads(folder: Path | None) -> Iterator[Workload]:
         ("20000x16", partial(blobs, 20_000, 16, 3, 3)),
     ]
     for name, data in sets:
-        yield Workload(f"OPTICS {name}", data, runners(ordering, both), noise_share, "20x")
-        yield Workload(f"mean shift {name}", data, runners(peaks, both), cluster_count, "20x")
+        yield Workload(f"OPTICS {name}", data, runners(ordering, both), noise_share, "20x", 4)
+        yield Workload(f"mean shift {name}", data, runners(peaks, both), cluster_count, "20x", 4)
     yield Workload(
         "linkage ward on a grid 273280x3", strip, runners(segments, both), cluster_count, "1x"
     )

@@ -54,12 +54,14 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         graph = self.connectivity(x) if callable(self.connectivity) else self.connectivity
         with as_scikit_learn(x.dtype):
             tree = linkage(x, self.linkage, connectivity=graph, metric=self.metric)
+            parts = 1 if graph is None else count_components(graph, len(x))
             if self.n_clusters is None:
-                k = 1 + int((tree[:, 2] >= self.distance_threshold).sum())
+                # Components merge last, and often lower: that must not let a higher merge pass.
+                heights = tree[:, 2] if parts == 1 else np.maximum.accumulate(tree[:, 2])
+                k = 1 + int((heights >= self.distance_threshold).sum())
             else:
                 k = self._count("n_clusters", x)
             self.labels_ = np.array(hierarchical.cut(tree, k))
-        parts = 1 if graph is None else count_components(graph, len(x))
         self.children_, self.distances_ = tree[:, :2].astype(np.intp), tree[:, 2]
         self.n_clusters_, self.n_leaves_, self.n_connected_components_ = k, len(x), parts
         return self

@@ -68,7 +68,7 @@ def condense(merges: Dendrogram, weights: Array, cores: Array, least: Array) -> 
 
 
 def stabilities(tree: CondensedTree, weights: Array, in_logs: bool = False) -> Array:
-    """Σᵢ wᵢ (λᵢ - λ at birth) over each cluster's rows: λ is 1 / distance, or its logarithm."""
+    """Σᵢ wᵢ (λᵢ - λ at birth) over each cluster, to a factor: λ is 1 / distance, or its log."""
     distances = jnp.append(tree.row_exits, tree.births)
     owners, masses = jnp.append(tree.row_clusters, tree.parents), jnp.append(weights, tree.sizes)
     births = lookup(tree.births, owners)
@@ -80,7 +80,9 @@ def stabilities(tree: CondensedTree, weights: Array, in_logs: bool = False) -> A
         unit = jnp.where(jnp.isfinite(distances), distances, 0).max()
         unit = jnp.where(unit > 0, unit, 1)
         lives = unit / distances - unit / births
-    return sum_by_label(jnp.where(masses > 0, masses * lives, 0), owners, len(tree.parents))
+    return sum_by_label(
+        jnp.where(masses > 0, masses / weights.max() * lives, 0), owners, len(tree.parents)
+    )
 
 
 def ends(tree: CondensedTree, least: float) -> Array:

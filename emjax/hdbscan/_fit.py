@@ -182,7 +182,7 @@ def _fit(
     raised = jnp.where(alpha == 1, near.cores, metric.threshold(alpha * cores, space.scale))
     pairs, heights = spanning_tree(space, near._replace(cores=raised))
     merges, is_whole = dendrogram_of(Merges(pairs, space.distance(heights) / alpha), space.weights)
-    valid &= is_whole & jnp.isfinite(cores).all() & (alpha > 0)
+    valid &= is_whole & jnp.isfinite(cores).all() & jnp.isfinite(merges.masses[-1]) & (alpha > 0)
     status = set_status(jnp.int32(Status.CONVERGED.value), ~valid, Status.INVALID_INPUT)
     noise, zeros = jnp.full(rows.n, -1, jnp.int32), jnp.zeros_like(cores)
     kept = kept_rows(rows, metric), space.weights

@@ -45,8 +45,9 @@ def predict_proba(
     """How far each of the rows x, (m, d), belongs to each cluster: (m, n_clusters).
 
     With rₖ the least max(c, cⱼ, distance) over the rows j of cluster k, the shares follow 1 / rₖ².
-    They add up to min(1, deathₖ / rₖ) for the nearest cluster, as `fit.probabilities` do, so what
-    is missing from 1 is noise. If the model is traced, pass `n_clusters`, or any more than it has.
+    They add up to min(1, deathₖ / rₖ) for the nearest cluster, which in a cluster is the measure of
+    `fit.probabilities`. Outside, it fades with the distance; `assign` says which rows are noise.
+    If the model is traced, pass `n_clusters`, or any more than it has.
 
     Examples:
         >>> from emjax import hdbscan

@@ -78,7 +78,8 @@ def fit(
     """Visit next the row j with the least reachability, minᵢ max(cᵢ, distance(xᵢ, xⱼ)).
 
     The minimum is over the rows visited so far, and cᵢ is the core distance. A tie goes to the
-    first row, so the order and the labels are scikit-learn's. Memory is O(n·(d + min_samples)).
+    first row. The order and the labels are scikit-learn's, unless rounding decides between equal
+    distances, as on a decimal grid. Memory is O(n·(d + min_samples)).
 
     Args:
         x: Rows, (n, d), or distances, (n, n).
@@ -98,7 +99,10 @@ def fit(
         ([0, 1, 0, 1, 0, 1], [inf, 1.0, 1.0, 8.0, 1.0, 1.0])
     """
     rows, distance = as_metric_rows(x, sample_weight, metric, p)
-    count, limit = as_count(min_samples, "min_samples"), _as_radius(max_eps, "max_eps", rows.dtype)
+    count, limit = (
+        as_count(min_samples, "min_samples", 2),
+        _as_radius(max_eps, "max_eps", rows.dtype),
+    )
     check_min_samples(count, rows)
     if cluster_method is not None:
         if as_option(cluster_method, "cluster_method", ("xi", "dbscan")) == "dbscan":
@@ -126,7 +130,7 @@ def cut(
     Args:
         fit: The result of `fit`.
         xi: A valley's sides are steep: from one row to the next, lower ≤ (1 - xi) · higher.
-        min_cluster_size: Its least weight; by default `min_samples`.
+        min_cluster_size: Its least weight, or up to 1, its share of all. By default `min_samples`.
         predecessor_correction: Whether to drop rows at its end that were reached from outside it
             (Schubert and Gertz, 2018).
         eps: Cut at this distance instead. The core rows then have DBSCAN's clusters.
@@ -191,8 +195,12 @@ def _labelled(fit: OPTICSFit, rule: _Steepness | Array) -> OPTICSFit:
         sources = lookup(put(places, order, places), lookup(fit.predecessors, order))
         sources = jnp.where(rule.corrects, jnp.where(plot < jnp.inf, sources, -1), len(places))
         least = rule.min_cluster_size
+        least = jnp.where(least <= 1, jnp.maximum(2, jnp.floor(least * weights.sum())), least)
         hierarchy = valleys(plot, weights, sources, 1 - rule.xi, fit.min_samples, least)
-        labels, valid = innermost(hierarchy), (rule.xi > 0) & (rule.xi < 1) & (least > 0)
+        labels, valid = (
+            innermost(hierarchy),
+            (rule.xi > 0) & (rule.xi < 1) & (rule.min_cluster_size > 0),
+        )
     else:
         eps = jnp.minimum(rule, jnp.finfo(plot.dtype).max)
         is_far, is_core = plot > eps, lookup(fit.core_distances, order) <= eps

@@ -120,6 +120,13 @@ def test_hdbscan_has_scikit_learns_centres_cuts_and_labels_for_bad_rows():
     np.testing.assert_allclose(ours.probabilities_, theirs.probabilities_)
 
 
+@pytest.mark.filterwarnings("ignore:The connectivity graph")
+def test_a_low_bridge_between_components_lets_no_merge_pass_the_threshold():
+    x, graph = np.c_[[0, 10, 20, 21, 31, 41]], np.diag([1, 1, 0, 1, 1], 1)
+    model = estimators.AgglomerativeClustering(None, distance_threshold=5, connectivity=graph)
+    assert (model.fit(x).n_clusters_, model.n_connected_components_) == (6, 2)
+
+
 def test_a_grid_search_over_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), estimators.KMedoids(n_init=1, random_state=0))
     search = GridSearchCV(pipeline, {"kmedoids__n_clusters": [1, 3]}, cv=3, error_score="raise")

@@ -140,6 +140,12 @@ def test_units_do_not_matter(unit):
     assert_close(*[(fit.labels, fit.probabilities, fit.outlier_scores) for fit in (plain, scaled)])
 
 
+def test_huge_weights_do_not_overflow_the_stabilities():
+    x = np.float32(patchy())
+    fits = [hdbscan.fit(x, 15 * unit, 1, sample_weight=np.full(N, unit)) for unit in (1, 2.0**119)]
+    np.testing.assert_array_equal(*(fit.labels for fit in fits))
+
+
 def test_outlier_scores_by_hand():
     # The rows leave at 1, 1, 2 | 4, 4, 4 | 26. The densest part of all ends at 1.
     fit = hdbscan.fit([0, 1, 3, 16, 20, 24, 50], 2)

@@ -16,7 +16,13 @@ def patchy(seed):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"max_eps": 0.9}, {"metric": "cityblock"}, {"cluster_method": "dbscan", "eps": 1}],
+    [
+        {},
+        {"min_cluster_size": 0.125},
+        {"max_eps": 0.9},
+        {"metric": "cityblock"},
+        {"cluster_method": "dbscan", "eps": 1},
+    ],
     ids=str,
 )
 def test_it_is_scikit_learns(options, x64):

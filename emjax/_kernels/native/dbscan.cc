@@ -39,12 +39,12 @@ void connect(const Boxes<T>& cores, T radius, Forest& forest, const Pool& pool) 
     while (i < cores.count_in(leaf) && forest.find(first + i) == root) ++i;
     return i == cores.count_in(leaf);
   };
-  const auto is_united = [&](const Node& node) {
+  const std::function<bool(const Node&)> is_united = [&](const Node& node) {
     if (united[node.number]) return true;
     const bool found =
         node.is_leaf() ? leaf_is_united(node.first)
-                       : united[node.left().number] && united[node.right().number] &&
-                             forest.find(node.first * kTile) == forest.find(node.middle() * kTile);
+                       : forest.find(node.first * kTile) == forest.find(node.middle() * kTile) &&
+                             is_united(node.left()) && is_united(node.right());
     if (found) united[node.number] = true;
     return found;
   };
@@ -60,7 +60,10 @@ void connect(const Boxes<T>& cores, T radius, Forest& forest, const Pool& pool) 
           whole && is_united(node) && forest.find(node.first * kTile) == forest.find(first);
       return adds_nothing ? 0U : kAllLanes;
     };
-    probe.search(cores, wanted, kEvery, [&](Index place, unsigned lanes, const T* /*squares*/) {
+    const auto cares = [&](Index place) {
+      return whole && forest.find(place) == forest.find(first) ? 0U : kAllLanes;
+    };
+    probe.search(cores, wanted, cares, [&](Index place, unsigned lanes, const T* /*squares*/) {
       Index root = forest.find(place);
       for_each_bit(lanes, [&](int i) {
         if (roots[i] != root) roots[i] = root = forest.join(first + i, root);

@@ -1,15 +1,19 @@
 // For each of the first q rows, its m nearest others that are present; a tie goes to the first.
 #include <atomic>
 #include <mutex>
+#include <tuple>
 
 #include "probe.h"
 
 namespace emjax {
 namespace {
 
-// The neighbours of each row so far, in order.
+// The neighbours of each row so far, with the farthest last. A short list is in order. A long one
+// is a heap from its end, until `sort`.
 template <class T>
 struct Nearest {
+  static constexpr Index kShort = 48;
+
   T* squares;
   Label* rows;
   Index m;
@@ -25,13 +29,34 @@ struct Nearest {
     const auto precedes = [&](Index at) {
       return square < squares[at] || (square == squares[at] && row < rows[at]);
     };
-    if (row != own && precedes(last)) {
-      Index at = last;
-      for (; at > first && precedes(at - 1); --at)
-        squares[at] = squares[at - 1], rows[at] = rows[at - 1];
-      squares[at] = square, rows[at] = row;
+    if (row == own || !precedes(last)) return squares[last];
+    Index at = last;
+    for (Index next = 0;
+         (next = m <= kShort ? at - 1 : greater_child(at, first)) >= first && precedes(next);
+         at = next) {
+      squares[at] = squares[next], rows[at] = rows[next];
     }
+    squares[at] = square, rows[at] = row;
     return squares[last];
+  }
+
+  void sort(Index count, const Pool& pool) const {
+    if (m <= kShort) return;
+    pool.for_each(Chunks(count, 100.0 * m), [&](Index begin, Index end) {
+      std::vector<std::pair<T, Label>> list(m);
+      for (Index first = begin * m; first < end * m; first += m) {
+        for (Index j = 0; j < m; ++j) list[j] = {squares[first + j], rows[first + j]};
+        std::sort(list.begin(), list.end());
+        for (Index j = 0; j < m; ++j) std::tie(squares[first + j], rows[first + j]) = list[j];
+      }
+    });
+  }
+
+  Index greater_child(Index at, Index first) const {
+    const Index child = 2 * at - (first + m);
+    if (child <= first) return child;
+    const T own = squares[child], other = squares[child - 1];
+    return child - static_cast<Index>(other == own ? rows[child - 1] > rows[child] : other > own);
   }
 };
 
@@ -84,6 +109,7 @@ void by_all_pairs(const Boxes<T>& boxes, const Nearest<T>& lists, const Pool& po
   const Index block = round_up(std::clamp<Index>(98304 / boxes.d, 128, 1024), kTile);
   const Index blocks = ceil_div(boxes.size, block);
   std::vector<RoughTile> tiles;
+  tiles.reserve(boxes.leaves);
   for (Index leaf = 0; leaf < boxes.leaves; ++leaf) tiles.emplace_back(boxes.d);
   std::vector<std::mutex> locks(boxes.leaves);
   std::vector<std::atomic<float>> reach(boxes.leaves * kTile);  // squared, and rounded up
@@ -154,6 +180,7 @@ void neighbors(Call& call) {
     }
     const auto is_left = [&](Index i) { return i < q && (q < n || !(space.weights[i] > 0)); };
     by_boxes(Boxes<T>(space, space.rows_where(is_left), pool), present, lists, pool);
+    lists.sort(q, pool);
   });
 }
 

@@ -42,7 +42,10 @@ class Walk {
 
   // Takes a place out, and lowers the reach of those that it brings nearer.
   void leave(Index place, T core) {
-    reach_[place] = -1, from_ = place, core_ = core;
+    // A copy of the last row has nothing new to offer.
+    const T* point = boxes_.point(place);
+    const bool is_copy = core >= last_core_ && std::equal(point, point + d_, boxes_.point(from_));
+    reach_[place] = -1, from_ = place, last_core_ = core, core_ = is_copy ? kInfinity<T> : core;
     update(boxes_.root());
   }
 
@@ -141,7 +144,7 @@ class Walk {
 
   const Boxes<T>& boxes_;
   Index d_, from_ = 0;
-  T limit_, tie_, core_ = 0;
+  T limit_, tie_, core_ = 0, last_core_ = kInfinity<T>;
   Buffer<T> tiles_;
   std::vector<T> reach_;  // -1 once a place is left
   std::vector<Summary> nodes_;

@@ -14,7 +14,7 @@ class Probe {
  public:
   using Node = typename Boxes<T>::Node;
 
-  static constexpr Index kRun = 8 * kGroup;  // the most places that are measured at a time
+  static constexpr Index kRun = Index{8} * kGroup;  // the most places that are measured at a time
 
   explicit Probe(Index d) : d_(d), tile_(d, kTile), rough_(d) {}
 
@@ -48,7 +48,8 @@ class Probe {
       if (within(least_) == 0) return;
       for (Index j = 0; j < count; ++j) {
         unsigned lanes = within(squares[j]);
-        if (lanes == 0 || (lanes &= cares(first + j)) == 0) continue;
+        if (lanes == 0) continue;
+        lanes &= cares(first + j);
         if (boxes.screen) lanes = settle(boxes.point(first + j), lanes, squares[j]);
         if (lanes != 0) visit(first + j, lanes, squares[j]);
       }
@@ -97,7 +98,8 @@ class Probe {
     for (int turn = 0; turn < 2; ++turn) {
       const int side = totals[1] < totals[0] ? 1 - turn : turn;
       unsigned lanes = within(gaps[side]);
-      if (lanes == 0 || (lanes &= wanted(children[side])) == 0) continue;
+      if (lanes != 0) lanes &= wanted(children[side]);
+      if (lanes == 0) continue;
       if (is_worth_dividing(children[side], gaps[side], lanes)) {
         descend(boxes, children[side], wanted, visit);
       } else {

@@ -256,9 +256,11 @@ template <class T>
 std::vector<Edge<T>> tree_edges(const Space<T>& space, const Lists<T>& lists, const Pool& pool) {
   // A copy of an earlier row is joined to that, and has no other use.
   const auto original = [&](Index i) -> Label {
+    // NOLINTBEGIN(clang-analyzer-core.NullDereference): no input is optional
     const Label other = lists.rows[i * lists.m];
     const bool is_copy = lists.squares[i * lists.m] == 0 && other >= 0 && other < i;
     return is_copy && lists.cores[other] == lists.cores[i] ? other : -1;
+    // NOLINTEND(clang-analyzer-core.NullDereference)
   };
   const auto is_distinct = [&](Index i) { return space.weights[i] > 0 && original(i) < 0; };
   Boxes<T> boxes(space, space.rows_where(is_distinct), pool);

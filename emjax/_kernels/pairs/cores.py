@@ -16,7 +16,7 @@ from emjax._kernels.pairs.neighbors import neighbors_of
 from emjax._kernels.pairs.space import MetricSpace
 from emjax._kernels.queue import queue_of
 
-_MOST_LISTED = 256  # beyond `min_samples`, for the sake of light rows
+_MOST_LISTED = 2**26  # neighbours of all rows together, for the sake of light ones
 
 
 class Listing(NamedTuple):
@@ -41,8 +41,8 @@ class Listing(NamedTuple):
             present = np.asarray(weight)[np.asarray(weight) > 0]
             if is_light := bool((present < 1).any()):
                 # A power of two, so that other weights seldom compile again.
-                wanted = 2 * min_samples / np.minimum(present, 1).mean(dtype=float)
-                length += min(_MOST_LISTED, 2 ** math.ceil(math.log2(wanted)))
+                wanted = 1.5 * min_samples / np.minimum(present, 1).mean(dtype=float)
+                length += min(max(64, _MOST_LISTED // n), 2 ** math.ceil(math.log2(wanted)))
         return cls(min_samples, max(1, min(length, n - 1)), weight is None, is_light)
 
 

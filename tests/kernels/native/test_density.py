@@ -58,6 +58,15 @@ def test_neighbours_and_the_spanning_tree_are_exact(case):
         np.testing.assert_allclose(found, heights, rtol=2e-6)
 
 
+@pytest.mark.parametrize(("d", "m"), [(2, 49), (2, 130), (30, 64)])
+def test_long_lists_of_neighbours_are_in_order_through_ties(d, m):
+    x = table("grid", 1601, d, "float32")
+    expected = np.argsort(squared_distances(x, x) + np.diag(np.full(1601, np.inf)), kind="stable")
+    for instructions in SETS:
+        found = by(instructions, lambda x: pairwise.nearest_neighbors(x, m)[1], x)
+        np.testing.assert_array_equal(found, expected[:, :m])
+
+
 @pytest.mark.parametrize(("d", "dtype"), [(2, "float32"), (29, "float64")])
 def test_the_bodies_agree_through_ties_and_absent_rows(d, dtype):
     x, weight = table("grid", 611, d, dtype), (np.arange(611) % 4).astype(dtype)
