@@ -49,6 +49,7 @@ from emjax.mixture.internal import (
     Optimizer,
     Structure,
     VariationalFit,
+    check_parameters,
     check_weights,
     condition,
     fit_variational,
@@ -100,8 +101,10 @@ def fit(
     k: int,
     *,
     covariance: str | None = None,
-    init: Init = "kmeans",
+    init: Init = "auto",
     n_init: int | None = None,
+    algorithm: str = "em",
+    noise: bool = False,
     sample_weight: Data = None,
     max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-5,
@@ -123,14 +126,20 @@ def fit(
         key: A JAX random key.
         x: Rows, (n, d); a vector is one feature.
         k: The number of components.
-        covariance: "full", "tied", "diag" or "spherical". The default is "full", or the type of
-            a mixture given as `init`.
-        init: "kmeans" (a k-means fit), a seeding of `kmeans.fit` such as "k-means++" or "random",
-            centres of shape (k, d), a k-means model, a mixture, or a function `init(key, x, k)`
-            that returns centres or a model. From centres, each component starts as the Gaussian
-            of the rows nearest to its centre; if one has none, k-means runs first.
+        covariance: "full", "tied", "diag", "spherical", or one of mclust's 14 models, such as
+            "VEV". The default is "full", or the type of a mixture given as `init`.
+        init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges three times as many
+            clusters down to k; a seeding of `kmeans.fit` such as "k-means++" or "random"; centres
+            of shape (k, d); a k-means model; a mixture; or a function `init(key, x, k)` that
+            returns centres or a model. From centres, each component starts as the Gaussian of the
+            rows nearest to its centre; if one has none, k-means runs first.
         n_init: How many restarts to run. None takes 10 for small problems, falling to 1 for
             large ones. Given centres or a model are run once.
+        algorithm: "em", or "split-merge", which then splits and merges components for as long as
+            that raises the objective. It finds far better optima. One update is one such trial,
+            and the default is a single start.
+        noise: Add a uniform component over the box of the rows, which takes the outliers. Their
+            label is -1, and its weight and responsibility come last.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
         max_iter: The most updates in a restart.
         tol: Stop when the mean log-likelihood of a row changes by less than this.
@@ -168,12 +177,13 @@ def init(
     k: int,
     *,
     covariance: str | None = None,
-    init: Init = "kmeans",
+    init: Init = "auto",
     sample_weight: Data = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
     missing: str = "raise",
     labels: Data = None,
+    noise: bool = False,
 ) -> Mixture:
     """The model that `fit` starts from with the same key and `n_init=1`.
 
@@ -231,7 +241,7 @@ def from_parameters(
         weights: (k,), not negative, adding up to 1.
         means: (k, d).
         covariances: (k, d, d) if full, (d, d) if tied, (k, d) if diag, (k,) if spherical.
-        covariance: Which of those four.
+        covariance: Which of those four, or a model of mclust's, as in `GaussianComponents`.
 
     Raises:
         ValueError: For wrong shapes, and for concrete values that make no distribution.
@@ -258,6 +268,8 @@ def from_parameters(
     given = {name: as_type(value, dtype) for name, value in given.items()}
     if is_concrete(given):
         _check_distribution(structure, jax.device_get(given))
+        if structure.sharing is not None:
+            check_parameters(GaussianComponents(given["means"], given["covariances"]), family)
     weights, means, covariances = map(jnp.array, given.values())
     return Mixture(weights, GaussianComponents(means, covariances), family)
 

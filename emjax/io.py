@@ -219,6 +219,8 @@ class _Builder:
 
     def _record(self, kind: Any, fields: dict[str, Any], attributes: dict[str, Any]) -> Any:
         values = {name: self.build(item) for name, item in fields.items()}
+        if kind is mixture.Mixture:
+            values.setdefault("noise", None)  # from format 3 on
         names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
         if set(names) != set(values):
             raise ValueError(f"its {kind.__name__} has the fields {list(values)}, not {names}.")

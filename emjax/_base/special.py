@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma, gammaln
 
+from emjax._base.control import fori_loop
+
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
 
 _SERIES_FROM = 16
@@ -22,6 +24,23 @@ def log_minus_digamma(a: Array) -> Array:
     """log a - ψ(a), which is near 1 / 2a."""
     series = _polynomial(a**-2, 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132) / a**2
     return jnp.where(a < _SERIES_FROM, jnp.log(a) - digamma(a), 0.5 / a + series)
+
+
+def gamma_shape(spread: Array, least: float, most: float) -> Array:
+    """The a for which log a - ψ(a) = `spread`. That is near 1 / 2a, so rescaling converges."""
+
+    def improve(_: Array, a: Array) -> Array:
+        return jnp.clip(a * log_minus_digamma(a) / spread, least, most)
+
+    return fori_loop(0, 16, improve, jnp.clip(0.5 / spread, least, most))
+
+
+def minus_log1p(excess: Array, log: Array) -> Array:
+    """e - log(1 + e), given that `log`; by a series where the two nearly cancel."""
+    is_small = jnp.abs(excess) < 0.2
+    half = jnp.where(is_small, excess / (2 + excess), 0)  # log(1 + e) is 2 atanh of this
+    odd_terms = _polynomial(half**2, *(2 / power for power in range(3, 17, 2))) * half**3
+    return jnp.where(is_small, excess * half - odd_terms, excess - log)
 
 
 def log_gamma_ratio(a: Array, h: Array) -> Array:

@@ -74,34 +74,46 @@ class Normals:
         ratios = diagonal(whiteners) / diagonal(self.whiteners)
         return Normals(self.means, whiteners, self.log_norms + jnp.log(ratios).sum(1), precision)
 
+    def serves(self, rows: Rows, weights: Array) -> bool:
+        """Whether the two native passes can take these rows."""
+        return not rows.gaps or (self.dense and len(weights) == len(self.means))
+
     def native_statistics(
         self, log_weights: Array, rows: Rows, known: Array | None, hard: bool
     ) -> tuple[Array, Scatter, Array]:
-        """A whole E-step in one native pass: the counts, the moments and the objective."""
-        shapes = self.log_norms.shape, self.means.shape, self.second_shape
+        """A whole E-step in one native pass: the counts, the moments and the objective.
+
+        One more of the `log_weights` than there are normals is the log-joint of uniform noise.
+        """
+        doubt = self.second_shape if rows.gaps else (0, 0, 0)
+        shapes = self.log_norms.shape, self.means.shape, self.second_shape, doubt
         totals, _, counts, *moments = self._expect(log_weights, rows, known, hard, 0, shapes)
-        return counts, Scatter.whole(*moments), totals[1]
+        if len(log_weights) > len(counts):
+            counts = jnp.append(counts, totals[3])
+        return counts, Scatter(*moments) if rows.gaps else Scatter.whole(*moments[:2]), totals[1]
 
     def native_labels(
         self, log_weights: Array, rows: Rows, known: Array | None, hard: bool
     ) -> tuple[Array, Array]:
         """The log-likelihood, the objective and the total weight, (3,); and the labels."""
-        shapes = (0,), (0, 0), (0,) * self.whiteners.ndim
+        shapes = (0,), (0, 0), (0,) * self.whiteners.ndim, (0, 0, 0)
         totals, labels, *_ = self._expect(log_weights, rows, known, hard, rows.n, shapes)
-        return totals, labels
+        return totals[:3], labels
 
     def _expect(
         self, log_weights: Array, rows: Rows, known: Array | None, hard: bool, n: int, shapes: Any
     ) -> Any:
-        results = [native.shaped(rows.dtype, 3), native.shaped(np.int32, n)]
+        k, results = len(self.means), [native.shaped(rows.dtype, 4), native.shaped(np.int32, n)]
         return native.call(
             "expect",
             results + [native.shaped(rows.dtype, *shape) for shape in shapes],
             *native.operands(rows),
             *self._operands(),
-            self.log_norms + log_weights,
+            self.log_norms + log_weights[:k],
             native.optional(known, np.int32),
             np.int32(hard),
+            np.int32(rows.gaps),
+            native.optional(log_weights[k:] if len(log_weights) > k else None, rows.dtype),
         )
 
     def _operands(self) -> tuple[Any, ...]:

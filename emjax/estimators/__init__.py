@@ -11,22 +11,27 @@ except ImportError as error:
     ) from error
 
 from emjax.estimators._agglomerative import AgglomerativeClustering
+from emjax.estimators._bayesian import BayesianGaussianMixture
 from emjax.estimators._convert import from_sklearn, to_sklearn
 from emjax.estimators._density import DBSCAN, HDBSCAN, OPTICS
 from emjax.estimators._mean_shift import MeanShift
 from emjax.estimators._mixture import GaussianMixture
 from emjax.estimators._partitions import KMeans, KMedoids
 from emjax.estimators._spectral import SpectralClustering
+from emjax.estimators._variants import BisectingKMeans, MiniBatchKMeans
 
 __all__ = [
     "DBSCAN",
     "HDBSCAN",
     "OPTICS",
     "AgglomerativeClustering",
+    "BayesianGaussianMixture",
+    "BisectingKMeans",
     "GaussianMixture",
     "KMeans",
     "KMedoids",
     "MeanShift",
+    "MiniBatchKMeans",
     "SpectralClustering",
     "from_sklearn",
     "to_sklearn",

@@ -65,9 +65,9 @@ class Estimator(BaseEstimator):
     def _key(self) -> Array:
         return next(self._keys())
 
-    def _keys(self) -> Iterator[Array]:
+    def _keys(self, random: np.random.RandomState | None = None) -> Iterator[Array]:
         """Each is `jax.random.key(seed)`, which would compile."""
-        random = check_random_state(self.random_state)
+        random = random or check_random_state(self.random_state)
         while True:
             yield key_of(np.array([0, random.randint(2**31 - 1)], np.uint32))
 

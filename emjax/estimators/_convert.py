@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from emjax import kmeans, mixture
 from emjax._base.status import PrecisionWarning, warn
 from emjax._inputs.arrays import Data
-from emjax.mixture.internal import STRUCTURES, Dense
+from emjax.mixture.internal import STRUCTURES, Dense, plain_type, refuse_noise
 
 
 def from_sklearn(estimator: BaseEstimator) -> kmeans.KMeans | mixture.Mixture:
@@ -81,8 +81,11 @@ def to_sklearn(model: Any, *, dtype: DTypeLike = np.float64) -> BaseEstimator:
         estimator.labels_ = np.array(getattr(fit, "labels", np.zeros(0, np.int32)))
         estimator.inertia_ = float(getattr(fit, "inertia", np.nan))
     elif isinstance(getattr(model, "family", None), mixture.Gaussian) and model.weights.ndim == 1:
+        refuse_noise(model, "to_sklearn")
         k = len(model.weights)
-        estimator = their_mixture.GaussianMixture(k, covariance_type=model.family.covariance)
+        estimator = their_mixture.GaussianMixture(
+            k, covariance_type=plain_type(model.family.covariance)
+        )
         set_mixture(estimator, model)
         estimator.n_features_in_ = model.components.means.shape[1]
         estimator.converged_ = bool(getattr(fit, "converged", True))

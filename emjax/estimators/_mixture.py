@@ -18,7 +18,7 @@ from emjax.estimators._base import Estimator, Seed, as_scikit_learn, as_weights
 from emjax.estimators._convert import inverted, mixture_of, set_mixture
 from emjax.mixture import Mixture, MixtureFit
 
-_STARTS = {
+STARTS = {
     "kmeans": "kmeans",
     "k-means++": "k-means++",
     "random": "random-partition",
@@ -26,7 +26,38 @@ _STARTS = {
 }
 
 
-class GaussianMixture(DensityMixin, Estimator):
+class MixtureEstimator(DensityMixin, Estimator):
+    weights_: np.ndarray
+    means_: np.ndarray
+    lower_bounds_: list[float]
+
+    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+        self.fit_predict(X, sample_weight=sample_weight)
+        return self
+
+    def predict(self, X: Data) -> np.ndarray:
+        return self._ask(gmm.predict, X)
+
+    def predict_proba(self, X: Data) -> np.ndarray:
+        return self._ask(gmm.predict_proba, X)
+
+    def score_samples(self, X: Data) -> np.ndarray:
+        return self._ask(gmm.log_prob, X)
+
+    def score(self, X: Data, y: Data = None) -> float:
+        return float(self.score_samples(X).mean(dtype=np.float64))
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        check_is_fitted(self)
+        with as_scikit_learn(self.means_.dtype):
+            return jax.tree.map(np.array, gmm.sample(self._key(), mixture_of(self), n_samples))
+
+    def _ask(self, query: Callable[..., Array], x: Data) -> np.ndarray:
+        x = self._rows(x, fitting=False)
+        return self._call(partial(query, mixture_of(self, x.dtype)), x)
+
+
+class GaussianMixture(MixtureEstimator):
     """`gmm.fit`, with the arguments and attributes of `sklearn.mixture.GaussianMixture`.
 
     `fit` also takes `sample_weight`, and `reg_covar=None` is emjax's floor.
@@ -36,10 +67,6 @@ class GaussianMixture(DensityMixin, Estimator):
         >>> GaussianMixture(1).fit([[0], [1], [8], [9]]).means_.tolist()
         [[4.5]]
     """
-
-    weights_: np.ndarray
-    means_: np.ndarray
-    lower_bounds_: list[float]
 
     def __init__(
         self,
@@ -65,10 +92,6 @@ class GaussianMixture(DensityMixin, Estimator):
         self.precisions_init, self.random_state = precisions_init, random_state
         self.warm_start, self.verbose, self.verbose_interval = warm_start, verbose, verbose_interval
 
-    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
-        self.fit_predict(X, sample_weight=sample_weight)
-        return self
-
     def fit_predict(self, X: Data, y: Data = None, sample_weight: Data = None) -> np.ndarray:
         x = self._rows(X, fitting=True, least=2)
         k, weight = self._count("n_components", x), as_weights(sample_weight, x)
@@ -82,28 +105,11 @@ class GaussianMixture(DensityMixin, Estimator):
         self.lower_bounds_ = (fit.history[: self.n_iter_] / total).tolist()
         return fit.labels
 
-    def predict(self, X: Data) -> np.ndarray:
-        return self._ask(gmm.predict, X)
-
-    def predict_proba(self, X: Data) -> np.ndarray:
-        return self._ask(gmm.predict_proba, X)
-
-    def score_samples(self, X: Data) -> np.ndarray:
-        return self._ask(gmm.log_prob, X)
-
-    def score(self, X: Data, y: Data = None) -> float:
-        return float(self.score_samples(X).mean(dtype=np.float64))
-
     def bic(self, X: Data) -> float:
         return float(self._ask(gmm.bic, X))
 
     def aic(self, X: Data) -> float:
         return float(self._ask(gmm.aic, X))
-
-    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        check_is_fitted(self)
-        with as_scikit_learn(self.means_.dtype):
-            return jax.tree.map(np.array, gmm.sample(self._key(), mixture_of(self), n_samples))
 
     def _has_settled(self, x: np.ndarray, weight: np.ndarray | None, total: float) -> bool:
         """Whether the last update of the fit before a warm start gained less than `tol`."""
@@ -113,7 +119,7 @@ class GaussianMixture(DensityMixin, Estimator):
         return bool(abs(now / total - self.lower_bounds_[-1]) < as_amount(self.tol, "tol", float))
 
     def _fit(self, x: np.ndarray, k: int, max_iter: int, sample_weight: Data) -> MixtureFit:
-        init = _STARTS[as_option(self.init_params, "init_params", _STARTS)]
+        init = STARTS[as_option(self.init_params, "init_params", STARTS)]
         kind, precisions = self.covariance_type, self.precisions_init
         spreads = None if precisions is None else inverted(precisions, kind)
         given = [self.weights_init, self.means_init, spreads]
@@ -138,7 +144,3 @@ class GaussianMixture(DensityMixin, Estimator):
             return fit_from(self._key(), init)
         keys = islice(self._keys(), 1 if known == 3 else as_count(self.n_init, "n_init"))
         return max((fit_from(key, completed(key)) for key in keys), key=lambda fit: fit.objective)
-
-    def _ask(self, query: Callable[..., Array], x: Data) -> np.ndarray:
-        x = self._rows(x, fitting=False)
-        return self._call(partial(query, mixture_of(self, x.dtype)), x)

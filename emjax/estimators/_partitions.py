@@ -79,22 +79,31 @@ class KMeans(_Centered):
 
     def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
         x = self._rows(X, fitting=True)
-        k = self._count("n_clusters", x)
-        algorithm = "lloyd" if self.algorithm == "elkan" else self.algorithm
-        options = self._limits()
-        options |= {"algorithm": algorithm, "tol": self.tol, "progress": bool(self.verbose)}
-        fits = (
-            self._call(partial(kmeans.fit, key, k=k, init=init, **options), x, sample_weight)
-            for init, key in zip(self._starts(x, k), self._keys(), strict=False)
-        )
-        fit = min(fits, key=lambda fit: fit.inertia)
-        self.cluster_centers_, self.labels_ = fit.model.centers, fit.labels
-        self.inertia_, self.n_iter_ = float(fit.inertia), int(fit.n_iter)
+        options = self._limits() | {"algorithm": self._algorithm, "tol": self.tol}
+        self._best_fit(x, sample_weight, options)
         return self
 
     def predict(self, X: Data) -> np.ndarray:
         """The nearest centre of each row, (n,)."""
         return self._ask(kmeans.assign, X)
+
+    @property
+    def _algorithm(self) -> str:
+        return "lloyd" if self.algorithm == "elkan" else self.algorithm
+
+    def _best_fit(
+        self, x: np.ndarray, weight: Data, options: dict[str, Any], quiet: bool = False
+    ) -> Any:
+        k = self._count("n_clusters", x)
+        fit_to = partial(kmeans.fit, k=k, progress=bool(self.verbose), **options)
+        fits = (
+            self._call(partial(fit_to, key, init=init), x, weight, quiet=quiet)
+            for init, key in zip(self._starts(x, k), self._keys(), strict=False)
+        )
+        fit = min(fits, key=lambda fit: fit.inertia)
+        self.cluster_centers_, self.labels_ = fit.model.centers, fit.labels
+        self.inertia_, self.n_iter_ = float(fit.inertia), int(fit.n_iter)
+        return fit
 
     def _starts(self, x: np.ndarray, k: int) -> Iterator[Data]:
         if not callable(self.init):

@@ -32,6 +32,9 @@ def one_hot(model: KMeans | Mixture, x: Data, *, sample_weight: Data = None) -> 
     """
     if isinstance(model, Mixture):
         labels, sizes = mixture.predict(model, x, sample_weight=sample_weight), model.weights
+        if model.noise is not None:  # then -1 is noise too, which gets the last column
+            bad = jnp.isnan(mixture.log_prob(model, x, sample_weight=sample_weight))
+            labels = jnp.where(bad, -1, labels % len(sizes))
     else:
         labels, sizes = kmeans.assign(model, x, sample_weight=sample_weight), model.counts
     return _indicators(labels, len(sizes), sizes.dtype)

@@ -19,3 +19,4 @@ from emjax.kmeans._model import at_centers
 from emjax.kmeans._seeding import DISTINCT_ROWS, SEEDINGS
 from emjax.kmeans._steps import in_safe_units, rows_for
 from emjax.kmeans.algorithms.lloyd import lloyd
+from emjax.kmeans.algorithms.online import BATCHES_IN_A_ROUND

@@ -2,8 +2,8 @@
 
 from emjax.mixture._family import Constraints, Estimate, Family
 from emjax.mixture._fit import fit, init, make_prior
-from emjax.mixture._model import Mixture, MixtureFit, Statistics
-from emjax.mixture._priors import Beta, Dirichlet, Gamma, NormalInverseWishart, Prior
+from emjax.mixture._model import Box, Mixture, MixtureFit, Statistics
+from emjax.mixture._priors import Beta, Dirichlet, NormalInverseWishart, Prior
 from emjax.mixture._queries.conditional import impute, sample_missing
 from emjax.mixture._queries.parameters import Unconstrained, constrain, from_parameters, unconstrain
 from emjax.mixture._queries.predictions import (
@@ -35,18 +35,22 @@ from emjax.mixture.families.categorical import Categorical
 from emjax.mixture.families.exponential import Exponential
 from emjax.mixture.families.factors import PPCA, FactorAnalyzer, FactorComponents
 from emjax.mixture.families.fixed_gaussian import FixedGaussian
+from emjax.mixture.families.gamma import Gamma, GammaComponents
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
 from emjax.mixture.families.multinomial import Multinomial, MultinomialComponents
 from emjax.mixture.families.poisson import Poisson
 from emjax.mixture.families.product import Product
 from emjax.mixture.families.student_t import StudentT, StudentTComponents
+from emjax.mixture.families.von_mises_fisher import DirectionComponents, VonMisesFisher
 
 __all__ = [
     "PPCA",
     "Bernoulli",
     "Beta",
+    "Box",
     "Categorical",
     "Constraints",
+    "DirectionComponents",
     "Dirichlet",
     "Estimate",
     "Exponential",
@@ -55,6 +59,7 @@ __all__ = [
     "Family",
     "FixedGaussian",
     "Gamma",
+    "GammaComponents",
     "Gaussian",
     "GaussianComponents",
     "Mixture",
@@ -71,6 +76,7 @@ __all__ = [
     "StudentT",
     "StudentTComponents",
     "Unconstrained",
+    "VonMisesFisher",
     "aic",
     "bic",
     "complete_log_likelihood",

@@ -16,12 +16,14 @@ from emjax._engine.loop import Run, Stopping, finalize
 from emjax._engine.problem import Problem, make_problem
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
+from emjax._inputs.padding import trimmed
 from emjax._kernels.hardware import warn_if_slow
 from emjax.kmeans import KMeans
 from emjax.mixture._em import Progress, em
 from emjax.mixture._family import Family
 from emjax.mixture._implicit import near
 from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._noise import for_users
 from emjax.mixture._passes import evaluate
 from emjax.mixture._recipe import Recipe, rows_to_fit, weighted_for
 from emjax.mixture._spares import most_components, trimmed_fit
@@ -66,11 +68,12 @@ def fit_mixture(
     most = most_components(problem, family) if solver is EM and recipe.labels is None else None
     # A prior would give weight to spare components, and their parameters would be watched.
     has_spares = problem.start.method and recipe.prior is None and not recipe.watches_parameters
+    has_spares = has_spares and not recipe.noise
     launch = functools.partial(launch_fit, most_clusters=most, has_spares=bool(has_spares))
     restarts = problem.restarts(n_init)
     result = launch(best_fit, problem, recipe, stopping, solver, n_init=restarts, family=family)
     result = trimmed_fit(result, problem.rows.n, problem.k)
-    raise_or_warn(result, result.model.weights, problem.rows, problem.start)
+    raise_or_warn(result, trimmed(result.model.weights, problem.k), problem.rows, problem.start)
     return result
 
 
@@ -81,6 +84,7 @@ def make_result(
     totals, labels = evaluate(run.model, rows, recipe)
     scaled, history = jax.tree.map(lambda value: value / factor, (totals, run.history))
     scores, collapsed = (scaled.log_likelihood, scaled.objective), run.memory.collapsed
+    labels = for_users(run.model, labels)
     fit = MixtureFit(run.model, labels, *scores, run.n_iter, run.status, collapsed > 0, history)
     # Collapse makes the likelihood as large as the floor allows, so it is judged first.
     return finalize(fit, fit.objective), (collapsed.sum(), -totals.objective)

@@ -13,6 +13,7 @@ from emjax._base.rows import Rows
 from emjax._engine.loop import Run, Stopping, iterate
 from emjax.mixture._family import Estimate
 from emjax.mixture._model import Mixture, Statistics, shape_of
+from emjax.mixture._noise import without_noise, zero_for_noise
 from emjax.mixture._passes import e_step, log_prior
 from emjax.mixture._recipe import Recipe, parameter_name
 
@@ -70,31 +71,34 @@ def m_step(model: Mixture, stats: Statistics, recipe: Recipe) -> tuple[Mixture, 
     # The moments of a component with less weight than this have underflowed.
     empty = stats.counts < jnp.finfo(stats.counts.dtype).eps ** 3 * stats.counts.sum()
     counts = jnp.where(empty, 0, stats.counts)
-    estimate = model.family.maximize(model.components, stats.sums, counts, recipe.constraints)
+    own, is_empty = without_noise(model, (counts, empty))
+    estimate = model.family.maximize(model.components, stats.sums, own, recipe.constraints)
     estimate = estimate if isinstance(estimate, Estimate) else Estimate(estimate)
 
     def settle(path: KeyPath, old: Array, new: Array) -> Array:
-        if new.shape[:1] == empty.shape:
-            new = choose(empty, jnp.where(jnp.isfinite(new), new, old), new)
+        if new.shape[:1] == own.shape:
+            new = choose(is_empty, jnp.where(jnp.isfinite(new), new, old), new)
         return recipe.constraints.hold(parameter_name(path), old, new)
 
     components = jax.tree.map_with_path(settle, model.components, estimate.components)
-    model = Mixture(_weights(model.weights, counts, recipe), components, model.family)
-    collapsed = jnp.where(empty, jnp.int32(shape_of(model).shape[1]), estimate.collapsed)
-    penalty = jnp.zeros_like(counts) + estimate.penalty
+    model = Mixture(_weights(model, counts, recipe), components, model.family, noise=model.noise)
+    collapsed = jnp.where(is_empty, jnp.int32(shape_of(model).shape[1]), estimate.collapsed)
+    penalty = jnp.zeros_like(own) + estimate.penalty
+    collapsed, penalty = zero_for_noise(model, collapsed), zero_for_noise(model, penalty)
     return model, fresh_progress(model)._replace(collapsed=collapsed, penalty=penalty)
 
 
 def fresh_progress(model: Mixture) -> Progress:
-    collapsed = (model.weights == 0).astype(jnp.int32)
+    collapsed = zero_for_noise(model, without_noise(model, model.weights == 0).astype(jnp.int32))
     lowest = jnp.full((), -jnp.inf, model.weights.dtype)
     return Progress(collapsed, jnp.zeros_like(model.weights), lowest)
 
 
-def _weights(old: Array, counts: Array, recipe: Recipe) -> Array:
+def _weights(model: Mixture, counts: Array, recipe: Recipe) -> Array:
+    old = model.weights
     sizes = jnp.sign(counts) if recipe.equal_weights else counts
     if recipe.prior is not None:
-        sizes += recipe.prior.concentration - 1
+        sizes += zero_for_noise(model, recipe.prior.concentration - 1)
     if "weights" not in recipe.fixed:
         return sizes / sizes.sum()
     held = recipe.fixed["weights"]

@@ -29,6 +29,7 @@ class Constraints:
     reg_covar: Array
     prior: Any = None
     fixed: dict[str, Array] = dataclasses.field(default_factory=dict)
+    _sharing: Any = None  # as in `Recipe`
 
     def hold(self, name: str, old: Array, new: Array) -> Array:
         """`old` where the parameter `name` is held, and `new` elsewhere."""
@@ -231,6 +232,10 @@ class Family(abc.ABC):
     def _shared(self) -> tuple[str, ...]:
         """The parameters that all components have in common."""
         return ()
+
+    def _linked(self) -> tuple[str, ...]:
+        """Those, and any others that one component cannot hold while the rest move."""
+        return self._shared()
 
     def _lacks(self, method: str, ability: str) -> NoReturn:
         raise NotImplementedError(f"{self} cannot {ability}: its class must define `{method}`.")

@@ -16,6 +16,7 @@ from emjax.mixture._options import as_prior, fit_recipe
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import Fixed, is_hard, rows_to_fit
 from emjax.mixture._solvers.accelerated import accelerated_em
+from emjax.mixture._solvers.split_merge import split_merge
 
 
 def init(
@@ -24,12 +25,13 @@ def init(
     k: int,
     *,
     family: Family,
-    init: Init = "kmeans",
+    init: Init = "auto",
     sample_weight: Data = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
     missing: str = "raise",
     labels: Data = None,
+    noise: bool = False,
 ) -> Mixture:
     """The model that `fit` starts from with the same key and `n_init=1`.
 
@@ -45,7 +47,8 @@ def init(
         [0.5, 0.5]
     """
     problem, family = as_problem(key, x, k, family, init, sample_weight, missing)
-    return first_model(problem, family, fit_recipe(problem, family, reg_covar, prior, labels))
+    recipe = fit_recipe(problem, family, reg_covar, prior, labels, noise=noise)
+    return first_model(problem, family, recipe)
 
 
 def fit(
@@ -54,8 +57,10 @@ def fit(
     k: int,
     *,
     family: Family,
-    init: Init = "kmeans",
+    init: Init = "auto",
     n_init: int | None = None,
+    algorithm: str = "em",
+    noise: bool = False,
     sample_weight: Data = None,
     max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-5,
@@ -81,12 +86,18 @@ def fit(
         x: Rows, (n, d); a vector is one feature.
         k: The number of components.
         family: The kind of component, such as `Poisson()` or `StudentT()`.
-        init: "kmeans" (a k-means fit), a seeding of `kmeans.fit` such as "k-means++" or "random",
-            centres of shape (k, d), a k-means model, a mixture, or a function `init(key, x, k)`
-            that returns centres or a model. From centres, each component starts as the fit to the
+        init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges three times as many
+            clusters down to k; a seeding of `kmeans.fit` such as "k-means++" or "random"; centres
+            of shape (k, d); a k-means model; a mixture; or a function `init(key, x, k)` that
+            returns centres or a model. From centres, each component starts as the fit to the
             rows nearest to its centre; if one has none, k-means runs first.
         n_init: How many restarts to run. None takes 10 for small problems, falling to 1 for
             large ones. Given centres or a model are run once.
+        algorithm: "em", or "split-merge", which then splits and merges components for as long as
+            that raises the objective. It finds far better optima. One update is one such trial,
+            and the default is a single start.
+        noise: Add a uniform component over the box of the rows, which takes the outliers. Their
+            label is -1, and its weight and responsibility come last.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
         max_iter: The most updates in a restart.
         tol: Stop when what `stop_on` names changes by less than this.
@@ -122,13 +133,21 @@ def fit(
         >>> sorted(fit.model.components.rates.tolist())
         [[1.0], [100.0]]
     """
-    problem, family = as_problem(key, x, k, family, init, sample_weight, missing, parallel=True)
+    searches = as_option(algorithm, "algorithm", ("em", "split-merge")) == "split-merge"
+    if searches and (labels is not None or len(fixed)):
+        raise ValueError(
+            "algorithm='split-merge' moves components about, so labels and fixed cannot name "
+            "them. Leave those out, or use algorithm='em' with more restarts."
+        )
+    problem, family = as_problem(key, x, k, family, init, sample_weight, missing, not searches)
     watches = as_option(stop_on, "stop_on", ("objective", "parameters")) == "parameters"
     stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
-    recipe = fit_recipe(problem, family, reg_covar, prior, labels, fixed)
+    recipe = fit_recipe(problem, family, reg_covar, prior, labels, fixed, noise)
     recipe = dataclasses.replace(recipe, hard=is_hard(assignment), watches_parameters=watches)
     problem = problem.replace(rows=problem.rows.replace(precision=as_precision(precision)))
     solver = Partial(accelerated_em) if accelerate else EM
+    if searches:
+        solver, n_init = Partial(split_merge, solver, problem.key), 1 if n_init is None else n_init
     return fit_mixture(problem, family, recipe, stopping, n_init, solver)
 
 

@@ -36,12 +36,14 @@ def near(fit: MixtureFit) -> FixedPoint:
     def model_of(state: State, problem: Problem, recipe: Recipe) -> Mixture:
         weights, own = state
         own = own if units is None else family.constrain(jax.tree.map(jnp.multiply, own, units))
-        model = Mixture(weights, own, family)
+        model = Mixture(weights, own, family, noise=lax.stop_gradient(fit.model.noise))
 
         # EM leaves these as they are, which would make the equation singular.
         def pinned(path: KeyPath, leaf: Array, given: Array) -> Array:
+            if parameter_name(path[:1]) == "noise":
+                return leaf
             if parameter_name(path) not in family._shared():
-                leaf = choose(alive, leaf, lax.stop_gradient(leaf))
+                leaf = choose(alive[: len(leaf)], leaf, lax.stop_gradient(leaf))
             return recipe.constraints.hold(parameter_name(path), given, leaf)
 
         return jax.tree.map_with_path(pinned, model, problem.start.given if recipe.fixed else model)

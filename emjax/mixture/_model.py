@@ -13,20 +13,33 @@ from emjax.mixture._family import Family
 
 
 @record
+class Box:
+    """The range of each column, (d,), over which a mixture's noise is spread.
+
+    Its density is 1 over the volume, and stays so outside, where any row is noise too.
+    """
+
+    low: Array
+    high: Array
+
+
+@record
 class Mixture:
     """A mixture of k components.
 
     Attributes:
-        weights: The mixing weights, (k,), which add up to 1.
+        weights: The mixing weights, (k,), which add up to 1; with `noise`, one more, the last.
         components: The family's parameters, such as `GaussianComponents`.
         family: The kind of component; static.
         seen: For `update`, the total weight of the rows that it has learnt from; otherwise None.
+        noise: The place of a uniform component, if there is one.
     """
 
     weights: Array
     components: Any
     family: Family = static()
     seen: Array | None = None
+    noise: Box | None = None
 
 
 @record
@@ -50,14 +63,14 @@ class MixtureFit(HasStatus):
 
     Attributes:
         model: The model of the winning restart.
-        labels: The most probable component of each row, (n,).
+        labels: The most probable component of each row, (n,); -1 for noise.
         log_likelihood: Σᵢ wᵢ log p(xᵢ).
         objective: What the fit maximised. It is the log-likelihood, but with log p(xᵢ, zᵢ) for a
             row whose component is known or assigned hard, and plus the log-density of any prior.
         n_iter: How many updates were made.
         status: A `Status` value; `converged` is its shorthand.
         collapsed: Whether each component is empty, or has a direction in which its spread comes
-            from regularisation and not from the data, (k,).
+            from regularisation and not from the data; in the shape of the weights.
         history: With `history=True`, the objective after 0, 1, ..., `max_iter` updates. The
             final value repeats from `n_iter` on.
     """

@@ -21,6 +21,7 @@ from emjax._inputs.errors import raise_unless
 from emjax._kernels.centers.missing import column_moments, observed_means, observed_squares
 from emjax._kernels.validity import check_values
 from emjax.mixture._family import Family, PriorLimits, Support
+from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._gaussian.floors import column_variances, resolution, usable_variances
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._priors import Prior, broadcast, completed, conjugates, with_arrays
@@ -39,11 +40,20 @@ def fit_recipe(
     prior: Prior | str | None = None,
     labels: Data = None,
     fixed: Fixed = (),
+    noise: bool = False,
 ) -> Recipe:
     rows, k = problem.rows, problem.k
+    if not isinstance(noise, bool | np.bool_):
+        raise TypeError(
+            f"noise must be True or False, but got {noise!r:.60}. Its weight is learnt."
+        )
+    if noise and not isinstance(family, Located):
+        raise ValueError(f"noise=True needs Gaussian, t or factor components, not {family}.")
+    if noise and len(fixed) and getattr(problem.start.given, "noise", True) is None:
+        raise ValueError("With fixed, init must have the noise already. Make it with noise=True.")
     reg, whole = as_reg_covar(reg_covar, rows.dtype), as_prior(prior, family, rows, k)
     held = as_fixed(fixed, problem.start.given)
-    return Recipe(reg, whole, held, as_known_labels(labels, rows, k))
+    return Recipe(reg, whole, held, as_known_labels(labels, rows, k), noise=bool(noise))
 
 
 def step_recipe(

@@ -15,10 +15,12 @@ from emjax._base.rows import Rows
 from emjax._kernels.blocks import scan_blocks, sum_blocks
 from emjax._kernels.centers.nearest import first_minimum
 from emjax._kernels.dispatch import with_native
+from emjax._kernels.gaussians import Normals
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import posterior
 from emjax.mixture._family import BlockDensity, Kernel
 from emjax.mixture._model import Mixture, Statistics
+from emjax.mixture._noise import kernel_with_noise, log_volume, without_noise
 from emjax.mixture._recipe import Recipe
 
 T = TypeVar("T")
@@ -44,9 +46,9 @@ def evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]
 
 
 def _native_e_step(model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
-    if rows.gaps or (normals := model.family._normals(model.components)) is None:
+    if (normals := _native_normals(model, rows)) is None:
         return NotImplemented
-    arguments = _log_weights(model), rows, recipe.labels, recipe.hard
+    arguments = _native_weights(model), rows, recipe.labels, recipe.hard
     return Statistics(*normals.native_statistics(*arguments))
 
 
@@ -67,11 +69,12 @@ def labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statistics:
 
 
 def _native_labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statistics:
-    if rows.gaps or (normals := model.family._normals(model.components)) is None:
+    if (normals := _native_normals(model, rows)) is None:
         return NotImplemented
-    # Known labels need no densities; flat ones cost nothing to prepare, and cannot overflow.
-    flat = dataclasses.replace(zeros_like(normals), means=normals.means)
-    counts, sums, _ = flat.native_statistics(flat.log_norms, rows, labels, True)
+    if not rows.gaps:
+        # Known labels need no densities; flat ones cost nothing to prepare, and cannot overflow.
+        normals = dataclasses.replace(zeros_like(normals), means=normals.means)
+    counts, sums, _ = normals.native_statistics(jnp.zeros_like(model.weights), rows, labels, True)
     return Statistics(counts, sums, jnp.zeros((), rows.dtype))
 
 
@@ -88,7 +91,7 @@ def _labelled_e_step(tuning: Tuning, model: Mixture, rows: Rows, labels: Array) 
 def log_prior(model: Mixture, recipe: Recipe) -> Array | float:
     if recipe.prior is None:
         return 0.0
-    on_weights = xlogy(recipe.prior.concentration - 1, model.weights).sum()
+    on_weights = xlogy(recipe.prior.concentration - 1, without_noise(model, model.weights)).sum()
     return on_weights + model.family.log_prior(model.components, recipe.prior.components)
 
 
@@ -96,7 +99,7 @@ def scan_densities(
     tuning: Tuning, visit: Callable[..., tuple[Any, T]], model: Mixture, rows: Rows, *extras: Any
 ) -> tuple[Any, T]:
     """Call `visit(block, log_joint, density, *extras)` on each block; a bad row gets NaN."""
-    kernel = model.family._kernel(model.weights, model.components, rows.n, rows.gaps)
+    kernel = _kernel(model, rows.exact)
     stand_in = _stand_in(model, rows)
 
     def visit_block(part: Rows, *extras: Any) -> tuple[Any, T]:
@@ -119,9 +122,9 @@ def row_query(read: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _native_evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]:
-    if rows.gaps or (normals := model.family._normals(model.components)) is None:
+    if (normals := _native_normals(model, rows)) is None:
         return NotImplemented
-    totals, labels = normals.native_labels(_log_weights(model), rows, recipe.labels, recipe.hard)
+    totals, labels = normals.native_labels(_native_weights(model), rows, recipe.labels, recipe.hard)
     return Totals(*totals), labels
 
 
@@ -165,11 +168,7 @@ def _sum_statistics(
     tuning: Tuning, share: Callable, model: Mixture, rows: Rows, labels: Array | None
 ) -> Statistics:
     """`share(block, density, labels)` gives a block's responsibilities and log-likelihood."""
-    kernel = model.family._kernel(model.weights, model.components, rows.n, rows.gaps)
-    if is_rounded(rows.precision, rows.dtype) and not rows.gaps:
-        normals = model.family._normals(model.components)
-        kernel = kernel if normals is None else Kernel.of(normals.at_precision(rows.precision))
-    stand_in = _stand_in(model, rows)
+    kernel, stand_in = _kernel(model, rows), _stand_in(model, rows)
 
     def visit(part: Rows, labels: Array | None) -> Statistics:
         # A family sees only rows of the data.
@@ -179,6 +178,25 @@ def _sum_statistics(
         return Statistics(weighted.sum(1), density.statistics(weighted), log_likelihood)
 
     return sum_blocks(visit, rows, labels, block=tuning.block(kernel.width))
+
+
+def _kernel(model: Mixture, rows: Rows) -> Kernel:
+    weights = without_noise(model, model.weights)
+    kernel = model.family._kernel(weights, model.components, rows.n, rows.gaps)
+    if is_rounded(rows.precision, rows.dtype) and not rows.gaps:
+        normals = model.family._normals(model.components)
+        kernel = kernel if normals is None else Kernel.of(normals.at_precision(rows.precision))
+    return kernel_with_noise(kernel, model.noise)
+
+
+def _native_normals(model: Mixture, rows: Rows) -> Normals | None:
+    normals = model.family._normals(model.components)
+    return normals if normals is not None and normals.serves(rows, model.weights) else None
+
+
+def _native_weights(model: Mixture) -> Array:
+    logs = _log_weights(model)
+    return logs if model.noise is None else logs.at[-1].subtract(log_volume(model.noise))
 
 
 def _stand_in(model: Mixture, rows: Rows) -> Array:

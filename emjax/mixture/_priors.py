@@ -1,6 +1,7 @@
 """Priors. A field that is left at None takes the default, which is scaled from the data."""
 
 import dataclasses
+import importlib
 from typing import Any, ClassVar
 
 import jax
@@ -112,21 +113,11 @@ class Dirichlet(Conjugate):
         return (self.concentration >= 1).all()
 
 
-@record
-class Gamma(Conjugate):
-    """p(λ) ∝ λ^(shape - 1) exp(-rate · λ), for each rate or precision; numbers or (d,)."""
-
-    shape: Data = None
-    rate: Data = None
-
-    _needs = "shape of at least 1 and a rate that is not negative"
-
-    def _is_valid(self) -> Array:
-        return ((self.shape >= 1) & (self.rate >= 0)).all()
-
-    def log_density(self, values: Array) -> Array:
-        """Summed over `values`, (k, d), up to a constant."""
-        return ((self.shape[None] - 1) * jnp.log(values) - self.rate[None] * values).sum()
+def __getattr__(name: str) -> Any:
+    """The pickles of earlier releases look for `Gamma` here."""
+    if name != "Gamma":
+        raise AttributeError(name)
+    return importlib.import_module("emjax.mixture").Gamma
 
 
 def with_arrays(tree: Any, dtype: DTypeLike, name: str) -> Any:

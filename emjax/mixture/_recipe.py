@@ -16,6 +16,7 @@ from emjax._base.scaling import with_safe_weights
 from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data, as_labels, as_numeric, as_rows, labels_in_range, present_rows
 from emjax.mixture._family import Constraints, Family, Support
+from emjax.mixture._gaussian.sharing import Sharing
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._priors import Prior
 
@@ -28,6 +29,8 @@ class Recipe:
 
     Attributes:
         labels: The component of each row, or -1 where it is not known.
+        sharing: Constraints on the covariances of a full or diagonal Gaussian.
+        noise: Start with a uniform component, if the start has none.
         hard: Give each row wholly to its most probable component.
         equal_weights: Keep the mixing weights equal.
         watches_parameters: Stop on the change of the model, and not of the objective.
@@ -37,6 +40,8 @@ class Recipe:
     prior: Prior | None = None
     held: dict[str, Array] | None = None
     labels: Array | None = None
+    sharing: Sharing | None = None
+    noise: bool = static(default=False)
     hard: bool = static(default=False)
     equal_weights: bool = static(default=False)
     watches_parameters: bool = static(default=False)
@@ -48,7 +53,7 @@ class Recipe:
     @property
     def constraints(self) -> Constraints:
         prior = self.prior and self.prior.components
-        return Constraints(cast(Array, self.reg_covar), prior, self.fixed)
+        return Constraints(cast(Array, self.reg_covar), prior, self.fixed, self.sharing)
 
     @property
     def has_valid_settings(self) -> Array:
@@ -143,9 +148,10 @@ def as_fixed(fixed: Fixed, model: Mixture | Array | None) -> dict[str, Array] | 
     flags = {}
     for name, flag in (fixed if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)).items():
         flag = as_numeric(flag, "fixed")
-        shared = as_option(name, "fixed", names) in model.family._shared()
-        if flag.dtype != bool or flag.shape not in ((), () if shared else model.weights.shape):
-            each = "" if shared else f", or one for each of the {len(model.weights)} components"
+        shared = as_option(name, "fixed", names) in model.family._linked()
+        k = len(model.weights) if name == "weights" else shape_of(model).shape[0]
+        if flag.dtype != bool or flag.shape not in ((), () if shared else (k,)):
+            each = "" if shared else f", or one for each of the {k} components"
             raise ValueError(f"fixed[{name!r}] must be True or False{each}, but got {flag}.")
         flags[name] = flag
     return flags

@@ -21,7 +21,7 @@ from emjax.mixture.families.gaussian import Gaussian
 
 def most_components(problem: Problem, family: Family) -> int | None:
     """How many make a small model, if every pass of EM and its start is native."""
-    if problem.rows.gaps or problem.start.method not in (None, "kmeans", "k-means++"):
+    if problem.rows.gaps or problem.start.method not in (None, "auto", "kmeans", "k-means++"):
         return None
     return _room_for(family, problem.rows.d)
 
@@ -37,18 +37,18 @@ def with_spares(model: Mixture, missing: str) -> Mixture:
     """The same density, for a question that `evaluate` answers: its native body skips spares."""
     k, d = shape_of(model).shape
     slots = SLOTS[0]
-    is_small = k < slots <= (_room_for(model.family, d) or 0)
+    is_small = k < slots <= (_room_for(model.family, d) or 0) and model.noise is None
     if not (is_small and missing == "raise" and can_pad(*jax.tree.leaves(model))):
         return model
-    components = _map_own(lambda leaf: extended(leaf, slots), model).components
+    components = map_own(lambda leaf: extended(leaf, slots), model).components
     return Mixture(extended(model.weights, slots, 0), components, model.family)
 
 
 def trimmed_fit(fit: MixtureFit, n: int, k: int) -> MixtureFit:
     fit = dataclasses.replace(fit, labels=trimmed(fit.labels, n))
-    if len(fit.collapsed) == k:
+    if len(fit.collapsed) == k or fit.model.noise is not None:
         return fit
-    model = _map_own(lambda leaf: trimmed(leaf, k), fit.model)
+    model = map_own(lambda leaf: trimmed(leaf, k), fit.model)
     return dataclasses.replace(fit, model=model, collapsed=trimmed(fit.collapsed, k))
 
 
@@ -56,15 +56,15 @@ def widened_fit(fit: MixtureFit, k: int) -> MixtureFit:
     """With spares up to k components, under a trace."""
     spares = 0, k - len(fit.collapsed)
     copies = np.minimum(np.arange(k), len(fit.collapsed) - 1)
-    model = _map_own(lambda leaf: leaf[copies], fit.model)
+    model = map_own(lambda leaf: leaf[copies], fit.model)
     model = dataclasses.replace(model, weights=jnp.pad(fit.model.weights, spares))
     return dataclasses.replace(fit, model=model, collapsed=jnp.pad(fit.collapsed, spares))
 
 
-def _map_own(change: Callable[[Array], Array], model: Mixture) -> Mixture:
-    """Change the parameters that each component has for itself."""
+def map_own(change: Callable[..., Array], *models: Mixture) -> Mixture:
+    """Change the parameters that each component has for itself; the rest are the first model's."""
 
-    def visit(path: KeyPath, leaf: Array) -> Array:
-        return leaf if parameter_name(path) in model.family._shared() else change(leaf)
+    def visit(path: KeyPath, *leaves: Array) -> Array:
+        return leaves[0] if parameter_name(path) in models[0].family._shared() else change(*leaves)
 
-    return jax.tree.map_with_path(visit, Mixture(model.weights, model.components, model.family))
+    return jax.tree.map_with_path(visit, *(dataclasses.replace(own, seen=None) for own in models))

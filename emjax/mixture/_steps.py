@@ -1,5 +1,7 @@
 """The public step functions of EM."""
 
+import dataclasses
+
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -75,8 +77,8 @@ def m_step(
         >>> model.components.means.tolist(), model.components.covariances.tolist()
         ([[1.0], [51.0]], [4.0, 4.0])
     """
-    k, _ = shape_of(model).shape
-    if not isinstance(stats, Statistics) or stats.counts.shape != (k,):
+    shape_of(model)
+    if not isinstance(stats, Statistics) or stats.counts.shape != model.weights.shape:
         raise TypeError(f"stats must come from e_step with this model, but got {stats!r:.80}.")
     recipe = step_recipe(model, stats.counts.dtype, reg_covar, prior, fixed)
     new, valid = _m_step(model, stats, recipe)
@@ -119,7 +121,7 @@ def _unroll(model: Mixture, rows: Rows, recipe: Recipe, steps: Size) -> tuple[Mi
     def step(model: Mixture, _: None) -> tuple[Mixture, None]:
         return _em.m_step(model, _em.e_step(model, rows, recipe), recipe)[0], None
 
-    model, _ = scan(step, Mixture(model.weights, model.components, model.family), length=steps)
+    model, _ = scan(step, dataclasses.replace(model, seen=None), length=steps)
     valid = check_values(rows, least_rows=1)[0] & recipe.is_valid(rows, len(model.weights))
     valid &= all_finite(model)
     return nan_unless(valid, model), valid

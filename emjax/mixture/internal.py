@@ -6,16 +6,25 @@ parts, and the Gaussian-only functions that `gmm` makes public.
 
 from emjax.mixture._driver import EM, Init, as_problem, best_fit, first_model, fit_mixture
 from emjax.mixture._em import m_step
-from emjax.mixture._gaussian.covariance import STRUCTURES, Dense, Structure
+from emjax.mixture._gaussian.covariance import (
+    ALIASES,
+    PLAIN,
+    STRUCTURES,
+    Dense,
+    Structure,
+    plain_type,
+)
 from emjax.mixture._gaussian.elliptical import Elliptical, Located
+from emjax.mixture._gaussian.sharing import MODELS, Sharing
+from emjax.mixture._noise import refuse_noise, without_noise
 from emjax.mixture._options import as_prior, column_scales
 from emjax.mixture._passes import evaluate, labelled_e_step
 from emjax.mixture._queries.conditional import condition, marginal
-from emjax.mixture._queries.parameters import check_weights
+from emjax.mixture._queries.parameters import check_parameters, check_weights
 from emjax.mixture._queries.scores import criteria
 from emjax.mixture._recipe import Fixed, Recipe, as_reg_covar, rows_for, rows_to_fit
 from emjax.mixture._solvers.gradient import Optimizer
-from emjax.mixture._solvers.variational import VariationalFit, fit_variational
+from emjax.mixture._solvers.variational import VariationalFit, fit_variational, predictive_weights
 from emjax.mixture._spares import most_components, trimmed_fit, widened_fit
 from emjax.mixture._start.first_model import STARTS
-from emjax.mixture.families.gaussian import gaussian_for
+from emjax.mixture.families.gaussian import gaussian_for, retyped

@@ -11,6 +11,7 @@ from emjax import hierarchical, metrics
 from emjax._inputs.arguments import as_option, check_model
 from emjax._inputs.arrays import Data
 from emjax.hierarchical.internal import as_tree
+from emjax.mixture import Gaussian
 from emjax.plot._canvas import axes, color, marker, numbered
 from emjax.select import Selection
 
@@ -57,14 +58,16 @@ def selection(chosen: Selection, *, score: str | None = None, ax: Axes | None = 
     curves = np.atleast_2d(np.where(collapsed, np.nan, chosen.table[name]))
     for own, curve in enumerate(curves):
         family = chosen.families[own] if chosen.families else None
-        ax.plot(ks, curve, "-", c=color(own), marker="o^sD"[own % 4], label=family and str(family))
+        label = family and (family.covariance if type(family) is Gaussian else str(family))
+        style = {"marker": "o^sDv"[own % 5], "ms": 5, "ls": ("-", "--")[own // 7 % 2]}
+        ax.plot(ks, curve, c=color(own % 7), label=label, **style)
     if name == "gap":
         ax.errorbar(ks, curves[0], chosen.table["gap_error"], c=color(0), ls="none")
     ax.axvline(int(chosen.k), c="black", ls=":", label=f"chosen: k={chosen.k}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     title = name.upper() if name in ("bic", "aic", "icl") else name.replace("_", " ")
     ax.set(xlabel="k", ylabel=title)
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", ncols=1 + len(curves) // 6)
     return ax
 
 

@@ -31,7 +31,7 @@ def ellipses(model: Mixture | MixtureFit, x: Data = None, *, ax: Axes | None = N
     covariances, means = _covariances(model), model.components.means
     plane = Plane.of(means if x is None else x)
     _draw_rows(ax, plane, x)
-    for j in np.flatnonzero(np.asarray(model.weights) > 1e-3 / len(covariances)).tolist():
+    for j in np.flatnonzero(np.asarray(model.weights)[: len(means)] > 1e-3 / len(means)).tolist():
         for reach in (1, 2):
             ax.plot(*_ellipse(plane, means[j], covariances[j], reach), c=color(j), lw=2.5 / reach)
     return plane.label(ax)

@@ -24,12 +24,14 @@ from emjax._inputs.errors import raise_invalid, raise_or_warn, raise_unless
 from emjax._kernels.hardware import Effort
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.validity import check_values
-from emjax.mixture import Family, Gaussian, MixtureFit, Prior
+from emjax.mixture import Family, Gaussian, Mixture, MixtureFit, Prior
 from emjax.mixture.internal import (
     EM,
+    MODELS,
+    PLAIN,
     STARTS,
-    STRUCTURES,
     Recipe,
+    Sharing,
     as_prior,
     as_problem,
     as_reg_covar,
@@ -37,6 +39,7 @@ from emjax.mixture.internal import (
     criteria,
     evaluate,
     most_components,
+    retyped,
     trimmed_fit,
     widened_fit,
 )
@@ -50,6 +53,7 @@ Blurred = tuple[Array | np.int32, Tables]  # how often the rows were blurred, an
 Given = tuple[list[Problem], Array, Stopping]  # each family's problem, and reg_covar
 
 _HELD_OUT_SHARE = 0.2
+_SETS = {"all": list(PLAIN), "mclust": MODELS}
 _check_values = jit(check_values)
 
 
@@ -61,7 +65,10 @@ def gmm(
     covariance: str | Sequence[str] = "full",
     **options: Any,
 ) -> Selection:
-    """`select.mixture` for Gaussians. `covariance` is a type, several of them, or "all".
+    """`select.mixture` for Gaussians.
+
+    `covariance` is a type, or several of them; "all" for scikit-learn's four; or "mclust" for
+    mclust's 14 models, which share two compiled programs.
 
     Examples:
         >>> import jax
@@ -70,9 +77,9 @@ def gmm(
         >>> select.gmm(jax.random.key(0), x, range(1, 4), n_init=1)
         Selection(k=2, family=Gaussian(covariance='full'), criterion='bic', table=[...])
     """
-    if isinstance(covariance, str) and covariance != "all":
+    if isinstance(covariance, str) and covariance not in _SETS:
         return mixture(key, x, ks, family=Gaussian(covariance), **options)
-    names = STRUCTURES if isinstance(covariance, str) else covariance
+    names = _SETS[covariance] if isinstance(covariance, str) else covariance
     return mixture(key, x, ks, family=[Gaussian(name) for name in names], **options)
 
 
@@ -84,7 +91,7 @@ def mixture(
     family: Family | Sequence[Family],
     criterion: str = "bic",
     held_out: Data = None,
-    init: str = "kmeans",
+    init: str = "auto",
     n_init: int | None = None,
     sample_weight: Data = None,
     max_iter: ArrayLike = 500,
@@ -150,7 +157,14 @@ def mixture(
     else:
         tables = jit(functools.partial(_comparable, blurred_tables, criterion))(tables, given)
     k, winner, best, table = launch(
-        _choose, Effort.NONE, tried, fits, tables, criterion=criterion, several=several
+        _choose,
+        Effort.NONE,
+        tried,
+        fits,
+        tables,
+        criterion=criterion,
+        families=families,
+        several=several,
     )
     chosen = Selection(k, best if several else best[0], jax.device_put(tried), table, criterion)
     if several:
@@ -185,18 +199,36 @@ def _sweep_family(
     n_init: int | None,
 ) -> Sweep:
     rows, unseen = problem.rows, _as_held_out(held_out, problem.rows)
+    general, sharing = _generalized(family, prior)
 
     def together(counts: list[int]) -> Sweep:
         own = problem.replace(k=counts[-1])
         sizes = np.array([k - 1 + family.n_parameters(k, rows.d) for k in counts], rows.dtype)
-        recipe = Recipe(reg_covar, as_prior(prior, family, rows, own.k))
+        recipe = Recipe(reg_covar, as_prior(prior, general, rows, own.k), sharing=sharing)
         restarts = own.restarts(n_init)
-        most = most_components(own, family) if unseen is None else None
+        most = most_components(own, general) if unseen is None else None
         rest = np.array(counts, np.int32), sizes, recipe, stopping, unseen
-        return launch_fit(_sweep, own, *rest, n_init=restarts, most_clusters=most, family=family)
+        return launch_fit(_sweep, own, *rest, n_init=restarts, most_clusters=most, family=general)
 
     # A prior would give weight to spare components.
     return together(counts) if prior is None else _joined([together([k]) for k in counts])
+
+
+def _generalized(family: Family, prior: object) -> tuple[Family, Sharing | None]:
+    """A model of mclust's as a full or diagonal Gaussian, with its constraints as values."""
+    is_model = type(family) is Gaussian and family.covariance in MODELS
+    # A tied covariance counts its prior once.
+    if not is_model or (prior is not None and family._shared()):
+        return family, None
+    sharing = Sharing.named(family.covariance)  # type: ignore[attr-defined]
+    return Gaussian("diag" if sharing.is_diagonal else "full"), Sharing(*map(np.int32, sharing))
+
+
+def _specialized(fit: MixtureFit, family: Family) -> MixtureFit:
+    if fit.model.family == family or not isinstance(family, Gaussian):
+        return fit
+    model = Mixture(fit.model.weights, retyped(fit.model.components, family), family)
+    return dataclasses.replace(fit, model=model)
 
 
 @jit
@@ -294,14 +326,19 @@ def _sweep(
     return entry(fits, 0), {**entry(tables, 0), **unseen}
 
 
-@functools.partial(jit, static_argnames=("criterion", "several"))
+@functools.partial(jit, static_argnames=("criterion", "families", "several"))
 def _choose(
-    counts: Array, fits: tuple[MixtureFit, ...], tables: Tables, criterion: str, several: bool
+    counts: Array,
+    fits: tuple[MixtureFit, ...],
+    tables: Tables,
+    criterion: str,
+    families: tuple[Family, ...],
+    several: bool,
 ) -> tuple[Array, Array, tuple[MixtureFit, ...], Table]:
     table = jax.tree.map(lambda *rows: jnp.stack(rows), *tables)
     costs = -table[criterion] if criterion == "held_out" else table[criterion]
     costs = jnp.where(table["collapsed"] | jnp.isnan(costs), jnp.inf, costs)
     places, winner = lax.argmin(costs, 1, jnp.int32), lax.argmin(costs.min(1), 0, jnp.int32)
-    best = tuple(entry(fit, place) for fit, place in zip(fits, places, strict=True))
+    best = tuple(map(_specialized, map(entry, fits, places), families))
     k = nan_unless(costs.min() < jnp.inf, counts[places[winner]])
     return k, winner, best, table if several else entry(table, 0)

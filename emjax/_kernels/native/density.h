@@ -20,6 +20,11 @@ struct Gaussians {
   Buffer<T> origin{}, shifts{};
   Buffer<bool> near{};
 
+  // Of dense components.
+  Gaussians only(Index j) const {
+    return {means + j * d, whiteners + (tied ? 0 : j * d * d), log_norms + j, 1, d, dense, tied};
+  }
+
   void find_origin() {
     constexpr T kNear = 8;
     origin = Buffer<T>(d), shifts = Buffer<T>(k, d), near = Buffer<bool>(k);

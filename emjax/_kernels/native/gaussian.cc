@@ -1,6 +1,7 @@
 // The passes of a Gaussian mixture: log-densities, moments, and the E-step that joins them.
-#include "density.h"
-#include "elementary.h"
+#include <optional>
+
+#include "gaps.h"
 #include "moments.h"
 
 namespace emjax {
@@ -47,11 +48,11 @@ class BatchedGaussians {
   const Index k, d, m;
 };
 
-// One thread's block of rows, and what the components make of it.
+// One thread's block of rows, and what k components make of it. The last may be a uniform one.
 template <class T>
 class Block {
  public:
-  Block(const Moments<T>& moments, Index k, Index d)
+  Block(const Moments<T>& moments, Index k, Index d, const Precisions* with_gaps = nullptr)
       : moments_(moments),
         k_(k),
         d_(d),
@@ -67,7 +68,9 @@ class Block {
         overlapping_(k),
         minor_counts_(k),
         offsets_(d, kTile),
-        scratch_(moments.scratch()) {}
+        scratch_(moments.scratch()) {
+    if (with_gaps != nullptr) gaps_.emplace(*with_gaps, room_);
+  }
 
   // Takes the next rows of those up to `end`, and returns how many. If there is a `stand_in`, it is
   // read in place of the absent ones.
@@ -89,12 +92,19 @@ class Block {
       };
       load_tile(row, d_, T{1}, &tiles_[at * d_]);
     }
+    if (gaps_) x_ = gaps_->take(x_, stand_in == nullptr ? nullptr : weights, count_);
     return count_;
   }
 
-  void find_joint(const Gaussians<T>& model) {
-    for (Index at = 0; at < padded_; at += kTile) {
-      log_densities(model, &tiles_[at * d_], offsets_.data(), &joint_[at], stride_);
+  void find_joint(const Gaussians<T>& model, const T* noise = nullptr) {
+    if (noise != nullptr) std::fill_n(&joint_[model.k * stride_], padded_, *noise);
+    if (!gaps_) return find_densities(model, joint_.data());
+    std::fill_n(shares_.data(), k_ * stride_, 0);
+    gaps_->solve(shares_.data(), stride_);
+    for (Index j = 0; j < model.k; ++j) {
+      gaps_->fill_tiles(j, tiles_.data());
+      find_densities(model.only(j), &joint_[j * stride_]);
+      for (Index i = j * stride_; i < j * stride_ + padded_; ++i) joint_[i] += shares_[i];
     }
   }
 
@@ -149,7 +159,7 @@ class Block {
     return total([&](Index at) { return load(&weights_[at]); });
   }
 
-  // Adds the moments and the count of every component.
+  // Adds the count of every component, and the moments of the Gaussians.
   void add_statistics(const Gaussians<T>& model, double* counts, double* sums) {
     Index expanded = 0;
     for (Index j = 0; j < k_; ++j) {
@@ -157,13 +167,16 @@ class Block {
       const T *joint = &joint_[j * stride_], *mean = model.means + j * d_;
       const double count = total([&](Index at) { return load(shares + at); });
       counts[j] += count;
+      if (j == model.k) break;
       // A row adds about its share, times 1 + its squared distance, to the whitened moments. The
       // rows that are left out add less than an ulp between them.
       const T least = static_cast<T>(count / static_cast<double>(count_)) * kEpsilon<T>;
       const T reach = 2 * model.log_norms[j] + 1;
       const auto effect = [&](Index at) {
         const Vec<T> own = load(shares + at);
-        return own > 0 ? own * max(reach - 2 * load(joint + at), splat<T>(1)) : own;
+        // With gaps, the joint does not tell the distance.
+        const Vec<T> squares = gaps_ ? splat(kFar) : reach - 2 * load(joint + at);
+        return own > 0 ? own * max(squares, splat<T>(1)) : own;
       };
       if (model.dense || !model.near[j] || !complete_ || moments_.crowded() < 0.75 ||
           2 * pick(std::min(count_, kTile), least, effect) < kTile) {
@@ -182,6 +195,10 @@ class Block {
                           overlapping_.data(), minor_counts_.data(), expanded, sums);
   }
 
+  void add_doubt(double* sums) {
+    if (gaps_) gaps_->add_doubt(shares_.data(), stride_, sums);
+  }
+
   // The same for `given` shares, (k, n), but no counts.
   void add_given(const T* given, Index n, const T* means, double* sums) {
     for (Index j = 0; j < k_; ++j) {
@@ -195,9 +212,19 @@ class Block {
   void copy_joint(T* out, Index n) const {
     for (Index j = 0; j < k_; ++j) std::copy_n(&joint_[j * stride_], count_, out + j * n);
   }
-  void copy_labels(Label* out) const { std::copy_n(labels_.data(), count_, out); }
+  // The last component is called `last`.
+  void copy_labels(Label* out, Index last) const {
+    std::replace_copy(labels_.data(), labels_.data() + count_, out, static_cast<Int<T>>(k_ - 1),
+                      static_cast<Int<T>>(last));
+  }
 
  private:
+  void find_densities(const Gaussians<T>& model, T* out) {
+    for (Index at = 0; at < padded_; at += kTile) {
+      log_densities(model, &tiles_[at * d_], offsets_.data(), out + at, stride_);
+    }
+  }
+
   template <class Term>
   double total(Term term) const {
     Vec<T> sums[2] = {};
@@ -225,13 +252,16 @@ class Block {
   void add_moments(Index j, const T* mean, Index picked, double* sums) {
     const T* shares = &shares_[j * stride_];
     if (static_cast<double>(picked) > moments_.crowded() * static_cast<double>(count_)) {
+      if (gaps_) gaps_->fill_tiles(j, tiles_.data());
       moments_.add_tiles(tiles_.data(), padded_, shares, mean, j, scratch_.data(), sums);
-    } else {
+    } else if (picked > 0) {
+      if (gaps_) gaps_->fill_rows(j);
       moments_.add_rows(x_, index_.data(), picked, shares, mean, j, scratch_.data(), sums);
     }
   }
 
   static constexpr T kMinor = 16;  // a responsibility under 1 in so many
+  static constexpr T kFar = 256;   // a squared distance
 
   const Moments<T>& moments_;
   Index k_, d_, room_, stride_, count_ = 0, padded_ = 0;
@@ -241,6 +271,7 @@ class Block {
   Buffer<Int<T>> labels_;
   Buffer<int> index_, overlapping_;
   Buffer<T> minor_counts_, offsets_, scratch_;
+  std::optional<Gaps<T>> gaps_;
 };
 
 template <class T>
@@ -289,55 +320,70 @@ void moments(Call& call) {
   });
 }
 
-// The log-norms include the log-weights. It gives the log-likelihood, the objective and the total
-// weight; and either the labels, or the counts and the moments.
+// The log-norms include the log-weights, as does `noise`, the log-density of a uniform component.
+// It gives the log-likelihood, the objective, the total weight and that of the noise; and either
+// the labels, or the counts and the moments. With `gaps`, NaN is a value that was not observed.
 template <class T>
 void expect(Call& call) {
   const BatchedRows<T> all_rows(call);
   const BatchedGaussians<T> models(call);
   const auto all_known = call.input<Label>("n?"), hard = call.input<Label>("");
-  call.set_length('t', 3);
+  const auto gaps = call.input<Label>("");
+  call.set_length('u', 1);
+  const auto all_noise = call.input<T>("u?");
+  call.set_length('t', 4);
   const auto totals = call.output<T>("t");
   const auto labels = call.output<Label>("n?");
   const auto counts = call.output<T>("k?"), first = call.output<T>("kd?");
-  const auto second = call.output<T>(models.m > 0 ? "kdd?" : "kd?");
+  const auto second = call.output<T>(models.m > 0 ? "kdd?" : "kd?"), doubt = call.output<T>("kdd?");
   if (!labels && !(counts && first && second)) throw std::invalid_argument("an output is missing");
   const Index d = models.d, square = models.m > 0 ? d * d : d;
   call.for_each_problem(all_rows.n * models.cycles(models.k), [&](Index p, const Pool& pool) {
     const Rows<T> rows = all_rows[p];
     if (rows.scale != 1) throw std::invalid_argument("a mixture takes no scaled rows");
     const Label* known = all_known[p];
-    const Index k = known ? models.k : models.used(p);
+    const T* noise = all_noise[p];
+    const Index k = known ? models.k : models.used(p), all = noise ? k + 1 : k;
     const Gaussians<T> model = models.first(k, p);
+    if (*gaps[p] ? !model.dense || noise : doubt[p] != nullptr) {
+      throw std::invalid_argument("gaps need dense whiteners and no noise");
+    }
+    const auto precisions = *gaps[p] ? std::make_unique<Precisions>(model) : nullptr;
     const Moments<T> moments(k, d, model.dense);
-    const Index size = 3 + (labels ? 0 : k + moments.size());
+    const Index at_counts = 3, at_moments = at_counts + k + 1,
+                at_doubt = at_moments + moments.size();
+    const Index size = labels ? at_moments : at_doubt + (doubt ? Gaps<T>::doubt_size(k, d) : 0);
     Label* found = all_rows.cleared(labels, p);
     const auto visit = [&](Index begin, Index end, double* sums) {
-      Block<T> block(moments, k, d);
+      Block<T> block(moments, all, d, precisions.get());
       for (Index count = 0; begin < end; begin += count) {
         count = block.take(rows, begin, end, labels ? nullptr : model.means);
-        block.find_joint(model);
+        block.find_joint(model, noise);
         block.find_posterior();
         sums[0] += block.total_of_terms();
         if (known || *hard[p]) block.assign(known ? known + begin : nullptr, *hard[p] != 0);
         sums[1] += block.total_of_terms();
         sums[2] += block.total_weight();
         if (labels) {
-          block.copy_labels(found + begin);
-        } else {
-          block.add_statistics(model, sums + 3, sums + 3 + k);
+          block.copy_labels(found + begin, noise ? models.k : k - 1);
+          continue;
         }
+        if (doubt) block.add_doubt(sums + at_doubt);
+        block.add_statistics(model, sums + at_counts, sums + at_moments);
       }
     };
     const Chunks chunks(rows.n, models.cycles(k),
                         round_up(model.dense ? 1024 : 2048, moments.block()));
     const Buffer<double> sums = pool.sum(chunks, size, visit);
-    std::copy_n(sums.data(), 3, totals[p]);
+    *std::copy_n(sums.data(), 3, totals[p]) = static_cast<T>(sums[at_counts + k]);
     if (labels) return;
-    std::fill(std::copy_n(&sums[3], k, counts[p]), counts[p] + models.k, 0);
-    moments.write(&sums[3 + k], first[p], second[p]);
+    std::fill(std::copy_n(&sums[at_counts], k, counts[p]), counts[p] + models.k, 0);
+    moments.write(&sums[at_moments], first[p], second[p]);
     std::fill(first[p] + k * d, first[p] + models.k * d, 0);
     std::fill(second[p] + k * square, second[p] + models.k * square, 0);
+    if (!doubt) return;
+    Gaps<T>::write_doubt(*precisions, &sums[at_doubt], doubt[p]);
+    std::fill(doubt[p] + k * square, doubt[p] + models.k * square, 0);
   });
 }
 

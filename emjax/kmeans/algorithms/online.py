@@ -18,7 +18,7 @@ from emjax._kernels.random.sampling import sampled, sampler
 from emjax.kmeans._model import KMeans, moved_to_means
 from emjax.kmeans.algorithms.lloyd import Solution, settling_rule
 
-_BATCHES_IN_A_ROUND = 8
+BATCHES_IN_A_ROUND = 8
 _MEMORY = 0.5  # of the counts, from one round to the next
 _PATIENCE = 3  # rounds without a new lowest inertia
 
@@ -77,7 +77,7 @@ class MiniBatch:
 
         def one_round(model: KMeans, rounds: _Rounds) -> tuple[KMeans, _Rounds, Array, Array]:
             key, round_key = jax.random.split(rounds.key)
-            batches = sample(round_key, _BATCHES_IN_A_ROUND * self.batch_size)
+            batches = sample(round_key, BATCHES_IN_A_ROUND * self.batch_size)
             moved, seen = scan(
                 learn,
                 KMeans(model.centers, _MEMORY * model.counts),

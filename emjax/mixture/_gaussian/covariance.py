@@ -18,8 +18,9 @@ from emjax._kernels.blocks import map_blocks
 from emjax._kernels.cholesky import cholesky_and_inverse
 from emjax._kernels.hardware import Tuning, tuned
 from emjax.mixture._gaussian.ridge import find_ridge
+from emjax.mixture._gaussian.sharing import MODELS, Sharing
 
-_COLLAPSED_SHARE = 0.75  # of a direction's variance that comes from regularisation
+COLLAPSED_SHARE = 0.75  # of a direction's variance that comes from regularisation
 
 
 class Dense:
@@ -84,7 +85,7 @@ class Dense:
         overall = _rounding(scatter) * columns
         ridge, shares, needed = find_ridge(*lax.stop_gradient((scatter, noise, reg, overall)))
         spreads = scatter + from_diagonal(jnp.where(needed[:, None], ridge, reg))
-        collapsed = (shares.sum(2) > _COLLAPSED_SHARE).sum(1, dtype=jnp.int32)
+        collapsed = (shares.sum(2) > COLLAPSED_SHARE).sum(1, dtype=jnp.int32)
         return spreads, collapsed, jnp.where(needed, shares.sum((1, 2)) / 2, 0)
 
     def color(self, spreads: Array, labels: Array, noise: Array) -> Array:
@@ -130,7 +131,7 @@ class Diagonal:
         self, scatter: Array, noise: Array, reg: Array, columns: Array | float = 0.0
     ) -> tuple[Array, Array, Array]:
         spreads = jnp.maximum(scatter + reg, lax.stop_gradient(noise))
-        collapsed = (scatter < (1 - _COLLAPSED_SHARE) * spreads).sum(1, dtype=jnp.int32)
+        collapsed = (scatter < (1 - COLLAPSED_SHARE) * spreads).sum(1, dtype=jnp.int32)
         return spreads, collapsed, jnp.zeros(len(spreads), spreads.dtype)
 
     def color(self, spreads: Array, labels: Array, noise: Array) -> Array:
@@ -153,6 +154,7 @@ class Structure:
         unpack: Back again, given d.
         tied: Whether the components share one covariance.
         isotropic: Whether the columns share one variance.
+        sharing: Constraints that `pool` does not meet. The spreads are then stored one for each.
     """
 
     form: Form
@@ -163,9 +165,15 @@ class Structure:
     unpack: Callable[[Array, int], Array] = lambda stored, d: stored
     tied: bool = False
     isotropic: bool = False
+    sharing: Sharing | None = None
+
+    @property
+    def is_free(self) -> bool:
+        """Whether each component has a covariance of its own, whatever the others' are."""
+        return not self.tied and self.sharing is None
 
 
-STRUCTURES = {
+PLAIN = {
     "full": Structure(Dense(), lambda k, d: (k, d, d), lambda k, d: k * d * (d + 1) // 2),
     "tied": Structure(
         Dense(),
@@ -188,6 +196,26 @@ STRUCTURES = {
     ),
 }
 
+ALIASES = {"VVV": "full", "EEE": "tied", "VVI": "diag", "VII": "spherical"}
+
+
+def plain_type(name: str) -> str:
+    """The one of scikit-learn's four types in whose shape these covariances are stored."""
+    if name in PLAIN or name in ALIASES:
+        return ALIASES.get(name, name)
+    sharing = Sharing.named(name)
+    return "spherical" if sharing.is_isotropic else "diag" if sharing.is_diagonal else "full"
+
+
+def _structure_of(name: str) -> Structure:
+    stored, sharing = PLAIN[plain_type(name)], Sharing.named(name)
+    if name in ALIASES:
+        return stored
+    return dataclasses.replace(stored, n_parameters=sharing.n_parameters, sharing=sharing)
+
+
+STRUCTURES = PLAIN | {name: _structure_of(name) for name in MODELS}
+
 
 def times(factors: Array, values: Array) -> Array:
     """Multiply the values of each component, (k, ...), by its factor, (k,)."""
@@ -197,7 +225,7 @@ def times(factors: Array, values: Array) -> Array:
 def lifted(form: Form, scatter: Array, floor: Array) -> tuple[Array, Array]:
     """Raise the variances to `floor`, (m, d), unless that is 0; and count those far below it."""
     lifts = jnp.where(floor > 0, jnp.maximum(floor - form.variances(scatter), 0), 0)
-    collapsed = (lifts > _COLLAPSED_SHARE * floor).sum(1, dtype=jnp.int32)
+    collapsed = (lifts > COLLAPSED_SHARE * floor).sum(1, dtype=jnp.int32)
     return scatter + form.from_variances(lifts), collapsed
 
 

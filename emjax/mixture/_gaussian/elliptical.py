@@ -1,18 +1,26 @@
 """What the families with a mean and a covariance-like matrix share."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from emjax._base.records import choose, quotient
 from emjax._inputs.arguments import as_option
 from emjax._kernels.gaussians import Scatter, multiply
 from emjax.mixture._family import Constraints, Estimate, KernelFamily, PriorLimits
-from emjax.mixture._gaussian.covariance import STRUCTURES, Form, Structure, lifted, times
+from emjax.mixture._gaussian.covariance import (
+    COLLAPSED_SHARE,
+    STRUCTURES,
+    Form,
+    Structure,
+    lifted,
+    times,
+)
 from emjax.mixture._gaussian.floors import column_variances, flat_floor, least_variance, resolution
 from emjax.mixture._priors import NormalInverseWishart
 
@@ -86,6 +94,9 @@ class Elliptical(Located):
     def _shared(self) -> tuple[str, ...]:
         return (self._matrix,) if self._structure.tied else ()
 
+    def _linked(self) -> tuple[str, ...]:
+        return () if self._structure.is_free else (self._matrix,)
+
     def _spreads(self, components: Any) -> Array:
         return self._structure.unpack(getattr(components, self._matrix), components.means.shape[1])
 
@@ -121,8 +132,10 @@ class Elliptical(Located):
             return structure.pool(values, shares)
 
         noise, reg = pool(noise), constraints.reg_covar
+        sharing = constraints._sharing or structure.sharing
+        alike = pool if sharing is None else functools.partial(sharing.pool, shares=shares)
         squares, before = map(form.variances, (second, self._spreads(components)))
-        floor = jnp.where(reg > 0, 0, flat_floor(means, columns, squares, before, shares, pool))
+        floor = jnp.where(reg > 0, 0, flat_floor(means, columns, squares, before, shares, alike))
         if doubt.ndim:
             # The gaps bring their share of each variance from the model, reg_covar included.
             doubt = pool(quotient(doubt, counts))
@@ -130,11 +143,21 @@ class Elliptical(Located):
             reg, floor = (own * jnp.maximum(1 - unseen, 0) for own in (reg, floor))
         # Were an empty component singular, it would have a say in the others' ridge.
         scatter = choose(counts > 0, scatter, form.from_variances(2 * jnp.maximum(noise, reg)))
-        scatter, flat = lifted(form, pool(scatter), floor)
-        spreads, collapsed, penalty = form.regularize(scatter, noise, reg, columns)
+        scatter = pool(scatter)
+        raised, flat = lifted(form, scatter, floor)
+        if sharing is not None:
+            # What is added after the constraint would break it, unless that only pools.
+            early, reg = (jnp.where(sharing.only_pools, *pair) for pair in ((0, reg), (reg, 0)))
+            added = form.variances(raised - scatter) + early
+            given = scatter + form.from_variances(added) + doubt, shares, self._spreads(components)
+            raised, made_up = sharing.nearest(*given, lax.stop_gradient(noise), added)
+            flat = (made_up > COLLAPSED_SHARE).sum(1, dtype=jnp.int32)
+            own = form.noise(raised, 0 * moved) + alike(resolution(means, columns))
+            noise = jnp.where(sharing.only_pools, alike(noise), own)
+        spreads, collapsed, penalty = form.regularize(raised, noise, reg, columns)
         collapsed = jnp.minimum(collapsed + flat, d)
         if doubt.ndim:
-            spreads += doubt
+            spreads += doubt if sharing is None else 0
             # A column that a component never sees has no more collapsed there than elsewhere.
             never = (unseen > _NEVER_SEEN).sum(1, dtype=jnp.int32)
             collapsed = jnp.maximum(collapsed - never, collapsed.min())
@@ -151,7 +174,14 @@ class Elliptical(Located):
 
     def _bound(self, free: dict[str, Array]) -> Array:
         factors = self._structure.unpack(free["factors"], free["means"].shape[1])
-        return self._structure.pack(self._structure.form.constrain(factors))
+        spreads = self._structure.form.constrain(factors)
+        if (sharing := self._structure.sharing) is not None:
+            shares, none = (
+                jnp.full_like(spreads, 1 / len(spreads), shape=len(spreads)),
+                0 * free["means"],
+            )
+            spreads = sharing.nearest(spreads, shares, spreads, none, none)[0]
+        return self._structure.pack(spreads)
 
     def _units(self, components: Any) -> dict[str, Array]:
         widths = jnp.sqrt(self._structure.form.variances(self._spreads(components)))

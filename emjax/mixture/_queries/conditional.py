@@ -1,5 +1,6 @@
 """Some columns of a mixture, given the others."""
 
+import dataclasses
 import functools
 from typing import cast
 
@@ -20,9 +21,11 @@ from emjax._kernels.random.keys import row_keys
 from emjax._kernels.short_axis import posterior
 from emjax._kernels.validity import check_values
 from emjax.mixture._family import BlockDensity
+from emjax.mixture._gaussian.covariance import plain_type
 from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._gaussian.missing import completer
 from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._noise import refuse_noise
 from emjax.mixture._passes import row_query, scan_densities
 from emjax.mixture._recipe import rows_for
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
@@ -66,6 +69,7 @@ def sample_missing(key: Array, model: Mixture, x: Data, *, sample_weight: Data =
     key, rows = as_key(key), rows_for(model, x, sample_weight, "marginalize")
     normal = isinstance(model.family, Located) and not isinstance(model.family, StudentT)
     _require(normal, model, "sample_missing", "Gaussian or factor")
+    refuse_noise(model, "sample_missing")
     return _sample_missing(model, rows, key)
 
 
@@ -114,6 +118,7 @@ def condition(model: Mixture, columns: Data, values: Data) -> Mixture:
     like = shape_of(model)
     columns = as_columns(columns, like.shape[1])
     _require(isinstance(model.family, Gaussian), model, "condition", "Gaussian")
+    refuse_noise(model, "condition")
     values = as_type(as_numeric(values, "values"), like.dtype)
     if len(columns) == like.shape[1]:
         raise ValueError("columns names every column, which leaves none. Use log_prob or predict.")
@@ -175,7 +180,9 @@ def _sample_missing(model: Mixture, rows: Rows, key: Array) -> tuple[Array, Arra
 @functools.partial(jit, static_argnames="columns")
 def _marginal(model: Mixture, columns: tuple[int, ...]) -> Mixture:
     family, own = cast(Gaussian, model.family), model.components
-    return _of_columns(family, model.weights, own.means, family._spreads(own), columns)
+    kept = _of_columns(family, model.weights, own.means, family._spreads(own), columns)
+    box = jax.tree.map(lambda ends: ends[np.array(columns)], model.noise)
+    return dataclasses.replace(kept, noise=box)
 
 
 @functools.partial(jit, static_argnames="columns")
@@ -198,4 +205,7 @@ def _of_columns(
     index = np.array(columns)
     spreads = spreads[:, index] if spreads.ndim == 2 else spreads[:, index][:, :, index]
     components = GaussianComponents(means[:, index], family._structure.pack(spreads))
+    # Parts of matrices need not share what the whole ones do.
+    if family._structure.sharing is not None and not family._structure.isotropic:
+        family = Gaussian(plain_type(family.covariance))
     return Mixture(weights, components, family)

@@ -14,6 +14,7 @@ from emjax._inputs.arguments import check_model
 from emjax._inputs.arrays import Data, as_numeric, as_type, float_type
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._noise import refuse_noise
 from emjax.mixture._priors import with_arrays
 from emjax.mixture._recipe import as_family, parameter_name
 
@@ -62,7 +63,7 @@ def from_parameters(weights: Data, components: Any, *, family: Family) -> Mixtur
     if is_concrete((weights, components)):
         check_weights(np.asarray(weights))
         if type(family).unconstrain is not Family.unconstrain:
-            _check_values(components, family)
+            check_parameters(components, family)
     return jax.tree.map(jnp.array, Mixture(weights, components, family))
 
 
@@ -78,6 +79,7 @@ def unconstrain(model: Mixture) -> Unconstrained:
         [[3.0]]
     """
     shape_of(model)
+    refuse_noise(model, "unconstrain")
     return _unconstrain(model)
 
 
@@ -134,7 +136,7 @@ def _check_shapes(weights: Array, components: Any, family: Family) -> None:
         )
 
 
-def _check_values(components: Any, family: Family) -> None:
+def check_parameters(components: Any, family: Family) -> None:
     """Parameters are possible if they are what some free numbers stand for."""
     with jax.ensure_compile_time_eval():
         again = jax.tree.leaves(_round_trip(components, family))
@@ -145,8 +147,9 @@ def _check_values(components: Any, family: Family) -> None:
         for place in np.argwhere(~is_close)[:1]:
             raise ValueError(
                 f"{parameter_name(path)} is not possible for {family} at index {place.tolist()}. "
-                "Rates and variances must be positive, covariances positive definite, and "
-                "probabilities from 0 to 1, adding up to 1 over the categories."
+                "Rates and variances must be positive, covariances positive definite and "
+                "as alike as their type says, directions of length 1, and probabilities from 0 to "
+                "1, adding up to 1 over the categories."
             )
 
 

@@ -8,16 +8,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
-from emjax._base.records import all_finite, is_concrete, nan_unless
+from emjax._base.records import all_finite, choose, is_concrete, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._engine.checked import checked, checked_by_row
 from emjax._inputs.arguments import as_amount, as_count, as_key
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_invalid_model
+from emjax._kernels.random.keys import fold_in
 from emjax._kernels.short_axis import posterior
 from emjax._kernels.validity import check_values
 from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._noise import for_users
 from emjax.mixture._passes import evaluate, row_query
 from emjax.mixture._recipe import Recipe, rows_for
 from emjax.mixture._spares import with_spares
@@ -215,13 +217,18 @@ def _predict_proba(model: Mixture, rows: Rows) -> tuple[Array, Array]:
 @checked_by_row
 def _predict(model: Mixture, rows: Rows) -> tuple[Array, Array]:
     _, labels = evaluate(model, rows, Recipe())
-    return labels, check_values(rows)[0] & (rows.masked(labels) >= 0).all()
+    return for_users(model, labels), check_values(rows)[0] & (rows.masked(labels) >= 0).all()
 
 
 @functools.partial(jit, static_argnames="n")
 def _sample(key: Array, model: Mixture, n: int) -> tuple[tuple[Array, Array], Array]:
     label_key, row_key = jax.random.split(key)
     labels = jax.random.choice(label_key, len(model.weights), (n,), p=model.weights)
-    drawn = model.family.sample(row_key, model.components, labels), labels.astype(jnp.int32)
+    x, labels = model.family.sample(row_key, model.components, labels), labels.astype(jnp.int32)
+    labels = for_users(model, labels)
+    if (box := model.noise) is not None:
+        ends = box.low[None], box.high[None]
+        x = choose(labels < 0, jax.random.uniform(fold_in(key, 2), x.shape, x.dtype, *ends), x)
+    drawn = x, labels
     valid = all_finite((model, drawn))
     return nan_unless(valid, drawn), valid

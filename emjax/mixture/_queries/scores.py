@@ -48,7 +48,9 @@ def complete_log_likelihood(
         -9.612
     """
     rows = rows_for(model, x, sample_weight, missing)
-    return _complete(model, rows, as_labels(labels, rows, len(model.weights)))
+    k, has_noise = shape_of(model).shape[0], model.noise is not None
+    labels = as_labels(labels, rows, k, least=-has_noise)
+    return _complete(model, rows, jnp.where(labels == -1, k, labels) if has_noise else labels)
 
 
 def expected_log_likelihood(
@@ -84,7 +86,7 @@ def elbo(
 
 
 def n_parameters(model: Mixture) -> int:
-    """The number of free parameters, p: k - 1 weights, and those of the components.
+    """The number of free parameters, p: k - 1 weights, those of the components, and 2 for noise.
 
     Examples:
         >>> from emjax import gmm
@@ -92,7 +94,7 @@ def n_parameters(model: Mixture) -> int:
         3
     """
     k, d = shape_of(model).shape
-    return k - 1 + model.family.n_parameters(k, d)
+    return k - 1 + model.family.n_parameters(k, d) + 2 * (model.noise is not None)
 
 
 def bic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise") -> Array:

@@ -81,6 +81,8 @@ def _extrapolated(
         return recipe.constraints.hold(parameter_name(path), kept, moved)
 
     three = jax.tree.map(lambda *leaves: jnp.stack(leaves), new, old, origin)
+    three = dataclasses.replace(three, noise=None)
     ahead = constrain(jax.tree.map(lambda free: beyond(*free), jax.vmap(unconstrain)(three)))
-    ahead = dataclasses.replace(ahead, weights=jnp.where(new.weights > 0, ahead.weights, 0))
+    weights = jnp.where(new.weights > 0, ahead.weights, 0)
+    ahead = dataclasses.replace(ahead, weights=weights, noise=new.noise)
     return jax.tree.map_with_path(held, new, ahead)

@@ -39,7 +39,7 @@ def fit_gradient(
     *,
     family: Family,
     optimizer: Optimizer,
-    init: Init = "kmeans",
+    init: Init = "auto",
     n_init: int | None = None,
     sample_weight: Data = None,
     max_iter: ArrayLike = 5000,

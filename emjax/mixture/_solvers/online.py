@@ -15,6 +15,7 @@ from emjax._inputs.arrays import Data
 from emjax._kernels.validity import check_values
 from emjax.mixture._em import m_step
 from emjax.mixture._model import Mixture, Statistics, shape_of
+from emjax.mixture._noise import without_noise
 from emjax.mixture._options import step_recipe
 from emjax.mixture._passes import e_step
 from emjax.mixture._priors import Prior
@@ -92,7 +93,7 @@ def _update(model: Mixture, rows: Rows, recipe: Recipe, decay: Array) -> tuple[M
 
     # In these units the batch counts for all the rows seen, which is what a prior must face.
     counts = seen * (1 / step - 1) * model.weights
-    past = counts, model.family.expected_statistics(model.components, counts)
+    past = counts, model.family.expected_statistics(model.components, without_noise(model, counts))
     present, scale = (stats.counts, stats.sums), quotient(seen, weight)
     counts, sums = jax.tree.map(lambda old, new: old + scale * new, past, present)
     # The past already holds its share of reg_covar.

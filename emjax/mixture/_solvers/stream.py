@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
+from emjax._base.rows import Rows
 from emjax._engine.loop import as_stopping
 from emjax._engine.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
 from emjax._inputs.arguments import as_count, as_key
@@ -18,8 +19,9 @@ from emjax.mixture._driver import Init, as_problem, first_model
 from emjax.mixture._em import Progress, convergence, fresh_progress, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._noise import for_users, without_noise
 from emjax.mixture._options import fit_recipe
-from emjax.mixture._passes import e_step, evaluate, log_prior
+from emjax.mixture._passes import Totals, e_step, evaluate, log_prior
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import Fixed, as_family, as_fixed, is_hard, support_of
 from emjax.mixture.families.gaussian import Gaussian
@@ -33,7 +35,7 @@ def fit_stream(
     k: int,
     *,
     family: Family,
-    init: Init = "kmeans",
+    init: Init = "auto",
     sample_weight: Data = None,
     max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-5,
@@ -42,6 +44,7 @@ def fit_stream(
     missing: str = "raise",
     fixed: Fixed = (),
     assignment: str = "soft",
+    noise: bool = False,
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -49,8 +52,9 @@ def fit_stream(
 ) -> MixtureFit:
     """EM, exactly as in `fit`, reading the rows, (n, d), in batches at every update.
 
-    The arguments are those of `fit` and of `kmeans.fit_stream`. The start, the defaults of a prior
-    and the categories of a `Categorical()` come from the sample that the latter describes.
+    The arguments are those of `fit` and of `kmeans.fit_stream`. The start, the defaults of a prior,
+    the box of the noise and the categories of a `Categorical()` come from the sample that the latter
+    describes.
 
     Examples:
         >>> import jax, numpy as np
@@ -76,7 +80,7 @@ def fit_stream(
             pass
 
     problem, family = as_problem(key, sample.x, k, family, init, sample.weight, missing)
-    recipe = fit_recipe(problem, family, reg_covar, prior)
+    recipe = fit_recipe(problem, family, reg_covar, prior, noise=noise)
     model = first_model(problem, family, recipe)
     held = as_fixed(fixed, problem.start.given)
     recipe = dataclasses.replace(recipe, held=held, hard=is_hard(assignment))
@@ -92,9 +96,14 @@ def fit_stream(
     start = model, fresh_progress(model)
     (model, memory), n_iter, status = stream.iterate(step, start, stopping, recipe)
     by_rows = dataclasses.replace(recipe, prior=None)
-    totals, labels = stream.finish(lambda rows: evaluate(model, rows, by_rows), keep_labels)
+
+    def describe(rows: Rows) -> tuple[Totals, Array]:
+        totals, labels = evaluate(model, rows, by_rows)
+        return totals, for_users(model, labels)
+
+    totals, labels = stream.finish(describe, keep_labels)
     require_finite(totals)
     scores = jnp.asarray(totals.log_likelihood), totals.objective + _log_prior(model, recipe)
     result = MixtureFit(model, labels, *scores, n_iter, status, memory.collapsed > 0)
-    raise_or_warn(result, model.weights, sample, None)
+    raise_or_warn(result, without_noise(model, model.weights), sample, None)
     return result

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
-from emjax._base.records import all_finite, record
+from emjax._base.records import all_finite, cast, record
 from emjax._base.status import HasStatus
 from emjax._engine.loop import Stopping, as_stopping, finalize, iterate
 from emjax._engine.problem import Problem
@@ -22,6 +22,7 @@ from emjax.mixture._driver import Init, as_problem
 from emjax.mixture._em import Progress, fresh_progress, levels_off
 from emjax.mixture._gaussian.covariance import times
 from emjax.mixture._model import Mixture, Statistics
+from emjax.mixture._noise import refuse_noise
 from emjax.mixture._options import checked_prior, column_scales, given_prior
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._priors import NormalInverseWishart, Prior
@@ -107,6 +108,13 @@ def fit_variational(
     """
     sticks = as_option(weight_prior, "weight_prior", ("dirichlet_process", "dirichlet"))
     family = Gaussian(gaussian_for(covariance, init).covariance)
+    if family._structure.sharing is not None:
+        raise ValueError(
+            f"covariance={family.covariance!r} has no conjugate prior. Pass 'full', 'tied', 'diag' "
+            "or 'spherical', or use gmm.fit with prior='default'."
+        )
+    if isinstance(init, Mixture):
+        refuse_noise(init, "fit_variational")
     problem, _ = as_problem(key, x, k, family, init, sample_weight, missing)
     rows, k = problem.rows, problem.k
     stopping = as_stopping(max_iter, tol, history, rows.dtype)
@@ -118,6 +126,18 @@ def fit_variational(
     # A component that is pruned keeps its prior precision, and is no cause for a warning.
     raise_or_warn(result, result.posterior.mean_precision, rows, problem.start)
     return result
+
+
+@functools.partial(jit, static_argnames="sticks")
+def predictive_weights(fit: VariationalFit, prior: Prior, sticks: bool) -> tuple[Array, Array]:
+    """The weights under which the model's log-joint is E_q[log p(x, z)] less a constant; and that."""
+    prior = cast(
+        dataclasses.replace(prior, concentration=prior.concentration + 0 * fit.counts),
+        fit.counts.dtype,
+    )
+    bayes = Bayes(gaussian_for(None, fit.model), prior, sticks)
+    surrogate, constant = bayes.surrogate(Belief(fit.counts, fit.model.components))
+    return surrogate.weights, constant
 
 
 @functools.partial(jit, static_argnames="family")

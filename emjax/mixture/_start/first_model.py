@@ -13,7 +13,7 @@ from emjax._base.control import cond, fori_loop, scan
 from emjax._base.records import all_finite
 from emjax._base.rows import Rows
 from emjax._base.unused import is_unused
-from emjax._engine.problem import Problem, as_centers, check_start_shape, resolve_init
+from emjax._engine.problem import Problem, Start, as_centers, check_start_shape, resolve_init
 from emjax._engine.restarts import best_in_turn
 from emjax._inputs.arrays import Data
 from emjax._kernels.by_label import sum_by_label
@@ -24,15 +24,17 @@ from emjax.kmeans.internal import SEEDINGS, nearest_with_gaps
 from emjax.mixture._em import Progress, fresh_progress, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.floors import usable_variances
-from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._model import Box, Mixture, shape_of
+from emjax.mixture._noise import box_around, with_noise
 from emjax.mixture._passes import evaluate, labelled_e_step
 from emjax.mixture._recipe import Recipe
+from emjax.mixture._start import merging
 from emjax.mixture._start.partition import StartRows
 from emjax.mixture.families.gaussian import Gaussian
 
 Starter = Callable[[Array], tuple[Mixture, Progress, Array]]
 
-STARTS = ("kmeans", *SEEDINGS)
+STARTS = ("auto", "kmeans", *SEEDINGS)
 
 _UNEVEN = 2  # from this ratio of two columns' ranges on, the units may mislead k-means
 _COIN = np.uint32(2**31 + 1)  # a number of the key that nothing else takes
@@ -55,23 +57,28 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
     k = problem.k
     valid, magnitude = _check_rows(rows, family, k)
     valid &= recipe.is_valid(rows, k)
+    box = box_around(rows) if recipe.noise else None
     if isinstance(problem.start.given, Mixture):
-        return lambda key: _warm(resolve_init(problem, key, as_centers), valid)
-    is_named = isinstance(problem.start.method, str)
+        return lambda key: _warm(resolve_init(problem, key, as_centers), box, valid)
+    is_named, is_auto = isinstance(problem.start.method, str), problem.start.method == "auto"
     data = StartRows.of(rows, family, magnitude, embeds=is_named)
-    if is_named and family._ignores_units() and recipe.labels is None and min(k, rows.d) > 1:
-        return _in_either_units(problem, data, family, recipe, valid)
+    merges = is_auto and merging.merges(problem, family)
+    stretches = is_named and family._ignores_units() and min(k, rows.d) > 1
+    problem = problem.replace(start=Start(method="kmeans")) if is_auto else problem
+    if (merges or stretches) and recipe.labels is None:
+        factors = data.stretches() if stretches else jnp.ones(rows.d, rows.dtype)
+        return _by_trial(problem, data, family, recipe, box, factors, merges, valid)
 
     def begin(key: Array) -> tuple[Mixture, Progress, Array]:
         chosen = resolve_init(problem, key, functools.partial(as_given, family))
         if isinstance(chosen, Mixture):
-            return _warm(chosen, valid)
+            return _warm(chosen, box, valid)
         centers, labels = data.partition(key, problem, chosen, valid)
         if recipe.labels is not None:
             if isinstance(chosen, str):
                 centers, labels = _align(data.space, centers, labels, recipe.labels)
             labels = jnp.where(recipe.labels < 0, labels, recipe.labels)
-        model, progress = _first_model(data, family, centers, labels, recipe)
+        model, progress = _first_model(data, family, centers, labels, recipe, box)
         return model, progress, valid & (isinstance(chosen, str) or all_finite(chosen))
 
     return begin
@@ -86,20 +93,36 @@ def _check_rows(rows: Rows, family: Family, k: int) -> tuple[Array, Array]:
     return valid, magnitude
 
 
-def _in_either_units(
-    problem: Problem, data: StartRows, family: Family, recipe: Recipe, valid: Array
+def _by_trial(
+    problem: Problem,
+    data: StartRows,
+    family: Family,
+    recipe: Recipe,
+    box: Box | None,
+    stretches: Array,
+    merges: bool,
+    valid: Array,
 ) -> Starter:
-    """Start from the columns as they are, or stretched to one range: either may be the better.
+    """Start from the columns as they are or stretched to one range, and from k cells or more.
 
-    The first restart tries both, and keeps the likelier model. The others toss a coin.
+    The first restart tries each way, and keeps the likeliest model. The others toss coins.
     """
-    stretches, name, rows = data.stretches(), str(problem.start.method), data.rows
+    name, rows, k = str(problem.start.method), data.rows, problem.k
+
+    def partition(key: Array, factors: Array, is_fine: Array) -> tuple[Array, Array]:
+        if not merges:
+            return data.stretched_partition(key, problem, name, factors, valid)
+        brief = dataclasses.replace(data, updates=jnp.where(is_fine, merging.UPDATES, data.updates))
+        finer = merging.for_cells(problem, rows, is_fine)
+        centers, labels = brief.stretched_partition(key, finer, name, factors, valid)
+        merged = functools.partial(merging.merged, problem, rows, centers, labels, box)
+        return cond(is_fine, merged, lambda: (centers[:k], labels))
 
     def begin(key: Array) -> tuple[Mixture, Progress, Array]:
         def ranked(number: Array) -> tuple[tuple[Mixture, Progress], list[Array]]:
-            factors = jnp.where(first + number > 0, stretches, 1)
-            partition = data.stretched_partition(key, problem, name, factors, valid)
-            model, progress = _first_model(data, family, *partition, recipe)
+            stretched, is_fine = jnp.divmod(first + number, 1 + merges)
+            found = partition(key, jnp.where(stretched > 0, stretches, 1), is_fine > 0)
+            model, progress = _first_model(data, family, *found, recipe, box)
             cost = cond(
                 count > 1,
                 lambda: -evaluate(model, rows.replace(scale=None), recipe)[0].objective,
@@ -108,16 +131,16 @@ def _in_either_units(
             return (model, progress), [progress.collapsed.sum(), cost]
 
         is_first = (jax.random.key_data(key) == jax.random.key_data(problem.key)).all()
-        is_uneven, coin = stretches.max() > _UNEVEN, bits_at(key, _COIN) % 2 == 1
-        count = 1 + (is_uneven & is_first).astype(jnp.int32)
-        first = (is_uneven & ~is_first & coin).astype(jnp.int32)
+        ways = (1 + (stretches.max() > _UNEVEN).astype(jnp.int32)) * (1 + merges)
+        count = jnp.where(is_first, ways, 1)
+        first = jnp.where(is_first, 0, (bits_at(key, _COIN) % 4).astype(jnp.int32) % ways)
         return *best_in_turn(ranked, count)[0], valid
 
     return begin
 
 
 def _first_model(
-    data: StartRows, family: Family, centers: Array, labels: Array, recipe: Recipe
+    data: StartRows, family: Family, centers: Array, labels: Array, recipe: Recipe, box: Box | None
 ) -> tuple[Mixture, Progress]:
     rows, k = data.rows, len(centers)
     centers = jnp.where(is_unused(centers)[:, None], centers[:1], centers)
@@ -127,7 +150,7 @@ def _first_model(
         centers = observed_means(rows, labels, centers)
     variances = usable_variances(rows.unscaled(observed_variances(rows, labels, centers), 2))
     components = family.around(rows.unscaled(centers), variances)
-    rough = Mixture(jnp.full(k, 1 / k, rows.dtype), components, family)
+    rough = with_noise(Mixture(jnp.full(k, 1 / k, rows.dtype), components, family), box)
 
     def improve(state: tuple[Mixture, Progress]) -> tuple[Mixture, Progress]:
         stats = labelled_e_step(state[0], rows.replace(scale=None), labels)
@@ -135,11 +158,12 @@ def _first_model(
 
     state, more = (rough, fresh_progress(rough)), family._extra_first_steps()
     state = fori_loop(0, 1 + more, lambda _, last: improve(last), state) if more else improve(state)
-    model, progress = state
+    model, progress = with_noise(state[0], box), state[1]
     return dataclasses.replace(model, components=family._loosen(model.components)), progress
 
 
-def _warm(model: Mixture, valid: Array) -> tuple[Mixture, Progress, Array]:
+def _warm(model: Mixture, box: Box | None, valid: Array) -> tuple[Mixture, Progress, Array]:
+    model = with_noise(model, box) if model.noise is None else model
     return model, fresh_progress(model), valid & all_finite(model)
 
 

@@ -47,11 +47,13 @@ class StartRows:
         rows: The rows that the first model is fitted to, with a safe scale.
         space: The rows that k-means partitions: the same, or the family's features of them.
         filled: `space`, ready for distances, with the mean of each column in its gaps.
+        updates: The most that k-means makes.
     """
 
     rows: Rows
     space: Rows
     filled: Centered
+    updates: Array | int = _KMEANS_MAX_ITER
 
     @classmethod
     def of(cls, rows: Rows, family: Family, magnitude: Array, embeds: bool) -> "StartRows":
@@ -126,7 +128,9 @@ class StartRows:
 
         def partition(data: StartRows) -> tuple[Array, Array]:
             space, filled = _stretched(data.space, factors), _stretched(data.filled, factors)
-            return StartRows(data.rows, space, filled).partition(key, problem, name, valid)
+            return StartRows(data.rows, space, filled, self.updates).partition(
+                key, problem, name, valid
+            )
 
         def from_sample() -> tuple[Array, Array]:
             sample = rough_sample(solver_key(key), rows, problem.k)
@@ -141,7 +145,7 @@ class StartRows:
         return jnp.where(is_unused(centers)[:, None], centers, centers / factors[None]), labels
 
     def _stopping(self, wanted: Array) -> Stopping:
-        updates = jnp.where(wanted, jnp.int32(_KMEANS_MAX_ITER), 0)
+        updates = jnp.where(wanted, jnp.int32(self.updates), 0)
         return Stopping(updates, jnp.asarray(_KMEANS_TOL, self.rows.dtype))
 
 

@@ -13,8 +13,8 @@ from emjax._base.rows import Rows
 from emjax._kernels.centers.missing import column_moments, observed
 from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.floors import least_variance, made_positive
-from emjax.mixture._priors import Gamma
 from emjax.mixture.families._columnwise import ColumnSums, Columnwise, RateComponents
+from emjax.mixture.families.gamma import Gamma
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ from emjax.mixture._gaussian.covariance import STRUCTURES, Structure, multiply_b
 from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._gaussian.floors import column_variances, flat_floor, resolution
 from emjax.mixture._gaussian.low_rank import FactorSums, factor_kernel
-from emjax.mixture._priors import Gamma
+from emjax.mixture.families.gamma import Gamma
 
 _FLOOR = 32  # times ε times a column's variance in the component
 

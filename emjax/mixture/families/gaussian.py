@@ -19,6 +19,7 @@ class GaussianComponents:
     Attributes:
         means: (k, d).
         covariances: (k, d, d) if full, (d, d) if tied, (k, d) if diag, (k,) if spherical.
+            mclust's EEE is tied; its others are spherical if they end in II, diag if in I, or full.
     """
 
     means: Array
@@ -33,7 +34,8 @@ class Gaussian(Elliptical):
 
     Attributes:
         covariance: "full" (a matrix each), "tied" (one matrix for all), "diag" (d variances each)
-            or "spherical" (one variance each).
+            or "spherical" (one variance each). Or one of mclust's 14 models, such as "VEV": its
+            letters say whether volume, shape and orientation are equal, varying or the identity.
 
     Examples:
         >>> from emjax import mixture
@@ -81,3 +83,8 @@ def gaussian_for(covariance: str | None, init: object) -> Gaussian:
     if covariance is None and isinstance(inherited, Gaussian):
         return inherited
     return Gaussian("full" if covariance is None else covariance)
+
+
+def retyped(components: GaussianComponents, family: Gaussian) -> GaussianComponents:
+    """Full or diagonal components that meet the constraints of `family`, as it stores them."""
+    return GaussianComponents(components.means, family._structure.pack(components.covariances))

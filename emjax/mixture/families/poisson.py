@@ -13,9 +13,9 @@ from emjax._base.rows import Rows
 from emjax._base.special import log_poisson
 from emjax._kernels.centers.missing import observed
 from emjax.mixture._family import Constraints
-from emjax.mixture._priors import Gamma
 from emjax.mixture.families._columnwise import LOOSENESS, ColumnSums, Columnwise, RateComponents
 from emjax.mixture.families._counts import SMALL_COUNT, OfCounts, at_least_tiny, log_small_factorial
+from emjax.mixture.families.gamma import Gamma
 
 _NORMAL_FROM = 1e4
 

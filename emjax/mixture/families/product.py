@@ -162,6 +162,9 @@ class Product(KernelFamily):
     def _shared(self) -> tuple[str, ...]:
         return tuple(name for family, _ in self.parts for name in family._shared())
 
+    def _linked(self) -> tuple[str, ...]:
+        return tuple(name for family, _ in self.parts for name in family._linked())
+
     @property
     def _order(self) -> list[int]:
         return [column for _, columns in self.parts for column in columns]

@@ -10,7 +10,7 @@ from jax import Array, lax
 from emjax._base.control import fori_loop
 from emjax._base.records import quotient, record
 from emjax._base.rows import Rows
-from emjax._base.special import HALF_LOG_TAU, log_gamma_ratio, log_minus_digamma
+from emjax._base.special import HALF_LOG_TAU, gamma_shape, log_gamma_ratio, log_minus_digamma
 from emjax._inputs.arguments import as_setting
 from emjax._kernels.centers.missing import column_moments
 from emjax._kernels.gaussians import Scatter
@@ -82,7 +82,8 @@ class StudentT(Elliptical):
         estimate = self._estimate(components, sums.moments, sums.mass, counts, constraints)
         if self.dof is not None:
             return estimate
-        dof = jnp.where(counts > 0, _solve_dof(quotient(sums.spread, counts, 1)), components.dof)
+        half = gamma_shape(quotient(sums.spread, counts, 1), _LEAST_DOF / 2, _MOST_DOF / 2)
+        dof = jnp.where(counts > 0, 2 * half, components.dof)
         return estimate._replace(components=dataclasses.replace(estimate.components, dof=dof))
 
     def sample(self, key: Array, components: StudentTComponents, labels: Array) -> Array:
@@ -148,12 +149,3 @@ class StudentT(Elliptical):
         low, high = lax.stop_gradient(fori_loop(0, _ROBUST_ROUNDS, narrow, (-far, far)))
         margin = (high - low) * (_KEPT / _BULK - 1) / 2
         return clipped((low - margin, high + margin)).x
-
-
-def _solve_dof(target: Array) -> Array:
-    """The ν for which log(ν/2) - ψ(ν/2) = target. That is nearly 1/ν, so rescaling converges."""
-
-    def improve(_: Array, dof: Array) -> Array:
-        return jnp.clip(dof * log_minus_digamma(dof / 2) / target, _LEAST_DOF, _MOST_DOF)
-
-    return fori_loop(0, 16, improve, jnp.clip(1 / target, _LEAST_DOF, _MOST_DOF))

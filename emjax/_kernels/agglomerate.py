@@ -1,0 +1,82 @@
+"""Greedy merging of weighted Gaussians, by the likelihood that their rows would lose.
+
+The rows of a cell with share π cost π (½ log det Σ - log π), up to a constant (Fraley, 1998).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import xlogy
+
+from emjax._base.control import fori_loop
+from emjax._base.linalg import diagonal, from_diagonal
+from emjax._base.records import choose, quotient
+from emjax._kernels import native
+from emjax._kernels.cholesky import cholesky_and_inverse
+from emjax._kernels.dispatch import with_native
+
+_RIDGE = 1e-4  # of each variance
+
+
+class Cells(NamedTuple):
+    """Shares of the weight, (m,); means, (m, d); and covariances, (m, d, d)."""
+
+    shares: Array
+    means: Array
+    covariances: Array
+
+
+def _native_agglomerate(cells: Cells, noise: Array, keep: Array) -> Array:
+    owners = native.shaped(np.int32, len(cells.shares))
+    return native.call("agglomerate", [owners], *cells, noise, keep)[0]
+
+
+@with_native(_native_agglomerate)
+def agglomerate(cells: Cells, noise: Array, keep: Array) -> Array:
+    """Merge until `keep` groups are left. Gives the first cell of each cell's group, (m,).
+
+    A group may also be dropped, at a cost of `noise` times its share. That gives -1, as does a
+    cell with no share.
+    """
+    m = len(cells.shares)
+    index = jnp.arange(m, dtype=jnp.int32)
+
+    def losses_of(cells: Cells, costs: Array, i: Array) -> Array:
+        losses = _costs(_joined(cells, i)) - costs[i] - costs
+        losses = jnp.where(index == i, cells.shares[i] * noise - costs[i], losses)
+        exist = (cells.shares > 0) & (cells.shares[i] > 0)
+        return jnp.where(exist & ~jnp.isnan(losses), losses, jnp.inf)
+
+    def merge(_: Array, state: tuple[Cells, Array, Array]) -> tuple[Cells, Array, Array]:
+        cells, losses, owners = state
+        first, second = jnp.divmod(lax.argmin(losses.ravel(), 0, jnp.int32), m)
+        i, j = jnp.minimum(first, second), jnp.maximum(first, second)
+        pair = jax.tree.map(lambda own: own[None, j], _joined(cells, i))
+        cells = choose(index == i, pair, cells)
+        cells = cells._replace(shares=cells.shares.at[j].set(0))
+        own = losses_of(cells, _costs(cells), i)
+        losses = losses.at[j].set(jnp.inf).at[:, j].set(jnp.inf).at[i].set(own).at[:, i].set(own)
+        return cells, losses, jnp.where(owners == j, jnp.where(i == j, -1, i), owners)
+
+    costs, exist = _costs(cells), cells.shares > 0
+    losses = lax.map(lambda i: losses_of(cells, costs, i), index, batch_size=32)
+    start = cells, losses, jnp.where(exist, index, -1)
+    return fori_loop(jnp.int32(keep), exist.sum(dtype=jnp.int32), merge, start)[2]
+
+
+def _joined(cells: Cells, i: Array) -> Cells:
+    """Cell i with each cell."""
+    totals, offsets = cells.shares + cells.shares[i], cells.means - cells.means[None, i]
+    other = quotient(cells.shares, totals)[:, None, None]
+    apart = (1 - other) * offsets[:, :, None] * offsets[:, None]
+    covariances = (1 - other) * cells.covariances[None, i] + other * (cells.covariances + apart)
+    return Cells(totals, cells.means[None, i] + other[:, 0] * offsets, covariances)
+
+
+def _costs(cells: Cells) -> Array:
+    ridged = cells.covariances + from_diagonal(_RIDGE * diagonal(cells.covariances))
+    half_log_dets = jnp.log(diagonal(cholesky_and_inverse(ridged)[0])).sum(1)
+    return cells.shares * half_log_dets - xlogy(cells.shares, cells.shares)

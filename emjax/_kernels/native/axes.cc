@@ -1,0 +1,111 @@
+// Jacobi's rotations, towards the orthogonal axes u that minimise Σⱼ Σₐ weights[j, a] uₐᵀ Sⱼ uₐ.
+#include <cmath>
+
+#include "call.h"
+
+namespace emjax {
+namespace {
+
+// m symmetric matrices, as they look along some axes. Double keeps small variances exact.
+template <class T>
+class Frame {
+ public:
+  Frame(const T* matrices, const T* axes, Index m, Index d)
+      : m_(m), d_(d), axes_(d, d), seen_(m * d, d) {
+    for (Index a = 0; a < d; ++a) {
+      for (Index b = 0; b < d; ++b) axes_[a * d + b] = axes[b * d + a];
+    }
+    const Buffer<double> half(d, d), turned(d, d);
+    for (Index j = 0; j < m; ++j) {
+      multiply(matrices + j * d * d, half.data());
+      for (Index a = 0; a < d; ++a) {
+        for (Index b = 0; b < d; ++b) turned[a * d + b] = half[b * d + a];
+      }
+      multiply(turned.data(), &seen_[j * d * d]);
+    }
+  }
+
+  // Gives axes a and b their best angle, and returns whether that was worth a turn.
+  bool turn(Index a, Index b, const T* weights) {
+    const Index d = d_;
+    double along = 0, across = 0, size = 0;  // the cost is along · cos 2θ + across · sin 2θ
+    for (Index j = 0; j < m_; ++j) {
+      const double* own = &seen_[j * d * d];
+      const double gap = weights[j * d + a] - weights[j * d + b];
+      const double first = gap * own[a * d + a], second = gap * own[b * d + b];
+      along += (first - second) / 2;
+      across += gap * own[a * d + b];
+      size += std::abs(first * second);
+    }
+    if (!(along > 0 || across * across > size * kEpsilon<T> * kEpsilon<T>)) return false;
+    const double radius = std::hypot(along, across);
+    const double larger = std::sqrt(0.5 + std::abs(along) / radius / 2);
+    const double smaller = std::abs(across) / radius / larger / 2;
+    const double cosine = along > 0 ? smaller : larger;
+    const double sine = std::copysign(along > 0 ? larger : smaller, -across);
+    const auto rotate = [=](double* first, double* second, Index stride) EMJAX_INLINE {
+      for (Index c = 0; c < d * stride; c += stride) {
+        const double old = first[c];
+        first[c] = cosine * old + sine * second[c];
+        second[c] = cosine * second[c] - sine * old;
+      }
+    };
+    rotate(&axes_[a * d], &axes_[b * d], 1);
+    for (Index j = 0; j < m_; ++j) rotate(&seen_[(j * d + a) * d], &seen_[(j * d + b) * d], 1);
+    for (Index j = 0; j < m_; ++j) rotate(&seen_[j * d * d + a], &seen_[j * d * d + b], d);
+    return true;
+  }
+
+  void write(T* axes, T* variances) const {
+    for (Index a = 0; a < d_; ++a) {
+      for (Index b = 0; b < d_; ++b) axes[b * d_ + a] = static_cast<T>(axes_[a * d_ + b]);
+      for (Index j = 0; j < m_; ++j) {
+        variances[j * d_ + a] = static_cast<T>(seen_[(j * d_ + a) * d_ + a]);
+      }
+    }
+  }
+
+ private:
+  template <class Value>
+  void multiply(const Value* matrix, double* product) const {
+    const Index d = d_;
+    std::fill_n(product, d * d, 0);
+    for (Index a = 0; a < d; ++a) {
+      for (Index b = 0; b < d; ++b) {
+        const double factor = axes_[a * d + b];
+        for (Index c = 0; factor != 0 && c < d; ++c)
+          product[a * d + c] += factor * matrix[b * d + c];
+      }
+    }
+  }
+
+  Index m_, d_;
+  Buffer<double> axes_, seen_;  // here an axis is a row
+};
+
+template <class T>
+void turn(Call& call) {
+  const auto matrices = call.input<T>("mdd"), weights = call.input<T>("md");
+  const auto start = call.input<T>("dd");
+  const auto sweeps = call.input<Label>("");
+  const auto axes = call.output<T>("dd"), variances = call.output<T>("md");
+  const Index m = call.length('m'), d = call.length('d');
+  const auto cycles = static_cast<double>(d * d * (200 + 8 * m * d));
+  call.for_each_problem(cycles, [&](Index p, const Pool& /*pool*/) {
+    Frame<T> frame(matrices[p], start[p], m, d);
+    const T* own = weights[p];
+    // The pairs whose sum is `round`, modulo d, share no axis: the array body turns them at once.
+    for (Index round = 0, idle = 0; round < *sweeps[p] * d && idle < d; ++round, ++idle) {
+      for (Index a = 0; a < d; ++a) {
+        const Index b = (round + d - a) % d;
+        if (a < b && frame.turn(a, b, own)) idle = -1;
+      }
+    }
+    frame.write(axes[p], variances[p]);
+  });
+}
+
+EMJAX_PASS(turn);
+
+}  // namespace
+}  // namespace emjax

@@ -1,0 +1,214 @@
+"""Mini-batch and bisecting k-means."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from emjax import kmeans
+from emjax._inputs.arguments import as_amount, as_count, as_option
+from emjax._inputs.arrays import Data
+from emjax.estimators._base import Seed, as_weights
+from emjax.estimators._partitions import KMeans
+from emjax.kmeans.internal import BATCHES_IN_A_ROUND
+
+_PATIENCE = 10  # rows for each centre, between two looks for neglected ones
+_LONGEST_UNPADDED = 2**16 - 16  # up to here, `kmeans.fit` pads rows itself
+
+
+class MiniBatchKMeans(KMeans):
+    """`kmeans.fit(algorithm="minibatch")` and `kmeans.update`, as scikit-learn's `MiniBatchKMeans`.
+
+    `fit` chooses its own sample for the seeds, whatever `init_size` is, and stops when the inertia
+    levels off, unless `max_no_improvement` is None. `reassignment_ratio` acts in `partial_fit`.
+
+    Examples:
+        >>> from emjax.estimators import MiniBatchKMeans
+        >>> model = MiniBatchKMeans(2, init=[[0], [9]])
+        >>> model.partial_fit([[1], [8]]).partial_fit([[2], [9]]).cluster_centers_.tolist()
+        [[1.5], [8.5]]
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: str | Data | Callable[..., Data] = "k-means++",
+        max_iter: int = 100,
+        batch_size: int = 1024,
+        verbose: int = 0,
+        compute_labels: bool = True,
+        random_state: Seed = None,
+        tol: float = 0.0,
+        max_no_improvement: int | None = 10,
+        init_size: int | None = None,
+        n_init: int | str = "auto",
+        reassignment_ratio: float = 0.01,
+    ) -> None:
+        self.n_clusters, self.init, self.max_iter = n_clusters, init, max_iter
+        self.batch_size, self.verbose, self.compute_labels = batch_size, verbose, compute_labels
+        self.random_state, self.tol, self.max_no_improvement = random_state, tol, max_no_improvement
+        self.init_size, self.n_init, self.reassignment_ratio = init_size, n_init, reassignment_ratio
+
+    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+        x = self._rows(X, fitting=True)
+        size = as_count(self.batch_size, "batch_size")
+        passes = BATCHES_IN_A_ROUND * size / len(x)  # over the rows, in one update
+        tol = float(as_amount(self.tol, "tol", float))
+        options = self._limits() | {"algorithm": "minibatch", "batch_size": size}
+        options["max_iter"] = math.ceil(as_count(self.max_iter, "max_iter") / passes)
+        options["tol"] = tol if self.max_no_improvement is None else max(tol, 1e-12)
+        fit = self._best_fit(x, sample_weight, options, quiet=True)
+        self.n_steps_ = BATCHES_IN_A_ROUND * self.n_iter_
+        self.n_iter_ = min(math.ceil(self.n_iter_ * passes), self.max_iter)
+        self._start_learning(fit.model)
+        return self
+
+    def partial_fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+        """Learn from one more batch. The first gives the seeds, and needs a row for each."""
+        is_first = not hasattr(self, "cluster_centers_")
+        x = self._rows(X, fitting=is_first)
+        weight = as_weights(sample_weight, x)
+        if is_first:
+            k = self._count("n_clusters", x)
+            seed = partial(kmeans.init, self._key(), k=k, init=next(self._starts(x, k)))
+            self._start_learning(self._call(seed, x, weight))
+            self.n_steps_ = 0
+        parts: Data = (part.astype(x.dtype) for part in (self.cluster_centers_, self._counts))
+        model = self._call(partial(kmeans.update, kmeans.KMeans(*parts)), x, weight, pad=True)
+        self.cluster_centers_, self._counts = model.centers, model.counts
+        self._revive(x, np.ones(len(x)) if weight is None else weight.astype(float))
+        self.n_steps_ += 1
+        if self.compute_labels:
+            self.labels_ = self._call(partial(kmeans.assign, model), x)
+            costs = ((x - self.cluster_centers_[self.labels_]) ** 2).sum(1, dtype=float)
+            self.inertia_ = float(costs.sum() if weight is None else costs @ weight)
+        return self
+
+    def _start_learning(self, model: Any) -> None:
+        self.cluster_centers_, self._counts = model.centers, model.counts
+        self._random, self._waited = check_random_state(self.random_state), 0
+
+    def _revive(self, x: np.ndarray, weight: np.ndarray) -> None:
+        """Move the centres that have had few rows to rows of the batch."""
+        counts, ratio = (
+            self._counts,
+            as_amount(self.reassignment_ratio, "reassignment_ratio", float),
+        )
+        self._waited += len(x)
+        if self._waited < _PATIENCE * len(counts) and counts.all():
+            return
+        self._waited, order = 0, np.argsort(counts)
+        neglected = order[counts[order] < min(ratio, 1) * counts.max()]
+        neglected = neglected[: np.count_nonzero(weight) // 2]
+        if len(neglected):
+            chosen = self._random.choice(len(x), len(neglected), False, weight / weight.sum())
+            self.cluster_centers_[neglected] = x[chosen]
+            counts[neglected] = counts[order[len(neglected)]]
+
+
+class _Split(NamedTuple):
+    """The rows of `cluster` that are nearer to the second centre get the next number."""
+
+    cluster: int
+    centers: np.ndarray
+
+
+class BisectingKMeans(KMeans):
+    """Split one cluster after another by `kmeans.fit`, as `sklearn.cluster.BisectingKMeans` does.
+
+    `predict` follows the splits, and so need not give the nearest centre.
+
+    Examples:
+        >>> from emjax.estimators import BisectingKMeans
+        >>> model = BisectingKMeans(3, init="k-means++").fit([[0], [1], [50], [90]])
+        >>> sorted(model.cluster_centers_.tolist())
+        [[0.5], [50.0], [90.0]]
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: str | Callable[..., Data] = "random",
+        n_init: int = 1,
+        random_state: Seed = None,
+        max_iter: int = 300,
+        verbose: int = 0,
+        tol: float = 1e-4,
+        copy_x: bool = True,
+        algorithm: str = "lloyd",
+        bisecting_strategy: str = "biggest_inertia",
+    ) -> None:
+        self.n_clusters, self.init, self.n_init = n_clusters, init, n_init
+        self.random_state, self.max_iter, self.verbose = random_state, max_iter, verbose
+        self.tol, self.copy_x, self.algorithm = tol, copy_x, algorithm
+        self.bisecting_strategy = bisecting_strategy
+
+    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+        x = self._rows(X, fitting=True)
+        k, weight = self._count("n_clusters", x), as_weights(sample_weight, x)
+        strategies = "biggest_inertia", "largest_cluster"
+        by_size = (
+            as_option(self.bisecting_strategy, "bisecting_strategy", strategies) != strategies[0]
+        )
+        weights = np.ones(len(x)) if weight is None else weight.astype(float)
+        if np.count_nonzero(weights) < k:
+            raise ValueError(f"sample_weight is zero for all but fewer than n_clusters={k} rows.")
+        members, self._splits = [np.flatnonzero(weights)], []
+        centers = [np.average(x, 0, weights).astype(x.dtype)]
+
+        def inertia(j: int) -> float:
+            return float(((x[members[j]] - centers[j]) ** 2).sum(1) @ weights[members[j]])
+
+        def urgency(j: int) -> tuple[bool, bool, float]:
+            own = members[j]
+            return len(own) > 1, inertias[j] > 0, weights[own].sum() if by_size else inertias[j]
+
+        inertias, random, self.n_iter_ = [inertia(0)], check_random_state(self.random_state), 0
+        for new in range(1, k):
+            j = max(range(new), key=urgency)
+            own = members[j]
+            fit = self._bisect(x[own], None if weight is None else weight[own], random)
+            sides = fit.labels[: len(own)]
+            members[j], centers[j] = own[sides == 0], fit.model.centers[0]
+            members.append(own[sides == 1])
+            centers.append(fit.model.centers[1])
+            inertias[j], self.n_iter_ = inertia(j), max(self.n_iter_, int(fit.n_iter))
+            inertias.append(inertia(new))
+            self._splits.append(_Split(j, fit.model.centers))
+        self.cluster_centers_, self.inertia_ = np.stack(centers), sum(inertias)
+        self.labels_ = self._descend(x)
+        return self
+
+    def predict(self, X: Data) -> np.ndarray:
+        """The cluster that each row reaches, (n,), by the nearer centre at each split."""
+        return self._descend(self._rows(X, fitting=False))
+
+    def _bisect(self, x: np.ndarray, weight: Data, random: np.random.RandomState) -> Any:
+        def attempt(key: Any) -> Any:
+            init: Data = self.init
+            if callable(init):
+                init = init(x, 2, random_state=random)
+            elif as_option(init, "init", ("k-means++", "random")) == "random":
+                odds = None if weight is None else weight / weight.sum(dtype=float)
+                init = x[random.choice(len(x), 2, False, odds)]
+            options = {"init": init, "n_init": 1, "max_iter": self.max_iter, "tol": self.tol}
+            fit_to = partial(kmeans.fit, key, k=2, algorithm=self._algorithm, **options)
+            return self._call(fit_to, x, weight, pad=len(x) > _LONGEST_UNPADDED, quiet=True)
+
+        keys = self._keys(random)
+        fits = (attempt(next(keys)) for _ in range(as_count(self.n_init, "n_init")))
+        return min(fits, key=lambda fit: fit.inertia)
+
+    def _descend(self, x: np.ndarray) -> np.ndarray:
+        labels = np.zeros(len(x), np.int32)
+        for new, split in enumerate(self._splits, 1):
+            if len(own := np.flatnonzero(labels == split.cluster)):
+                centers: Data = split.centers.astype(x.dtype)
+                model = kmeans.KMeans(centers, 0 * centers[:, 0])
+                labels[own[self._call(partial(kmeans.assign, model), x[own]) == 1]] = new
+        return labels

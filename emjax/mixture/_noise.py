@@ -1,0 +1,87 @@
+"""A uniform component that takes the outliers (Banfield and Raftery, 1993).
+
+In a model that has it, whatever runs over the components has one more entry, the last. Its label
+is k within emjax, and -1 for users: both index that entry.
+"""
+
+import dataclasses
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._base.rows import Rows
+from emjax._kernels.centers.missing import observed
+from emjax.mixture._family import BlockDensity, Kernel
+from emjax.mixture._gaussian.floors import made_positive
+from emjax.mixture._model import Box, Mixture
+
+T = TypeVar("T")
+
+_FIRST_WEIGHT = 0.02  # at least, since EM cannot leave 0
+_FLAT_WIDTH = 1e-3  # of the widest column's range, as a Gaussian's floor is
+
+
+def box_around(rows: Rows) -> Box:
+    rows = lax.stop_gradient(rows)
+    counted = rows.present[:, None] & ~jnp.isnan(rows.x)
+    low = rows.shards.min(jnp.where(counted, rows.x, jnp.inf).min(0))
+    high = rows.shards.max(jnp.where(counted, rows.x, -jnp.inf).max(0))
+    flat = _FLAT_WIDTH * made_positive(high - low) + 2 * jnp.finfo(rows.dtype).eps * jnp.abs(low)
+    margin = jnp.where(high > low, 0, flat)
+    return Box(low - margin, high + margin)
+
+
+def log_volume(box: Box) -> Array:
+    return jnp.log(box.high - box.low).sum()
+
+
+def with_noise(model: Mixture, box: Box | None) -> Mixture:
+    """A model to start from, whose noise has some weight; the same one if there is no box."""
+    if box is None:
+        return model
+    own = without_noise(model, model.weights)
+    share = jnp.maximum(1 - own.sum(), _FIRST_WEIGHT)
+    weights = jnp.append(own * ((1 - share) / own.sum()), share)
+    return dataclasses.replace(model, weights=weights, noise=box)
+
+
+def without_noise(model: Mixture, values: T) -> T:
+    """The entries of the family's own components."""
+    return values if model.noise is None else jax.tree.map(lambda leaf: leaf[:-1], values)
+
+
+def zero_for_noise(model: Mixture, values: Array) -> Array:
+    return values if model.noise is None else jnp.pad(values, (0, 1))
+
+
+def for_users(model: Mixture, labels: Array) -> Array:
+    if model.noise is None:
+        return labels
+    return jnp.where(labels == len(model.weights) - 1, -1, labels)
+
+
+def kernel_with_noise(kernel: Kernel, box: Box | None) -> Kernel:
+    if box is None:
+        return kernel
+
+    def read(x: Array) -> BlockDensity:
+        log_density, statistics, expected = kernel.read(x)
+        uniform = -(jnp.log(box.high - box.low)[:, None] * observed(x.T)[1]).sum(0, keepdims=True)
+        middle = jnp.broadcast_to((box.low + box.high)[:, None] / 2, (1, *x.T.shape))
+        return BlockDensity(
+            jnp.vstack([log_density, uniform]),
+            lambda responsibilities: statistics(responsibilities[:-1]),
+            None if expected is None else lambda: jnp.vstack([expected(), middle]),
+        )
+
+    return Kernel(kernel.width, read)
+
+
+def refuse_noise(model: Mixture, function: str) -> None:
+    if model.noise is not None:
+        raise ValueError(
+            f"{function} does not take a mixture with a noise component. Fit one without it, to "
+            "the rows whose label is not -1."
+        )

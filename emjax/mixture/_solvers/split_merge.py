@@ -1,0 +1,113 @@
+"""Escape local optima by moving components from where they help least to where they help most.
+
+A trial splits a few components, runs EM, merges as many pairs, and runs EM again; it is kept if the
+objective rose (after Ueda et al., 2000).
+"""
+
+import dataclasses
+import os
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from emjax._base.control import cond
+from emjax._base.records import all_finite, choose
+from emjax._base.rows import Rows
+from emjax._base.status import Status, succeeded
+from emjax._engine.loop import Run, Stopping, iterate
+from emjax._kernels.random.keys import split
+from emjax._kernels.short_axis import posterior
+from emjax.mixture._em import Progress, fresh_progress
+from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._noise import without_noise
+from emjax.mixture._passes import evaluate, row_query
+from emjax.mixture._recipe import Recipe
+from emjax.mixture._solvers.moves import merge_pairs, settled, split_best
+
+_MOST_MOVES = int(os.environ.get("MOVES", 5))
+_PATIENCE = int(os.environ.get("PAT", 8))
+_GROWN_UPDATES = int(os.environ.get("GROWN", 20))
+_WORTHWHILE = 10  # times tol
+
+_signal_shares = row_query(lambda log_joint: posterior(log_joint)[0][:-1].sum(0))
+
+
+class _Search(NamedTuple):
+    """Of the best model so far, but for the key and the trials since the last real gain."""
+
+    key: Array
+    progress: Progress
+    objective: Array
+    status: Array
+    failures: Array
+
+
+def split_merge(
+    solver: Partial,
+    key: Array,
+    model: Mixture,
+    progress: Progress,
+    rows: Rows,
+    recipe: Recipe,
+    stopping: Stopping,
+    valid: Array,
+) -> Run[Mixture, Progress]:
+    """As `em`, with a `solver` like it to settle each trial. The first trial moves nothing."""
+    k, inner = shape_of(model).shape[0], stopping.inner(stopping.max_iter)
+    worthwhile = _WORTHWHILE * stopping.tol * rows.weights.sum()
+
+    def trial(best: Mixture, search: _Search) -> tuple[Mixture, _Search, Array, Array]:
+        key, move_key = split(search.key)
+        is_first = search.failures < 0
+        start = best
+        if k > 1:
+            start = cond(
+                is_first,
+                lambda: best,
+                lambda: _moved(move_key, best, rows, recipe, stopping, search.failures),
+            )
+        begun = choose(is_first, progress, fresh_progress(start))
+        run = solver(start, begun, rows, recipe, inner, valid)
+        objective = evaluate(run.model, rows, recipe)[0].objective
+        fewer = search.progress.collapsed.sum() - run.memory.collapsed.sum()
+        gain = jnp.where(
+            fewer == 0, objective - search.objective, fewer.astype(rows.dtype) * jnp.inf
+        )
+        is_sound = succeeded(run.status) & jnp.isfinite(objective)
+        failures = jnp.where(is_first | (is_sound & (gain > worthwhile)), 0, search.failures + 1)
+        new = run.model, _Search(search.key, run.memory, objective, run.status, failures)
+        kept, after = choose(is_first | (is_sound & (gain > 0)), new, (best, search))
+        before = jnp.where(is_first, evaluate(best, rows, recipe)[0].objective, search.objective)
+        is_over = (failures >= _PATIENCE) | (k == 1) | ~succeeded(after.status)
+        return kept, after._replace(key=key, failures=failures), before, is_over
+
+    start = _Search(key, progress, progress.objective, jnp.int32(0), jnp.int32(-1))
+    run = iterate(trial, model, start, stopping, valid)
+    status = jnp.where(run.status == Status.CONVERGED.value, run.memory.status, run.status)
+    return Run(run.model, run.memory.progress, run.n_iter, status, run.history)
+
+
+def _moved(
+    key: Array, model: Mixture, rows: Rows, recipe: Recipe, stopping: Stopping, failures: Array
+) -> Mixture:
+    """A start for EM, found by the likelihood alone of the rows that are not noise."""
+    own = Mixture(without_noise(model, model.weights), model.components, model.family)
+    k, share, plain = len(own.weights), own.weights.sum(), Recipe(recipe.reg_covar)
+    if model.noise is not None:
+        rows = rows.replace(weight=rows.weights * rows.masked(_signal_shares(model, rows)))
+    own = dataclasses.replace(own, weights=own.weights / share)
+    most = max(1, min(_MOST_MOVES, k // 2))
+    # Every other time, one split may not be taken back: a merge can look worse than it ends.
+    is_forced = failures % 2 == 1
+    grown, parents = split_best(key, own, rows, plain, most, jnp.where(is_forced, 1, most))
+    grown, progress = settled(grown, rows, plain, _GROWN_UPDATES, stopping.tol)
+    twins = jnp.where(is_forced, parents, -1)
+    moved = merge_pairs(grown, progress.collapsed, rows, plain, k, twins)
+    weights = model.weights.at[:k].set(share * moved.weights)
+    moved = dataclasses.replace(model, weights=weights, components=moved.components)
+    if model.family._linked() != model.family._shared():
+        # Pieces of several models need not meet constraints between components; an M-step does.
+        moved = settled(moved, rows, recipe, 1, stopping.tol)[0]
+    return choose(all_finite(moved), moved, model)

@@ -1,0 +1,87 @@
+"""A start for Gaussians: cut the rows into many cells, and merge those by their likelihood.
+
+k-means alone cuts large and long clusters apart, and lumps small ones together.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._base.linalg import diagonal, from_diagonal
+from emjax._base.records import quotient
+from emjax._base.rows import Rows, lookup
+from emjax._base.unused import is_unused, mark_unused
+from emjax._engine.problem import Problem
+from emjax._kernels.agglomerate import Cells, agglomerate
+from emjax.mixture._family import Family
+from emjax.mixture._gaussian.covariance import Dense
+from emjax.mixture._gaussian.floors import usable_variances
+from emjax.mixture._model import Box, Mixture
+from emjax.mixture._passes import labelled_e_step
+from emjax.mixture.families.gaussian import Gaussian
+
+UPDATES = 4  # of k-means, for cells
+
+_CELLS = 3  # for each component
+_MOST_COMPONENTS, _MOST_FEATURES, _MOST_DIAGONAL_FEATURES = 256, 32, 16
+_NOISE_SHARE = 0.1
+
+
+def merges(problem: Problem, family: Family) -> bool:
+    """Whether merging pays. A pair of cells costs O(d³)."""
+    if type(family) is not Gaussian or problem.rows.gaps:
+        return False
+    most = _MOST_FEATURES if isinstance(family._structure.form, Dense) else _MOST_DIAGONAL_FEATURES
+    return problem.rows.d <= most and 1 < problem.k <= _MOST_COMPONENTS
+
+
+def for_cells(problem: Problem, rows: Rows, wanted: Array) -> Problem:
+    """The problem of finding the cells; unless they are `wanted`, of one for each component."""
+    k, present = _used(problem), rows.shards.sum(rows.present.sum(dtype=jnp.int32))
+    cells = jnp.clip(present // _least_rows(rows), k, _CELLS * k)
+    return problem.replace(k=_CELLS * problem.k, used=jnp.where(wanted, cells, k))
+
+
+def merged(
+    problem: Problem, rows: Rows, centers: Array, labels: Array, box: Box | None
+) -> tuple[Array, Array]:
+    """From the scaled centres and the labels of cells, those of components; label k is noise."""
+    rows, centers, box = lax.stop_gradient((rows, centers, box))
+    k, ones = problem.k, jnp.ones(rows.d, rows.dtype)
+    centers = rows.unscaled(jnp.where(is_unused(centers)[:, None], centers[:1], centers))
+    model = Mixture(jnp.ones_like(centers[:, 0]), Gaussian().around(centers, ones), Gaussian())
+    stats = labelled_e_step(model, rows.replace(scale=None), labels)
+    shares, shifts = stats.counts / stats.counts.sum(), quotient(stats.sums.first, stats.counts)
+    scatter = quotient(stats.sums.second, stats.counts) - shifts[:, :, None] * shifts[:, None]
+
+    # In units of a cell's usual width, to which a few more rows in each cell pull its own.
+    units = jnp.sqrt(usable_variances((shares[:, None] * diagonal(scatter)).sum(0)))[None]
+    pull = _PULL / rows.shards.sum(rows.present.sum(dtype=jnp.int32)).astype(rows.dtype)
+    trust = (shares / (shares + pull))[:, None]
+    scatter = trust[:, None] * (scatter / units[:, None] / units[:, :, None])
+    means = (centers - centers[:1] + shifts) / units
+    cells = Cells(shares, means, scatter + from_diagonal((1 - trust) * ones[None]))
+    noise = jnp.full((), jnp.inf, rows.dtype)
+    if box is not None:
+        constant = math.log(_NOISE_SHARE) + rows.d * math.log(2 * math.pi * math.e) / 2
+        noise = jnp.log((box.high - box.low) / units[0]).sum() - constant
+
+    owners = agglomerate(cells, noise, _used(problem))
+    index = jnp.arange(len(owners), dtype=jnp.int32)
+    ranks = ((owners == index)[None] & (index[None] < owners[:, None])).sum(1, dtype=jnp.int32)
+    groups = jnp.where(owners < 0, k - (box is None), ranks)
+    members = jnp.where(groups[None] == index[:k, None], shares[None], 0)
+    means = quotient((members[:, :, None] * (centers + shifts)[None]).sum(1), members.sum(1))
+    return mark_unused(rows.scaled(means), members.sum(1) == 0), lookup(groups, labels)
+
+
+def _used(problem: Problem) -> Array:
+    return jnp.int32(problem.k if problem.used is None else problem.used)
+
+
+def _least_rows(rows: Rows) -> int:
+    return rows.d + 2
+
+
+_PULL = 2

@@ -1,0 +1,182 @@
+"""Components for directions, such as embeddings that are compared by their cosine."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._base.bessel import bessel_terms
+from emjax._base.control import fori_loop, while_loop
+from emjax._base.linalg import safe_sqrt, squared_norms, unit_length
+from emjax._base.records import choose, quotient, record
+from emjax._base.rows import Rows
+from emjax._kernels.gaussians import Normals
+from emjax.mixture._family import BlockDensity, Constraints, Estimate, Kernel, KernelFamily
+
+_LEAST_LENGTH = 1e-6  # of a mean of unit vectors
+_LEAST_ANGLE = 100  # ulps
+
+
+@record
+class DirectionComponents:
+    """The parameters of k von Mises-Fisher distributions.
+
+    Attributes:
+        means: The mean directions μ, of length 1, (k, d).
+        concentrations: κ, (k,). When it is large, 1 / κ is the variance across μ.
+    """
+
+    means: Array
+    concentrations: Array
+
+
+class _Sums(NamedTuple):
+    """Σ r (x - μ), (k, d), and Σ r ‖x - μ‖², (k,)."""
+
+    offsets: Array
+    squares: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class VonMisesFisher(KernelFamily):
+    """p(x) = κ^(d/2 - 1) exp(κ μᵀx) / ((2π)^(d/2) I_(d/2 - 1)(κ)), on the unit sphere.
+
+    Only the direction of a row counts, and so it may not be all zeros. Its parameters are
+    `DirectionComponents`, and it takes no prior. A component that shrinks onto one direction is
+    flagged as collapsed.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import mixture
+        >>> x = [[9, 1], [9, -1], [1, 9], [-1, 9]]
+        >>> fit = mixture.fit(jax.random.key(0), x, 2, family=mixture.VonMisesFisher())
+        >>> fit.model.components.concentrations.round().tolist()
+        [82.0, 82.0]
+    """
+
+    marginalizes = False
+
+    def supports(self, x: Array) -> Array:
+        return jnp.broadcast_to((x != 0).any(1, keepdims=True), x.shape)
+
+    def describe_support(self, column: int) -> str:
+        return "rows that are not all zeros, and so have a direction"
+
+    def around(self, centers: Array, variances: Array) -> DirectionComponents:
+        means = unit_length(jnp.where(self.supports(centers), centers, 1))
+        return DirectionComponents(means, jnp.ones_like(centers[:, 0]))
+
+    def centers(self, components: DirectionComponents) -> Array:
+        return components.means
+
+    def maximize(
+        self, components: DirectionComponents, sums: _Sums, counts: Array, constraints: Constraints
+    ) -> Estimate:
+        old, shift = components.means, quotient(sums.offsets, counts)
+        squares, lengths = quotient(sums.squares, counts), safe_sqrt(squared_norms(old + shift))
+        means = choose(lengths > _LEAST_LENGTH, quotient(old + shift, lengths), old)
+        # The mean of 1 - μᵀx, from small differences alone.
+        gaps = (squares - squared_norms(shift)) / (1 + lengths)
+        gaps = constraints.hold("means", squares / 2, gaps)
+        lengths = constraints.hold("means", 1 - gaps, lengths)
+        least, d = (_LEAST_ANGLE * float(jnp.finfo(counts.dtype).eps)) ** 2, old.shape[1]
+        found = _concentrations(jnp.maximum(lengths, _LEAST_LENGTH), jnp.maximum(gaps, least), d)
+        collapsed = jnp.where(gaps > least, 0, d - 1).astype(jnp.int32)
+        collapsed = constraints.hold("concentrations", 0 * collapsed, collapsed)
+        return Estimate(DirectionComponents(means, found), collapsed)
+
+    def sample(self, key: Array, components: DirectionComponents, labels: Array) -> Array:
+        angle_key, side_key = jax.random.split(key)
+        means = components.means[labels]
+        gaps = _draw_gaps(angle_key, components.concentrations[labels], means.shape[1])[:, None]
+        sides = jax.random.normal(side_key, means.shape, means.dtype)
+        for _ in range(2):  # once leaves a draw that is near the mean too inexact
+            sides = unit_length(sides - (sides * means).sum(1, keepdims=True) * means)
+        return (1 - gaps) * means + jnp.sqrt(gaps * (2 - gaps)) * sides
+
+    def n_parameters(self, k: int, d: int) -> int:
+        return k * d
+
+    def expected_statistics(self, components: DirectionComponents, counts: Array) -> _Sums:
+        gaps = counts * bessel_terms(components.concentrations, components.means.shape[1]).gap
+        return _Sums(-gaps[:, None] * components.means, 2 * gaps)
+
+    def unconstrain(self, components: DirectionComponents) -> dict[str, Array]:
+        return {"means": components.means, "log_concentrations": jnp.log(components.concentrations)}
+
+    def constrain(self, free: dict[str, Array]) -> DirectionComponents:
+        return DirectionComponents(unit_length(free["means"]), jnp.exp(free["log_concentrations"]))
+
+    def _kernel(
+        self, weights: Array, components: DirectionComponents, n: int, gaps: bool
+    ) -> Kernel:
+        """On the sphere, κ μᵀx is κ - κ ‖x - μ‖² / 2: that of a round Gaussian."""
+        means, concentrations = components.means, components.concentrations
+        d = means.shape[1]
+        peaks = -d / 2 * math.log(2 * math.pi) - bessel_terms(concentrations, d).log_scaled
+        whiteners = jnp.broadcast_to(jnp.sqrt(concentrations)[:, None], means.shape)
+        normal = Kernel.of(Normals(means, whiteners, peaks))
+
+        def read(x: Array) -> BlockDensity:
+            density = normal.read(unit_length(x))
+
+            def statistics(responsibilities: Array) -> _Sums:
+                first, second, _ = density.statistics(responsibilities)
+                return _Sums(first, second.sum(1))
+
+            return BlockDensity(density.log_density, statistics)
+
+        return Kernel(normal.width, read)
+
+    def _for_data(self, rows: Rows) -> "VonMisesFisher":
+        if rows.d < 2:
+            raise ValueError("A direction needs 2 columns or more. Pass an angle as (cos, sin).")
+        return self
+
+    def _embed(self, rows: Rows) -> Array:
+        return unit_length(rows.x)
+
+    def _extra_first_steps(self) -> int:
+        return 1  # rows of unequal length leave the first means too far off for an exact κ
+
+    def _units(self, components: DirectionComponents) -> dict[str, Array]:
+        widths = (components.concentrations[:, None] + components.means.shape[1]) ** -0.5
+        return {**super()._units(components), "means": widths * jnp.ones_like(components.means)}
+
+
+def _concentrations(lengths: Array, gaps: Array, d: int) -> Array:
+    """The κ under which the mean of μᵀx is `lengths`, which is 1 - `gaps`.
+
+    The formula of Banerjee et al. (2005) is nearly right, so rescaling by its error converges.
+    """
+
+    def rough(lengths: Array, gaps: Array) -> Array:
+        return lengths * (1 + (d - 1) / (gaps * (1 + lengths)))
+
+    def improve(_: Array, found: Array) -> Array:
+        terms = bessel_terms(found, d)
+        return found * (wanted / rough(terms.ratio, terms.gap))
+
+    wanted = rough(lengths, gaps)
+    return fori_loop(0, jnp.finfo(gaps.dtype).bits // 4, improve, wanted)
+
+
+def _draw_gaps(key: Array, concentrations: Array, d: int) -> Array:
+    """1 - μᵀx for each κ, by Wood's (1994) rejection, in terms that do not cancel near 0."""
+    b = (d - 1) / (2 * concentrations + jnp.hypot(2 * concentrations, d - 1))
+    mode, half = 2 * b / (1 + b), (d - 1) / 2
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, beta_key, coin_key = jax.random.split(state[0], 3)
+        z = jax.random.beta(beta_key, half, half, b.shape, b.dtype)
+        gaps = 2 * b * z / (1 - z + b * z)
+        rise = jnp.log1p((1 - mode) * (gaps - mode) / (mode * (2 - mode)))
+        odds = concentrations * (mode - gaps) + (d - 1) * rise
+        refused = odds < jnp.log(jax.random.uniform(coin_key, b.shape, b.dtype))
+        return key, jnp.where((state[1] < 0) & ~refused, gaps, state[1])
+
+    gaps = while_loop(lambda state: (state[1] < 0).any(), attempt, (key, 0 * b - 1))[1]
+    return jnp.minimum(gaps, 2)
