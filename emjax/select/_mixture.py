@@ -198,8 +198,9 @@ def _sweep_family(
     held_out: Data,
     n_init: int | None,
 ) -> Sweep:
-    rows, unseen = problem.rows, _as_held_out(held_out, problem.rows)
     general, sharing = _generalized(family, prior)
+    rows = problem.rows.replace(domain=dataclasses.replace(problem.rows.domain, family=general))  # type: ignore[type-var]
+    problem, unseen = problem.replace(rows=rows), _as_held_out(held_out, rows)
 
     def together(counts: list[int]) -> Sweep:
         own = problem.replace(k=counts[-1])
