@@ -128,7 +128,7 @@ def fit(
         k: The number of components.
         covariance: "full", "tied", "diag", "spherical", or one of mclust's 14 models, such as
             "VEV". The default is "full", or the type of a mixture given as `init`.
-        init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges three times as many
+        init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges four times as many
             clusters down to k; a seeding of `kmeans.fit` such as "k-means++" or "random"; centres
             of shape (k, d); a k-means model; a mixture; or a function `init(key, x, k)` that
             returns centres or a model. From centres, each component starts as the Gaussian of the

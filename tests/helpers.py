@@ -57,7 +57,7 @@ def means_of(x, labels):
 def dense_covariances(model):
     k, d = model.components.means.shape
     stored = np.float64(model.components.covariances)
-    if model.family.covariance in ("full", "tied"):
+    if model.family.covariance in ("full", "tied") or model.family.covariance[-1] in "EV":
         return np.broadcast_to(stored, (k, d, d))
     return stored.reshape(k, -1, 1) * np.eye(d)
 

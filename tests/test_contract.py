@@ -203,6 +203,12 @@ ALGORITHMS = {
     "gmm-tied": gaussian("tied", n_init=1, init="k-means++", tol=1e-4),
     "gmm-diag": gaussian("diag", n_init=1, init="k-means++"),
     "gmm-spherical": gaussian("spherical", n_init=1, init="k-means++"),
+    "gmm-VVE-noise": gaussian("VVE", n_init=1, noise=True, tol=1e-4),
+    "gmm-split-merge": Algorithm(
+        gmm.fit,
+        {"algorithm": "split-merge", "init": "k-means++", "covariance": "spherical"},
+        copies=False,
+    ),
     "map": gaussian("full", n_init=1, init="k-means++", prior="default", stop_on="parameters"),
     "accelerated": gaussian("diag", n_init=1, init="k-means++", accelerate=True),
     "semi-supervised": Algorithm(partly_labelled, {"n_init": 1, "init": "k-means++", "tol": 1e-3}),
@@ -227,6 +233,8 @@ ALGORITHMS = {
     "multinomial": family(mixture.Multinomial(), counts, -1),
     "poisson": family(mixture.Poisson(), counts, 1.5),
     "exponential": family(mixture.Exponential(), np.exp, -1),
+    "gamma": family(mixture.Gamma(), lambda x: np.exp(x / 2), 0),
+    "von-mises-fisher": family(mixture.VonMisesFisher()),
     "product": family(
         mixture.Product((mixture.Gaussian(), 0), (mixture.Poisson(), 1), (mixture.Bernoulli(), 2)),
         lambda x: np.float32(mixed_table(x)),

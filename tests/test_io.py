@@ -46,11 +46,21 @@ def test_a_version_2_file_opens_whole():
     assert (family, family.steps.tolist()) == (Tempered("diag", 2.0), [0, 0.5, 1])
 
 
+def test_a_version_3_file_opens_whole():
+    saved = emjax.load(FILES / "v3-mixtures.safetensors")
+    for fit in saved["fits"]:
+        assert_close(mixture.predict(fit.model, saved["x"]), fit.labels)
+        assert_close(mixture.log_likelihood(fit.model, saved["x"]), fit.log_likelihood)
+    assert saved["fits"][0].labels.min() == -1
+
+
 def test_the_files_open_whole_and_hold_every_kind_of_record():
     assert_close(emjax.load(FILES / "v1-gmm.safetensors"), MODEL, 0)
     everything = emjax.load(FILES / "v1-all.safetensors")
     density = emjax.load(FILES / "v2-density.safetensors")
-    assert kinds_in([everything, density]) == set(io._TYPES)
+    assert kinds_in([everything, density, emjax.load(FILES / "v3-mixtures.safetensors")]) == set(
+        io._TYPES
+    )
     for name in ("hdbscan", "mean_shift"):
         labels = getattr(emjax, name).assign(density[name].model, density["x"])
         assert_close(labels, density[name].labels, 0)
@@ -116,7 +126,7 @@ def test_bad_files_are_refused(tmp_path):
         *((whole[:size], "truncated") for size in range(0, len(whole), 7)),
         (b"x,y\n1,2\n" * 9, "not a safetensors"),
         (whole[:-1] + b"!", "checksum"),
-        (whole.replace(b'"version":"1"', b'"version":"3"'), "version 3.*Upgrade"),
+        (whole.replace(b'"version":"1"', b'"version":"9"'), "version 9.*Upgrade"),
         (whole.replace(b'"value.weights":', b'"value.weightz":'), "lacks the array value.weights"),
     ]:
         path.write_bytes(content)

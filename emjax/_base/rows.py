@@ -84,6 +84,11 @@ class Rows:
         return jnp.ones(self.n, bool) if self.weight is None else self.weight > 0
 
     @property
+    def n_present(self) -> Array:
+        """On all shards."""
+        return self.shards.sum(self.present.sum(dtype=jnp.int32))
+
+    @property
     def gaps(self) -> bool:
         return self.domain is not None and self.domain.gaps
 

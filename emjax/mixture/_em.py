@@ -18,6 +18,7 @@ from emjax.mixture._passes import e_step, log_prior
 from emjax.mixture._recipe import Recipe, parameter_name
 
 _FLOOR_NOISE = 1e-3  # of the penalty; a floored covariance is known only this well
+_MANY_ROWS = 3  # for each dimension
 
 
 class Progress(NamedTuple):
@@ -86,6 +87,16 @@ def m_step(model: Mixture, stats: Statistics, recipe: Recipe) -> tuple[Mixture, 
     penalty = jnp.zeros_like(own) + estimate.penalty
     collapsed, penalty = zero_for_noise(model, collapsed), zero_for_noise(model, penalty)
     return model, fresh_progress(model)._replace(collapsed=collapsed, penalty=penalty)
+
+
+def flaws(model: Mixture, progress: Progress, rows: Rows) -> Array:
+    """`collapsed`, for a search. A component with many rows is forgiven one slanting direction:
+    that is more often a thin cluster, near the limit of the float type, than an accident."""
+    is_large = model.weights * rows.n_present.astype(rows.dtype) >= _MANY_ROWS * (rows.d + 1)
+    forgiven = (is_large & (progress.penalty > 0)).astype(jnp.int32)
+    return jnp.maximum(
+        progress.collapsed - forgiven, without_noise(model, progress.collapsed).min()
+    )
 
 
 def fresh_progress(model: Mixture) -> Progress:

@@ -86,7 +86,7 @@ def fit(
         x: Rows, (n, d); a vector is one feature.
         k: The number of components.
         family: The kind of component, such as `Poisson()` or `StudentT()`.
-        init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges three times as many
+        init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges four times as many
             clusters down to k; a seeding of `kmeans.fit` such as "k-means++" or "random"; centres
             of shape (k, d); a k-means model; a mixture; or a function `init(key, x, k)` that
             returns centres or a model. From centres, each component starts as the fit to the

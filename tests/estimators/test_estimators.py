@@ -26,6 +26,9 @@ SHUFFLED = {"check_sample_weight_equivalence_on_dense_data": "The random start f
         (estimators.AgglomerativeClustering(), {}),
         slow(estimators.KMeans(2, n_init=1), SHUFFLED),
         slow(estimators.GaussianMixture(2), SHUFFLED),
+        slow(estimators.BayesianGaussianMixture(n_components=2), SHUFFLED),
+        slow(estimators.MiniBatchKMeans(2, n_init=1), SHUFFLED),
+        slow(estimators.BisectingKMeans(2), SHUFFLED),
         slow(estimators.KMedoids(2, n_init=1), SHUFFLED),
         slow(estimators.DBSCAN(), {}),
         slow(estimators.HDBSCAN(), {}),
@@ -103,6 +106,46 @@ def test_attributes_are_scikit_learns(name, options, attributes):
     assert_same_partition(ours.fit_predict(X), theirs.fit_predict(X))
     for attribute in attributes.split():
         assert_close(getattr(ours, attribute), getattr(theirs, attribute), 1e-9)
+
+
+@pytest.mark.parametrize("kind", ["dirichlet_distribution", slow("dirichlet_process")])
+def test_the_bayesian_mixture_has_scikit_learns_fixed_point(kind):
+    options = {"weight_concentration_prior_type": kind, "tol": 1e-9, "reg_covar": 0}
+    ours, theirs = (
+        module.BayesianGaussianMixture(n_components=3, random_state=0, **options).fit(X)
+        for module in (estimators, mixture)
+    )
+    # The sticks are broken in the order of the components, which the random start sets.
+    tol = 1e-5 if kind == "dirichlet_distribution" else 0.1
+    mine, other = (np.argsort(own.means_ @ [1, 2]) for own in (ours, theirs))
+    for name in ["weights_", "means_", "covariances_", "mean_precision_", "degrees_of_freedom_"]:
+        assert_close(getattr(ours, name)[mine], getattr(theirs, name)[other], tol)
+    assert_close(ours.score_samples(X), theirs.score_samples(X), tol)
+    assert_close(ours.predict_proba(X)[:, mine], theirs.predict_proba(X)[:, other], tol)
+
+
+def test_partial_fit_is_scikit_learns_and_revives_a_neglected_centre():
+    batches = np.split(np.random.default_rng(0).permutation(X), 4)
+    ours, theirs = (own.MiniBatchKMeans(3, init=X[::40], n_init=1) for own in (estimators, cluster))
+    stranded = estimators.MiniBatchKMeans(3, init=[[0, 0], [4, 0], [99, 99]], random_state=0)
+    for batch in batches:
+        for model in (ours, theirs, stranded):
+            model.partial_fit(batch)
+    for name in ("cluster_centers_", "labels_", "inertia_", "n_steps_"):
+        assert_close(getattr(ours, name), getattr(theirs, name), 1e-9)
+    assert stranded.cluster_centers_.max() < 9
+
+
+@pytest.mark.parametrize("strategy", ["biggest_inertia", "largest_cluster"])
+def test_bisecting_kmeans_splits_the_cluster_that_scikit_learn_does(strategy):
+    x = np.vstack([blobs([[0, 0], [0, 2]], 60, 0.1)[0], blobs([[90, 0], [90, 30]], 20, 0.1)[0]])
+    ours, theirs = (
+        own.BisectingKMeans(3, n_init=5, random_state=0, bisecting_strategy=strategy).fit(x)
+        for own in (estimators, cluster)
+    )
+    assert_same_partition(ours.labels_, theirs.labels_)
+    assert_same_partition(ours.predict([*x, 44, 0]), theirs.predict(np.float32([*x, 44, 0])))
+    assert ours.inertia_ == pytest.approx(theirs.inertia_, 1e-3)
 
 
 def test_hdbscan_has_scikit_learns_centres_cuts_and_labels_for_bad_rows():

@@ -62,6 +62,10 @@ def exponential(c, j, seen, row):
     return stats.expon.logpdf(row, scale=1 / c.rates[j, seen]).sum()
 
 
+def gamma(c, j, seen, row):
+    return stats.gamma.logpdf(row, c.shapes[j, seen], scale=1 / c.rates[j, seen]).sum()
+
+
 def product(c, j, seen, row):
     whole = np.zeros(4)
     whole[seen] = row
@@ -138,6 +142,7 @@ CASES = {
     ),
     "poisson": Case(mixture.Poisson(), mixture.RateComponents(RATES), poisson, 9),
     "exponential": Case(mixture.Exponential(), mixture.RateComponents(RATES), exponential, 9),
+    "gamma": Case(mixture.Gamma(), mixture.GammaComponents(RATES[::-1] + 1, RATES), gamma, 17),
     "product": Case(
         mixture.Product(
             (mixture.Gaussian(), [3, 0]), (mixture.Poisson(), [1]), (mixture.Categorical([3]), [2])

@@ -121,7 +121,8 @@ def test_a_fit_from_scratch_with_gaps_recovers_the_parameters(case):
 def test_too_few_distinct_rows_give_a_finite_fit(case, rows):
     x = case.x[np.arange(40) % (1 if rows == "equal" else 2)]
     assert_finite(mixture.fit(KEY, x, 3, family=case.family, n_init=1))
-    assert_finite(mixture.fit(KEY, 0 * x, 3, family=case.family, n_init=1))
+    if case.family.supports(0 * x).all():
+        assert_finite(mixture.fit(KEY, 0 * x, 3, family=case.family, n_init=1))
 
 
 def test_the_zero_variance_limit_is_kmeans():

@@ -4,14 +4,14 @@ All splits, or all merges, are made side by side, and each is judged by the like
 """
 
 import dataclasses
-import os
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._base.control import scan
-from emjax._base.records import quotient
+from emjax._base.linalg import safe_sqrt, squared_norms
+from emjax._base.records import choose, quotient
 from emjax._base.rows import Rows, lookup
 from emjax._engine.loop import Stopping
 from emjax._kernels.by_label import sum_by_label
@@ -20,16 +20,15 @@ from emjax._kernels.centers.nearest import first_minimum
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import split, uniform, uniform_at
 from emjax._kernels.short_axis import posterior
-from emjax.mixture._em import Progress, em, fresh_progress, m_step
+from emjax.mixture._em import Progress, em, flaws, fresh_progress, m_step
 from emjax.mixture._family import BlockDensity
 from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._passes import evaluate, labelled_e_step, row_query, scan_densities
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._spares import map_own
 
-_CHILD_UPDATES = int(os.environ.get("CHILD", 8))
-_RING = float(os.environ.get("RING", 0.25))
-_CUT = float(os.environ.get("CUT", 1))
+_CHILD_UPDATES = 12
+_PLANES = 0.6  # of the cuts
 
 _log_probs = row_query(lambda log_joint: posterior(log_joint)[1])
 
@@ -55,7 +54,8 @@ def split_best(
     children, progress = settled(children, rows, recipe, _CHILD_UPDATES, jnp.zeros((), rows.dtype))
 
     gains = rows.weights * rows.masked(_log_probs(children, rows) - _log_probs(model, rows))
-    is_sound = (progress.collapsed <= progress.collapsed.min()).reshape(2, k).all(0)
+    collapsed = flaws(children, progress, rows)
+    is_sound = (collapsed <= collapsed.min()).reshape(2, k).all(0)
     parents = lax.top_k(jnp.where(is_sound, sum_by_label(gains, labels, k), -jnp.inf), room)[1]
     chosen = (jnp.arange(room, dtype=jnp.int32) < count) & is_sound[parents]
     pairs = children.weights.reshape(2, k)[:, parents]
@@ -67,15 +67,24 @@ def split_best(
 
 
 def merge_pairs(
-    model: Mixture, collapsed: Array, rows: Rows, recipe: Recipe, k: int, twins: Array
+    key: Array,
+    model: Mixture,
+    collapsed: Array,
+    rows: Rows,
+    recipe: Recipe,
+    parents: Array,
+    may_undo: Array,
 ) -> Mixture:
-    """Merge the pairs that cost least, down to k components; never k + i with `twins[i]`."""
-    size = len(model.weights)
+    """Merge the pairs that cost least, until the components are as many as before `split_best`."""
+    size, k = len(model.weights), len(model.weights) - len(parents)
     index = jnp.arange(size, dtype=jnp.int32)
-    barred = jnp.pad(twins, (k, 0), constant_values=-1)[:, None] == index[None]
-    barred |= barred.T | (index[:, None] == index[None]) | (model.weights == 0)[None]
-    overlaps = _overlaps(model, rows)
-    partners = lax.argmax(jnp.where(barred, -1, overlaps + overlaps.T), 1, jnp.int32)
+    twins = jnp.pad(parents, (k, 0), constant_values=-1)[:, None] == index[None]
+    barred = twins | twins.T | (index[:, None] == index[None]) | (model.weights == 0)[None]
+    # The best partner may be the one that would take the most rows, or a smaller one.
+    overlaps, powers = _overlaps(model, rows), 1.5 * uniform(key, size, 1).astype(rows.dtype)
+    overlaps = (overlaps + overlaps.T) / jnp.maximum(model.weights, 1e-6)[None] ** powers
+    partners = lax.argmax(jnp.where(barred, -1, overlaps), 1, jnp.int32)
+    partners = partners.at[k:].set(jnp.where(may_undo, parents, partners[k:]))
     unions = m_step(model, _pair_statistics(model, rows, partners), recipe)[0]
     unions = _taken(model, size + index, unions)
     unions = dataclasses.replace(unions, weights=model.weights + model.weights[partners])
@@ -87,7 +96,7 @@ def merge_pairs(
         is_free = (weights > 0) & (places == index)
         costs = jnp.where(is_free & is_free[partners], losses, jnp.inf)
         j = jnp.argmin(costs)
-        happens = (costs[j] < jnp.inf) & ((weights > 0).sum() > k)
+        happens = (costs[j] < jnp.inf) & (partners[j] != j) & ((weights > 0).sum() > k)
         merged = weights.at[j].set(unions.weights[j]).at[partners[j]].set(0)
         places = places.at[j].add(jnp.where(happens, size, 0))
         return (jnp.where(happens, merged, weights), places), None
@@ -103,33 +112,32 @@ def _taken(model: Mixture, places: Array, *others: Mixture) -> Mixture:
 
 
 def _sides(key: Array, model: Mixture, rows: Rows, labels: Array) -> Array:
-    """Cut each cluster in two: across the way to a far row, or else into a core and a ring."""
+    """Cut each cluster in two at random: by a plane, or by a ball about a row or about its mean."""
     k, (row_key, cut_key) = len(model.weights), split(key)
     means = observed_means(rows, labels, model.family.centers(model.components))
     deviations = jnp.sqrt(quotient(*observed_squares(rows, labels, means)))
     offsets = observed(rows.masked(rows.x - lookup(means, labels)))[0]
     offsets = quotient(offsets, lookup(deviations, labels))
-    squares = (offsets**2).sum(1)
-    # The winner of this race is a draw by weight times squared distance.
-    waits = -jnp.log1p(-uniform_at(row_key, jnp.cumsum(rows.present, dtype=jnp.int32)))
-    speeds = rows.weights * squares / (waits.astype(rows.dtype) + 1e-9)
+    squares = squared_norms(offsets)
+    far = lookup(offsets, _one_of_each(row_key, rows, rows.weights * squares, labels, k))
+    kinds, cuts = uniform(cut_key, 2, k).astype(rows.dtype)
+    far = choose(kinds < (1 + _PLANES) / 2, far, 0 * far)
+    scores = (offsets * lookup(far, labels)).sum(1) - jnp.where(
+        lookup(kinds, labels) < _PLANES, 0, squares / 2
+    )
+    powers = jnp.stack([jnp.ones_like(scores), scores, scores**2], 1)
+    totals = sum_by_label(rows.weights[:, None] * powers, labels, k)
+    mean, square = quotient(totals[:, 1:], totals[:, 0]).T
+    limits = mean + 0.8 * cuts * safe_sqrt(jnp.maximum(square - mean**2, 0))
+    return (scores > lookup(limits, labels)).astype(jnp.int32)
+
+
+def _one_of_each(key: Array, rows: Rows, odds: Array, labels: Array, k: int) -> Array:
+    """A row from each cluster, (k,), drawn by its odds: the winner of a race."""
+    waits = -jnp.log1p(-uniform_at(key, jnp.cumsum(rows.present, dtype=jnp.int32)))
+    speeds = odds / (waits.astype(rows.dtype) + 1e-9)
     wins = speeds >= lookup(jax.ops.segment_max(speeds, labels, k), labels)
-    winners = jax.ops.segment_max(
-        jnp.where(wins, jnp.arange(rows.n, dtype=jnp.int32), 0), labels, k
-    )
-    ahead = (offsets * lookup(lookup(offsets, winners), labels)).sum(1)
-    totals = sum_by_label(
-        rows.weights[:, None] * jnp.stack([ahead**2, squares, 1 + 0 * ahead], 1), labels, k
-    )
-    spreads, (kinds, cuts) = (
-        quotient(totals[:, :2], totals[:, 2]),
-        uniform(cut_key, 2, k).astype(rows.dtype),
-    )
-    is_ring = kinds < _RING
-    limits = jnp.where(is_ring, spreads[:, 1] * (0.5 + cuts), _CUT * cuts * jnp.sqrt(spreads[:, 0]))
-    return (jnp.where(lookup(is_ring, labels), squares, ahead) > lookup(limits, labels)).astype(
-        jnp.int32
-    )
+    return jax.ops.segment_max(jnp.where(wins, jnp.arange(rows.n, dtype=jnp.int32), 0), labels, k)
 
 
 @tuned

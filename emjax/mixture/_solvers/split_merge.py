@@ -5,7 +5,6 @@ objective rose (after Ueda et al., 2000).
 """
 
 import dataclasses
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,16 +18,15 @@ from emjax._base.status import Status, succeeded
 from emjax._engine.loop import Run, Stopping, iterate
 from emjax._kernels.random.keys import split
 from emjax._kernels.short_axis import posterior
-from emjax.mixture._em import Progress, fresh_progress
+from emjax.mixture._em import Progress, flaws, fresh_progress
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._noise import without_noise
 from emjax.mixture._passes import evaluate, row_query
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._solvers.moves import merge_pairs, settled, split_best
 
-_MOST_MOVES = int(os.environ.get("MOVES", 5))
-_PATIENCE = int(os.environ.get("PAT", 8))
-_GROWN_UPDATES = int(os.environ.get("GROWN", 20))
+_MOST_MOVES, _GROWN_UPDATES = 8, 20
+_LEAST_PATIENCE, _MOST_PATIENCE = 10, 40  # trials without a gain; k of them, between these
 _WORTHWHILE = 10  # times tol
 
 _signal_shares = row_query(lambda log_joint: posterior(log_joint)[0][:-1].sum(0))
@@ -56,6 +54,7 @@ def split_merge(
 ) -> Run[Mixture, Progress]:
     """As `em`, with a `solver` like it to settle each trial. The first trial moves nothing."""
     k, inner = shape_of(model).shape[0], stopping.inner(stopping.max_iter)
+    patience = min(max(_LEAST_PATIENCE, k), _MOST_PATIENCE)
     worthwhile = _WORTHWHILE * stopping.tol * rows.weights.sum()
 
     def trial(best: Mixture, search: _Search) -> tuple[Mixture, _Search, Array, Array]:
@@ -71,7 +70,7 @@ def split_merge(
         begun = choose(is_first, progress, fresh_progress(start))
         run = solver(start, begun, rows, recipe, inner, valid)
         objective = evaluate(run.model, rows, recipe)[0].objective
-        fewer = search.progress.collapsed.sum() - run.memory.collapsed.sum()
+        fewer = (flaws(best, search.progress, rows) - flaws(run.model, run.memory, rows)).sum()
         gain = jnp.where(
             fewer == 0, objective - search.objective, fewer.astype(rows.dtype) * jnp.inf
         )
@@ -80,7 +79,7 @@ def split_merge(
         new = run.model, _Search(search.key, run.memory, objective, run.status, failures)
         kept, after = choose(is_first | (is_sound & (gain > 0)), new, (best, search))
         before = jnp.where(is_first, evaluate(best, rows, recipe)[0].objective, search.objective)
-        is_over = (failures >= _PATIENCE) | (k == 1) | ~succeeded(after.status)
+        is_over = (failures >= patience) | (k == 1) | ~succeeded(after.status)
         return kept, after._replace(key=key, failures=failures), before, is_over
 
     start = _Search(key, progress, progress.objective, jnp.int32(0), jnp.int32(-1))
@@ -99,12 +98,17 @@ def _moved(
         rows = rows.replace(weight=rows.weights * rows.masked(_signal_shares(model, rows)))
     own = dataclasses.replace(own, weights=own.weights / share)
     most = max(1, min(_MOST_MOVES, k // 2))
-    # Every other time, one split may not be taken back: a merge can look worse than it ends.
-    is_forced = failures % 2 == 1
-    grown, parents = split_best(key, own, rows, plain, most, jnp.where(is_forced, 1, most))
+    # Now and then a split may not be taken back, since a merge can look worse than it ends.
+    is_forced, count = (
+        failures % 3 == 1,
+        jnp.array([most, 1, min(2, most)], jnp.int32)[failures % 3],
+    )
+    split_key, merge_key = split(key)
+    grown, parents = split_best(split_key, own, rows, plain, most, count)
     grown, progress = settled(grown, rows, plain, _GROWN_UPDATES, stopping.tol)
-    twins = jnp.where(is_forced, parents, -1)
-    moved = merge_pairs(grown, progress.collapsed, rows, plain, k, twins)
+    moved = merge_pairs(
+        merge_key, grown, flaws(grown, progress, rows), rows, plain, parents, ~is_forced
+    )
     weights = model.weights.at[:k].set(share * moved.weights)
     moved = dataclasses.replace(model, weights=weights, components=moved.components)
     if model.family._linked() != model.family._shared():

@@ -21,7 +21,7 @@ from emjax._kernels.centers.missing import column_moments, observed_means, obser
 from emjax._kernels.random.keys import bits_at
 from emjax._kernels.validity import check_values
 from emjax.kmeans.internal import SEEDINGS, nearest_with_gaps
-from emjax.mixture._em import Progress, fresh_progress, m_step
+from emjax.mixture._em import Progress, flaws, fresh_progress, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.floors import usable_variances
 from emjax.mixture._model import Box, Mixture, shape_of
@@ -128,7 +128,7 @@ def _by_trial(
                 lambda: -evaluate(model, rows.replace(scale=None), recipe)[0].objective,
                 lambda: jnp.zeros((), rows.dtype),
             )
-            return (model, progress), [progress.collapsed.sum(), cost]
+            return (model, progress), [flaws(model, progress, rows).sum(), cost]
 
         is_first = (jax.random.key_data(key) == jax.random.key_data(problem.key)).all()
         ways = (1 + (stretches.max() > _UNEVEN).astype(jnp.int32)) * (1 + merges)

@@ -23,9 +23,10 @@ from emjax.mixture.families.gaussian import Gaussian
 
 UPDATES = 4  # of k-means, for cells
 
-_CELLS = 3  # for each component
+_CELLS = 4  # for each component
 _MOST_COMPONENTS, _MOST_FEATURES, _MOST_DIAGONAL_FEATURES = 256, 32, 16
 _NOISE_SHARE = 0.1
+_PULL = 3  # rows
 
 
 def merges(problem: Problem, family: Family) -> bool:
@@ -38,8 +39,8 @@ def merges(problem: Problem, family: Family) -> bool:
 
 def for_cells(problem: Problem, rows: Rows, wanted: Array) -> Problem:
     """The problem of finding the cells; unless they are `wanted`, of one for each component."""
-    k, present = _used(problem), rows.shards.sum(rows.present.sum(dtype=jnp.int32))
-    cells = jnp.clip(present // _least_rows(rows), k, _CELLS * k)
+    k = _used(problem)
+    cells = jnp.clip(rows.n_present // (rows.d + 2), k, _CELLS * k)
     return problem.replace(k=_CELLS * problem.k, used=jnp.where(wanted, cells, k))
 
 
@@ -57,7 +58,7 @@ def merged(
 
     # In units of a cell's usual width, to which a few more rows in each cell pull its own.
     units = jnp.sqrt(usable_variances((shares[:, None] * diagonal(scatter)).sum(0)))[None]
-    pull = _PULL / rows.shards.sum(rows.present.sum(dtype=jnp.int32)).astype(rows.dtype)
+    pull = _PULL / rows.n_present.astype(rows.dtype)
     trust = (shares / (shares + pull))[:, None]
     scatter = trust[:, None] * (scatter / units[:, None] / units[:, :, None])
     means = (centers - centers[:1] + shifts) / units
@@ -78,10 +79,3 @@ def merged(
 
 def _used(problem: Problem) -> Array:
     return jnp.int32(problem.k if problem.used is None else problem.used)
-
-
-def _least_rows(rows: Rows) -> int:
-    return rows.d + 2
-
-
-_PULL = 2

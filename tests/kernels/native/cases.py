@@ -8,7 +8,7 @@ from emjax import gmm
 from emjax._base.rows import Centered
 from emjax._kernels import native
 from emjax._kernels.hardware import has_native_passes
-from tests.helpers import cloud
+from tests.helpers import assert_close, cloud
 
 WIDEST = native.bodies().instructions if has_native_passes() else None
 SETS = native.INSTRUCTION_SETS[: native.INSTRUCTION_SETS.index(WIDEST) + 1] if WIDEST else ()
@@ -53,3 +53,9 @@ def gaussians_at(means, covariance):
 def by(bodies, function, *arguments):
     with native.REQUESTED(bodies):
         return jax.device_get(jax.jit(function)(*arguments))
+
+
+def assert_bodies_agree(tol, function, *arguments):
+    expected = by("jax", function, *arguments)
+    for instructions in SETS:
+        assert_close(by(instructions, function, *arguments), expected, tol)

@@ -36,7 +36,15 @@ from tests.helpers import (
     means_of,
     squared_distances,
 )
-from tests.kernels.native.cases import SETS, by, gaussians_at, needs_native, random_shapes, rows_of
+from tests.kernels.native.cases import (
+    SETS,
+    assert_bodies_agree,
+    by,
+    gaussians_at,
+    needs_native,
+    random_shapes,
+    rows_of,
+)
 
 pytestmark = [needs_native, pytest.mark.usefixtures("x64")]
 
@@ -50,12 +58,6 @@ SEARCHES = [
     (2049, 129, 90, "float32", False),
     (3001, 21, 150, "float64", True),
 ]
-
-
-def assert_bodies_agree(tol, function, *arguments):
-    expected = by("jax", function, *arguments)
-    for instructions in SETS:
-        assert_close(by(instructions, function, *arguments), expected, tol)
 
 
 def finite_rows(rows):
