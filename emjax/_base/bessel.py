@@ -10,7 +10,8 @@ from jax import Array
 
 from emjax._base.control import scan
 
-_DEBYE_FROM, _DEBYE_TERMS = 32, 8  # from this order on, so many terms are exact in float64
+_DEBYE_TERMS = 8
+_DEBYE_FROM = {4: 8, 8: 32}  # the order from which those are exact, by the bytes of a float
 
 
 class BesselTerms(NamedTuple):
@@ -23,7 +24,7 @@ class BesselTerms(NamedTuple):
 
 def bessel_terms(kappa: Array, d: int) -> BesselTerms:
     """By Debye's expansion at a high order, and from there by the recurrence, which is stable."""
-    steps = max(0, math.ceil(_DEBYE_FROM - (d / 2 - 1)))
+    steps = max(0, math.ceil(_DEBYE_FROM[kappa.dtype.itemsize] - (d / 2 - 1)))
     order = d / 2 - 1 + steps
     root = jnp.hypot(order, kappa)
     t, excess, total = order / root, order**2 / (root + kappa), order + root

@@ -71,7 +71,7 @@ def _native_principal_axes(matrix: Array) -> tuple[Array, Array]:
 
 @with_native(jax.vmap(_native_principal_axes))
 def principal_axes(matrices: Array) -> tuple[Array, Array]:
-    """The eigenvectors, (k, d, d), and the descending eigenvalues, (k, d), of symmetric matrices."""
+    """The eigenvectors, (k, d, d), and the descending eigenvalues, (k, d), of covariances."""
 
     def polished(matrix: Array) -> tuple[Array, Array]:
         rough = symmetric_eigen(lax.stop_gradient(matrix))[1][:, ::-1]

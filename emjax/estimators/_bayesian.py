@@ -108,21 +108,24 @@ class BayesianGaussianMixture(MixtureEstimator):
         weights = np.ones(len(x)) if weight is None else weight.astype(float)
         mean, total, d = np.average(x, 0, weights), weights.sum(), x.shape[1]
         spread = (weights * (x - mean).T) @ (x - mean) / (total - 1 if total > 1 else total)
-        spread = {"diag": spread.diagonal(), "spherical": spread.diagonal().mean()}.get(
-            self.covariance_type, spread
-        )
-        defaults = {"weight_concentration": 1 / k, "mean_precision": 1.0, "mean": mean}
-        for name, default in (defaults | {"degrees_of_freedom": d, "covariance": spread}).items():
+        diagonals = {"diag": spread.diagonal(), "spherical": spread.diagonal().mean()}
+        spread = diagonals.get(self.covariance_type, (spread + spread.T) / 2)
+        defaults: dict[str, Data] = {"weight_concentration": 1 / k, "mean_precision": 1.0}
+        defaults |= {"mean": mean, "degrees_of_freedom": d, "covariance": spread}
+        for name, default in defaults.items():
             given = getattr(self, f"{name}_prior")
             value = np.asarray(default if given is None else given, x.dtype)
             if value.shape != np.shape(default):
                 raise ValueError(f"{name}_prior has shape {value.shape}, not {np.shape(default)}.")
             setattr(self, f"{name}_prior_", value if value.ndim else float(value))
-        scale, reg = self.covariance_prior_, as_amount(self.reg_covar, "reg_covar", float)
+        scale, reg = self.covariance_prior_, float(as_amount(self.reg_covar, "reg_covar", float))
         if np.ndim(scale) == 2:  # which must be positive definite in spite of rounding
-            reg = np.diag(reg + 32 * d * np.finfo(x.dtype).eps * scale.diagonal())
+            ridge = reg + 32 * d * np.finfo(x.dtype).eps * scale.diagonal()
+            scale = scale + np.diag(ridge)
+        else:
+            scale = scale + reg
         own = self.mean_prior_, self.mean_precision_prior_, copies * self.degrees_of_freedom_prior_
-        components = NormalInverseWishart(*own, copies * np.asarray(scale + reg, x.dtype))
+        components = NormalInverseWishart(*own, copies * np.asarray(scale, x.dtype))
         return Prior(self.weight_concentration_prior_, components)
 
     def _ask(self, query: Callable[..., Array], x: Data) -> np.ndarray:

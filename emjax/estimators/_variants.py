@@ -32,6 +32,8 @@ class MiniBatchKMeans(KMeans):
         [[1.5], [8.5]]
     """
 
+    _counts: np.ndarray
+
     def __init__(
         self,
         n_clusters: int = 8,

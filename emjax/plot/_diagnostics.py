@@ -59,8 +59,8 @@ def selection(chosen: Selection, *, score: str | None = None, ax: Axes | None = 
     for own, curve in enumerate(curves):
         family = chosen.families[own] if chosen.families else None
         label = family and (family.covariance if type(family) is Gaussian else str(family))
-        style = {"marker": "o^sDv"[own % 5], "ms": 5, "ls": ("-", "--")[own // 7 % 2]}
-        ax.plot(ks, curve, c=color(own % 7), label=label, **style)
+        style = "o^sDv"[own % 5] + ("-", "--")[own // 7 % 2]
+        ax.plot(ks, curve, style, c=color(own % 7), ms=5, label=label)
     if name == "gap":
         ax.errorbar(ks, curves[0], chosen.table["gap_error"], c=color(0), ls="none")
     ax.axvline(int(chosen.k), c="black", ls=":", label=f"chosen: k={chosen.k}")

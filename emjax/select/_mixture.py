@@ -206,7 +206,8 @@ def _sweep_family(
         own = problem.replace(k=counts[-1])
         sizes = np.array([k - 1 + family.n_parameters(k, rows.d) for k in counts], rows.dtype)
         recipe = Recipe(reg_covar, as_prior(prior, general, rows, own.k), sharing=sharing)
-        restarts = own.restarts(n_init)
+        # The many models of mclust share the budget for restarts.
+        restarts = own.restarts(n_init, None if sharing is None else 4 * rows.d)
         most = most_components(own, general) if unseen is None else None
         rest = np.array(counts, np.int32), sizes, recipe, stopping, unseen
         return launch_fit(_sweep, own, *rest, n_init=restarts, most_clusters=most, family=general)

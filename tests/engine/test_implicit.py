@@ -32,6 +32,9 @@ FITS = {
     "full": lambda x, w, s: gmm.fit(
         KEY, x, 2, sample_weight=w, init=gaussians(), reg_covar=s / 9, **TIGHT
     ),
+    "VVE": lambda x, w, s: gmm.fit(
+        KEY, x, 2, covariance="VVE", sample_weight=w, init=START, reg_covar=s / 9, **TIGHT
+    ),
     "tied-map": lambda x, w, s: gmm.fit(
         KEY,
         x,

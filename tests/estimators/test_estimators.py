@@ -143,8 +143,9 @@ def test_bisecting_kmeans_splits_the_cluster_that_scikit_learn_does(strategy):
         own.BisectingKMeans(3, n_init=5, random_state=0, bisecting_strategy=strategy).fit(x)
         for own in (estimators, cluster)
     )
+    moved = x + np.float32([44, 0])
     assert_same_partition(ours.labels_, theirs.labels_)
-    assert_same_partition(ours.predict([*x, 44, 0]), theirs.predict(np.float32([*x, 44, 0])))
+    assert_same_partition(ours.predict(moved), theirs.predict(moved))
     assert ours.inertia_ == pytest.approx(theirs.inertia_, 1e-3)
 
 

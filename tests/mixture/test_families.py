@@ -70,6 +70,8 @@ def test_em_climbs_to_the_parameters_that_made_the_sample(case):
 
 @pytest.mark.slow_unless("tied", "product")
 def test_map_em_with_gaps_climbs_to_a_stationary_point(case):
+    if case is CASES["gamma"]:
+        pytest.skip("It takes no prior.")
     prior = mixture.make_prior(case.gapped[:30], 2, family=case.family, missing="marginalize")
     x, options = case.gapped[:300], {"missing": "marginalize"}
 

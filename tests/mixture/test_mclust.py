@@ -1,5 +1,7 @@
 """mclust's 14 covariance models, against its own BICs and the definitions."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -69,12 +71,21 @@ def test_a_sweep_matches_or_beats_each_of_mclusts_bics(table):
 )
 def test_em_climbs_within_the_constraints_in_any_units(name):
     x = TABLES[2]
-    fit = gmm.fit(KEY, x, 3, covariance=name, history=True, max_iter=100)
+    fit = gmm.fit(KEY, x, 3, covariance=name, history=True)
     assert np.diff(fit.history).min() > -2e-3
     assert gmm.bic(fit.model, x) < BICS[name][2] + 0.1
     assert_meets(fit.model, name)
     rebuilt = gmm.from_parameters(*jax.tree.leaves(fit.model), covariance=name)
-    assert estimators.to_sklearn(rebuilt).score(x) == pytest.approx(fit.log_likelihood / 178, 1e-5)
+    assert_close(178 * estimators.to_sklearn(rebuilt).score(x), fit.objective, 1e-5)
+
+
+@pytest.mark.slow
+def test_components_that_sit_on_tied_values_count_as_collapsed():
+    means = [[2, 54], [4.3, 80], [4.2, 81], [4.2, 82], [4.2, 83]]
+    spreads = np.array([1, 1, 0, 0, 0])[:, None, None] * np.diag([0, 30]) + np.diag([0.1, 1e-3])
+    start = gmm.from_parameters([0.2] * 5, means, spreads)
+    start = dataclasses.replace(start, family=gmm.Gaussian("VEV"))
+    assert gmm.fit(KEY, TABLES[1], 5, init=start).collapsed.tolist() == [False] * 2 + [True] * 3
 
 
 def test_the_parameter_counts_are_mclusts():

@@ -60,7 +60,7 @@ def test_a_few_far_rows_waste_no_component():
 def test_with_a_prior_momentum_and_a_search(fit):
     options = {"prior": "default", "accelerate": True, "algorithm": "split-merge"}
     found = gmm.fit(KEY, X, 3, covariance="diag", init=X[-3:], noise=True, **options)
-    assert found.log_likelihood > fit.log_likelihood - 1
+    assert found.objective > gmm.fit(KEY, X, 3, init=fit.model, prior="default").objective - 1
 
 
 def test_what_cannot_take_noise_says_so(fit):

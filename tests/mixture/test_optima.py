@@ -23,14 +23,12 @@ def from_the_truth(x, labels):
 
 def test_merging_finds_what_kmeans_misses():
     sets = [tilted(14, 5, seed) for seed in range(6)]
-    hits = {
-        init: sum(
-            gmm.fit(KEY, x, 14, init=init, n_init=1).log_likelihood > from_the_truth(x, z) - 5
-            for x, z in sets
-        )
-        for init in ("auto", "kmeans")
-    }
-    assert hits["auto"] >= 5 > hits["kmeans"]
+
+    def gaps(init):
+        fits = [gmm.fit(KEY, x, 14, init=init, n_init=1).log_likelihood for x, _ in sets]
+        return np.array(fits) - [from_the_truth(*own) for own in sets]
+
+    assert (gaps("auto") > -5).sum() >= 5 > (gaps("kmeans") > -5).sum()
 
 
 def test_split_merge_mends_a_bad_start_and_never_falls():

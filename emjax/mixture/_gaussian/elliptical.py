@@ -147,11 +147,11 @@ class Elliptical(Located):
         raised, flat = lifted(form, scatter, floor)
         if sharing is not None:
             # What is added after the constraint would break it, unless that only pools.
-            early, reg = (jnp.where(sharing.only_pools, *pair) for pair in ((0, reg), (reg, 0)))
-            added = form.variances(raised - scatter) + early
+            added = form.variances(raised - scatter) + jnp.where(sharing.only_pools, 0, reg)
+            reg = jnp.where(sharing.only_pools, reg, 0)
             given = scatter + form.from_variances(added) + doubt, shares, self._spreads(components)
             raised, made_up = sharing.nearest(*given, lax.stop_gradient(noise), added)
-            flat = (made_up > COLLAPSED_SHARE).sum(1, dtype=jnp.int32)
+            flat = jnp.maximum(flat, (made_up > COLLAPSED_SHARE).sum(1, dtype=jnp.int32))
             own = form.noise(raised, 0 * moved) + alike(resolution(means, columns))
             noise = jnp.where(sharing.only_pools, alike(noise), own)
         spreads, collapsed, penalty = form.regularize(raised, noise, reg, columns)

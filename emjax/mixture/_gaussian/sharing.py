@@ -63,7 +63,7 @@ class Sharing(NamedTuple):
         return sum((0, 1, k)[own] * size for own, size in zip(self, sizes, strict=True))
 
     def pool(self, values: Array, shares: Array) -> Array:
-        """Average values, (k, ...), over the components and the columns that have equal variances."""
+        """Average values, (k, ...), over the components and columns that have one variance."""
         mean = (jnp.expand_dims(shares, range(1, values.ndim)) * values).sum(0, keepdims=True)
         values = jnp.where((self.volume == _EQUAL) & (self.shape != _VARYING), mean, values)
         return jnp.where(self.is_isotropic, values.mean(1, keepdims=True), values)

@@ -53,8 +53,8 @@ def fit_stream(
     """EM, exactly as in `fit`, reading the rows, (n, d), in batches at every update.
 
     The arguments are those of `fit` and of `kmeans.fit_stream`. The start, the defaults of a prior,
-    the box of the noise and the categories of a `Categorical()` come from the sample that the latter
-    describes.
+    the box of the noise and the categories of a `Categorical()` come from the sample that the
+    latter describes.
 
     Examples:
         >>> import jax, numpy as np

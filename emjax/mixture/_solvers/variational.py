@@ -130,11 +130,9 @@ def fit_variational(
 
 @functools.partial(jit, static_argnames="sticks")
 def predictive_weights(fit: VariationalFit, prior: Prior, sticks: bool) -> tuple[Array, Array]:
-    """The weights under which the model's log-joint is E_q[log p(x, z)] less a constant; and that."""
-    prior = cast(
-        dataclasses.replace(prior, concentration=prior.concentration + 0 * fit.counts),
-        fit.counts.dtype,
-    )
+    """The weights and the constant of `Bayes.surrogate`, for a fit and the prior that it had."""
+    prior = dataclasses.replace(prior, concentration=prior.concentration + 0 * fit.counts)
+    prior = cast(prior, fit.counts.dtype)
     bayes = Bayes(gaussian_for(None, fit.model), prior, sticks)
     surrogate, constant = bayes.surrogate(Belief(fit.counts, fit.model.components))
     return surrogate.weights, constant

@@ -27,6 +27,7 @@ _CELLS = 4  # for each component
 _MOST_COMPONENTS, _MOST_FEATURES, _MOST_DIAGONAL_FEATURES = 256, 32, 16
 _NOISE_SHARE = 0.1
 _PULL = 3  # rows
+_THINNEST = 1e-2  # of the usual variance; dependent columns then favour no merge
 
 
 def merges(problem: Problem, family: Family) -> bool:
@@ -56,13 +57,13 @@ def merged(
     shares, shifts = stats.counts / stats.counts.sum(), quotient(stats.sums.first, stats.counts)
     scatter = quotient(stats.sums.second, stats.counts) - shifts[:, :, None] * shifts[:, None]
 
-    # In units of a cell's usual width, to which a few more rows in each cell pull its own.
-    units = jnp.sqrt(usable_variances((shares[:, None] * diagonal(scatter)).sum(0)))[None]
+    # A few more rows pull each cell's covariance towards the usual one, whose widths are the units.
+    usual = (shares[:, None, None] * scatter).sum(0, keepdims=True)
     pull = _PULL / rows.n_present.astype(rows.dtype)
-    trust = (shares / (shares + pull))[:, None]
-    scatter = trust[:, None] * (scatter / units[:, None] / units[:, :, None])
-    means = (centers - centers[:1] + shifts) / units
-    cells = Cells(shares, means, scatter + from_diagonal((1 - trust) * ones[None]))
+    scatter += (pull / (shares + pull))[:, None, None] * (usual - scatter)
+    units = jnp.sqrt(usable_variances(diagonal(usual)))
+    scatter = scatter / units[:, None] / units[:, :, None] + from_diagonal(_THINNEST * ones[None])
+    cells = Cells(shares, (centers - centers[:1] + shifts) / units, scatter)
     noise = jnp.full((), jnp.inf, rows.dtype)
     if box is not None:
         constant = math.log(_NOISE_SHARE) + rows.d * math.log(2 * math.pi * math.e) / 2
