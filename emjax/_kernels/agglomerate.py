@@ -1,6 +1,8 @@
 """Greedy merging of weighted Gaussians, by the likelihood that their rows would lose.
 
-The rows of a cell with share π cost π (½ log det Σ - log π), up to a constant (Fraley, 1998).
+The rows of a cell with share π cost π (½ log det Σ - ¾ log π), up to a constant. With all of log π,
+as in Fraley (1998), a large cell would swallow whatever overlaps it. With ¾, the two halves of a
+Gaussian cost about what the whole does.
 """
 
 from typing import NamedTuple
@@ -18,6 +20,7 @@ from emjax._kernels import native
 from emjax._kernels.cholesky import cholesky_and_inverse
 from emjax._kernels.dispatch import with_native
 
+ENTROPY = 0.75
 _RIDGE = 1e-4  # of each variance
 
 
@@ -79,4 +82,4 @@ def _joined(cells: Cells, i: Array) -> Cells:
 def _costs(cells: Cells) -> Array:
     ridged = cells.covariances + from_diagonal(_RIDGE * diagonal(cells.covariances))
     half_log_dets = jnp.log(diagonal(cholesky_and_inverse(ridged)[0])).sum(1)
-    return cells.shares * half_log_dets - xlogy(cells.shares, cells.shares)
+    return cells.shares * half_log_dets - ENTROPY * xlogy(cells.shares, cells.shares)

@@ -38,7 +38,7 @@ class Cells {
   Index width() const { return width_; }
   double* share(Index j) { return &table_[j]; }
 
-  // π (½ log det Σ - log π), for cell i with `weight` joined to each of a vector of cells.
+  // π (½ log det Σ - ¾ log π), for cell i with `weight` joined to each of a vector of cells.
   Vec<double> cost(Index i, double weight, Index first) {
     const Index d = d_;
     const Vec<double> total = weight + load(share(first)), own = weight / total, other = 1 - own;
@@ -57,7 +57,7 @@ class Cells {
         if (a == b) log_det += any_log(rest);
       }
     }
-    return total * (log_det / 2 - any_log(total));
+    return total * (log_det / 2 - kEntropy * any_log(total));
   }
 
   void join(Index i, Index j) {
@@ -74,7 +74,7 @@ class Cells {
   }
 
  private:
-  static constexpr double kRidge = 1e-4;  // the twin of `_RIDGE` in agglomerate.py
+  static constexpr double kRidge = 1e-4, kEntropy = 0.75;  // as in agglomerate.py
 
   double* mean(Index j, Index a) { return &table_[(1 + a) * width_ + j]; }
   double* covariance(Index j, Index a, Index b) { return mean(j, d_ + a * d_ + b); }

@@ -13,7 +13,7 @@ from emjax._base.records import quotient
 from emjax._base.rows import Rows, lookup
 from emjax._base.unused import is_unused, mark_unused
 from emjax._engine.problem import Problem
-from emjax._kernels.agglomerate import Cells, agglomerate
+from emjax._kernels.agglomerate import ENTROPY, Cells, agglomerate
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.covariance import Dense
 from emjax.mixture._gaussian.floors import usable_variances
@@ -66,7 +66,7 @@ def merged(
     cells = Cells(shares, (centers - centers[:1] + shifts) / units, scatter)
     noise = jnp.full((), jnp.inf, rows.dtype)
     if box is not None:
-        constant = math.log(_NOISE_SHARE) + rows.d * math.log(2 * math.pi * math.e) / 2
+        constant = ENTROPY * math.log(_NOISE_SHARE) + rows.d * math.log(2 * math.pi * math.e) / 2
         noise = jnp.log((box.high - box.low) / units[0]).sum() - constant
 
     owners = agglomerate(cells, noise, _used(problem))
