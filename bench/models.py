@@ -26,7 +26,8 @@ SETS = "s1 s2 s3 s4 a1 a2 a3 r15 d31 unbalance"
 Labelled = tuple[np.ndarray, np.ndarray]
 Outcome = tuple[float, float]  # a score, and the seconds that it took
 
-_MCLUST = """suppressMessages(library(mclust)); set.seed({seed}); x <- as.matrix(read.table("{path}"))
+_MCLUST = """suppressMessages(library(mclust)); set.seed({seed})
+x <- as.matrix(read.table("{path}"))
 seconds <- system.time(fit <- Mclust(x, verbose=FALSE{options}))[["elapsed"]]
 cat(format(c(if (is.null(fit)) -Inf else {score}, seconds), digits=12))"""
 
@@ -115,10 +116,8 @@ def print_sweeps() -> None:
         sweep = partial(select.gmm, jax.random.key(0), x, range(1, 10), covariance="mclust")
         (bic, first), *warm = (timed(lambda f=sweep: np.min(f().scores)) for _ in range(4))
         theirs, seconds = by_mclust(x, 0, "-fit$bic")
-        cells = (
-            f"{first:.1f} | {np.median(warm, 0)[1]:.2f} | {seconds:.1f} | {bic:.1f} | {theirs:.1f}"
-        )
-        print(f"| {name} | {cells} |", flush=True)
+        times = f"{first:.1f} | {np.median(warm, 0)[1]:.2f} | {seconds:.1f}"
+        print(f"| {name} | {times} | {bic:.1f} | {theirs:.1f} |", flush=True)
 
 
 def print_gaps() -> None:

@@ -18,6 +18,7 @@ from emjax._base.rows import Rows
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 
+ALL_KNOWN = 2  # labels, so that no density is needed
 _ELEMENTWISE_FEATURES = 4  # up to here, a matrix product costs more than it does
 
 
@@ -79,11 +80,12 @@ class Normals:
         return not rows.gaps or (self.dense and len(weights) == len(self.means))
 
     def native_statistics(
-        self, log_weights: Array, rows: Rows, known: Array | None, hard: bool
+        self, log_weights: Array, rows: Rows, known: Array | None, hard: int
     ) -> tuple[Array, Scatter, Array]:
         """A whole E-step in one native pass: the counts, the moments and the objective.
 
         One more of the `log_weights` than there are normals is the log-joint of uniform noise.
+        `hard` is a flag, or `ALL_KNOWN`.
         """
         doubt = self.second_shape if rows.gaps else (0, 0, 0)
         shapes = self.log_norms.shape, self.means.shape, self.second_shape, doubt
@@ -93,7 +95,7 @@ class Normals:
         return counts, Scatter(*moments) if rows.gaps else Scatter.whole(*moments[:2]), totals[1]
 
     def native_labels(
-        self, log_weights: Array, rows: Rows, known: Array | None, hard: bool
+        self, log_weights: Array, rows: Rows, known: Array | None, hard: int
     ) -> tuple[Array, Array]:
         """The log-likelihood, the objective and the total weight, (3,); and the labels."""
         shapes = (0,), (0, 0), (0,) * self.whiteners.ndim, (0, 0, 0)
@@ -101,7 +103,7 @@ class Normals:
         return totals[:3], labels
 
     def _expect(
-        self, log_weights: Array, rows: Rows, known: Array | None, hard: bool, n: int, shapes: Any
+        self, log_weights: Array, rows: Rows, known: Array | None, hard: int, n: int, shapes: Any
     ) -> Any:
         k, results = len(self.means), [native.shaped(rows.dtype, 4), native.shaped(np.int32, n)]
         return native.call(

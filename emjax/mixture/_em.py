@@ -51,7 +51,7 @@ def convergence(
     objective = stats.log_likelihood + log_prior(model, recipe)
     watched, converged = levels_off(objective, stats.counts, last, tol)
     if recipe.watches_parameters:
-        converged = _relative_change(model, improved) < tol
+        converged = relative_change(model, improved) < tol
     return objective, watched, converged
 
 
@@ -117,7 +117,7 @@ def _weights(model: Mixture, counts: Array, recipe: Recipe) -> Array:
     return jnp.where(held, old, quotient(rest * sizes, sizes.sum(), old))
 
 
-def _relative_change(old: Mixture, new: Mixture) -> Array:
+def relative_change(old: Mixture, new: Mixture) -> Array:
     def change(old: Array, new: Array) -> Array:
         return quotient(jnp.abs(new - old).max(), jnp.abs(old).max())
 

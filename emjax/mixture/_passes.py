@@ -15,7 +15,7 @@ from emjax._base.rows import Rows
 from emjax._kernels.blocks import scan_blocks, sum_blocks
 from emjax._kernels.centers.nearest import first_minimum
 from emjax._kernels.dispatch import with_native
-from emjax._kernels.gaussians import Normals
+from emjax._kernels.gaussians import ALL_KNOWN, Normals
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import posterior
 from emjax.mixture._family import BlockDensity, Kernel
@@ -74,7 +74,9 @@ def _native_labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statis
     if not rows.gaps:
         # Known labels need no densities; flat ones cost nothing to prepare, and cannot overflow.
         normals = dataclasses.replace(zeros_like(normals), means=normals.means)
-    counts, sums, _ = normals.native_statistics(jnp.zeros_like(model.weights), rows, labels, True)
+    counts, sums, _ = normals.native_statistics(
+        jnp.zeros_like(model.weights), rows, labels, ALL_KNOWN
+    )
     return Statistics(counts, sums, jnp.zeros((), rows.dtype))
 
 

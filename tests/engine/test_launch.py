@@ -193,7 +193,7 @@ def test_rbg_keys_give_under_vmap_what_they_give_in_a_loop():
 
 
 # A newer JAX lowers the M step once for each set of its results that is used.
-MIXTURE_OPS = 2100 if jax.__version_info__ < (0, 11) else 2650
+MIXTURE_OPS = 2200 if jax.__version_info__ < (0, 11) else 2750
 
 
 @needs_native

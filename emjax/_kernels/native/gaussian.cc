@@ -149,6 +149,15 @@ class Block {
     }
   }
 
+  // In place of the three steps above, when every label is known and no density is wanted.
+  void assign_blindly(const Label* known) {
+    std::fill_n(joint_.data(), k_ * stride_, 0);
+    std::fill_n(shares_.data(), k_ * stride_, 0);
+    for (Index i = 0; i < count_; ++i) {
+      if (known[i] >= 0 && known[i] < k_) shares_[known[i] * stride_ + i] = weights_[i];
+    }
+  }
+
   double total_of_terms() const {
     return total([&](Index at) {
       const Vec<T> weights = load(&weights_[at]);
@@ -167,7 +176,7 @@ class Block {
       const T *joint = &joint_[j * stride_], *mean = model.means + j * d_;
       const double count = total([&](Index at) { return load(shares + at); });
       counts[j] += count;
-      if (j == model.k) break;
+      if (j == model.k || count == 0) continue;
       // A row adds about its share, times 1 + its squared distance, to the whitened moments. The
       // rows that are left out add less than an ulp between them.
       const T least = static_cast<T>(count / static_cast<double>(count_)) * kEpsilon<T>;
@@ -323,6 +332,7 @@ void moments(Call& call) {
 // The log-norms include the log-weights, as does `noise`, the log-density of a uniform component.
 // It gives the log-likelihood, the objective, the total weight and that of the noise; and either
 // the labels, or the counts and the moments. With `gaps`, NaN is a value that was not observed.
+// If `hard` is 2, all labels are known, and only the counts and the moments are wanted.
 template <class T>
 void expect(Call& call) {
   const BatchedRows<T> all_rows(call);
@@ -353,11 +363,17 @@ void expect(Call& call) {
     const Index at_counts = 3, at_moments = at_counts + k + 1,
                 at_doubt = at_moments + moments.size();
     const Index size = labels ? at_moments : at_doubt + (doubt ? Gaps<T>::doubt_size(k, d) : 0);
+    const bool is_blind = *hard[p] == 2 && known && !labels && !precisions;
     Label* found = all_rows.cleared(labels, p);
     const auto visit = [&](Index begin, Index end, double* sums) {
       Block<T> block(moments, all, d, precisions.get());
       for (Index count = 0; begin < end; begin += count) {
         count = block.take(rows, begin, end, labels ? nullptr : model.means);
+        if (is_blind) {
+          block.assign_blindly(known + begin);
+          block.add_statistics(model, sums + at_counts, sums + at_moments);
+          continue;
+        }
         block.find_joint(model, noise);
         block.find_posterior();
         sums[0] += block.total_of_terms();

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._base.control import cond, fori_loop, scan
-from emjax._base.records import all_finite
+from emjax._base.control import cond, fori_loop, scan, while_loop
+from emjax._base.records import all_finite, choose
 from emjax._base.rows import Rows
 from emjax._base.unused import is_unused
 from emjax._engine.problem import Problem, Start, as_centers, check_start_shape, resolve_init
@@ -21,12 +22,12 @@ from emjax._kernels.centers.missing import column_moments, observed_means, obser
 from emjax._kernels.random.keys import bits_at
 from emjax._kernels.validity import check_values
 from emjax.kmeans.internal import SEEDINGS, nearest_with_gaps
-from emjax.mixture._em import Progress, flaws, fresh_progress, m_step
+from emjax.mixture._em import Progress, flaws, fresh_progress, m_step, relative_change
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.floors import usable_variances
 from emjax.mixture._model import Box, Mixture, shape_of
 from emjax.mixture._noise import box_around, with_noise
-from emjax.mixture._passes import evaluate, labelled_e_step
+from emjax.mixture._passes import e_step, labelled_e_step, log_prior
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._start import merging
 from emjax.mixture._start.partition import StartRows
@@ -37,7 +38,16 @@ Starter = Callable[[Array], tuple[Mixture, Progress, Array]]
 STARTS = ("auto", "kmeans", *SEEDINGS)
 
 _UNEVEN = 2  # from this ratio of two columns' ranges on, the units may mislead k-means
+_PROBES, _PROBE_TOL = 6, 2e-3  # a cut through overlapping clusters looks worse than it ends
 _COIN = np.uint32(2**31 + 1)  # a number of the key that nothing else takes
+
+
+class _State(NamedTuple):
+    number: Array
+    first: tuple[Mixture, Progress]
+    latest: Mixture
+    cost: Array
+    gains: Array
 
 
 def as_given(family: Family, given: Mixture | Data, rows: Rows, k: int) -> Mixture | Array:
@@ -78,7 +88,7 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
             if isinstance(chosen, str):
                 centers, labels = _align(data.space, centers, labels, recipe.labels)
             labels = jnp.where(recipe.labels < 0, labels, recipe.labels)
-        model, progress = _first_model(data, family, centers, labels, recipe, box)
+        model, progress, _ = _first_model(data, family, centers, labels, recipe, box)
         return model, progress, valid & (isinstance(chosen, str) or all_finite(chosen))
 
     return begin
@@ -114,7 +124,7 @@ def _by_trial(
             return data.stretched_partition(key, problem, name, factors, valid)
         brief = dataclasses.replace(data, updates=jnp.where(is_fine, merging.UPDATES, data.updates))
         finer = merging.for_cells(problem, rows, is_fine)
-        centers, labels = brief.stretched_partition(key, finer, name, factors, valid)
+        centers, labels = brief.stretched_partition(key, finer, name, factors, valid, is_fine)
         merged = functools.partial(merging.merged, problem, rows, centers, labels, box)
         return cond(is_fine, merged, lambda: (centers[:k], labels))
 
@@ -122,12 +132,8 @@ def _by_trial(
         def ranked(number: Array) -> tuple[tuple[Mixture, Progress], list[Array]]:
             stretched, is_fine = jnp.divmod(first + number, 1 + merges)
             found = partition(key, jnp.where(stretched > 0, stretches, 1), is_fine > 0)
-            model, progress = _first_model(data, family, *found, recipe, box)
-            cost = cond(
-                count > 1,
-                lambda: -evaluate(model, rows.replace(scale=None), recipe)[0].objective,
-                lambda: jnp.zeros((), rows.dtype),
-            )
+            probes = jnp.where(count > 1, jnp.int32(_PROBES if merges else 1), 0)
+            model, progress, cost = _first_model(data, family, *found, recipe, box, probes)
             return (model, progress), [flaws(model, progress, rows).sum(), cost]
 
         is_first = (jax.random.key_data(key) == jax.random.key_data(problem.key)).all()
@@ -140,8 +146,15 @@ def _by_trial(
 
 
 def _first_model(
-    data: StartRows, family: Family, centers: Array, labels: Array, recipe: Recipe, box: Box | None
-) -> tuple[Mixture, Progress]:
+    data: StartRows,
+    family: Family,
+    centers: Array,
+    labels: Array,
+    recipe: Recipe,
+    box: Box | None,
+    probes: Array | None = None,
+) -> tuple[Mixture, Progress, Array]:
+    """The model of a partition; and minus the objective after up to `probes` steps of EM."""
     rows, k = data.rows, len(centers)
     centers = jnp.where(is_unused(centers)[:, None], centers[:1], centers)
     if data.space is not rows:
@@ -152,14 +165,31 @@ def _first_model(
     components = family.around(rows.unscaled(centers), variances)
     rough = with_noise(Mixture(jnp.full(k, 1 / k, rows.dtype), components, family), box)
 
-    def improve(state: tuple[Mixture, Progress]) -> tuple[Mixture, Progress]:
-        stats = labelled_e_step(state[0], rows.replace(scale=None), labels)
-        return m_step(state[0], stats, recipe)
+    steps, plain = 1 + family._extra_first_steps(), rows.replace(scale=None)
 
-    state, more = (rough, fresh_progress(rough)), family._extra_first_steps()
-    state = fori_loop(0, 1 + more, lambda _, last: improve(last), state) if more else improve(state)
-    model, progress = with_noise(state[0], box), state[1]
-    return dataclasses.replace(model, components=family._loosen(model.components)), progress
+    def improve(state: _State) -> _State:
+        model, is_labelled = state.latest, state.number < steps
+        labelled = functools.partial(labelled_e_step, model, plain, labels)
+        if probes is None:
+            stats = labelled()
+        else:
+            stats = cond(is_labelled, labelled, lambda: e_step(model, plain, recipe))
+        new, progress = m_step(model, stats, recipe)
+        ready = dataclasses.replace(with_noise(new, box), components=family._loosen(new.components))
+        cost = -stats.log_likelihood - log_prior(model, recipe)
+        gains = (state.number <= steps) | (state.cost - cost > _PROBE_TOL * stats.counts.sum())
+        gains &= is_labelled | (relative_change(model, new) > _PROBE_TOL)
+        first = choose(is_labelled, (ready, progress), state.first)
+        latest = choose(state.number == steps - 1, ready, new)
+        return _State(state.number + 1, first, latest, cost, gains)
+
+    nothing = jnp.zeros((), rows.dtype)
+    state = _State(jnp.int32(0), (rough, fresh_progress(rough)), rough, nothing, jnp.bool_(True))
+    if probes is None:
+        state = fori_loop(0, steps, lambda _, last: improve(last), state)
+    else:
+        state = while_loop(lambda own: own.gains & (own.number < steps + probes), improve, state)
+    return *state.first, state.cost
 
 
 def _warm(model: Mixture, box: Box | None, valid: Array) -> tuple[Mixture, Progress, Array]:

@@ -36,6 +36,7 @@ from emjax.mixture.families.gaussian import Gaussian
 
 _KMEANS_MAX_ITER, _KMEANS_TOL = 300, 1e-4
 _LARGEST_COPY = 2**21  # numbers; a larger table is stretched only in a sample
+_MANY_ROWS = 2**16  # which are never padded
 _MOST_STRETCH = 2.0**30  # whose square keeps distances in range
 
 
@@ -121,9 +122,18 @@ class StartRows:
         return jnp.where(ranges > 0, jnp.minimum(ranges.max() / ranges, _MOST_STRETCH), 1)
 
     def stretched_partition(
-        self, key: Array, problem: Problem, name: str, factors: Array, valid: Array
+        self,
+        key: Array,
+        problem: Problem,
+        name: str,
+        factors: Array,
+        valid: Array,
+        is_rough: Array | None = None,
     ) -> tuple[Array, Array]:
-        """`partition`, by distances in which each column is multiplied by its factor."""
+        """`partition`, by distances in which each column is multiplied by its factor.
+
+        If it `is_rough`, a sample will do for many rows.
+        """
         rows = self.filled
 
         def partition(data: StartRows) -> tuple[Array, Array]:
@@ -137,11 +147,15 @@ class StartRows:
             centers, _ = partition(StartRows(sample, sample, sample))
             return centers, _nearest_stretched(rows.local, centers, factors)
 
-        if rows.n * rows.shards.count * rows.d <= _LARGEST_COPY:
-            centers, labels = partition(self)
-        else:
+        n = rows.n * rows.shards.count
+        if n * rows.d > _LARGEST_COPY:
             plain = functools.partial(self.partition, key, problem, name, valid)
-            centers, labels = cond((factors == 1).all(), plain, from_sample)
+            is_plain = (factors == 1).all() & (True if is_rough is None else ~is_rough)
+            centers, labels = cond(is_plain, plain, from_sample)
+        elif is_rough is not None and n >= _MANY_ROWS:
+            centers, labels = cond(is_rough, from_sample, lambda: partition(self))
+        else:
+            centers, labels = partition(self)
         return jnp.where(is_unused(centers)[:, None], centers, centers / factors[None]), labels
 
     def _stopping(self, wanted: Array) -> Stopping:
