@@ -5,6 +5,7 @@ nav:
   - installing.md
   - kmeans-family.md
   - mixtures.md
+  - model-based.md
   - other-methods.md
   - scikit-learn.md
   - jax.md

@@ -26,7 +26,7 @@ from emjax.mixture._recipe import Recipe
 from emjax.mixture._solvers.moves import merge_pairs, settled, split_best
 
 _MOST_MOVES, _GROWN_UPDATES = 8, 20
-_LEAST_PATIENCE, _MOST_PATIENCE = 10, 40  # trials without a gain; k of them, between these
+_LEAST_PATIENCE, _MOST_PATIENCE = 10, 20  # trials without a gain; k / 2 of them, between these
 _WORTHWHILE = 10  # times tol
 
 _signal_shares = row_query(lambda log_joint: posterior(log_joint)[0][:-1].sum(0))
@@ -54,7 +54,7 @@ def split_merge(
 ) -> Run[Mixture, Progress]:
     """As `em`, with a `solver` like it to settle each trial. The first trial moves nothing."""
     k, inner = shape_of(model).shape[0], stopping.inner(stopping.max_iter)
-    patience = min(max(_LEAST_PATIENCE, k), _MOST_PATIENCE)
+    patience = min(max(_LEAST_PATIENCE, k // 2), _MOST_PATIENCE)
     worthwhile = _WORTHWHILE * stopping.tol * rows.weights.sum()
 
     def trial(best: Mixture, search: _Search) -> tuple[Mixture, _Search, Array, Array]:
