@@ -95,7 +95,7 @@ def merge_pairs(
         weights, places = state
         is_free = (weights > 0) & (places == index)
         costs = jnp.where(is_free & is_free[partners], losses, jnp.inf)
-        j = jnp.argmin(costs)
+        j = lax.argmin(costs, 0, jnp.int32)
         happens = (costs[j] < jnp.inf) & (partners[j] != j) & ((weights > 0).sum() > k)
         merged = weights.at[j].set(unions.weights[j]).at[partners[j]].set(0)
         places = places.at[j].add(jnp.where(happens, size, 0))

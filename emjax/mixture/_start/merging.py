@@ -41,7 +41,8 @@ def merges(problem: Problem, family: Family) -> bool:
 def for_cells(problem: Problem, rows: Rows, wanted: Array) -> Problem:
     """The problem of finding the cells; unless they are `wanted`, of one for each component."""
     k = _used(problem)
-    cells = jnp.clip(rows.n_present // (rows.d + 2), k, _CELLS * k)
+    cells = jnp.minimum(_copies(rows) / (rows.d + 2), _CELLS * _MOST_COMPONENTS).astype(jnp.int32)
+    cells = jnp.clip(cells, k, _CELLS * k)
     return problem.replace(k=_CELLS * problem.k, used=jnp.where(wanted, cells, k))
 
 
@@ -59,7 +60,7 @@ def merged(
 
     # A few more rows pull each cell's covariance towards the usual one, whose widths are the units.
     usual = (shares[:, None, None] * scatter).sum(0, keepdims=True)
-    pull = _PULL / rows.n_present.astype(rows.dtype)
+    pull = _PULL / _copies(rows)
     scatter += (pull / (shares + pull))[:, None, None] * (usual - scatter)
     units = jnp.sqrt(usable_variances(diagonal(usual)))
     scatter = scatter / units[:, None] / units[:, :, None] + from_diagonal(_THINNEST * ones[None])
@@ -80,3 +81,9 @@ def merged(
 
 def _used(problem: Problem) -> Array:
     return jnp.int32(problem.k if problem.used is None else problem.used)
+
+
+def _copies(rows: Rows) -> Array:
+    """How many rows the weights stand for; weights that are shares count as 1."""
+    total = rows.shards.sum(lax.stop_gradient(rows.weights).sum())
+    return jnp.maximum(total, rows.n_present.astype(rows.dtype))
