@@ -57,7 +57,9 @@ def _turn(
         return (rotated(axes[None])[0], rotated(rotated(seen).mT)), None
 
     axes, seen = scan(turn_pairs, (axes, along(matrices, axes)), jnp.tile(index, sweeps))[0]
-    return axes, diagonal(seen)
+    # This body's derivative goes with the other's value, so both must choose the same signs.
+    sides = (axes * np.sqrt(np.arange(2, d + 2), dtype=axes.dtype)[:, None]).sum(0, keepdims=True)
+    return jnp.where(sides < 0, -axes, axes), diagonal(seen)
 
 
 turned_axes = with_native(_native_turn)(_turn)

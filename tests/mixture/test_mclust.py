@@ -148,3 +148,22 @@ def test_what_a_constraint_rules_out_is_refused():
         gmm.fit(KEY, IRIS[:, :2], 2, init=model, fixed={"covariances": [True, False]})
     with pytest.raises(ValueError, match="no conjugate prior"):
         gmm.fit_variational(KEY, IRIS, 2, covariance="EVI")
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("name", [slow("VEV"), slow("EVE")])
+def test_a_step_has_the_derivative_of_finite_differences(name):
+    start = gmm.init(KEY, IRIS, 3, covariance=name, init=IRIS[::50])
+    change = np.random.default_rng(0).normal(size=IRIS.shape)
+
+    def total(t):
+        return gmm.unroll(start, IRIS + t * change, 1).components.covariances.sum()
+
+    assert_close(jax.grad(total)(0.0), (total(1e-4) - total(-1e-4)) / 2e-4, 1e-3)
+
+
+@pytest.mark.parametrize("name", [slow("VEE"), slow("EVV")])
+def test_em_settles_on_dependent_columns(name):
+    fit = gmm.fit(KEY, np.c_[IRIS, IRIS[:, 0]], 3, covariance=name, history=True)
+    assert fit.collapsed.all()
+    assert fit.objective > fit.history.max() - 1

@@ -58,7 +58,10 @@ class Frame {
 
   void write(T* axes, T* variances) const {
     for (Index a = 0; a < d_; ++a) {
-      for (Index b = 0; b < d_; ++b) axes[b * d_ + a] = static_cast<T>(axes_[a * d_ + b]);
+      const double* own = &axes_[a * d_];
+      double side = 0;  // the array body's rule for the sign
+      for (Index b = 0; b < d_; ++b) side += own[b] * std::sqrt(b + 2);
+      for (Index b = 0; b < d_; ++b) axes[b * d_ + a] = static_cast<T>(side < 0 ? -own[b] : own[b]);
       for (Index j = 0; j < m_; ++j) {
         variances[j * d_ + a] = static_cast<T>(seen_[(j * d_ + a) * d_ + a]);
       }

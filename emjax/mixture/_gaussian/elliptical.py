@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from emjax._base.records import choose, quotient
@@ -144,18 +144,21 @@ class Elliptical(Located):
         # Were an empty component singular, it would have a say in the others' ridge.
         scatter = choose(counts > 0, scatter, form.from_variances(2 * jnp.maximum(noise, reg)))
         scatter = pool(scatter)
-        raised, flat = lifted(form, scatter, floor)
         if sharing is not None:
-            # What is added after the constraint would break it, unless that only pools.
-            added = form.variances(raised - scatter) + jnp.where(sharing.only_pools, 0, reg)
-            reg = jnp.where(sharing.only_pools, reg, 0)
-            given = scatter + form.from_variances(added) + doubt, shares, self._spreads(components)
-            raised, made_up = sharing.nearest(*given, lax.stop_gradient(noise), added)
-            flat = jnp.maximum(flat, (made_up > COLLAPSED_SHARE).sum(1, dtype=jnp.int32))
-            own = form.noise(raised, 0 * moved) + alike(resolution(means, columns))
-            noise = jnp.where(sharing.only_pools, alike(noise), own)
+            scatter, noise = (jnp.where(sharing.only_pools, alike(v), v) for v in (scatter, noise))
+        raised, flat = lifted(form, scatter, floor)
         spreads, collapsed, penalty = form.regularize(raised, noise, reg, columns)
         collapsed = jnp.minimum(collapsed + flat, d)
+        if sharing is not None:
+            added, old = form.variances(spreads - scatter), self._spreads(components)
+            spreads, made_up = sharing.nearest(spreads + doubt, shares, old, noise, added)
+            # What a component lacks may come from the others. But their shape, along its axes,
+            # may be too thin to factor.
+            spreads, thin, _ = form.regularize(spreads, form.noise(spreads, 0 * moved), 0 * reg)
+            own = jnp.maximum((made_up > COLLAPSED_SHARE).sum(1, dtype=jnp.int32), thin)
+            collapsed = jnp.where(sharing.only_pools, collapsed, jnp.maximum(own, flat))
+            shared = jnp.where(penalty > 0, made_up.sum(1) / 2, 0)
+            penalty = jnp.where(sharing.only_pools, penalty, shared)
         if doubt.ndim:
             spreads += doubt if sharing is None else 0
             # A column that a component never sees has no more collapsed there than elsewhere.

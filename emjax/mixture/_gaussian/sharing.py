@@ -83,6 +83,8 @@ class Sharing(NamedTuple):
             The spreads, and for each of their axes the share of it that is not from the data.
         """
 
+        least = lax.stop_gradient(least)
+
         def pooled() -> tuple[Array, Array]:
             spreads = self.pool(scatter, shares)
             variances = diagonal(spreads) if spreads.ndim == 3 else spreads
