@@ -1,6 +1,4 @@
 // The passes of a Gaussian mixture: log-densities, moments, and the E-step that joins them.
-#include <optional>
-
 #include "gaps.h"
 #include "moments.h"
 
@@ -69,7 +67,7 @@ class Block {
         minor_counts_(k),
         offsets_(d, kTile),
         scratch_(moments.scratch()) {
-    if (with_gaps != nullptr) gaps_.emplace(*with_gaps, room_);
+    if (with_gaps != nullptr) gaps_ = std::make_unique<Gaps<T>>(*with_gaps, room_);
   }
 
   // Takes the next rows of those up to `end`, and returns how many. If there is a `stand_in`, it is
@@ -280,7 +278,7 @@ class Block {
   Buffer<Int<T>> labels_;
   Buffer<int> index_, overlapping_;
   Buffer<T> minor_counts_, offsets_, scratch_;
-  std::optional<Gaps<T>> gaps_;
+  std::unique_ptr<Gaps<T>> gaps_;
 };
 
 template <class T>

@@ -152,13 +152,11 @@ class Elliptical(Located):
         if sharing is not None:
             added, old = form.variances(spreads - scatter), self._spreads(components)
             spreads, made_up = sharing.nearest(spreads + doubt, shares, old, noise, added)
-            # What a component lacks may come from the others. But their shape, along its axes,
-            # may be too thin to factor.
-            spreads, thin, _ = form.regularize(spreads, form.noise(spreads, 0 * moved), 0 * reg)
-            own = jnp.maximum((made_up > COLLAPSED_SHARE).sum(1, dtype=jnp.int32), thin)
-            collapsed = jnp.where(sharing.only_pools, collapsed, jnp.maximum(own, flat))
-            shared = jnp.where(penalty > 0, made_up.sum(1) / 2, 0)
-            penalty = jnp.where(sharing.only_pools, penalty, shared)
+            spreads, *own = _after_sharing(form, spreads, made_up, flat, penalty)
+            collapsed, penalty = (
+                jnp.where(sharing.only_pools, *pair)
+                for pair in zip((collapsed, penalty), own, strict=True)
+            )
         if doubt.ndim:
             spreads += doubt if sharing is None else 0
             # A column that a component never sees has no more collapsed there than elsewhere.
@@ -190,6 +188,17 @@ class Elliptical(Located):
         widths = jnp.sqrt(self._structure.form.variances(self._spreads(components)))
         widths = jnp.broadcast_to(widths, components.means.shape)
         return {**super()._units(components), "means": widths}
+
+
+def _after_sharing(
+    form: Form, spreads: Array, made_up: Array, flat: Array, penalty: Array
+) -> tuple[Array, Array, Array]:
+    """The spreads, collapsed directions and penalty, now that components borrow from each other."""
+    # A shared shape, along a component's own axes, may be too thin to factor.
+    noise = form.noise(spreads, jnp.zeros_like(made_up))
+    spreads, thin, _ = form.regularize(spreads, noise, jnp.zeros((), noise.dtype))
+    collapsed = jnp.maximum((made_up > COLLAPSED_SHARE).sum(1, dtype=jnp.int32), thin)
+    return spreads, jnp.maximum(collapsed, flat), jnp.where(penalty > 0, made_up.sum(1) / 2, 0)
 
 
 def with_rows_at(prior: NormalInverseWishart, means: Array, sums: Scatter, form: Form) -> Scatter:
