@@ -38,7 +38,7 @@ def data_parallel():
         fit = jax.jit(lambda x, w, fit=module.fit: fit(KEY, x, 4, sample_weight=w, **STEPS))
         program, alone = fit.lower(rows, weight).compile(), module.fit(KEY, x, 4, **STEPS)
         together = program(rows, weight)
-        assert_no_rows_cross(program, 100)
+        assert_no_rows_cross(program, 16 * 3 * 3)  # the moments of the cells of a start
         assert_close(
             (together.model, np.asarray(together.labels)[:4001]), (alone.model, alone.labels)
         )
