@@ -26,9 +26,12 @@ FITS := tests/inputs tests/engine/test_restarts.py $(wildcard tests/kernels/*.py
 CORE := tests/kernels/native/test_calls.py $(FITS)
 FLOAT32 := tests/test_hard_inputs.py tests/kernels/test_nearest.py
 
-# With the compiler's settings that users have.
+# With the compiler's settings that users have. `test-sanitized` reuses the programs.
+OPTIMIZED := EMJAX_TEST_OPTIMIZED=1 JAX_COMPILATION_CACHE_DIR=build/programs \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 test-optimized: $(VENV)/.test
-	EMJAX_TEST_OPTIMIZED=1 $(BIN)/python $(QUICK) $(or $(ARGS),tests/kernels/native $(FLOAT32))
+	rm -rf build/programs
+	$(OPTIMIZED) $(BIN)/python $(QUICK) --dist load $(or $(ARGS),tests/kernels/native $(FLOAT32))
 
 test-arrays: $(VENV)/.test
 	EMJAX_KERNELS=jax $(BIN)/python $(QUICK) $(FITS)
@@ -60,16 +63,18 @@ build/wheel: pyproject.toml CMakeLists.txt $(NATIVE) $(shell find emjax -name '*
 
 # The kernel tests, on a library built with GCC's sanitizers. On the path, it comes before the
 # installed one. A failed allocation is one of the tests, and Python itself never frees everything.
+# It is built for one instruction set: the widest here, or for example SET=baseline.
 SANITIZED := build/sanitized
-HAS_AVX512 = $(shell grep -q avx512_vnni /proc/cpuinfo && echo ON || echo OFF)
+SET ?= $(shell $(BIN)/python -c "import emjax; print(emjax.kernels()[8:-1])")
 test-sanitized: $(VENV)/.test
 	cmake -S . -B $(SANITIZED) -G Ninja -DCMAKE_CXX_COMPILER=g++ -DCMAKE_CXX_FLAGS=-O1 \
-		-DEMJAX_SANITIZE=address,undefined -DEMJAX_AVX512=$(HAS_AVX512) -DXLA_INCLUDE=$(XLA_INCLUDE)
-	cmake --build $(SANITIZED) -j 2
-	cmake --install $(SANITIZED) --prefix $(SANITIZED)
+		-DEMJAX_SANITIZE=address,undefined -DXLA_INCLUDE=$(XLA_INCLUDE)
+	cmake --build $(SANITIZED) -j 2 --target emjax_$(SET)
+	rm -rf $(SANITIZED)/emjax
+	install -D -t $(SANITIZED)/emjax/_kernels/native $(SANITIZED)/libemjax_$(SET).so
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONPATH=$(SANITIZED) \
-		$(BIN)/python -m pytest -q -n 2 --capture=sys tests/kernels/native \
+		$(OPTIMIZED) $(BIN)/python -m pytest -q -n 2 --capture=sys tests/kernels/native \
 		tests/test_package.py::test_the_native_passes_load_unless_they_are_turned_off $(ARGS)
 
 lint: $(VENV)/.lint
