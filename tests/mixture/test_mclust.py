@@ -57,7 +57,7 @@ def assert_meets(model, name, tol=1e-3):
 @pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
 @pytest.mark.parametrize("table", [0, slow(1), slow(2)])
 def test_a_sweep_matches_or_beats_each_of_mclusts_bics(table):
-    chosen = select.gmm(KEY, TABLES[table], [1, 2, 3], covariance="mclust")
+    chosen = select.gmm(KEY, TABLES[table], [1, 2, 3], covariance="mclust", n_init=60)
     assert [family.covariance for family in chosen.families] == list(BICS)
     assert not chosen.table["collapsed"].any()
     assert (chosen.scores[:, 2] < np.array(list(BICS.values()))[:, table] + 0.1).all()
@@ -71,7 +71,7 @@ def test_a_sweep_matches_or_beats_each_of_mclusts_bics(table):
 )
 def test_em_climbs_within_the_constraints_in_any_units(name):
     x = TABLES[2]
-    fit = gmm.fit(KEY, x, 3, covariance=name, history=True)
+    fit = gmm.fit(KEY, x, 3, covariance=name, n_init=60, history=True)
     assert np.diff(fit.history).min() > -2e-3
     assert gmm.bic(fit.model, x) < BICS[name][2] + 0.1
     assert_meets(fit.model, name)
