@@ -17,7 +17,8 @@ from emjax._kernels.dispatch import by_platform
 from emjax._kernels.hardware import Effort, has_native_passes
 
 # From 65,536 rows on, a seeding depends on their number, so padding must stay below it.
-_LENGTHS = (2**12, 2**14, 2**15, 2**16 - 16)
+MOST_PADDED = 2**16 - 16
+_LENGTHS = (2**12, 2**14, 2**15, MOST_PADDED)
 SLOTS = (16, 64)
 
 
@@ -85,7 +86,7 @@ def on_devices(restarts: Callable[..., Any], n_init: int) -> Callable[..., Any]:
 
 
 def _is_small(rows: Rows) -> bool:
-    return rows.n <= _LENGTHS[-1] and rows.x.nbytes < LARGE_BYTES
+    return rows.n <= MOST_PADDED and rows.x.nbytes < LARGE_BYTES
 
 
 def _in_common_shape(problem: Problem, most_clusters: int) -> Problem:

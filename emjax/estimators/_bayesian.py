@@ -1,10 +1,9 @@
 """The variational Gaussian mixture."""
 
-from collections.abc import Callable
+import dataclasses
 from functools import partial
 
 import numpy as np
-from jax import Array
 
 from emjax import gmm
 from emjax._inputs.arguments import as_amount, as_option
@@ -12,7 +11,7 @@ from emjax._inputs.arrays import Data
 from emjax.estimators._base import Seed, as_scikit_learn, as_weights
 from emjax.estimators._convert import mixture_of, set_mixture
 from emjax.estimators._mixture import STARTS, MixtureEstimator
-from emjax.mixture import Gaussian, Mixture, NormalInverseWishart, Prior
+from emjax.mixture import Mixture, NormalInverseWishart, Prior
 from emjax.mixture.internal import PLAIN, predictive_weights
 
 _WEIGHT_PRIORS = {"dirichlet_process": "dirichlet_process", "dirichlet_distribution": "dirichlet"}
@@ -128,9 +127,6 @@ class BayesianGaussianMixture(MixtureEstimator):
         components = NormalInverseWishart(*own, copies * np.asarray(scale, x.dtype))
         return Prior(self.weight_concentration_prior_, components)
 
-    def _ask(self, query: Callable[..., Array], x: Data) -> np.ndarray:
-        x = self._rows(x, fitting=False)
-        components = mixture_of(self, x.dtype).components
-        weights: Data = self._weights.astype(x.dtype)
-        model = Mixture(weights, components, Gaussian(self.covariance_type))
-        return self._call(partial(query, model), x)
+    def _model(self, dtype: np.dtype) -> Mixture:
+        weights: Data = self._weights.astype(dtype)
+        return dataclasses.replace(super()._model(dtype), weights=weights)

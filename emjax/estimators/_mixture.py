@@ -54,7 +54,10 @@ class MixtureEstimator(DensityMixin, Estimator):
 
     def _ask(self, query: Callable[..., Array], x: Data) -> np.ndarray:
         x = self._rows(x, fitting=False)
-        return self._call(partial(query, mixture_of(self, x.dtype)), x)
+        return self._call(partial(query, self._model(x.dtype)), x)
+
+    def _model(self, dtype: np.dtype) -> Mixture:
+        return mixture_of(self, dtype)
 
 
 class GaussianMixture(MixtureEstimator):

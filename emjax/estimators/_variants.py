@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from emjax import kmeans
+from emjax._engine.launch import MOST_PADDED
 from emjax._inputs.arguments import as_amount, as_count, as_option
 from emjax._inputs.arrays import Data
 from emjax.estimators._base import Seed, as_weights
@@ -16,7 +17,6 @@ from emjax.estimators._partitions import KMeans
 from emjax.kmeans.internal import BATCHES_IN_A_ROUND
 
 _PATIENCE = 10  # rows for each centre, between two looks for neglected ones
-_LONGEST_UNPADDED = 2**16 - 16  # up to here, `kmeans.fit` pads rows itself
 
 
 class MiniBatchKMeans(KMeans):
@@ -200,7 +200,7 @@ class BisectingKMeans(KMeans):
                 init = x[random.choice(len(x), 2, False, odds)]
             options = {"init": init, "n_init": 1, "max_iter": self.max_iter, "tol": self.tol}
             fit_to = partial(kmeans.fit, key, k=2, algorithm=self._algorithm, **options)
-            return self._call(fit_to, x, weight, pad=len(x) > _LONGEST_UNPADDED, quiet=True)
+            return self._call(fit_to, x, weight, pad=len(x) > MOST_PADDED, quiet=True)
 
         keys = self._keys(random)
         fits = (attempt(next(keys)) for _ in range(as_count(self.n_init, "n_init")))

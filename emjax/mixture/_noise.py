@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from emjax._base.rows import Rows
-from emjax._kernels.centers.missing import observed
+from emjax._kernels.centers.missing import column_ranges, observed
 from emjax.mixture._family import BlockDensity, Kernel
 from emjax.mixture._gaussian.floors import made_positive
 from emjax.mixture._model import Box, Mixture
@@ -24,10 +24,7 @@ _FLAT_WIDTH = 1e-3  # of the widest column's range, as a Gaussian's floor is
 
 
 def box_around(rows: Rows) -> Box:
-    rows = lax.stop_gradient(rows)
-    counted = rows.present[:, None] & ~jnp.isnan(rows.x)
-    low = rows.shards.min(jnp.where(counted, rows.x, jnp.inf).min(0))
-    high = rows.shards.max(jnp.where(counted, rows.x, -jnp.inf).max(0))
+    low, high = column_ranges(rows)
     flat = _FLAT_WIDTH * made_positive(high - low) + 2 * jnp.finfo(rows.dtype).eps * jnp.abs(low)
     margin = jnp.where(high > low, 0, flat)
     return Box(low - margin, high + margin)

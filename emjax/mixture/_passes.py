@@ -123,6 +123,9 @@ def row_query(read: Callable[..., Array]) -> Callable[..., Array]:
     return tuned(lambda tuning, *arguments: scan_densities(tuning, visit, *arguments)[1])
 
 
+row_log_probs = row_query(lambda log_joint: posterior(log_joint)[1])
+
+
 def _native_evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]:
     if (normals := _native_normals(model, rows)) is None:
         return NotImplemented

@@ -6,17 +6,10 @@ parts, and the Gaussian-only functions that `gmm` makes public.
 
 from emjax.mixture._driver import EM, Init, as_problem, best_fit, first_model, fit_mixture
 from emjax.mixture._em import m_step
-from emjax.mixture._gaussian.covariance import (
-    ALIASES,
-    PLAIN,
-    STRUCTURES,
-    Dense,
-    Structure,
-    plain_type,
-)
+from emjax.mixture._gaussian.covariance import PLAIN, STRUCTURES, Dense, Structure, plain_type
 from emjax.mixture._gaussian.elliptical import Elliptical, Located
 from emjax.mixture._gaussian.sharing import MODELS, Sharing
-from emjax.mixture._noise import refuse_noise, without_noise
+from emjax.mixture._noise import refuse_noise
 from emjax.mixture._options import as_prior, column_scales
 from emjax.mixture._passes import evaluate, labelled_e_step
 from emjax.mixture._queries.conditional import condition, marginal

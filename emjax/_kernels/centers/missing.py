@@ -71,3 +71,11 @@ def column_moments(rows: Rows) -> tuple[Array, Array]:
     anchor = rows.scaled(jax.vmap(rows.shards.read, (1, 0))(rows.x, first))
     means = observed_means(rows, together, jax.lax.stop_gradient(anchor)[None])
     return means[0], observed_variances(rows, together, means)
+
+
+def column_ranges(rows: Rows) -> tuple[Array, Array]:
+    """The least and the greatest entry of each column of x, (d,), with no derivative."""
+    rows = jax.lax.stop_gradient(rows)
+    seen = rows.present[:, None] & ~jnp.isnan(rows.x)
+    low = rows.shards.min(jnp.where(seen, rows.x, jnp.inf).min(0))
+    return low, rows.shards.max(jnp.where(seen, rows.x, -jnp.inf).max(0))

@@ -80,15 +80,14 @@ class Sharing(NamedTuple):
             added: The part of its variances that does not come from the data, (k, d).
 
         Returns:
-            The spreads, and for each of their axes the share of it that is not from the data.
+            The spreads, and for each of their axes the share of it that is not from the data. If
+            it `only_pools`, that is left at 0: the floor has judged the pooled scatter already.
         """
 
         least = lax.stop_gradient(least)
 
         def pooled() -> tuple[Array, Array]:
-            spreads = self.pool(scatter, shares)
-            variances = diagonal(spreads) if spreads.ndim == 3 else spreads
-            return spreads, self.pool(added, shares) / jnp.maximum(variances, least)
+            return self.pool(scatter, shares), jnp.zeros_like(added)
 
         def fitted() -> tuple[Array, Array]:
             given = scatter, shares, before, least

@@ -20,7 +20,7 @@ from emjax._kernels.short_axis import posterior
 from emjax._kernels.validity import check_values
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._noise import for_users
-from emjax.mixture._passes import evaluate, row_query
+from emjax.mixture._passes import evaluate, row_log_probs, row_query
 from emjax.mixture._recipe import Recipe, rows_for
 from emjax.mixture._spares import with_spares
 
@@ -179,7 +179,6 @@ def sample(key: Array, model: Mixture, n: int) -> tuple[Array, Array]:
     return drawn
 
 
-_row_log_probs = row_query(lambda log_joint: posterior(log_joint)[1])
 _row_posteriors = row_query(lambda log_joint: posterior(log_joint)[0].T)
 _row_log_joints = row_query(lambda log_joint: log_joint.T)
 
@@ -192,7 +191,7 @@ def _log_joint(model: Mixture, rows: Rows) -> tuple[Array, Array]:
 
 @checked
 def _novelty_threshold(model: Mixture, rows: Rows, rate: Array) -> tuple[Array, Array]:
-    scores = _row_log_probs(model, rows)
+    scores = row_log_probs(model, rows)
     valid = check_values(rows, least_rows=1)[0] & all_finite(rows.masked(scores))
     valid &= (rate >= 0) & (rate < 1)
     weights = with_safe_weights(rows)[0].weights
@@ -204,7 +203,7 @@ def _novelty_threshold(model: Mixture, rows: Rows, rate: Array) -> tuple[Array, 
 
 @checked_by_row
 def _log_prob(model: Mixture, rows: Rows) -> tuple[Array, Array]:
-    values = _row_log_probs(model, rows)
+    values = row_log_probs(model, rows)
     return values, check_values(rows)[0] & all_finite(rows.masked(values))
 
 

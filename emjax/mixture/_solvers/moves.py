@@ -23,14 +23,12 @@ from emjax._kernels.short_axis import posterior
 from emjax.mixture._em import Progress, em, flaws, fresh_progress, m_step
 from emjax.mixture._family import BlockDensity
 from emjax.mixture._model import Mixture, Statistics
-from emjax.mixture._passes import evaluate, labelled_e_step, row_query, scan_densities
+from emjax.mixture._passes import evaluate, labelled_e_step, row_log_probs, scan_densities
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._spares import map_own
 
 _CHILD_UPDATES = 12
 _PLANES = 0.6  # of the cuts
-
-_log_probs = row_query(lambda log_joint: posterior(log_joint)[1])
 
 
 def settled(
@@ -53,7 +51,7 @@ def split_best(
     children = dataclasses.replace(children, components=model.family._loosen(children.components))
     children, progress = settled(children, rows, recipe, _CHILD_UPDATES, jnp.zeros((), rows.dtype))
 
-    gains = rows.weights * rows.masked(_log_probs(children, rows) - _log_probs(model, rows))
+    gains = rows.weights * rows.masked(row_log_probs(children, rows) - row_log_probs(model, rows))
     collapsed = flaws(children, progress, rows)
     is_sound = (collapsed <= collapsed.min()).reshape(2, k).all(0)
     parents = lax.top_k(jnp.where(is_sound, sum_by_label(gains, labels, k), -jnp.inf), room)[1]

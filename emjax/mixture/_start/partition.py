@@ -4,7 +4,7 @@ import dataclasses
 import functools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from emjax._base.control import cond
 from emjax._base.rows import AnyRows, Centered, Rows
@@ -14,7 +14,7 @@ from emjax._engine.loop import Stopping
 from emjax._engine.problem import Problem
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.distances import for_distances
-from emjax._kernels.centers.missing import column_moments
+from emjax._kernels.centers.missing import column_moments, column_ranges
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts
 from emjax._kernels.hardware import Tuning, tuned
@@ -115,9 +115,7 @@ class StartRows:
 
         Ranges keep clusters apart better than deviations do (Milligan and Cooper, 1988).
         """
-        rows = lax.stop_gradient(self.filled)
-        high = rows.shards.max(jnp.where(rows.present[:, None], rows.x, -jnp.inf).max(0))
-        low = rows.shards.min(jnp.where(rows.present[:, None], rows.x, jnp.inf).min(0))
+        low, high = column_ranges(self.filled)
         ranges = high - low
         return jnp.where(ranges > 0, jnp.minimum(ranges.max() / ranges, _MOST_STRETCH), 1)
 
