@@ -1,6 +1,7 @@
 """Inputs for the benchmarks."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -50,3 +51,22 @@ def from_folder(folder: Path, name: str) -> np.ndarray:
     for path in sorted(folder.rglob(f"*{name}.data*")):
         return np.loadtxt(path, np.float32)
     raise FileNotFoundError(f"{folder} holds no file like {name}.data.gz")
+
+
+def word_counts(n: int, d: int, topics: int, length: int = 150, seed: int = 0) -> Any:
+    """Sparse documents of uneven lengths. Words follow Zipf's law; a third come from a topic."""
+    from scipy.sparse import csr_array
+
+    rng = np.random.default_rng(seed)
+    rows = np.repeat(np.arange(n), 1 + rng.lognormal(np.log(length) - 0.25, 0.7, n).astype(int))
+    ranks = np.minimum((d + 1) ** rng.random(len(rows)), d).astype(int) - 1
+    shifts = rng.integers(d, size=topics)[rng.integers(topics, size=n)]
+    ranks += shifts[rows] * (rng.random(len(rows)) < 1 / 3)
+    places = np.int32(rows), np.int32(rng.permutation(d)[ranks % d])
+    return csr_array((np.ones(len(rows), np.float32), places), (n, d))
+
+
+def tf_idf(n: int, d: int, topics: int) -> Any:
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    return TfidfTransformer().fit_transform(word_counts(n, d, topics))

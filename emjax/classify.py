@@ -24,8 +24,7 @@ from emjax._engine.restarts import affordable_restarts
 from emjax._inputs.arguments import as_count, as_key, check_model
 from emjax._inputs.arrays import Data, as_labels, as_per_row, labels_in_range, present_mask
 from emjax._inputs.errors import raise_unless
-from emjax._kernels.centers.nearest import first_minimum
-from emjax._kernels.short_axis import posterior
+from emjax._kernels.short_axis import first_minimum, posterior
 from emjax._kernels.validity import check_values
 from emjax.mixture import MixtureFit
 from emjax.mixture.internal import as_prior, rows_to_fit

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from emjax._base.records import record, static
 from emjax._base.shards import ALONE, Shards
+from emjax._base.sparse import Sparse
 
 
 class Domain(Protocol):
@@ -36,7 +37,7 @@ class Rows:
     """A data set, or a block of one.
 
     Attributes:
-        x: The rows, (n, d).
+        x: The rows, (n, d); `Sparse` ones only for the callers that ask `as_rows` for them.
         weight: Their weights, (n,), or None for all ones. A row of weight 0 may hold anything.
         scale: A factor applied to each block as it is read, so that `x` is never copied.
         count: If given, the rows from this one on are padding, of weight 0. Native passes skip it.
@@ -68,6 +69,10 @@ class Rows:
     @property
     def dtype(self) -> np.dtype:
         return self.x.dtype
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.x, Sparse)
 
     @property
     def weights(self) -> Array:
@@ -116,22 +121,28 @@ class Rows:
         return (weights * self.masked(values)).sum(0)
 
     def take(self, index: Array | int) -> Array:
+        """Dense rows."""
+        if isinstance(self.x, Sparse):
+            return self.scaled(self.x.dense(index))
         return self.scaled(self.shards.read(self.x, index))
 
     def cleared(self) -> Self:
         """With a sound row in place of the absent ones, whose values would spoil a gradient."""
         if self.weight is None:
             return self
+        if isinstance(self.x, Sparse):
+            return self.replace(x=self.x.only(self.present))
         heaviest = lax.stop_gradient(self.shards.read(self.x, self.shards.argmax(self.weight)))
         return self.replace(x=jnp.where(self.present[:, None], self.x, heaviest[None]))
 
     def subset(self, index: Array) -> Self:
         """The rows at `index`, as a block. An index beyond the end gives a row of weight 0."""
-        part = self.block(lambda values: lookup(values, index))
+        part = self.block(lambda values: lookup(values, index), repeats=True)
         return part.replace(weight=jnp.where(index < self.n, part.weights, 0))
 
-    def block(self, cut: Callable[[Array], Array]) -> Self:
-        x, weight = self.scaled(cut(self.x)), jax.tree.map(cut, self.weight)
+    def block(self, cut: Callable[[Array], Array], repeats: bool = False) -> Self:
+        x = self.x.part(cut, repeats) if isinstance(self.x, Sparse) else cut(self.x)
+        x, weight = self.scaled(x), jax.tree.map(cut, self.weight)
         plain = {"scale": None, "count": None, "directional": False, "domain": None}
         return self.local.replace(x=x, weight=weight, **plain)
 

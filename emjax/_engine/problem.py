@@ -9,9 +9,11 @@ from jax import Array, ShapeDtypeStruct
 
 from emjax._base.records import cast, record, static
 from emjax._base.rows import Rows
+from emjax._base.sparse import Sparse
 from emjax._engine.restarts import affordable_restarts, best_of
 from emjax._inputs.arguments import as_cluster_count, as_count, as_key, as_option
 from emjax._inputs.arrays import Data, as_numeric, as_table, as_type
+from emjax._inputs.sparse import as_jax_sparse, is_sparse
 from emjax._kernels.hardware import Tuning
 
 
@@ -75,6 +77,7 @@ def as_centers(value: Data, rows: Rows, k: int) -> Array:
     """Starting centres, from an array or from a model that has them."""
     if hasattr(value, "model"):
         raise TypeError("init is the result of a fit. Pass fit.model to start from it.")
+    value = value.todense() if is_sparse(value) and value.shape[0] <= k else value
     centers = as_table(as_numeric(getattr(value, "centers", value), "init"), "init")
     check_start_shape(centers, rows, k)
     return as_type(centers, rows.dtype)
@@ -97,4 +100,5 @@ def resolve_init(problem: Problem, key: Array, check: Callable[..., Any]) -> Any
         return cast(start.given, rows.dtype)
     wants_weights = "sample_weight" in inspect.signature(start.method).parameters
     options = {"sample_weight": rows.weight} if wants_weights else {}
-    return cast(check(start.method(key, rows.x, problem.k, **options), rows, problem.k), rows.dtype)
+    x = as_jax_sparse(rows.x) if isinstance(rows.x, Sparse) else rows.x
+    return cast(check(start.method(key, x, problem.k, **options), rows, problem.k), rows.dtype)

@@ -18,6 +18,7 @@ from emjax._base.rows import Rows
 from emjax._base.shards import ALONE, gathered, shards_of
 from emjax._base.status import PrecisionWarning, warn
 from emjax._inputs.padding import LARGE_BYTES, aligned_copy, can_pad, is_aligned, padded, rounded_up
+from emjax._inputs.sparse import as_sparse, is_sparse, refusal
 
 # An array, a nested list, a data frame, or anything else that `numpy.asarray` reads.
 Data = Any
@@ -33,13 +34,17 @@ def as_rows(
     like: Array | jax.ShapeDtypeStruct | None = None,
     parallel: bool = False,
     pad: int = 0,
+    sparse: bool = False,
     name: str = "x",
 ) -> Rows:
     """Check the shapes of data and weights; `like` is an array, (k, d), of the model to match.
 
     Rows on a mesh stay there if the caller is `parallel`, and are gathered otherwise. With `pad`,
-    the operations that a spare row costs the caller, they may come back padded.
+    the operations that a spare row costs the caller, they may come back padded. They may be
+    sparse only if the caller takes `sparse` ones.
     """
+    if sparse and is_sparse(x):
+        return _as_sparse_rows(x, sample_weight, like, name)
     given = as_numeric(x, name)
     shards = shards_of(given) if parallel else ALONE
     if shards is ALONE:
@@ -62,10 +67,23 @@ def as_rows(
     return rows.replace(x=_in_place_for_xla(table, dtype))
 
 
+def _as_sparse_rows(x: Data, sample_weight: Data, like: Data, name: str) -> Rows:
+    shape = as_table(np.broadcast_to(False, x.shape), name).shape
+    _check_type(x.dtype, name)
+    if like is not None:
+        _check_columns(shape[1], like.shape, name, was_vector=len(x.shape) == 1)
+    dtype = float_type(x) if like is None else float_type(x, like)
+    weight = None
+    if sample_weight is not None:
+        weight = as_type(gathered(as_per_row(sample_weight, "sample_weight", shape[0])), dtype)
+    table: Data = as_sparse(x if x.shape == shape else x.reshape(shape), name, dtype)
+    return Rows(table, weight)
+
+
 def as_numeric(value: Data, name: str) -> Array:
     """A JAX or NumPy array of real numbers, in which anything missing has become NaN."""
-    if hasattr(value, "todense"):
-        raise TypeError(f"{name} is a sparse matrix; emjax needs dense rows: {name}.toarray().")
+    if is_sparse(value):
+        raise refusal(name)
     try:
         array = _as_array(value)
     except ValueError as error:
@@ -74,10 +92,7 @@ def as_numeric(value: Data, name: str) -> Array:
         ) from error
     if isinstance(array, np.ndarray) and array.dtype.kind in "OUST":
         array = _from_objects(np.asarray(value, object), name, getattr(value, "columns", None))
-    if not any(jnp.issubdtype(array.dtype, real) for real in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(
-            f"{name} has type {array.dtype}, but must hold real numbers. Convert it to floats."
-        )
+    _check_type(array.dtype, name)
     return array
 
 
@@ -196,6 +211,13 @@ def _from_objects(objects: np.ndarray, name: str, column_names: Data) -> np.ndar
         )
     values = [np.nan if type(item) in missing else item for item in objects.flat]
     return np.array(values, np.float64).reshape(objects.shape)
+
+
+def _check_type(dtype: np.dtype, name: str) -> None:
+    if not any(jnp.issubdtype(dtype, real) for real in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(
+            f"{name} has type {dtype}, but must hold real numbers. Convert it to floats."
+        )
 
 
 def _check_columns(d: int, shape: tuple[int, ...], name: str, was_vector: bool) -> None:

@@ -11,6 +11,7 @@ from jax import Array
 from emjax._base.rows import Domain, Rows
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import Data, as_per_row, as_rows
+from emjax._inputs.sparse import is_sparse
 
 _BATCH_BYTES = 2**23
 _ONE_SHOT = (
@@ -131,14 +132,14 @@ def _copied(piece: Data) -> Data:
     """A source may fill the same buffer again while its last batch is still in use."""
     if isinstance(piece, tuple):
         return tuple(map(_copied, piece))
-    return np.array(piece) if hasattr(piece, "shape") and not hasattr(piece, "todense") else piece
+    return np.array(piece) if hasattr(piece, "shape") and not is_sparse(piece) else piece
 
 
 def _has_rows(piece: Data) -> bool:
     x = piece[0] if isinstance(piece, tuple) and piece else piece
     if not hasattr(x, "__len__"):
         raise TypeError(f"source must give batches of rows, but gave {x!r:.40}. Make it an array.")
-    return len(x) > 0
+    return is_sparse(x) or len(x) > 0
 
 
 def _as_piece(piece: Data) -> Rows:

@@ -10,7 +10,9 @@ from jax import Array
 from emjax._base.records import is_concrete, is_float, is_readable
 from emjax._base.rows import Rows
 from emjax._base.scaling import underflows
+from emjax._base.sparse import Sparse
 from emjax._base.status import ConvergenceWarning, Status, warn
+from emjax._inputs.sparse import stored_entries
 
 
 def raise_unless(
@@ -30,23 +32,20 @@ def raise_invalid(
             f"{name}, sample_weight or the start is invalid in some process, or the arithmetic "
             "overflowed. Fit each process's rows alone to find the first bad row."
         )
-    x = np.asarray(rows.x)
-    weight = np.ones(len(x)) if rows.weight is None else np.asarray(rows.weight)
+    weight = np.ones(rows.n) if rows.weight is None else np.asarray(rows.weight)
     check_weights(weight, first_row)
     tiny = np.finfo(rows.dtype).tiny
     present = weight >= tiny
-    admitted = np.asarray(rows.admits(jnp.asarray(x)))
-    for row, column in np.argwhere(~admitted & present[:, None])[:1]:
-        value = x[row, column]
+    refused, sizes = _survey(rows, present)
+    for row, column, value in refused:
         what = "NaN" if np.isnan(value) else f"{value:g}"
-        what = f"infinity (or a value beyond {x.dtype})" if np.isinf(value) else what
+        what = f"infinity (or a value beyond {rows.dtype})" if np.isinf(value) else what
         advice = "" if rows.domain is None else rows.domain.advice(value, column)
         raise ValueError(
             f"{name} holds {what} at row {first_row + row}, column {column}. {advice}Drop or mend "
             "such rows, or give them sample_weight 0."
         )
-    x = np.nan_to_num(x)
-    for row in np.flatnonzero(rows.directional & present & ~(np.abs(x) >= tiny).any(1))[:1]:
+    for row in np.flatnonzero(rows.directional & present & (sizes < tiny))[:1]:
         raise ValueError(
             f"{name} is all zeros at row {row}, which has no direction for a cosine. Drop such "
             "rows, or give them sample_weight 0."
@@ -61,20 +60,35 @@ def raise_invalid(
             f"k={least_rows} is more than the {present.sum()} rows of x with a positive "
             "sample_weight. Lower k or keep more rows."
         )
-    sizes = np.where(present, np.abs(x).max(1), 0)
     for row in np.flatnonzero(underflows(sizes, sizes.max()))[:1]:
         raise ValueError(
             f"{name} holds {sizes.max():.3g} at row {sizes.argmax()}, too far above row {row} "
-            f"({sizes[row]:.3g}) for {x.dtype} to hold both distances. If it is a fill value, give "
-            "its row sample_weight 0. Otherwise use float64 (jax_enable_x64)."
+            f"({sizes[row]:.3g}) for {rows.dtype} to hold both distances. If it is a fill value, "
+            "give its row sample_weight 0. Otherwise use float64 (jax_enable_x64)."
         )
     raise ValueError(
-        f"The result is not finite in {x.dtype}: {name} reaches {np.abs(x[present]).max():.3g} and "
+        f"The result is not finite in {rows.dtype}: {name} reaches {sizes.max():.3g} and "
         f"sample_weight {weight.max():.3g}, and their squares and sums must stay in range. "
         "Rescale the data, use float64 (jax_enable_x64), or check that "
         f"{' and '.join(others) or 'the start'} suits the data, and that any metric or kernel "
         "function is finite."
     )
+
+
+def _survey(rows: Rows, present: np.ndarray) -> tuple[list[tuple[int, int, float]], np.ndarray]:
+    """Of the present rows: the first entry that is not allowed, if any, and each one's largest."""
+    if isinstance(rows.x, Sparse):
+        owners, columns, values = stored_entries(rows.x)
+        sizes = np.zeros(rows.n, rows.dtype)
+        np.maximum.at(sizes, owners, np.abs(np.nan_to_num(values)))
+        bad = ~np.asarray(rows.admits(jnp.asarray(values[:, None])))[:, 0] & present[owners]
+        refused = [(owners[at], columns[at], values[at]) for at in np.flatnonzero(bad)[:1]]
+    else:
+        x = np.asarray(rows.x)
+        sizes = np.abs(np.nan_to_num(x)).max(1)
+        bad = ~np.asarray(rows.admits(jnp.asarray(x))) & present[:, None]
+        refused = [(row, column, x[row, column]) for row, column in np.argwhere(bad)[:1]]
+    return refused, np.where(present, sizes, 0)
 
 
 def check_weights(weight: np.ndarray, first_row: int = 0) -> None:

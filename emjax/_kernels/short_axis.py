@@ -42,3 +42,17 @@ def posterior(log_joint: Array) -> tuple[Array, Array]:
     odds = jnp.where(negligible, 0, jnp.exp(gaps))
     total = positive_sum(odds, 0)
     return odds * (1 / total)[None], peak + jnp.log(total)
+
+
+def first_minimum(values: Array) -> Array:
+    """`argmin` over axis 0 that skips NaN, and gives -1 where nothing is below infinity."""
+    none, index = np.array(np.inf, values.dtype), lax.broadcasted_iota(np.int32, values.shape, 0)
+    entries = jnp.where(jnp.isnan(values), none, lax.stop_gradient(values)), index
+    least, place = lax.reduce(entries, (none, np.int32(-1)), lesser, (0,))
+    return jnp.where(least < none, place, -1)
+
+
+def lesser(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Of two pairs of a value and an index."""
+    is_first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+    return lax.select(is_first, a[0], b[0]), lax.select(is_first, a[1], b[1])

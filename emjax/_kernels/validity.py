@@ -8,11 +8,13 @@ from jax import Array, lax
 
 from emjax._base.rows import Rows
 from emjax._base.scaling import ORDINARY, SAFE_EXPONENT, underflows
+from emjax._base.sparse import Sparse, Table
 from emjax._kernels import native
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.missing import observed
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.sparse.products import row_sizes
 
 
 def check_values(
@@ -46,7 +48,7 @@ class _Extremes(NamedTuple):
 
 
 def _native_extremes(rows: Rows) -> _Extremes:
-    if rows.domain is not None and rows.domain.restricts:
+    if rows.is_sparse or (rows.domain is not None and rows.domain.restricts):
         return NotImplemented
     size, count = native.shaped(rows.dtype), native.shaped(np.int32)
     settings = np.asarray(ORDINARY, rows.dtype), np.int32(rows.gaps)
@@ -73,11 +75,29 @@ def _extremes(rows: Rows) -> _Extremes:
 def _row_magnitudes(tuning: Tuning, rows: Rows) -> Array:
     """The largest size in each row; infinity for a row that holds what it may not."""
 
+    if isinstance(rows.x, Sparse):
+        return _sparse_magnitudes(rows, rows.scaled(rows.x))
+
     def visit(part: Rows) -> Array:
         sizes = jnp.abs(observed(part.x)[0] if rows.gaps else part.x)
         return jnp.where(rows.admits(part.x), sizes, jnp.inf).max(1)
 
     return map_blocks(visit, rows, block=tuning.block(rows.d))
+
+
+def _sparse_magnitudes(rows: Rows, x: Sparse) -> Array:
+    """A domain of sparse rows allows 0, and the same values in every column."""
+    if rows.domain is not None and rows.domain.restricts:
+        x = x.with_values(jnp.where(rows.admits(x.values[:, None])[:, 0], x.values, jnp.nan))
+    return row_sizes(x).largest
+
+
+def usable_rows(rows: Rows, x: Table) -> Array:
+    """Which rows of x, a block of these, hold only what they may: (b,)."""
+    if not isinstance(x, Sparse):
+        return rows.admits(x).all(1)
+    sizes = _sparse_magnitudes(rows, lax.stop_gradient(x))
+    return jnp.isfinite(sizes) & ((sizes > 0) | (not rows.directional))
 
 
 def with_stand_ins(rows: Rows) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
+from scipy.sparse import csr_array
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
@@ -21,6 +22,7 @@ from emjax._inputs.arguments import as_count, key_of
 from emjax._inputs.arrays import Data, as_per_row
 from emjax._inputs.errors import check_weights
 from emjax._inputs.padding import padded, rounded_up
+from emjax._inputs.sparse import as_sparse, is_sparse, refusal, stored_entries
 
 Seed = int | np.random.RandomState | None
 
@@ -31,9 +33,12 @@ _CHECKING = threading.RLock()
 
 
 class Estimator(BaseEstimator):
+    _takes_sparse = False
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = self._is_precomputed()
+        tags.input_tags.sparse = self._takes_sparse
         if tags.transformer_tags is not None:
             tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
@@ -45,12 +50,17 @@ class Estimator(BaseEstimator):
     def _rows(self, x: Data, *, fitting: bool, least: int = 1, finite: bool = True) -> np.ndarray:
         if not fitting:
             check_is_fitted(self)
+        if is_sparse(x):
+            if not self._takes_sparse:
+                raise refusal("X", type(self).__name__)
+            x = x if hasattr(x, "tocsr") else _from_jax(x)
         types = [np.float64, np.float32]
         with _CHECKING:
             return validate_data(
                 self,
                 x,
                 reset=fitting,
+                accept_sparse="csr",
                 dtype=types,
                 ensure_min_samples=least,
                 ensure_all_finite=finite,
@@ -58,8 +68,8 @@ class Estimator(BaseEstimator):
 
     def _count(self, name: str, x: np.ndarray) -> int:
         k = as_count(getattr(self, name), name)
-        if k > len(x):
-            raise ValueError(f"n_samples={len(x)} should be >= {name}={k}.")
+        if k > x.shape[0]:
+            raise ValueError(f"n_samples={x.shape[0]} should be >= {name}={k}.")
         return k
 
     def _key(self) -> Array:
@@ -80,8 +90,8 @@ class Estimator(BaseEstimator):
         quiet: bool = False,
     ) -> Any:
         """`function(x, sample_weight=...)`. `pad` is for one that compiles for each length."""
-        n, weight = len(x), as_weights(sample_weight, x)
-        if pad and not self._is_precomputed():
+        n, weight = x.shape[0], as_weights(sample_weight, x)
+        if pad and not (self._is_precomputed() or is_sparse(x)):
             rows = padded(Rows(x, weight), rounded_up(max(n, _LEAST_PADDED), _ROW_COST))  # type: ignore[arg-type]
             x, weight = np.asarray(rows.x), np.asarray(rows.weight)
             x[n:] = x[n - 1]  # a metric need not be finite at zero
@@ -89,13 +99,23 @@ class Estimator(BaseEstimator):
             return jax.tree.map(np.array, function(x, sample_weight=weight))
 
 
+def _from_jax(x: Data) -> csr_array:
+    rows, columns, values = stored_entries(as_sparse(x, "X", np.result_type(x.dtype, np.float32)))
+    return csr_array((values, (rows, columns)), x.shape)
+
+
+def dense(x: Data) -> np.ndarray:
+    """A few rows, with their zeros."""
+    return x.toarray() if is_sparse(x) else x
+
+
 def as_weights(sample_weight: Data, x: np.ndarray) -> np.ndarray | None:
     """None, or checked weights, (n,). A single number is every row's."""
     if sample_weight is None:
         return None
     if isinstance(sample_weight, numbers.Real):
-        sample_weight = np.full(len(x), sample_weight)
-    weight = np.asarray(as_per_row(sample_weight, "sample_weight", len(x)), x.dtype)
+        sample_weight = np.full(x.shape[0], sample_weight)
+    weight = np.asarray(as_per_row(sample_weight, "sample_weight", x.shape[0]), x.dtype)
     check_weights(weight)
     return weight
 

@@ -58,7 +58,7 @@ class KMeans(_Centered):
         [[0.5], [8.5]]
     """
 
-    _power = 2
+    _power, _takes_sparse = 2, True
 
     def __init__(
         self,

@@ -12,11 +12,23 @@ from emjax import kmeans
 from emjax._engine.launch import MOST_PADDED
 from emjax._inputs.arguments import as_amount, as_count, as_option
 from emjax._inputs.arrays import Data
-from emjax.estimators._base import Seed, as_weights
+from emjax._inputs.sparse import is_sparse
+from emjax.estimators._base import Seed, as_weights, dense
 from emjax.estimators._partitions import KMeans
 from emjax.kmeans.internal import BATCHES_IN_A_ROUND
 
 _PATIENCE = 10  # rows for each centre, between two looks for neglected ones
+
+
+def _costs(x: Data, centers: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The squared distance from each row to its centre."""
+    if not is_sparse(x):
+        return ((x - centers[labels]) ** 2).sum(1, dtype=float)
+    x = x.astype(float).tocoo()
+    x.sum_duplicates()
+    own = centers[labels[x.row], x.col].astype(float)
+    stored = np.bincount(x.row, (x.data - own) ** 2 - own**2, x.shape[0])
+    return np.maximum(stored + np.square(centers, dtype=float).sum(1)[labels], 0)
 
 
 class MiniBatchKMeans(KMeans):
@@ -58,7 +70,7 @@ class MiniBatchKMeans(KMeans):
     def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
         x = self._rows(X, fitting=True)
         size = as_count(self.batch_size, "batch_size")
-        passes = BATCHES_IN_A_ROUND * size / len(x)  # over the rows, in one update
+        passes = BATCHES_IN_A_ROUND * size / x.shape[0]  # over the rows, in one update
         tol = float(as_amount(self.tol, "tol", float))
         options = self._limits() | {"algorithm": "minibatch", "batch_size": size}
         options["max_iter"] = math.ceil(as_count(self.max_iter, "max_iter") / passes)
@@ -82,11 +94,11 @@ class MiniBatchKMeans(KMeans):
         parts: Data = (part.astype(x.dtype) for part in (self.cluster_centers_, self._counts))
         model = self._call(partial(kmeans.update, kmeans.KMeans(*parts)), x, weight, pad=True)
         self.cluster_centers_, self._counts = model.centers, model.counts
-        self._revive(x, np.ones(len(x)) if weight is None else weight.astype(float))
+        self._revive(x, np.ones(x.shape[0]) if weight is None else weight.astype(float))
         self.n_steps_ += 1
         if self.compute_labels:
             self.labels_ = self._call(partial(kmeans.assign, model), x)
-            costs = ((x - self.cluster_centers_[self.labels_]) ** 2).sum(1, dtype=float)
+            costs = _costs(x, self.cluster_centers_, self.labels_)
             self.inertia_ = float(costs.sum() if weight is None else costs @ weight)
         return self
 
@@ -100,15 +112,15 @@ class MiniBatchKMeans(KMeans):
             self._counts,
             as_amount(self.reassignment_ratio, "reassignment_ratio", float),
         )
-        self._waited += len(x)
+        self._waited += x.shape[0]
         if self._waited < _PATIENCE * len(counts) and counts.all():
             return
         self._waited, order = 0, np.argsort(counts)
         neglected = order[counts[order] < min(ratio, 1) * counts.max()]
         neglected = neglected[: np.count_nonzero(weight) // 2]
         if len(neglected):
-            chosen = self._random.choice(len(x), len(neglected), False, weight / weight.sum())
-            self.cluster_centers_[neglected] = x[chosen]
+            chosen = self._random.choice(x.shape[0], len(neglected), False, weight / weight.sum())
+            self.cluster_centers_[neglected] = dense(x[chosen])
             counts[neglected] = counts[order[len(neglected)]]
 
 
@@ -157,14 +169,15 @@ class BisectingKMeans(KMeans):
         by_size = (
             as_option(self.bisecting_strategy, "bisecting_strategy", strategies) != strategies[0]
         )
-        weights = np.ones(len(x)) if weight is None else weight.astype(float)
+        weights = np.ones(x.shape[0]) if weight is None else weight.astype(float)
         if np.count_nonzero(weights) < k:
             raise ValueError(f"sample_weight is zero for all but fewer than n_clusters={k} rows.")
         members, self._splits = [np.flatnonzero(weights)], []
-        centers = [np.average(x, 0, weights).astype(x.dtype)]
+        centers = [(x.T @ weights / weights.sum()).astype(x.dtype)]
 
         def inertia(j: int) -> float:
-            return float(((x[members[j]] - centers[j]) ** 2).sum(1) @ weights[members[j]])
+            own = members[j]
+            return float(_costs(x[own], centers[j][None], np.zeros_like(own)) @ weights[own])
 
         def urgency(j: int) -> tuple[bool, bool, float]:
             own = members[j]
@@ -197,17 +210,17 @@ class BisectingKMeans(KMeans):
                 init = init(x, 2, random_state=random)
             elif as_option(init, "init", ("k-means++", "random")) == "random":
                 odds = None if weight is None else weight / weight.sum(dtype=float)
-                init = x[random.choice(len(x), 2, False, odds)]
+                init = dense(x[random.choice(x.shape[0], 2, False, odds)])
             options = {"init": init, "n_init": 1, "max_iter": self.max_iter, "tol": self.tol}
             fit_to = partial(kmeans.fit, key, k=2, algorithm=self._algorithm, **options)
-            return self._call(fit_to, x, weight, pad=len(x) > MOST_PADDED, quiet=True)
+            return self._call(fit_to, x, weight, pad=x.shape[0] > MOST_PADDED, quiet=True)
 
         keys = self._keys(random)
         fits = (attempt(next(keys)) for _ in range(as_count(self.n_init, "n_init")))
         return min(fits, key=lambda fit: fit.inertia)
 
     def _descend(self, x: np.ndarray) -> np.ndarray:
-        labels = np.zeros(len(x), np.int32)
+        labels = np.zeros(x.shape[0], np.int32)
         for new, split in enumerate(self._splits, 1):
             if len(own := np.flatnonzero(labels == split.cluster)):
                 centers: Data = split.centers.astype(x.dtype)

@@ -23,12 +23,11 @@ from emjax._inputs.arguments import MAX_MEMORY, as_count, check_memory, check_mo
 from emjax._inputs.arrays import Data, as_labels, as_rows, as_square, labels_in_range
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax._kernels.blocks import map_blocks
-from emjax._kernels.centers.nearest import first_minimum
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import solver_key
 from emjax._kernels.random.kmeans_plus_plus import spread_rows, trial_of
 from emjax._kernels.random.sampling import random_labels
-from emjax._kernels.short_axis import least
+from emjax._kernels.short_axis import first_minimum, least
 from emjax._kernels.validity import check_values, with_stand_ins
 from emjax.kernel_kmeans._kernels import Kernel, KernelName, as_kernel
 from emjax.kernel_kmeans._model import KernelKMeans, KernelKMeansFit

@@ -29,6 +29,7 @@ from emjax._kernels.centers.sums import inertia_and_counts, sum_offsets
 from emjax._kernels.hardware import most_small_centers, warn_if_slow
 from emjax._kernels.random.keys import solver_key
 from emjax._kernels.random.sampling import sampled, sampler
+from emjax._kernels.sparse.products import unit_rows
 from emjax._kernels.validity import check_values
 from emjax.kmeans._coreset import FEW_FEATURES, sample_size, seed_on_sample
 from emjax.kmeans._empty_clusters import revive_empty
@@ -94,9 +95,15 @@ class ScaledProblem(NamedTuple):
 
 
 def as_problem(
-    key: Array, x: Data, k: int, init: Init, sample_weight: Data, parallel: bool = False
+    key: Array,
+    x: Data,
+    k: int,
+    init: Init,
+    sample_weight: Data,
+    parallel: bool = False,
+    sparse: bool = False,
 ) -> Problem:
-    rows = as_rows(x, sample_weight, parallel=parallel and not callable(init))
+    rows = as_rows(x, sample_weight, parallel=parallel and not callable(init), sparse=sparse)
     problem = make_problem(key, rows, k, init, SEEDINGS, as_centers)
     warn_if_slow(rows.n, problem.k, rows.d)
     return problem
@@ -116,7 +123,7 @@ def scale_problem(problem: Problem) -> ScaledProblem:
     rows = problem.rows
     valid, magnitude = check_values(rows, problem.k, problem.start.given)
     if rows.directional:
-        rows, magnitude = rows.replace(x=unit_length(rows.x)), jnp.ones_like(magnitude)
+        rows, magnitude = rows.replace(x=unit_rows(rows.x)), jnp.ones_like(magnitude)
     rows, factor = with_safe_weights(rows)
     return ScaledProblem(problem, for_distances(rows, magnitude), factor, valid)
 
@@ -132,7 +139,8 @@ def fit_centers(
 ) -> KMeansFit:
     """The best restart of `solver(key, model, rows, stopping, valid) -> (run, labels)`."""
     rows, method = problem.rows, problem.start.method
-    is_native = solver.func is LLOYD.func and method in (None, "k-means++") and not rows.directional
+    is_native = solver.func is LLOYD.func and method in (None, "k-means++")
+    is_native = is_native and not (rows.directional or rows.is_sparse)
     result = launch_fit(
         best_fit,
         problem,

@@ -10,6 +10,7 @@ from emjax._engine.loop import as_stopping
 from emjax._engine.problem import Start
 from emjax._inputs.arguments import as_count, as_option, as_precision
 from emjax._inputs.arrays import Data
+from emjax._inputs.sparse import is_sparse, refusal
 from emjax.kmeans._driver import LLOYD, Init, as_problem, first_model, fit_centers
 from emjax.kmeans._model import KMeans, KMeansFit
 from emjax.kmeans.algorithms.hartigan import hartigan
@@ -31,7 +32,7 @@ def init(
 
     Args:
         key: A JAX random key.
-        x: Rows, (n, d); a vector is one feature.
+        x: Rows, (n, d), dense or sparse; a vector is one feature.
         k: The number of clusters.
         init: As in `fit`.
         sample_weight: Weights, (n,). A row of weight 0 is absent.
@@ -46,7 +47,7 @@ def init(
         >>> kmeans.init(jax.random.key(0), [[0, 0], [0, 1], [9, 9]], 2)
         KMeans(centers=float32[2,2], counts=float32[2])
     """
-    return first_model(as_problem(key, x, k, init, sample_weight))
+    return first_model(as_problem(key, x, k, init, sample_weight, sparse=True))
 
 
 def fit(
@@ -72,7 +73,7 @@ def fit(
 
     Args:
         key: A JAX random key.
-        x: Rows, (n, d); a vector is one feature.
+        x: Rows, (n, d), dense or sparse; a vector is one feature.
         k: The number of clusters.
         init: "k-means++", "random" (rows), "farthest" (each the row farthest from those before),
             "random-partition" (the means of random groups), "perturbed-mean", "pca" (the means
@@ -115,8 +116,10 @@ def fit(
         >>> sorted(fit.model.centers.tolist()), float(fit.inertia), bool(fit.converged)
         ([[0.5], [8.5]], 1.0, True)
     """
-    problem = as_problem(key, x, k, init, sample_weight, parallel=algorithm == "lloyd")
     solver: Any = _SOLVERS.get(as_option(algorithm, "algorithm", _ALGORITHMS))
+    if is_sparse(x) and algorithm not in ("lloyd", "minibatch"):
+        raise refusal("x", f"algorithm={algorithm!r}")
+    problem = as_problem(key, x, k, init, sample_weight, algorithm == "lloyd", sparse=True)
     problem = problem.replace(revives=algorithm in ("macqueen", "minibatch"))
     if as_precision(precision) != "float32":
         if algorithm != "lloyd":

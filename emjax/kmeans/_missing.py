@@ -7,9 +7,9 @@ from emjax._base.rows import Rows
 from emjax._engine.loop import Stopping, iterate
 from emjax._kernels.blocks import map_blocks, scan_blocks
 from emjax._kernels.centers.missing import observed_means, partial_distances
-from emjax._kernels.centers.nearest import first_minimum
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.kmeans_plus_plus import spread_rows, trial_of
+from emjax._kernels.short_axis import first_minimum
 
 
 def seed_with_gaps(key: Array, rows: Rows, filled: Rows, k: int) -> Array:

@@ -9,7 +9,8 @@ from jax import Array, lax
 from emjax._base.control import while_loop
 from emjax._base.linalg import matmul, unit_length
 from emjax._base.rows import Centered, Rows
-from emjax._kernels.blocks import scan_blocks, sum_blocks
+from emjax._kernels.blocks import scan_blocks
+from emjax._kernels.centers.missing import observed_variances
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import normals
 from emjax._kernels.random.kmeans_plus_plus import (
@@ -20,6 +21,8 @@ from emjax._kernels.random.kmeans_plus_plus import (
     grow_seeds,
 )
 from emjax._kernels.random.sampling import random_labels, uniforms
+from emjax._kernels.sparse.centers import table_of
+from emjax._kernels.sparse.products import product, weighted_sums
 from emjax.kmeans._model import means_of
 
 _PERTURBATION = 0.1  # of each column's standard deviation
@@ -50,7 +53,8 @@ def random_partition(key: Array, rows: Centered, k: int) -> Array:
 
 def perturbed_mean(key: Array, rows: Centered, k: int) -> Array:
     noise = normals(key, (k, rows.d), rows.dtype)
-    return rows.origin[None] + _PERTURBATION * jnp.sqrt(_variances(rows))[None] * noise
+    variances = observed_variances(rows, jnp.zeros(rows.n, jnp.int32), rows.origin[None])
+    return rows.origin[None] + _PERTURBATION * jnp.sqrt(variances)[None] * noise
 
 
 def principal_intervals(key: Array, rows: Centered, k: int) -> Array:
@@ -80,21 +84,14 @@ DISTINCT_ROWS = ("k-means++", "farthest")
 
 
 @tuned
-def _variances(tuning: Tuning, rows: Rows) -> Array:
-    def visit(part: Centered) -> Array:
-        return part.total((part.x - part.origin[None]) ** 2)
-
-    return sum_blocks(visit, rows, block=tuning.block(2 * rows.d)) / rows.shards.sum(
-        rows.weights.sum()
-    )
-
-
-@tuned
-def _principal_component(tuning: Tuning, rows: Rows) -> tuple[Array, Array]:
+def _principal_component(tuning: Tuning, rows: Centered) -> tuple[Array, Array]:
     """By power iteration: the axis, (d,), with its largest entry positive, and the scores, (n,)."""
     rows = lax.stop_gradient(rows)
 
     def project(axis: Array) -> tuple[Array, Array]:
+        if rows.is_sparse:
+            return _project_sparse(rows, axis)
+
         def visit(part: Centered) -> tuple[Array, Array]:
             centred = part.x - part.origin[None]
             scores = matmul(centred, axis)
@@ -117,3 +114,11 @@ def _principal_component(tuning: Tuning, rows: Rows) -> tuple[Array, Array]:
     )
     axis *= jnp.sign(axis[jnp.argmax(jnp.abs(axis))])
     return axis, project(axis)[1]
+
+
+def _project_sparse(rows: Centered, axis: Array) -> tuple[Array, Array]:
+    x = table_of(rows)
+    scores = product(x, axis[None])[:, 0] - matmul(rows.origin, axis)
+    weights = rows.weights * rows.masked(scores)
+    image = weighted_sums(x.only(rows.present), weights[None])[0]
+    return image - weights.sum() * rows.origin, scores

@@ -13,11 +13,14 @@ from emjax._base.scaling import safe_scale, with_safe_weights
 from emjax._engine.checked import checked, checked_by_row
 from emjax._inputs.arguments import as_count, as_option, as_precision, check_model
 from emjax._inputs.arrays import Data, as_labels, as_rows, labels_in_range
+from emjax._inputs.sparse import is_sparse, refusal
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.distances import squared_distances
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.sparse.centers import distances as sparse_distances
+from emjax._kernels.sparse.centers import table_of
 from emjax._kernels.validity import check_values
 from emjax.kmeans._model import KMeans, means_of, midpoint
 from emjax.kmeans.algorithms import lloyd
@@ -48,7 +51,7 @@ def assign(
         >>> kmeans.assign(model, [2, 7, 4]).tolist()
         [0, 1, 0]
     """
-    rows = rows_for(model, x, sample_weight, parallel=True, pad=True)
+    rows = rows_for(model, x, sample_weight, parallel=True, pad=True, sparse=True)
     return _assign(model, rows.replace(precision=as_precision(precision)))
 
 
@@ -75,7 +78,7 @@ def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data = None) -
         >>> kmeans.refit(model, x, kmeans.assign(model, x)).centers.tolist()
         [[0.5], [8.5]]
     """
-    rows = rows_for(model, x, sample_weight)
+    rows = rows_for(model, x, sample_weight, sparse=True)
     return _refit(model, rows, as_labels(labels, rows, len(model.centers)))
 
 
@@ -108,7 +111,9 @@ def update(
         ([[1.5], [8.5]], [2.0, 2.0])
     """
     absorb = _UPDATES[as_option(algorithm, "algorithm", _UPDATES)]
-    return _update(model, rows_for(model, batch, sample_weight), absorb)
+    if is_sparse(batch) and algorithm != "minibatch":
+        raise refusal("batch", f"algorithm={algorithm!r}")
+    return _update(model, rows_for(model, batch, sample_weight, sparse=True), absorb)
 
 
 def transform(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
@@ -129,7 +134,7 @@ def transform(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
         >>> kmeans.transform(model, [2]).tolist()
         [[2.0, 7.0]]
     """
-    return _transform(model, rows_for(model, x, sample_weight, pad=True))
+    return _transform(model, rows_for(model, x, sample_weight, pad=True, sparse=True))
 
 
 def unroll(model: KMeans, x: Data, steps: int, *, sample_weight: Data = None) -> KMeans:
@@ -145,7 +150,8 @@ def unroll(model: KMeans, x: Data, steps: int, *, sample_weight: Data = None) ->
         >>> kmeans.unroll(model, [0, 1, 8, 9], 3).centers.tolist()
         [[0.5], [8.5]]
     """
-    return _unroll(model, rows_for(model, x, sample_weight), Size(as_count(steps, "steps")))
+    rows = rows_for(model, x, sample_weight, sparse=True)
+    return _unroll(model, rows, Size(as_count(steps, "steps")))
 
 
 def rows_for(
@@ -155,11 +161,11 @@ def rows_for(
     kind: type = KMeans,
     parallel: bool = False,
     pad: bool = False,
+    sparse: bool = False,
 ) -> Rows:
     check_model(model, kind)
-    return as_rows(
-        x, sample_weight, like=model.centers, parallel=parallel, pad=pad * model.centers.size
-    )
+    like, cost = model.centers, pad * model.centers.size
+    return as_rows(x, sample_weight, like=like, parallel=parallel, pad=cost, sparse=sparse)
 
 
 def in_safe_units(model: KMeans, rows: Rows, least_rows: int = 0) -> tuple[KMeans, Centered, Array]:
@@ -211,6 +217,8 @@ def _transform(model: KMeans, rows: Rows) -> tuple[Array, Array]:
 
 @tuned
 def _distances(tuning: Tuning, rows: Rows, centers: Array) -> Array:
+    if rows.is_sparse:
+        return safe_sqrt(sparse_distances(table_of(rows), centers))
     return map_blocks(
         lambda part: safe_sqrt(squared_distances(tuning, part, centers)).T,
         rows,

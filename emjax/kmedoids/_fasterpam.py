@@ -13,8 +13,7 @@ from jax import Array, lax
 from emjax._base.control import cond, while_loop
 from emjax._base.linalg import matmul
 from emjax._engine.loop import Run, Stopping, iterate
-from emjax._kernels.centers.nearest import first_minimum
-from emjax._kernels.short_axis import least
+from emjax._kernels.short_axis import first_minimum, least
 
 _BLOCK = 64
 _LEAST_BLOCKS_IN_A_PASS = 32  # few rows would otherwise allow few swaps in a pass

@@ -22,12 +22,11 @@ from emjax._inputs.arguments import MAX_MEMORY, check_memory, check_model
 from emjax._inputs.arrays import Data, as_numeric, as_rows, as_square, as_type, present_mask
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax._kernels.blocks import map_blocks
-from emjax._kernels.centers.nearest import first_minimum
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.metric import Metric, all_pairs
 from emjax._kernels.pairs.space import Distance, compared_by, rows_and_metric
 from emjax._kernels.random.kmeans_plus_plus import distinct_rows, spread_rows, trial_of
-from emjax._kernels.short_axis import least
+from emjax._kernels.short_axis import first_minimum, least
 from emjax._kernels.validity import check_values, with_stand_ins
 from emjax.kmedoids._fasterpam import fasterpam
 from emjax.kmedoids._model import KMedoids, KMedoidsFit

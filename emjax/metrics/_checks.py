@@ -1,5 +1,6 @@
 """What the scores that compare clusters with the data share."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -36,3 +37,10 @@ def padded_with(rows: Rows, *groupings: Groups, width: int) -> tuple[Rows, list[
     length = rounded_up(rows.n, width)
     longer = [Groups(np.pad(own.codes, (0, length - rows.n)), own.slots) for own in groupings]  # type: ignore[arg-type]
     return padded(rows, length), longer
+
+
+def own_and_nearest(means: Array, own: Array, sizes: Array) -> tuple[Array, Array]:
+    """Of the mean distances to the clusters, (k, b)."""
+    is_own = own[None] == jnp.arange(len(means), dtype=jnp.int32)[:, None]
+    rivals = jnp.where(is_own | (sizes == 0)[:, None], jnp.inf, means)
+    return jnp.where(is_own, means, 0).sum(0), rivals.min(0)

@@ -1,5 +1,8 @@
 """The silhouette (Rousseeuw, 1987)."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,13 +17,15 @@ from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.labels import Groups
 from emjax._inputs.padding import trimmed
+from emjax._inputs.sparse import is_sparse
 from emjax._kernels.blocks import map_blocks, sum_blocks
 from emjax._kernels.by_label import add_by_label
 from emjax._kernels.centers.sums import average, group_sizes
 from emjax._kernels.hardware import Effort, Tuning, tuned, unrolls
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
-from emjax.metrics._checks import as_clusters, can_be_scored, padded_with
+from emjax.metrics import _sparse
+from emjax.metrics._checks import as_clusters, can_be_scored, own_and_nearest, padded_with
 
 _MOST_ONE_HOT = 64
 _TEAM = 8
@@ -41,7 +46,8 @@ def silhouette(
     cluster. A row alone in its cluster scores 0. It takes O(n²) time, and no n x n array.
 
     Args:
-        x: Rows, (n, d), or distances, (n, n).
+        x: Rows, (n, d), or distances, (n, n). Sparse rows take the Euclidean distance, its square
+            or the cosine; with up to 256 clusters, the last two take linear time.
         labels: The cluster of each row, (n,).
         metric, p: As in `emjax.pairwise`.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
@@ -77,11 +83,13 @@ def silhouette_samples(
 def _scores(
     x: Data, labels: Data, metric: Distance, p: Data, sample_weight: Data, k: int | None
 ) -> tuple[Array, Array]:
-    rows, distance = as_metric_rows(x, sample_weight, metric, p)
+    read = _sparse.as_sparse_rows if is_sparse(x) else as_metric_rows
+    rows, distance = read(x, sample_weight, metric, p)
     groups, n = as_clusters(labels, rows, k), rows.n
-    if distance.has_boxes:
+    if distance.has_boxes and not rows.is_sparse:
         rows, (groups,) = padded_with(rows, groups, width=n // 16)
-    (mean, terms), valid = launch(silhouettes, Effort.FULL, rows, distance, groups)
+    ready = _sparse.compacted(rows) if rows.is_sparse else rows
+    (mean, terms), valid = launch(silhouettes, Effort.FULL, ready, distance, groups)
     raise_unless(valid, rows)
     return mean, trimmed(terms, n)
 
@@ -89,10 +97,16 @@ def _scores(
 @jit
 def silhouettes(rows: Rows, metric: Metric, groups: Groups) -> tuple[tuple[Array, Array], Array]:
     """The mean and the terms, and whether they are valid."""
-    space, valid = space_of(rows, metric)
+    space: Any
+    if rows.is_sparse:
+        space, valid = _sparse.in_safe_units(rows)
+        measure = functools.partial(_sparse.mean_distances, space, metric)
+    else:
+        space, valid = space_of(rows, metric)
+        measure = functools.partial(_mean_distances, space)
     sizes = group_sizes(groups, space.weights)
     own = groups.per_row(sizes)
-    inside, outside = _mean_distances(space, groups, sizes, quotient(space.weights, own))
+    inside, outside = measure(groups, sizes, quotient(space.weights, own))
     others = own - jnp.minimum(space.weights, 1)
     inside *= quotient(own, others)
     terms = quotient(outside - inside, jnp.maximum(inside, outside))
@@ -128,9 +142,7 @@ def _mean_distances(
             return matmul((codes[None] == slots).astype(totals.dtype), totals)
 
         means = sum_blocks(to_block, teams, shares, codes, block=teams_at_once)
-        is_own = own[None] == slots
-        rivals = jnp.where(is_own | (sizes == 0)[:, None], jnp.inf, means)
-        return jnp.where(is_own, means, 0).sum(0), rivals.min(0)
+        return own_and_nearest(means, own, sizes)
 
     block = min(side // 2, tuning.pair_block(groups.slots))
     return map_blocks(from_block, Rows(space.points.T), groups.codes, block=block)

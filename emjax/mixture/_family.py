@@ -81,7 +81,7 @@ class Kernel(NamedTuple):
     """One model, prepared for a pass: the scratch numbers that a row needs, and the reader."""
 
     width: int
-    read: Callable[[Array], BlockDensity]
+    read: Callable[[Any], BlockDensity]
 
     @classmethod
     def of(cls, normals: Normals) -> "Kernel":
@@ -185,6 +185,18 @@ class Family(abc.ABC):
             return BlockDensity(self.log_density(components, x), statistics)
 
         return Kernel(sum(leaf.size for leaf in jax.tree.leaves(components)), read)
+
+    def _sparse_kernel(self, components: Any) -> Kernel:
+        """For sparse rows, if the family takes them; its width is what a row needs."""
+        self._lacks("_sparse_kernel", "take sparse rows")
+
+    def _takes_sparse(self) -> bool:
+        """Not a subclass of the user's, whose own density the sparse kernel would ignore."""
+        return "_sparse_kernel" in vars(type(self))
+
+    def _for_sparse(self, rows: Rows) -> Rows:
+        """Sparse rows, whose stored entries `supports` judges one at a time."""
+        return rows
 
     def _normals(self, components: Any) -> Normals | None:
         """If the `_kernel` for complete rows is that of some `Normals`, those."""

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from emjax._engine.loop import as_stopping
 from emjax._inputs.arguments import as_count, as_option, as_precision
 from emjax._inputs.arrays import Data
+from emjax._inputs.sparse import is_sparse, refusal
 from emjax.mixture._driver import EM, Init, as_problem, first_model, fit_mixture
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
@@ -83,7 +84,8 @@ def fit(
 
     Args:
         key: A JAX random key.
-        x: Rows, (n, d); a vector is one feature.
+        x: Rows, (n, d); a vector is one feature. They may be sparse for `Multinomial`, `Bernoulli`
+            and `VonMisesFisher`.
         k: The number of components.
         family: The kind of component, such as `Poisson()` or `StudentT()`.
         init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges four times as many
@@ -139,6 +141,8 @@ def fit(
             "algorithm='split-merge' moves components about, so labels and fixed cannot name "
             "them. Leave those out, or use algorithm='em' with more restarts."
         )
+    if searches and is_sparse(x):
+        raise refusal("x", "algorithm='split-merge'")
     problem, family = as_problem(key, x, k, family, init, sample_weight, missing, not searches)
     watches = as_option(stop_on, "stop_on", ("objective", "parameters")) == "parameters"
     stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)

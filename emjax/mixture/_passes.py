@@ -12,12 +12,14 @@ from jax.scipy.special import xlogy
 from emjax._base.linalg import is_rounded
 from emjax._base.records import zeros_like
 from emjax._base.rows import Rows
+from emjax._base.sparse import Sparse
 from emjax._kernels.blocks import scan_blocks, sum_blocks
-from emjax._kernels.centers.nearest import first_minimum
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.gaussians import ALL_KNOWN, Normals
 from emjax._kernels.hardware import Tuning, tuned
-from emjax._kernels.short_axis import posterior
+from emjax._kernels.short_axis import first_minimum, posterior
+from emjax._kernels.sparse.products import block_size
+from emjax._kernels.validity import usable_rows
 from emjax.mixture._family import BlockDensity, Kernel
 from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._noise import kernel_with_noise, log_volume, without_noise
@@ -101,17 +103,16 @@ def scan_densities(
     tuning: Tuning, visit: Callable[..., tuple[Any, T]], model: Mixture, rows: Rows, *extras: Any
 ) -> tuple[Any, T]:
     """Call `visit(block, log_joint, density, *extras)` on each block; a bad row gets NaN."""
-    kernel = _kernel(model, rows.exact)
-    stand_in = _stand_in(model, rows)
+    kernel, cleared = _kernel(model, rows.exact), _clearing(model, rows)
 
     def visit_block(part: Rows, *extras: Any) -> tuple[Any, T]:
         # Bad rows stay out of the arithmetic, and so out of its gradients.
-        usable = rows.admits(part.x).all(1)
-        density = kernel.read(jnp.where(usable[:, None], part.x, stand_in))
+        usable = usable_rows(rows, part.x)
+        density = kernel.read(cleared(part.x, usable))
         log_joint = jnp.where(usable[None], _log_joint(model, density), jnp.nan)
         return visit(part, log_joint, density, *extras)
 
-    return scan_blocks(visit_block, rows, *extras, block=tuning.block(kernel.width))
+    return scan_blocks(visit_block, rows, *extras, block=_block(tuning, kernel, rows))
 
 
 def row_query(read: Callable[..., Array]) -> Callable[..., Array]:
@@ -173,19 +174,27 @@ def _sum_statistics(
     tuning: Tuning, share: Callable, model: Mixture, rows: Rows, labels: Array | None
 ) -> Statistics:
     """`share(block, density, labels)` gives a block's responsibilities and log-likelihood."""
-    kernel, stand_in = _kernel(model, rows), _stand_in(model, rows)
+    kernel, cleared = _kernel(model, rows), _clearing(model, rows)
 
     def visit(part: Rows, labels: Array | None) -> Statistics:
         # A family sees only rows of the data.
-        density = kernel.read(jnp.where(part.present[:, None], part.x, stand_in))
+        density = kernel.read(cleared(part.x, part.present))
         responsibilities, log_likelihood = share(part, density, labels)
         weighted = responsibilities * part.weights[None]
         return Statistics(weighted.sum(1), density.statistics(weighted), log_likelihood)
 
-    return sum_blocks(visit, rows, labels, block=tuning.block(kernel.width))
+    return sum_blocks(visit, rows, labels, block=_block(tuning, kernel, rows))
+
+
+def _block(tuning: Tuning, kernel: Kernel, rows: Rows) -> int:
+    if isinstance(rows.x, Sparse):
+        return block_size(tuning, rows.x, kernel.width)
+    return tuning.block(kernel.width)
 
 
 def _kernel(model: Mixture, rows: Rows) -> Kernel:
+    if rows.is_sparse:
+        return model.family._sparse_kernel(model.components)
     weights = without_noise(model, model.weights)
     kernel = model.family._kernel(weights, model.components, rows.n, rows.gaps)
     if is_rounded(rows.precision, rows.dtype) and not rows.gaps:
@@ -204,12 +213,15 @@ def _native_weights(model: Mixture) -> Array:
     return logs if model.noise is None else logs.at[-1].subtract(log_volume(model.noise))
 
 
-def _stand_in(model: Mixture, rows: Rows) -> Array:
-    """A row to read in place of one that is absent or bad: the heaviest, or else a centre."""
+def _clearing(model: Mixture, rows: Rows) -> Callable[[Any, Array], Any]:
+    """A function that keeps some rows of a block. The heaviest, or a centre, replaces the rest."""
+    if rows.is_sparse:
+        return Sparse.only
     heaviest = 0 if rows.weight is None else jnp.argmax(rows.weight)
     row, center = rows.x[None, heaviest], model.family.centers(model.components)[:1]
     sound = rows.admits(row) & rows.present[heaviest]
-    return jax.lax.stop_gradient(jnp.where(sound, row, jnp.where(rows.admits(center), center, 0)))
+    stand_in = jnp.where(sound, row, jnp.where(rows.admits(center), center, 0))
+    return lambda x, kept: jnp.where(kept[:, None], x, jax.lax.stop_gradient(stand_in))
 
 
 def _log_weights(model: Mixture) -> Array:

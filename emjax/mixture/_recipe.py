@@ -15,6 +15,7 @@ from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data, as_labels, as_numeric, as_rows, labels_in_range, present_rows
+from emjax._inputs.sparse import is_sparse, refusal
 from emjax.mixture._family import Constraints, Family, Support
 from emjax.mixture._gaussian.sharing import Sharing
 from emjax.mixture._model import Mixture, shape_of
@@ -94,22 +95,36 @@ def rows_for(
 ) -> Rows:
     """The rows of a question to a model."""
     like, cost = shape_of(model), pad * sum(map(np.size, jax.tree.leaves(model)))
-    rows = as_rows(x, sample_weight, like=like, parallel=parallel, pad=cost)
-    return rows.replace(domain=support_of(model.family, missing))
+    _check_sparse(model.family, x, missing)
+    rows = as_rows(x, sample_weight, like=like, parallel=parallel, pad=cost, sparse=True)
+    return _with_support(rows, model.family, missing)
 
 
 def rows_to_fit(
     family: Family, x: Data, sample_weight: Data, missing: str, parallel: bool = False
 ) -> tuple[Family, Rows]:
     """The family, with anything that it left open settled, and the rows."""
-    rows = as_rows(x, sample_weight, parallel=parallel)
-    family = as_family(family)._for_data(rows)
-    rows = rows.replace(domain=support_of(family, missing))
+    _check_sparse(as_family(family), x, missing)
+    rows = as_rows(x, sample_weight, parallel=parallel, sparse=True)
+    family = family._for_data(rows)
+    rows = _with_support(rows, family, missing)
     if rows.gaps and is_readable(rows) and rows.shards.mesh is None:
         seen = ~np.isnan(present_rows(rows))
         for column in np.flatnonzero(~seen.any(0) & (len(seen) > 0))[:1]:
             raise ValueError(f"Column {column} of x has no observed value. Drop that column.")
     return family, rows
+
+
+def _check_sparse(family: Family, x: Data, missing: str) -> None:
+    if is_sparse(x) and not family._takes_sparse():
+        raise refusal("x", f"the family {family}")
+    if is_sparse(x) and missing == "marginalize":
+        raise refusal("x", "marginalizing missing values")
+
+
+def _with_support(rows: Rows, family: Family, missing: str) -> Rows:
+    rows = rows.replace(domain=support_of(family, missing))
+    return family._for_sparse(rows) if rows.is_sparse else rows
 
 
 def weighted_for(recipe: Recipe, rows: Rows) -> tuple[Rows, Array]:

@@ -13,6 +13,7 @@ from emjax._kernels.by_label import add_by_label
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import positive_sum
+from emjax._kernels.sparse import centers as sparse
 
 
 def observed(x: Array) -> tuple[Array, Array]:
@@ -28,6 +29,9 @@ def partial_distances(x: Array, centers: Array) -> Array:
 
 def observed_means(rows: Rows, labels: Array, defaults: Array) -> Array:
     """The mean of each column in each cluster, (k, d); `defaults` where nothing was observed."""
+    if rows.is_sparse:
+        sums = sparse.sum_offsets(rows, defaults, labels)
+        return defaults + quotient(sums[:, :-1], sums[:, -1])
     return defaults + quotient(*_sums_by_cluster(rows, labels, defaults, Partial(jnp.positive)))
 
 
@@ -50,6 +54,9 @@ def _sums_by_cluster(
 
 def observed_variances(rows: Rows, labels: Array, centers: Array) -> Array:
     """The mean square of the rows' offsets from their centres, in each column: (d,)."""
+    if rows.is_sparse:
+        sums = sparse.sum_squares(rows, centers, labels).sum(0)
+        return quotient(sums[:-1], sums[-1])
     return quotient(*rows.shards.sum(_squares(rows.local, labels, centers)))
 
 
@@ -66,9 +73,11 @@ def _squares(rows: Rows, labels: Array, centers: Array) -> tuple[Array, ...]:
 def column_moments(rows: Rows) -> tuple[Array, Array]:
     """The mean and the variance of each column, (d,)."""
     together = jnp.zeros(rows.n, jnp.int32)
-    seen = rows.present[:, None] & ~jnp.isnan(rows.x)
-    first = jax.vmap(rows.shards.argmax, 1)(seen)
-    anchor = rows.scaled(jax.vmap(rows.shards.read, (1, 0))(rows.x, first))
+    if rows.is_sparse:
+        anchor = rows.take(rows.shards.argmax(rows.present))
+    else:
+        first = jax.vmap(rows.shards.argmax, 1)(rows.present[:, None] & ~jnp.isnan(rows.x))
+        anchor = rows.scaled(jax.vmap(rows.shards.read, (1, 0))(rows.x, first))
     means = observed_means(rows, together, jax.lax.stop_gradient(anchor)[None])
     return means[0], observed_variances(rows, together, means)
 

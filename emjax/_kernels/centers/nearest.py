@@ -24,6 +24,8 @@ from emjax._kernels.centers.sums import own_distances
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.queue import queue_of
+from emjax._kernels.short_axis import first_minimum, lesser
+from emjax._kernels.sparse import centers as sparse
 
 _BLOCKS = 20  # the most that a cache holds
 _DOUBTFUL = -2
@@ -47,11 +49,13 @@ def nearest(rows: Rows, centers: Array, cache: SearchCache | None = None) -> Arr
 
     Under a lower `rows.precision`, a product's word may be final.
     """
-    return _nearest(rows, centers, cache)
+    return sparse.nearest(rows, centers) if rows.is_sparse else _nearest(rows, centers, cache)
 
 
 def search_cache(rows: Centered, k: int) -> SearchCache | None:
     """For k centres, if there is room for it. XLA drops it where the native body runs."""
+    if rows.is_sparse:
+        return None
     tuning = hardware.CPU if hardware.ONLY_CPU.value else hardware.ACCELERATOR
     size = even_block_size(rows.n, max(1, (tuning.block_elements - rows.x.size) // k))
     if not (tuning.launches and tuning.uses_products(rows.n, k, rows.d)) or rows.n > size * _BLOCKS:
@@ -128,22 +132,8 @@ def _two_least(values: Array) -> tuple[Array, Array, Array]:
     """In one reading of (b, k): each row's least entry, its index, and the second least."""
 
     def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        return *_lesser(a[:2], b[:2]), lax.min(lax.max(a[0], b[0]), lax.min(a[2], b[2]))
+        return *lesser(a[:2], b[:2]), lax.min(lax.max(a[0], b[0]), lax.min(a[2], b[2]))
 
     none, index = np.array(np.inf, values.dtype), lax.broadcasted_iota(np.int32, values.shape, 1)
     entries = jnp.where(jnp.isnan(values), none, values), index, jnp.full_like(values, none)
     return lax.reduce(entries, (none, np.int32(-1), none), merge, (1,))
-
-
-def first_minimum(values: Array) -> Array:
-    """`argmin` over axis 0 that skips NaN, and gives -1 where nothing is below infinity."""
-    none, index = np.array(np.inf, values.dtype), lax.broadcasted_iota(np.int32, values.shape, 0)
-    entries = jnp.where(jnp.isnan(values), none, lax.stop_gradient(values)), index
-    least, place = lax.reduce(entries, (none, np.int32(-1)), _lesser, (0,))
-    return jnp.where(least < none, place, -1)
-
-
-def _lesser(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Of two pairs of a value and an index."""
-    is_first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-    return lax.select(is_first, a[0], b[0]), lax.select(is_first, a[1], b[1])

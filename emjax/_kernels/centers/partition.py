@@ -67,6 +67,8 @@ class Partition:
 def _native_reassign(
     rows: Centered, centers: Array, last: Partition, cache: SearchCache | None
 ) -> Partition:
+    if rows.is_sparse:
+        return NotImplemented
     old = last.bounds
     assert old is not None
     by_row = last.labels, old.upper, old.lower

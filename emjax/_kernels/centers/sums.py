@@ -18,6 +18,7 @@ from emjax._kernels.blocks import map_blocks, sum_blocks
 from emjax._kernels.by_label import add_by_label
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.sparse import centers as sparse
 
 
 def sum_offsets(rows: Rows, centers: Array, labels: Array | None) -> Array:
@@ -25,12 +26,21 @@ def sum_offsets(rows: Rows, centers: Array, labels: Array | None) -> Array:
 
     Offsets stay small, and so accurate, where sums of x would not.
     """
+    if rows.is_sparse:
+        return sparse.sum_offsets(rows, centers, labels)
     return rows.shards.sum(_sum_offsets(rows.local, centers, labels))
 
 
 def inertia_and_counts(rows: Rows, centers: Array, labels: Array | None) -> tuple[Array, Array]:
     """The inertia, and the weight in each cluster."""
+    if rows.is_sparse:
+        return sparse.inertia_and_counts(rows, centers, labels)
     return rows.shards.sum(_measure(rows.local, centers, labels))
+
+
+def own_distances(rows: Rows, centers: Array, labels: Array | None) -> Array:
+    """The squared distance from each row to the centre that its label names."""
+    return (sparse.own_distances if rows.is_sparse else _own_distances)(rows, centers, labels)
 
 
 def column_means(rows: Rows) -> Array:
@@ -143,8 +153,7 @@ def _measure(
 
 @with_native(_native_measure(by_row=True))
 @tuned
-def own_distances(tuning: Tuning, rows: Rows, centers: Array, labels: Array | None) -> Array:
-    """The squared distance from each row to the centre that its label names."""
+def _own_distances(tuning: Tuning, rows: Rows, centers: Array, labels: Array | None) -> Array:
     return map_blocks(
         lambda part, labels: (_offsets(part, centers, labels) ** 2).sum(1),
         rows,

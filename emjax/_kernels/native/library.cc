@@ -64,7 +64,7 @@ XLA_FFI_DEFINE_HANDLER(kHandler, run,
 EMJAX_EXPORT XLA_FFI_Error* emjax_run(XLA_FFI_CallFrame* frame) { return emjax::kHandler(frame); }
 
 // Raise this, and its twin in __init__.py, whenever a pass changes its arrays or their meaning.
-EMJAX_EXPORT int emjax_interface() { return 4; }
+EMJAX_EXPORT int emjax_interface() { return 5; }
 
 // What this processor can run: 0 is the baseline, 1 AVX2 and 2 AVX-512. Ask the baseline library.
 EMJAX_EXPORT int emjax_widest() {

@@ -18,6 +18,7 @@ from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import uniform_at
 from emjax._kernels.random.sampling import draw, uniforms
+from emjax._kernels.sparse import centers as sparse
 
 
 class Seeds(NamedTuple):
@@ -142,6 +143,9 @@ def add_center_by_trial(
     rows: Rows, seeds: Seeds, place: Array, randoms: Array, farthest: bool = False
 ) -> Seeds:
     def trial(index: Array, seeds: Seeds) -> tuple[Array, Array]:
+        if rows.is_sparse:
+            offers = sparse.distances(sparse.table_of(rows), rows.take(index))
+            return lowered_costs(rows.weights, seeds.costs, offers.T)
         totals, costs = _try_centers(rows.local, rows.take(index), seeds.costs)
         return rows.shards.sum(totals), costs
 
@@ -149,6 +153,8 @@ def add_center_by_trial(
 
 
 def _native_seed(rows: Rows, seeds: Seeds, place: Array, randoms: Array) -> Seeds:
+    if rows.is_sparse:
+        return NotImplemented
     given = *native.operands(rows), place, randoms.astype(rows.dtype)
     results = [*seeds, native.shaped(rows.dtype, len(randoms), rows.n)]
     in_place = {len(given) + at: at for at in range(len(seeds))}

@@ -117,6 +117,7 @@ def _locate(mass: Array, targets: Array) -> tuple[Array, Array]:
 
 def _native_poisson_sample(rows: Rows, *arguments: Any) -> tuple[Array, ...]:
     *given, most = arguments
+    rows = rows.replace(x=given[0][:, None])  # the entries are not read, and may be sparse
     results = [native.shaped(dtype, most) for dtype in (jnp.int32, rows.dtype)]
     return tuple(native.call("toss", results, *native.operands(rows), *given))
 

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._base.control import while_loop
-from emjax._kernels.centers.nearest import first_minimum
-from emjax._kernels.short_axis import least
+from emjax._kernels.short_axis import first_minimum, least
 
 _PRICING_ROUNDS = 200
 _GROWTH, _SHRINKAGE = 1.3, 0.5

@@ -15,10 +15,10 @@ from emjax._engine.loop import Stopping, as_stopping, iterate
 from emjax._inputs.arguments import MAX_MEMORY, as_limit, check_memory
 from emjax._inputs.arrays import Data, present_mask
 from emjax._kernels.centers.distances import squared_distances
-from emjax._kernels.centers.nearest import first_minimum
 from emjax._kernels.centers.partition import Partition
 from emjax._kernels.centers.sums import inertia_and_counts
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.short_axis import first_minimum
 from emjax.kmeans import KMeans, KMeansFit
 from emjax.kmeans._driver import Init, as_problem, fit_centers
 from emjax.kmeans._steps import in_safe_units, rows_for

@@ -20,9 +20,10 @@ from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax._kernels.blocks import sum_blocks
 from emjax._kernels.centers.distances import squared_distances
-from emjax._kernels.centers.nearest import first_minimum, nearest
+from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, mean_square, shared_offsets
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.short_axis import first_minimum
 from emjax.kmeans import _steps as hard
 from emjax.kmeans._driver import Init, as_problem, scale_problem
 from emjax.kmeans._model import KMeans, at_centers

@@ -22,11 +22,11 @@ from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn
 from emjax._kernels.blocks import map_blocks, sum_blocks
 from emjax._kernels.centers.distances import squared_distances
-from emjax._kernels.centers.nearest import first_minimum, nearest
+from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import mean_square, shared_offsets
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import normals, solver_key
-from emjax._kernels.short_axis import least, posterior
+from emjax._kernels.short_axis import first_minimum, least, posterior
 from emjax.kmeans import _steps as hard
 from emjax.kmeans._driver import Init, as_problem, first_model, scale_problem
 from emjax.kmeans._empty_clusters import revive_empty

@@ -15,6 +15,7 @@ from emjax._engine.problem import Problem
 from emjax._inputs.arrays import Data, as_labels, labels_in_range
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition
+from emjax._kernels.sparse.products import unit_rows
 from emjax._kernels.validity import check_values
 from emjax.kmeans._driver import Init, as_problem, first_model, fit_centers
 from emjax.kmeans._model import KMeans, KMeansFit, midpoint
@@ -48,7 +49,8 @@ def assign(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
         >>> spherical_kmeans.assign(model, [[9, 8], [0.1, 0.2]]).tolist()
         [0, 1]
     """
-    return _assign(model, rows_for(model, x, sample_weight, pad=True).replace(directional=True))
+    rows = rows_for(model, x, sample_weight, pad=True, sparse=True)
+    return _assign(model, rows.replace(directional=True))
 
 
 def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data = None) -> KMeans:
@@ -62,7 +64,7 @@ def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data = None) -
         >>> spherical_kmeans.refit(model, x, [0, 0]).centers.round(3).tolist()
         [[1.0, 0.0]]
     """
-    rows = rows_for(model, x, sample_weight).replace(directional=True)
+    rows = rows_for(model, x, sample_weight, sparse=True).replace(directional=True)
     return _refit(model, rows, as_labels(labels, rows, len(model.centers)))
 
 
@@ -95,7 +97,7 @@ def fit(
 
 
 def _as_problem(key: Array, x: Data, k: int, init: Init, sample_weight: Data) -> Problem:
-    problem = as_problem(key, x, k, init, sample_weight)
+    problem = as_problem(key, x, k, init, sample_weight, sparse=True)
     return problem.replace(rows=problem.rows.replace(directional=True))
 
 
@@ -114,7 +116,7 @@ def _solve(key: Array, model: KMeans, rows: Centered, stopping: Stopping, valid:
 
 def _directions(model: KMeans, rows: Rows) -> tuple[KMeans, Centered]:
     model = KMeans(unit_length(model.centers), model.counts)
-    return model, rows.replace(x=unit_length(rows.x)).about(midpoint(model))
+    return model, rows.replace(x=unit_rows(rows.x)).about(midpoint(model))
 
 
 @checked_by_row

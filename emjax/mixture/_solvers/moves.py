@@ -16,10 +16,9 @@ from emjax._base.rows import Rows, lookup
 from emjax._engine.loop import Stopping
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.centers.missing import observed, observed_means, observed_squares
-from emjax._kernels.centers.nearest import first_minimum
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import split, uniform, uniform_at
-from emjax._kernels.short_axis import posterior
+from emjax._kernels.short_axis import first_minimum, posterior
 from emjax.mixture._em import Progress, em, flaws, fresh_progress, m_step
 from emjax.mixture._family import BlockDensity
 from emjax.mixture._model import Mixture, Statistics

@@ -8,8 +8,10 @@ from jax import Array
 
 from emjax._base.linalg import matmul
 from emjax._base.records import quotient
+from emjax._base.sparse import Sparse
 from emjax._kernels.centers.missing import observed
-from emjax.mixture._family import Constraints
+from emjax._kernels.sparse.products import product, weighted_sums
+from emjax.mixture._family import BlockDensity, Constraints, Kernel
 from emjax.mixture._priors import Beta
 from emjax.mixture.families._columnwise import (
     ColumnSums,
@@ -78,6 +80,19 @@ class Bernoulli(Columnwise):
 
     def constrain(self, free: dict[str, Array]) -> ProbabilityComponents:
         return ProbabilityComponents(jax.nn.sigmoid(free["logits"]))
+
+    def _sparse_kernel(self, components: ProbabilityComponents) -> Kernel:
+        p = _inside(components.probabilities)
+        log_odds, log_of_none = jnp.log(p) - jnp.log1p(-p), jnp.log1p(-p).sum(1, keepdims=True)
+
+        def read(x: Sparse) -> BlockDensity:
+            def statistics(responsibilities: Array) -> ColumnSums:
+                trials = jnp.broadcast_to(responsibilities.sum(1, keepdims=True), p.shape)
+                return ColumnSums(weighted_sums(x, responsibilities), trials)
+
+            return BlockDensity(product(x, log_odds).T + log_of_none, statistics)
+
+        return Kernel(len(p), read)
 
     def _loosen(self, components: ProbabilityComponents) -> ProbabilityComponents:
         return ProbabilityComponents(loosened(components.probabilities))

@@ -1,6 +1,7 @@
 """Components for documents: rows of word counts."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,13 @@ from jax import Array
 from emjax._base.control import cond
 from emjax._base.linalg import matmul
 from emjax._base.records import quotient, record
-from emjax._base.rows import Rows
+from emjax._base.rows import Rows, lookup
+from emjax._base.sparse import Sparse
 from emjax._base.special import log_poisson
 from emjax._kernels.centers.missing import observed
+from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.sparse.entries import Entries, sum_by_row, sum_unstored
+from emjax._kernels.sparse.products import product, row_sizes, weighted_sums
 from emjax.mixture._family import BlockDensity, Constraints, Kernel, KernelFamily
 from emjax.mixture._priors import Dirichlet
 from emjax.mixture.families._columnwise import loosened
@@ -124,9 +129,41 @@ class Multinomial(OfCounts, KernelFamily):
 
         return Kernel(p.size, read)
 
+    def _sparse_kernel(self, components: MultinomialComponents) -> Kernel:
+        p = at_least_tiny(components.probabilities)
+        p /= p.sum(1, keepdims=True)
+        logs = jnp.log(p)
+
+        def read(x: Sparse) -> BlockDensity:
+            lengths, _, largest = row_sizes(x)
+            whole, is_large = at_least_tiny(lengths), largest >= SMALL_COUNT
+            factorials = row_sizes(x.with_values(log_small_factorial(x.values))).totals
+            joint = product(x, logs).T + (lengths * jnp.log(whole) - lengths - factorials)[None]
+
+            def with_deviances() -> Array:
+                return jnp.where(is_large[None], _deviances(x.only(is_large), p, whole), joint)
+
+            joint = cond(is_large.any(), with_deviances, lambda: joint)
+            statistics = functools.partial(weighted_sums, x)
+            return BlockDensity(joint - log_poisson(lengths, whole)[None], statistics)
+
+        return Kernel(len(p), read)
+
     def _embed(self, rows: Rows) -> Array:
         """Hellinger's coordinates, in which the length of a document does not count."""
+        if isinstance(x := rows.x, Sparse):
+            return x.with_values(jnp.sqrt(x.values)) * jnp.maximum(row_sizes(x).totals, 1) ** -0.5
         return jnp.sqrt(rows.x / jnp.maximum(observed(rows.x)[0].sum(1, keepdims=True), 1))
 
     def _loosen(self, components: MultinomialComponents) -> MultinomialComponents:
         return dataclasses.replace(components, probabilities=loosened(components.probabilities))
+
+
+@tuned
+def _deviances(tuning: Tuning, x: Sparse, p: Array, lengths: Array) -> Array:
+    """The log-probability, (k, n), of Poisson counts with the rates pⱼ times each row's length."""
+
+    def term(entries: Entries, found: Array) -> Array:
+        return log_poisson(entries.values[:, None], found * lookup(lengths, entries.rows)[:, None])
+
+    return (sum_by_row(tuning, term, x, p) - lengths[:, None] * sum_unstored(tuning, x, p)).T

@@ -13,7 +13,10 @@ from emjax._base.control import fori_loop, while_loop
 from emjax._base.linalg import safe_sqrt, squared_norms, unit_length
 from emjax._base.records import choose, quotient, record
 from emjax._base.rows import Rows
+from emjax._base.sparse import Sparse
 from emjax._kernels.gaussians import Normals
+from emjax._kernels.sparse.centers import distances
+from emjax._kernels.sparse.products import unit_rows, weighted_sums
 from emjax.mixture._family import BlockDensity, Constraints, Estimate, Kernel, KernelFamily
 
 _LEAST_LENGTH = 1e-6  # of a mean of unit vectors
@@ -115,10 +118,8 @@ class VonMisesFisher(KernelFamily):
     ) -> Kernel:
         """On the sphere, κ μᵀx is κ - κ ‖x - μ‖² / 2: that of a round Gaussian."""
         means, concentrations = components.means, components.concentrations
-        d = means.shape[1]
-        peaks = -d / 2 * math.log(2 * math.pi) - bessel_terms(concentrations, d).log_scaled
         whiteners = jnp.broadcast_to(jnp.sqrt(concentrations)[:, None], means.shape)
-        normal = Kernel.of(Normals(means, whiteners, peaks))
+        normal = Kernel.of(Normals(means, whiteners, _peaks(components)))
 
         def read(x: Array) -> BlockDensity:
             density = normal.read(unit_length(x))
@@ -131,13 +132,32 @@ class VonMisesFisher(KernelFamily):
 
         return Kernel(normal.width, read)
 
+    def _sparse_kernel(self, components: DirectionComponents) -> Kernel:
+        means, peaks = components.means, _peaks(components)
+
+        def read(x: Sparse) -> BlockDensity:
+            x = unit_rows(x)
+            squares = distances(x, means).T
+
+            def statistics(shares: Array) -> _Sums:
+                offsets = weighted_sums(x, shares) - shares.sum(1, keepdims=True) * means
+                return _Sums(offsets, (shares * squares).sum(1))
+
+            falls = components.concentrations[:, None] / 2 * squares
+            return BlockDensity(peaks[:, None] - falls, statistics)
+
+        return Kernel(len(means), read)
+
+    def _for_sparse(self, rows: Rows) -> Rows:
+        return rows.replace(domain=None, directional=True)
+
     def _for_data(self, rows: Rows) -> "VonMisesFisher":
         if rows.d < 2:
             raise ValueError("A direction needs 2 columns or more. Pass an angle as (cos, sin).")
         return self
 
     def _embed(self, rows: Rows) -> Array:
-        return unit_length(rows.x)
+        return unit_rows(rows.x)
 
     def _extra_first_steps(self) -> int:
         return 1  # rows of unequal length leave the first means too far off for an exact κ
@@ -145,6 +165,12 @@ class VonMisesFisher(KernelFamily):
     def _units(self, components: DirectionComponents) -> dict[str, Array]:
         widths = (components.concentrations[:, None] + components.means.shape[1]) ** -0.5
         return {**super()._units(components), "means": widths * jnp.ones_like(components.means)}
+
+
+def _peaks(components: DirectionComponents) -> Array:
+    """The log-density of each component at its mean."""
+    d = components.means.shape[1]
+    return -d / 2 * math.log(2 * math.pi) - bessel_terms(components.concentrations, d).log_scaled
 
 
 def _concentrations(lengths: Array, gaps: Array, d: int) -> Array:

@@ -1,0 +1,138 @@
+"""SciPy's and JAX's sparse matrices, made into `Sparse` rows. What is given is never changed."""
+
+import dataclasses
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from emjax._base.records import is_concrete
+from emjax._base.sparse import MOST_ENTRIES, Sparse
+
+TAKE_SPARSE = (
+    "Sparse rows work in kmeans (Lloyd's and mini-batch), spherical_kmeans, the multinomial, "
+    "Bernoulli and von Mises-Fisher mixtures, and the silhouette"
+)
+
+
+def is_sparse(value: object) -> bool:
+    return hasattr(value, "todense")
+
+
+def refusal(name: str, who: str = "this") -> TypeError:
+    return TypeError(
+        f"{name} is a sparse matrix, but {who} needs dense rows. If they fit in memory, pass "
+        f"{name}.toarray() ({name}.todense() in JAX); or first reduce the columns, as "
+        f"TruncatedSVD does. {TAKE_SPARSE}."
+    )
+
+
+def as_sparse(x: Any, name: str, dtype: np.dtype) -> Sparse:
+    """From a matrix of two axes, in any format. Entries in one place are added up."""
+    (n, d), is_scipy = x.shape, hasattr(x, "tocsr")
+    if not is_scipy and not hasattr(x, "n_batch"):
+        raise TypeError(f"{name} is a {type(x).__name__}. Pass SciPy's formats, a BCOO or a BCSR.")
+    if max(n, d, x.nnz if is_scipy else x.data.size) > MOST_ENTRIES:
+        raise ValueError(f"{name} has 2^31 or more rows, columns or entries. Split it.")
+    if is_scipy:
+        x = x.tocsr()
+        bounds = np.asarray(x.indptr)
+        columns, values = x.indices[: bounds[-1]], x.data[: bounds[-1]]
+        if not (bounds[0] == 0 and (np.diff(bounds) >= 0).all() and _are_below(columns, d)):
+            raise ValueError(f"{name} has indices outside its shape, {x.shape}. Build it again.")
+        if _is_ordered(columns, bounds):
+            return _on_host(values, columns, bounds, d, dtype)
+        return _merged(values, np.repeat(np.arange(n), np.diff(bounds)), columns, n, d, dtype)
+    x = x.to_bcoo() if hasattr(x, "indptr") else x
+    if x.n_batch or x.n_dense:
+        x = x.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+    if not is_concrete(x):
+        return _traced(x.data.astype(dtype), x.indices.astype(jnp.int32), n, d)
+    rows, columns = np.asarray(x.indices, np.int64).T
+    rows, columns = rows + n * (rows < 0), columns + d * (columns < 0)
+    inside = (rows >= 0) & (rows < n) & (columns >= 0) & (columns < d)  # the rest is JAX's padding
+    return _merged(np.asarray(x.data)[inside], rows[inside], columns[inside], n, d, dtype)
+
+
+def as_jax_sparse(x: Sparse) -> Any:
+    """Rows from `as_sparse`, for a function of the user's."""
+    from jax.experimental.sparse import BCSR
+
+    return BCSR((x.values, x.columns, jnp.append(x.starts, x.ends[-1])), shape=x.shape)
+
+
+def _are_below(columns: np.ndarray, d: int) -> bool:
+    return not len(columns) or (columns.min() >= 0 and columns.max() < d)
+
+
+def _is_ordered(columns: np.ndarray, bounds: np.ndarray) -> bool:
+    rises = np.ones(len(columns) + 1, bool)
+    np.greater(columns[1:], columns[:-1], out=rises[1:-1])
+    rises[bounds] = True
+    return bool(rises.all())
+
+
+def _merged(
+    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, n: int, d: int, dtype: np.dtype
+) -> Sparse:
+    places = rows.astype(np.int64) * d + columns
+    if (places[1:] <= places[:-1]).any():
+        order = np.argsort(places, kind="stable")
+        places, values = places[order], values[order]
+        firsts = np.flatnonzero(np.diff(places, prepend=-1))
+        places, values = places[firsts], np.add.reduceat(values, firsts, dtype=values.dtype)
+        columns = places % d
+    return _on_host(values, columns, np.searchsorted(places, np.arange(n + 1) * d), d, dtype)
+
+
+def _on_host(
+    values: np.ndarray, columns: np.ndarray, bounds: np.ndarray, d: int, dtype: np.dtype
+) -> Sparse:
+    """The sizes that pick a program are rounded up, so that batches of one length share it."""
+    count, bounds = len(values), bounds.astype(np.int32)
+    step = 1 << max(10, count.bit_length() - (1 if count < 2**20 else 4))
+    size = min(max(step, count + -count % step), MOST_ENTRIES)
+    stored = np.zeros(size, dtype), np.zeros(size, np.int32)
+    with np.errstate(over="ignore"):  # the check of values reports the infinity, with its row
+        stored[0][:count], stored[1][:count] = values, columns
+    bits = int(np.diff(bounds).max()).bit_length()
+    arrays = cast(list[Array], [*stored, bounds[:-1], bounds[1:], np.ones(len(bounds) - 1, dtype)])
+    return Sparse(*arrays, d=d, longest=min(d, 1 << max(8, bits + bits % 2)), entries=size)  # type: ignore[misc]
+
+
+def _traced(values: Array, indices: Array, n: int, d: int) -> Sparse:
+    values, indices = jnp.pad(values, (0, 1)), jnp.pad(indices, ((0, 1), (0, 0)), constant_values=n)
+    rows, columns = (
+        jnp.where(own < 0, own + size, own) for own, size in zip(indices.T, (n, d), strict=True)
+    )
+    rows = jnp.where((rows >= 0) & (rows < n) & (columns >= 0) & (columns < d), rows, n)
+    rows, columns, values = lax.sort((rows, columns, values), num_keys=2)
+    differs = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
+
+    def add_run(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return a[0] | b[0], b[1] + jnp.where(b[0], 0, a[1])
+
+    # The last entry in each place takes the total, and those move to the front.
+    totals = lax.associative_scan(add_run, (jnp.append(True, differs), values))[1]
+    rows = jnp.where(jnp.append(differs, True), rows, n)
+    rows, columns, totals = lax.sort((rows, columns, totals), num_keys=1)
+    bounds = jnp.searchsorted(rows, jnp.arange(n + 1, dtype=jnp.int32)).astype(jnp.int32)
+    ones, size = jnp.ones(n, values.dtype), len(values)
+    return Sparse(totals, columns, bounds[:-1], bounds[1:], ones, d, min(d, size), size)
+
+
+def stored_entries(x: Sparse) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """On the host, the rows, columns and values of the entries of rows from `as_sparse`."""
+    starts, ends, columns, values = jax.device_get((x.starts, x.ends, x.columns, x.values))
+    return np.repeat(np.arange(len(x)), ends - starts), columns[: ends[-1]], values[: ends[-1]]
+
+
+def without_empty_columns(x: Sparse) -> Sparse:
+    """With the columns in use numbered afresh, if they are known."""
+    if not is_concrete(x):
+        return x
+    numbers = np.cumsum(np.bincount(x.columns, minlength=1) > 0, dtype=np.int32)
+    d = min(x.d, 1024 * (int(numbers[-1]) // 1024 + 1))
+    return dataclasses.replace(x, columns=numbers[x.columns] - 1, d=d)

@@ -1,0 +1,364 @@
+// Passes over sparse rows, beside dense tables of k rows.
+#include <cmath>
+#include <numeric>
+
+#include "rows.h"
+
+namespace emjax {
+namespace {
+
+// Indices are clamped as they are read, so that no input can reach outside the arrays.
+template <class T>
+struct Sparse {
+  const T* values;
+  const Label *columns, *starts, *ends;
+  const T* factors;
+  Index n, d, size;
+
+  // Calls `visit(column, value)` on each entry of row i.
+  template <class Visit>
+  EMJAX_INLINE void each(Index i, Visit visit) const {
+    const Index end = std::min<Index>(ends[i], size);
+    const T factor = factors[i];
+    for (Index at = std::max(starts[i], 0); at < end; ++at) {
+      visit(std::min<Index>(static_cast<std::uint32_t>(columns[at]), d - 1), values[at] * factor);
+    }
+  }
+
+  // The rough cost of a row, if an entry takes `cycles`.
+  double row_cycles(double cycles) const {
+    double count = 0;
+    for (Index i = 0; i < n; i += 16) count += static_cast<double>(ends[i]) - starts[i];
+    return 20 + cycles * count / static_cast<double>(ceil_div(n, 16));
+  }
+};
+
+template <class T>
+class BatchedSparse {
+ public:
+  explicit BatchedSparse(Call& call)
+      : call_(call),
+        values_(call.input<T>("z")),
+        columns_(call.input<Label>("z")),
+        starts_(call.input<Label>("n")),
+        ends_(call.input<Label>("n")),
+        factors_(call.input<T>("n")) {}
+
+  // Calls `solve(rows, problem, pool)` for the whole batch, once the call knows d.
+  template <class Solve>
+  void for_each(Solve solve) const {
+    const Index n = call_.length('n'), d = call_.length('d'), size = call_.length('z');
+    call_.for_each_problem(4.0 * static_cast<double>(size + d), [&](Index p, const Pool& pool) {
+      solve(Sparse<T>{values_[p], columns_[p], starts_[p], ends_[p], factors_[p], n, d, size}, p,
+            pool);
+    });
+  }
+
+ private:
+  Call& call_;
+  Batched<const T> values_;
+  Batched<const Label> columns_, starts_, ends_;
+  Batched<const T> factors_;
+};
+
+// The most vectors in a panel: some rows of a table, transposed, so that a lane is one of them.
+constexpr int kPanel = std::min(256 / kVectorBytes, 8);
+
+template <class T>
+void load_panel(const T* table, Index count, Index d, Index width, T* panel, const Pool& pool) {
+  pool.for_each(Chunks(d, static_cast<double>(width), kLanes<T>), [&](Index begin, Index end) {
+    for (Index a = begin; a < end; a += kLanes<T>) {
+      const Index some = std::min(kLanes<T>, end - a);
+      for (Index j = 0; j < width; j += kLanes<T>) {
+        Vec<T> square[kLanes<T>];
+        for (Index i = 0; i < kLanes<T>; ++i) {
+          square[i] = j + i < count ? load_first(table + (j + i) * d + a, some) : Vec<T>{};
+        }
+        transpose<T>(square);
+        for (Index i = 0; i < some; ++i) store(panel + (a + i) * width + j, square[i]);
+      }
+    }
+  });
+}
+
+// Calls `visit(i, first, count, products, square)` with the products of row i and `count` rows of
+// the table from `first` on, in order for each row; `square` is the row's squared length.
+template <class T, class Visit>
+void each_product(const Sparse<T>& x, const T* table, Index k, const Pool& pool, Visit visit) {
+  const Index vectors = ceil_div(k, kLanes<T>);
+  const Buffer<T> buffer(x.d, std::min<Index>(vectors, kPanel) * kLanes<T>);
+  T* panel = buffer.data();
+  in_groups<kPanel>(vectors, [&](auto size, Index vector) {
+    constexpr Index kWidth = size.value * kLanes<T>;
+    const Index first = vector * kLanes<T>, count = std::min(kWidth, k - first);
+    load_panel(table + first * x.d, count, x.d, kWidth, panel, pool);
+    pool.for_each(Chunks(x.n, x.row_cycles(4 * size)), [&](Index begin, Index end) {
+      for (Index i = begin; i < end; ++i) {
+        Vec<T> sums[size.value] = {};
+        T square = 0, products[kWidth];
+        x.each(i, [&](Index column, T value) EMJAX_INLINE {
+          square += value * value;
+          EMJAX_UNROLL
+          for (int v = 0; v < size.value; ++v) {
+            sums[v] += value * load(panel + column * kWidth + v * kLanes<T>);
+          }
+        });
+        for (int v = 0; v < size.value; ++v) store(products + v * kLanes<T>, sums[v]);
+        visit(i, first, count, products, square);
+      }
+    });
+  });
+}
+
+// Squared distances to k centres.
+template <class T>
+class Ruler {
+  using Wide = std::conditional_t<sizeof(T) == 4, double, long double>;
+
+ public:
+  Ruler(const Sparse<T>& x, const T* centers, Index k, const Pool& pool)
+      : x_(x), centers_(centers), k_(k), norms_(k), rounded_(k), filled_(k) {
+    pool.for_each(Chunks(k, static_cast<double>(x.d)), [&](Index begin, Index end) {
+      for (Index j = begin; j < end; ++j) survey(j);
+    });
+  }
+
+  // By differences. The columns that the row lacks are the centre's whole less the rest.
+  T exact(Index i, Index j) const {
+    Wide stored = 0, covered = 0;
+    Index lacking = filled_[j];
+    x_.each(i, [&](Index column, T value) EMJAX_INLINE {
+      const Wide own = centers_[j * x_.d + column];
+      stored += (value - own) * (value - own), covered += own * own, lacking -= own != 0;
+    });
+    return static_cast<T>(stored + (lacking == 0 ? 0 : max<Wide>(0, norms_[j] - covered)));
+  }
+
+  // Calls `visit(i, first, count, distances)`, as `each_product` does.
+  template <class Visit>
+  void each_distance(const Pool& pool, Visit visit) const {
+    constexpr T kMostCancelled = 16;
+    const auto from_products = [&](Index i, Index first, Index count, T* found, T square) {
+      const T* norms = &rounded_[first];
+      int doubts = 0;
+      for (Index j = 0; j < count; ++j) {
+        found[j] = square + norms[j] - 2 * found[j];
+        doubts += kMostCancelled * found[j] < square + norms[j];
+      }
+      for (Index j = 0; doubts > 0 && j < count; ++j) {
+        if (kMostCancelled * found[j] < square + norms[j]) found[j] = exact(i, first + j);
+      }
+      visit(i, first, count, found);
+    };
+    each_product(x_, centers_, k_, pool, from_products);
+  }
+
+ private:
+  void survey(Index j) {
+    constexpr Index kSums = sizeof(T) == 4 ? 16 : 2;
+    const T* center = centers_ + j * x_.d;
+    Wide sums[kSums] = {}, total = 0;
+    Index a = 0;
+    for (; a + kSums <= x_.d; a += kSums) {
+      for (Index s = 0; s < kSums; ++s) sums[s] += static_cast<Wide>(center[a + s]) * center[a + s];
+    }
+    for (; a < x_.d; ++a) total += static_cast<Wide>(center[a]) * center[a];
+    for (const Wide sum : sums) total += sum;
+    norms_[j] = total, rounded_[j] = static_cast<T>(total);
+    filled_[j] = x_.d - std::count(center, center + x_.d, T{0});
+  }
+
+  const Sparse<T>& x_;
+  const T* centers_;
+  Index k_;
+  Buffer<Wide> norms_;
+  Buffer<T> rounded_;
+  Buffer<Index> filled_;
+};
+
+template <class T>
+void sparse_product(Call& call) {
+  const BatchedSparse<T> rows(call);
+  const auto table = call.input<T>("kd");
+  const auto all = call.output<T>("nk");
+  const Index k = call.length('k');
+  rows.for_each([&](const Sparse<T>& x, Index p, const Pool& pool) {
+    T* out = all[p];
+    each_product(x, table[p], k, pool, [=](Index i, Index first, Index count, T* found, T) {
+      std::copy_n(found, count, out + i * k + first);
+    });
+  });
+}
+
+template <class T>
+void sparse_distances(Call& call) {
+  const BatchedSparse<T> rows(call);
+  const auto centers = call.input<T>("kd");
+  const auto all = call.output<T>("nk");
+  const Index k = call.length('k');
+  rows.for_each([&](const Sparse<T>& x, Index p, const Pool& pool) {
+    T* out = all[p];
+    Ruler(x, centers[p], k, pool).each_distance(pool, [=](Index i, Index j, Index count, T* found) {
+      std::copy_n(found, count, out + i * k + j);
+    });
+  });
+}
+
+template <class T>
+void sparse_nearest(Call& call) {
+  const BatchedSparse<T> rows(call);
+  const auto centers = call.input<T>("kd");
+  const auto all = call.output<Label>("n");
+  const Index k = call.length('k');
+  rows.for_each([&](const Sparse<T>& x, Index p, const Pool& pool) {
+    const Buffer<T> least(x.n);
+    Label* labels = all[p];
+    std::fill_n(least.data(), x.n, kInfinity<T>);
+    std::fill_n(labels, x.n, -1);
+    Ruler(x, centers[p], k, pool).each_distance(pool, [&](Index i, Index j, Index count, T* found) {
+      T best = least[i];
+      for (Index own = 0; own < count; ++own) {
+        if (found[own] < best) best = found[own], labels[i] = static_cast<Label>(j + own);
+      }
+      least[i] = best;
+    });
+  });
+}
+
+// The rows in the order of their labels, so that one centre at a time is in the cache.
+class Members {
+ public:
+  Members(const Label* labels, Index n, Index k) : bounds_(k + 2, 0), rows_(n) {
+    const auto is_known = [=](Index i) { return labels[i] >= 0 && labels[i] < k; };
+    for (Index i = 0; i < n; ++i) bounds_[is_known(i) ? labels[i] + 2 : 0] += is_known(i);
+    std::partial_sum(bounds_.begin(), bounds_.end(), bounds_.begin());
+    for (Index i = 0; i < n; ++i) {
+      if (is_known(i)) rows_[bounds_[labels[i] + 1]++] = i;
+    }
+  }
+
+  const Index* begin(Index j) const { return &rows_[bounds_[j]]; }
+  const Index* end(Index j) const { return begin(j + 1); }
+
+ private:
+  std::vector<Index> bounds_;
+  Buffer<Index> rows_;
+};
+
+template <class T>
+void sparse_own_distances(Call& call) {
+  const BatchedSparse<T> rows(call);
+  const auto centers = call.input<T>("kd");
+  const auto labels = call.input<Label>("n");
+  const auto all = call.output<T>("n");
+  const Index k = call.length('k');
+  rows.for_each([&](const Sparse<T>& x, Index p, const Pool& pool) {
+    const Ruler ruler(x, centers[p], k, pool);
+    const Label* own = labels[p];
+    T* out = all[p];
+    pool.for_each(Chunks(x.n, x.row_cycles(8)), [&](Index begin, Index end) {
+      for (Index i = begin; i < end; ++i)
+        out[i] = ruler.exact(i, std::clamp<Index>(own[i], 0, k - 1));
+    });
+  });
+}
+
+// Σ w (x - centre) beside Σ w. One thread adds up a whole cluster.
+template <class T>
+void sparse_offsets(Call& call) {
+  const BatchedSparse<T> rows(call);
+  const auto all_weights = call.input<T>("n"), centers = call.input<T>("kd");
+  const auto labels = call.input<Label>("n");
+  const Index k = call.length('k'), d = call.length('d');
+  call.set_length('e', d + 1);
+  const auto all = call.output<T>("ke");
+  rows.for_each([&](const Sparse<T>& x, Index p, const Pool& pool) {
+    const Members members(labels[p], x.n, k);
+    const T* weights = all_weights[p];
+    const double cycles = static_cast<double>(d) + x.row_cycles(4) * x.n / k;
+    pool.for_each(Chunks(k, cycles), [&](Index begin, Index end) {
+      std::vector<double> sums(d);
+      for (Index j = begin; j < end; ++j) {
+        double count = 0;
+        std::for_each(members.begin(j), members.end(j), [&](Index i) {
+          const double weight = weights[i];
+          if (!(weight > 0)) return;
+          x.each(i, [&](Index column, T value) EMJAX_INLINE { sums[column] += weight * value; });
+          count += weight;
+        });
+        const T* center = centers[p] + j * d;
+        T* out = all[p] + j * (d + 1);
+        for (Index a = 0; a < d; ++a) {
+          out[a] = static_cast<T>(std::exchange(sums[a], 0) - count * center[a]);
+        }
+        out[d] = static_cast<T>(count);
+      }
+    });
+  });
+}
+
+// weights · x. One thread adds up a vector of its rows, and skips the rows of x that they lack.
+template <class T>
+void sparse_sums(Call& call) {
+  constexpr Index kWidth = kLanes<double>;
+  const BatchedSparse<T> rows(call);
+  const auto all_weights = call.input<T>("kn");
+  const auto all = call.output<T>("kd");
+  const Index k = call.length('k');
+  rows.for_each([&](const Sparse<T>& x, Index p, const Pool& pool) {
+    pool.for_each(Chunks(k, x.row_cycles(1) * x.n, kWidth), [&](Index begin, Index end) {
+      const Buffer<double> buffer(x.d, kWidth);
+      double* sums = buffer.data();
+      for (Index first = begin; first < end; first += kWidth) {
+        const Index count = std::min(kWidth, end - first);
+        const T* weights = all_weights[p] + first * x.n;
+        std::fill_n(sums, x.d * kWidth, 0.0);
+        for (Index i = 0; i < x.n; ++i) {
+          double own[kWidth] = {};
+          for (Index j = 0; j < count; ++j) own[j] = weights[j * x.n + i];
+          if (std::count(own, own + kWidth, 0.0) == kWidth) continue;
+          const Vec<double> shares = load(own);
+          x.each(i, [=](Index column, double value) EMJAX_INLINE {
+            store(sums + column * kWidth, load(sums + column * kWidth) + value * shares);
+          });
+        }
+        T* out = all[p] + first * x.d;
+        for (Index a = 0; a < x.d; ++a) {
+          for (Index j = 0; j < count; ++j) out[j * x.d + a] = static_cast<T>(sums[a * kWidth + j]);
+        }
+      }
+    });
+  });
+}
+
+template <class T>
+void sparse_sizes(Call& call) {
+  const BatchedSparse<T> rows(call);
+  const auto totals = call.output<T>("n"), squares = call.output<T>("n");
+  const auto largest = call.output<T>("n");
+  call.set_length('d', 1);
+  rows.for_each([&](const Sparse<T>& x, Index p, const Pool& pool) {
+    T* out[] = {totals[p], squares[p], largest[p]};
+    pool.for_each(Chunks(x.n, x.row_cycles(4)), [&](Index begin, Index end) {
+      for (Index i = begin; i < end; ++i) {
+        double total = 0, square = 0, most = 0;
+        x.each(i, [&](Index /*column*/, double value) EMJAX_INLINE {
+          total += value, square += value * value, most = max(std::abs(value), most);
+        });
+        out[0][i] = static_cast<T>(total), out[1][i] = static_cast<T>(square);
+        out[2][i] = std::isnan(square) ? kInfinity<T> : static_cast<T>(most);
+      }
+    });
+  });
+}
+
+EMJAX_PASS(sparse_product);
+EMJAX_PASS(sparse_distances);
+EMJAX_PASS(sparse_nearest);
+EMJAX_PASS(sparse_own_distances);
+EMJAX_PASS(sparse_offsets);
+EMJAX_PASS(sparse_sums);
+EMJAX_PASS(sparse_sizes);
+
+}  // namespace
+}  // namespace emjax

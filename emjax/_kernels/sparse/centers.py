@@ -1,0 +1,127 @@
+"""The passes of `_kernels.centers`, for sparse rows and dense centres."""
+
+from typing import cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._base.records import Size
+from emjax._base.rows import Rows, lookup
+from emjax._base.sparse import Sparse
+from emjax._kernels import native
+from emjax._kernels.blocks import map_blocks
+from emjax._kernels.by_label import sum_by_label
+from emjax._kernels.dispatch import with_native
+from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.short_axis import first_minimum
+from emjax._kernels.sparse.entries import Entries, sum_by_row, sum_entries, sum_unstored
+from emjax._kernels.sparse.products import block_size, operands
+
+
+def table_of(rows: Rows) -> Sparse:
+    """The sparse rows, in their scaled units."""
+    return cast(Sparse, rows.scaled(rows.x))
+
+
+def _by_differences(tuning: Tuning, x: Sparse, centers: Array, labels: Array | None) -> Array:
+    def square(entries: Entries, found: Array) -> Array:
+        return (entries.values[:, None] - found) ** 2
+
+    stored = sum_by_row(tuning, square, x, centers, labels)
+    return stored + sum_unstored(tuning, x, centers**2, labels)
+
+
+def _native_distances(x: Sparse, centers: Array) -> Array:
+    result = native.shaped(x.dtype, len(x), len(centers))
+    return native.call("sparse_distances", [result], *operands(x), centers)[0]
+
+
+@with_native(_native_distances)
+@tuned
+def distances(tuning: Tuning, x: Sparse, centers: Array) -> Array:
+    """The squared distance from each row to each centre, (n, k)."""
+    return _by_differences(tuning, x, centers, None)
+
+
+def nearest(rows: Rows, centers: Array) -> Array:
+    x = table_of(rows)
+    labels = _nearest(x, centers)
+    return jnp.where(x.factors > 0, labels, -1) if rows.directional else labels
+
+
+def _native_nearest(x: Sparse, centers: Array) -> Array:
+    return native.call("sparse_nearest", [native.shaped(np.int32, len(x))], *operands(x), centers)[
+        0
+    ]
+
+
+@with_native(_native_nearest)
+@tuned
+def _nearest(tuning: Tuning, x: Sparse, centers: Array) -> Array:
+    def visit(part: Rows) -> Array:
+        return first_minimum(_by_differences(tuning, table_of(part), centers, None).T)
+
+    return map_blocks(visit, Rows(x), block=block_size(tuning, x, len(centers)))
+
+
+def own_distances(rows: Rows, centers: Array, labels: Array | None) -> Array:
+    return _own_distances(table_of(rows), centers, jnp.maximum(_all_labels(rows, labels), 0))
+
+
+def _native_own_distances(x: Sparse, centers: Array, labels: Array) -> Array:
+    result = native.shaped(x.dtype, len(x))
+    return native.call("sparse_own_distances", [result], *operands(x), centers, labels)[0]
+
+
+@with_native(_native_own_distances)
+@tuned
+def _own_distances(tuning: Tuning, x: Sparse, centers: Array, labels: Array) -> Array:
+    return _by_differences(tuning, x, centers, labels)[:, 0]
+
+
+def inertia_and_counts(rows: Rows, centers: Array, labels: Array | None) -> tuple[Array, Array]:
+    counts = sum_by_label(rows.weights, _all_labels(rows, labels), len(centers))
+    return rows.total(own_distances(rows, centers, labels)), counts
+
+
+def sum_offsets(rows: Rows, centers: Array, labels: Array | None) -> Array:
+    return _sum_offsets(table_of(rows), rows.weights, centers, _all_labels(rows, labels))
+
+
+def sum_squares(rows: Rows, centers: Array, labels: Array | None) -> Array:
+    """As `sum_offsets`, of the squares of the offsets."""
+    return _sum_powers(table_of(rows), rows.weights, centers, _all_labels(rows, labels), Size(2))
+
+
+def _native_offsets(x: Sparse, *given: Array) -> Array:
+    result = native.shaped(x.dtype, len(given[1]), x.d + 1)
+    return native.call("sparse_offsets", [result], *operands(x), *given)[0]
+
+
+@with_native(_native_offsets)
+def _sum_offsets(x: Sparse, weights: Array, centers: Array, labels: Array) -> Array:
+    return _sum_powers(x, weights, centers, labels, Size(1))
+
+
+@tuned
+def _sum_powers(
+    tuning: Tuning, x: Sparse, weights: Array, centers: Array, labels: Array, power: Size
+) -> Array:
+    k, d = centers.shape
+
+    def terms(entries: Entries) -> tuple[Array, Array]:
+        slots = lookup(labels, entries.rows) * d + entries.columns
+        offsets, own = (
+            entries.values - lookup(centers.ravel(), slots),
+            lookup(weights, entries.rows),
+        )
+        return slots, jnp.stack([own * offsets ** int(power), own], 1)
+
+    x, counts = x.only((weights > 0) & (labels >= 0)), sum_by_label(weights, labels, k)[:, None]
+    stored, seen = sum_entries(tuning, terms, x, k * d, 2).T.reshape(2, k, d)
+    return jnp.hstack([stored + (counts - seen) * (-centers) ** int(power), counts])
+
+
+def _all_labels(rows: Rows, labels: Array | None) -> Array:
+    return jnp.zeros(rows.n, jnp.int32) if labels is None else labels

@@ -1,0 +1,102 @@
+"""The loop over the entries of sparse rows, from which the array bodies are made."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._base.control import cond, scan
+from emjax._base.rows import lookup
+from emjax._base.sparse import Sparse
+from emjax._kernels.by_label import add_by_label
+from emjax._kernels.hardware import Tuning
+
+
+class Entries(NamedTuple):
+    """Some stored entries, each (e,). Spare places at the end have the value 0 and the row n."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
+def fold_entries(
+    tuning: Tuning, add: Callable[[Array, Entries], Array], start: Array, x: Sparse
+) -> Array:
+    """`total = add(total, entries)` over all entries, from a total of shape (slots, width)."""
+    tops = jnp.cumsum(x.ends - x.starts, dtype=jnp.int32)
+    # Each step reads the whole total and all the rows, so it takes at least as many entries.
+    size = min(x.entries, max(tuning.block_elements // start.shape[1], len(start), len(x)))
+
+    @jax.checkpoint
+    def add_from(total: Array, first: Array) -> Array:
+        passed = jnp.zeros(size, jnp.int32).at[jnp.maximum(tops - first, 0)].add(1, mode="drop")
+        rows = jnp.cumsum(passed, dtype=jnp.int32)
+        places = first + jnp.arange(size, dtype=jnp.int32) + lookup(x.ends - tops, rows)
+        values = jnp.where(rows < len(x), lookup(x.values, places), 0) * lookup(x.factors, rows)
+        return add(total, Entries(rows, lookup(x.columns, places), values))
+
+    def step(total: Array, first: Array) -> tuple[Array, None]:
+        return cond(first < tops[-1], add_from, lambda total, _: total, total, first), None
+
+    if size == x.entries:
+        return add_from(start, jnp.int32(0))
+    return scan(step, start, jnp.arange(0, x.entries, size, dtype=jnp.int32))[0]
+
+
+def sum_entries(
+    tuning: Tuning, terms: Callable[[Entries], tuple[Array, Array]], x: Sparse, *shape: int
+) -> Array:
+    """Sums, (slots, width), from each entry's slot, (e,), and terms, (e, width)."""
+
+    def add(total: Array, entries: Entries) -> Array:
+        slots, values = terms(entries)
+        is_real = entries.rows < len(x)
+        values, slots = jnp.where(is_real[:, None], values, 0), jnp.where(is_real, slots, 0)
+        return total + add_by_label(tuning, values, slots, len(total))
+
+    return fold_entries(tuning, add, jnp.zeros(shape, x.dtype), x)
+
+
+def sum_by_row(
+    tuning: Tuning,
+    term: Callable[[Entries, Array], Array],
+    x: Sparse,
+    table: Array,
+    labels: Array | None = None,
+) -> Array:
+    """Σₐ term(xᵢₐ, tableⱼₐ) over the stored entries, (n, k); or (n, 1), for the j of `labels`.
+
+    `term` gets the entries and their columns of the table, (e, k).
+    """
+    by_column = table.T
+
+    def terms(entries: Entries) -> tuple[Array, Array]:
+        if labels is None:
+            return entries.rows, term(entries, lookup(by_column, entries.columns))
+        found = table.at[lookup(labels, entries.rows), entries.columns].get(mode="clip")
+        return entries.rows, term(entries, found[:, None])
+
+    return sum_entries(tuning, terms, x, len(x), len(table) if labels is None else 1)
+
+
+def sum_unstored(tuning: Tuning, x: Sparse, table: Array, labels: Array | None = None) -> Array:
+    """As `sum_by_row`, of a table that is not negative, over the columns that a row lacks.
+
+    That is the whole sum less the row's part, which would cancel. So each number is split into a
+    multiple of a coarse unit, whose sums are exact, and a small remainder.
+    """
+    info = jnp.finfo(table.dtype)
+    table = jnp.minimum(table, info.max)  # also keeps a product from fusing with the difference
+    totals = jnp.maximum(lax.stop_gradient(table).sum(1, keepdims=True), info.tiny / info.eps**2)
+    units = jnp.ldexp(jnp.full_like(totals, 2 * info.eps), jnp.frexp(totals)[1])
+    coarse = jnp.floor(table / units) * units
+
+    def lacking(part: Array) -> Array:
+        whole = part.sum(1)[None] if labels is None else lookup(part.sum(1), labels)[:, None]
+        return whole - sum_by_row(tuning, lambda _, found: found, x, part, labels)
+
+    counts, large, small = map(lacking, (jnp.sign(table), coarse, table - coarse))
+    return jnp.where(counts == 0, 0, jnp.maximum(large + small, 0))

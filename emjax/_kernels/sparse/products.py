@@ -1,0 +1,95 @@
+"""Products of sparse rows with dense tables, and the sizes of the rows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._base import linalg
+from emjax._base.records import quotient
+from emjax._base.rows import lookup
+from emjax._base.sparse import Sparse, Table
+from emjax._kernels import native
+from emjax._kernels.dispatch import with_native
+from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.sparse.entries import Entries, fold_entries, sum_by_row, sum_entries
+
+
+def operands(x: Sparse) -> tuple[Array, ...]:
+    """The rows, as a native pass takes them."""
+    return x.values, x.columns, x.starts, x.ends, x.factors
+
+
+def block_size(tuning: Tuning, x: Sparse, k: int) -> int:
+    """Rows in a block, with k numbers each. It repays the k·d work that it shares with others."""
+    return max(tuning.block(k), x.d, x.entries // k)
+
+
+def _native_product(x: Sparse, table: Array) -> Array:
+    result = native.shaped(x.dtype, len(x), len(table))
+    return native.call("sparse_product", [result], *operands(x), table)[0]
+
+
+@with_native(_native_product)
+@tuned
+def product(tuning: Tuning, x: Sparse, table: Array) -> Array:
+    """x · tableᵀ, (n, k), for a table, (k, d)."""
+    return sum_by_row(tuning, lambda entries, found: entries.values[:, None] * found, x, table)
+
+
+def _native_weighted_sums(x: Sparse, weights: Array) -> Array:
+    result = native.shaped(x.dtype, len(weights), x.d)
+    return native.call("sparse_sums", [result], *operands(x), weights)[0]
+
+
+@with_native(_native_weighted_sums)
+@tuned
+def weighted_sums(tuning: Tuning, x: Sparse, weights: Array) -> Array:
+    """weights · x, (k, d), for weights, (k, n), and finite rows."""
+    by_row = weights.T
+
+    def terms(entries: Entries) -> tuple[Array, Array]:
+        return entries.columns, entries.values[:, None] * lookup(by_row, entries.rows)
+
+    return sum_entries(tuning, terms, x, x.d, len(weights)).T
+
+
+class RowSizes(NamedTuple):
+    """Of each row's entries, (n,): their sum, that of their squares, and the largest magnitude.
+
+    That is infinity in a row with NaN, and has no derivative.
+    """
+
+    totals: Array
+    squares: Array
+    largest: Array
+
+
+def _native_row_sizes(x: Sparse) -> RowSizes:
+    return RowSizes(
+        *native.call("sparse_sizes", 3 * [native.shaped(x.dtype, len(x))], *operands(x))
+    )
+
+
+@with_native(_native_row_sizes)
+@tuned
+def row_sizes(tuning: Tuning, x: Sparse) -> RowSizes:
+    def powers(entries: Entries) -> tuple[Array, Array]:
+        return entries.rows, jnp.stack([entries.values, entries.values**2], 1)
+
+    def enlarge(largest: Array, entries: Entries) -> Array:
+        sizes = jnp.where(jnp.isnan(entries.values), jnp.inf, jnp.abs(entries.values))
+        return largest.at[entries.rows].max(sizes[:, None], mode="drop")
+
+    largest = fold_entries(tuning, enlarge, jnp.zeros((len(x), 1), x.dtype), lax.stop_gradient(x))
+    return RowSizes(*sum_entries(tuning, powers, x, len(x), 2).T, largest[:, 0])  # type: ignore[call-arg]
+
+
+def unit_rows(x: Table) -> Table:
+    """`unit_length`, for dense or sparse rows. A sparse row of zeros gets the factor 0."""
+    if not isinstance(x, Sparse):
+        return linalg.unit_length(x)
+    largest, ones = lax.stop_gradient(row_sizes(x).largest), jnp.ones_like(x.factors)
+    x *= quotient(ones, largest)
+    x *= quotient(ones, linalg.safe_sqrt(row_sizes(x).squares))
+    return x * jnp.where((largest > 0) & (x.factors == 0), jnp.nan, ones)  # it has underflowed
