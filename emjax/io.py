@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax import mixture, pairwise
+from emjax import kprototypes, mixture, pairwise
 from emjax._base.records import is_concrete, is_readable
 from emjax._engine import storage
 
 __all__ = ["load", "save"]
 
-_HOMES = """classify dbscan features gmm hdbscan itvq kernel_kmeans kmeans kmedoids leader
-mean_shift metrics mixture optics pairwise select soft_kmeans spectral vq"""
+_HOMES = """classify dbscan features gmm hdbscan itvq kernel_kmeans kmeans kmedoids kprototypes
+leader mean_shift metrics mixture optics pairwise select soft_kmeans spectral vq"""
 _MODULES = [import_module(f"emjax.{name}") for name in _HOMES.split()]
 _PUBLIC = [getattr(module, name) for module in _MODULES for name in module.__all__]
-_NOT_SAVED = mixture.Constraints, mixture.Statistics, pairwise.Mahalanobis  # no model holds one
+# No model holds one of these.
+_NOT_SAVED = mixture.Constraints, mixture.Statistics, pairwise.Mahalanobis, pairwise.Gower
 
 # The names of these classes and of their fields are part of the format.
 _TYPES = {
@@ -114,6 +115,7 @@ class _Describer:
         if kind is dict and all(isinstance(key, str) for key in value):
             return {"dict": self._fields(value.items(), name, in_record)}
         ours = kind.__module__.split(".")[0] == "emjax"
+        value = value.plain() if kind is kprototypes.Columns else value
         if ours and _TYPES.get(kind.__name__) is kind:
             return {"type": kind.__name__, "fields": self._fields(_fields_of(value), name, True)}
         if not ours and (dataclasses.is_dataclass(value) or hasattr(value, "_asdict")):
@@ -221,6 +223,8 @@ class _Builder:
         values = {name: self.build(item) for name, item in fields.items()}
         if kind is mixture.Mixture:
             values.setdefault("noise", None)  # from format 3 on
+        if kind is pairwise.Metric:
+            values.setdefault("columns", None)  # from format 4 on
         names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
         if set(names) != set(values):
             raise ValueError(f"its {kind.__name__} has the fields {list(values)}, not {names}.")

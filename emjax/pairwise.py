@@ -3,8 +3,9 @@
 Every `metric` in emjax is one of these, with SciPy's meaning: "euclidean", "sqeuclidean",
 "cityblock" (or "manhattan"), "minkowski" (with `p`), "chebyshev", "cosine", "correlation",
 "hamming", "jaccard" or "mahalanobis". Or it is "haversine", the angle between rows of latitude and
-longitude in radians; a `Mahalanobis`; a JAX function from two rows to a number; or "precomputed",
-which makes x distances: a square matrix, or SciPy's condensed vector.
+longitude in radians; a `Mahalanobis`; "gower" or a `Gower`, for tables with categories and gaps; a
+JAX function from two rows to a number; or "precomputed", which makes x distances: a square matrix,
+or SciPy's condensed vector.
 """
 
 import functools
@@ -18,14 +19,14 @@ from emjax._base.control import jit
 from emjax._base.records import all_finite, is_concrete, nan_unless
 from emjax._base.rows import Rows
 from emjax._inputs.arguments import MAX_MEMORY, as_count, check_memory
-from emjax._inputs.arrays import Data, as_rows, present_rows
+from emjax._inputs.arrays import Data, present_rows
 from emjax._inputs.errors import raise_unless
-from emjax._kernels.pairs.metric import Mahalanobis, Metric, all_pairs
+from emjax._kernels.pairs.metric import Gower, Mahalanobis, Metric, all_pairs
 from emjax._kernels.pairs.neighbors import neighbors_of
-from emjax._kernels.pairs.space import Distance, as_metric_rows, compared_by, space_of
+from emjax._kernels.pairs.space import Distance, as_metric_rows, more_rows, space_of
 from emjax._kernels.validity import check_values
 
-__all__ = ["Mahalanobis", "Metric", "distances", "nearest_neighbors"]
+__all__ = ["Gower", "Mahalanobis", "Metric", "distances", "nearest_neighbors"]
 
 
 def distances(
@@ -53,7 +54,7 @@ def distances(
     if isinstance(metric, str) and metric == "precomputed":
         raise ValueError("With metric='precomputed', x already holds the distances.")
     rows, checked = as_metric_rows(x, None, metric, p)
-    others = rows if y is None else compared_by(checked, as_rows(y, name="y"))
+    others = rows if y is None else more_rows(checked, y, None, name="y")
     if others.d != rows.d:
         raise ValueError(f"x has {rows.d} columns, but y has {others.d}. Pass the same columns.")
     check_memory((rows.n, others.n), rows.dtype, max_memory, "use nearest_neighbors")

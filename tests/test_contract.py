@@ -27,6 +27,7 @@ from emjax import (
     kernel_kmeans,
     kmeans,
     kmedoids,
+    kprototypes,
     leader,
     mean_shift,
     metrics,
@@ -36,6 +37,7 @@ from emjax import (
     soft_kmeans,
     spectral,
     spherical_kmeans,
+    vq,
 )
 from emjax._base.records import record
 from emjax._base.status import HasStatus
@@ -170,6 +172,16 @@ def selected(sweep):
     return bare(fit)
 
 
+def quantizer(fit):
+    """With the first code as the label."""
+
+    def labelled(*given, **options):
+        found = fit(*given, **options)
+        return dataclasses.replace(found, labels=found.codes[:, 0].astype(np.int32))
+
+    return labelled
+
+
 def k_means(algorithm, copies=True, **options):
     return Algorithm(kmeans.fit, {"algorithm": algorithm, "n_init": 1, **options}, copies=copies)
 
@@ -198,6 +210,20 @@ ALGORITHMS = {
         dynamic=("threshold",),
     ),
     "kmedoids": Algorithm(kmedoids.fit, {"n_init": 2}, ("max_iter",), copies=False),
+    "exact": Algorithm(
+        lambda key, x, k, **options: kmeans.fit(key, x[:, :1], k, algorithm="exact", **options),
+        products=False,
+    ),
+    "kprototypes": Algorithm(
+        kprototypes.fit,
+        {"n_init": 2, "categorical": [1, 2], "gamma": 1.0},
+        ("max_iter", "gamma"),
+        data=lambda x: np.float32(np.where([0, 0, 1], mixed_table(x), np.round(x, 0))),
+        bad=np.inf,
+        products=False,
+    ),
+    "product-codes": Algorithm(quantizer(vq.fit_product), {"parts": 3}, large=(16_400, 48)),
+    "residual-codes": Algorithm(quantizer(vq.fit_residual), {"stages": 2, "beam": 2}),
     "itvq": Algorithm(itvq.fit, {"n_init": 1, "tol": 1e-4}),
     "gmm-full": gaussian("full", n_init=2),
     "gmm-tied": gaussian("tied", n_init=1, init="k-means++", tol=1e-4),

@@ -76,7 +76,7 @@ LAYERS = [
     {"gmm"},
     {"balanced_kmeans", "dbscan", "elliptical_kmeans", "hierarchical", "itvq", "kernel_kmeans"}
     | {"kmedoids", "leader", "pairwise", "sharding", "soft_kmeans", "spectral", "spherical_kmeans"}
-    | {"hdbscan", "mean_shift", "optics"},
+    | {"hdbscan", "kprototypes", "mean_shift", "optics"},
     {"classify", "features", "metrics", "vq"},
     {"select"},
     {"estimators", "io", "plot"},

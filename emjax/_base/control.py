@@ -101,13 +101,14 @@ def _caster(values: Callable[[], Any]) -> Callable[[Any], Any]:
 
 def varying_like(arrays: Sequence[Any], others: Sequence[Any]) -> list[Any]:
     """Inside a `shard_map`, type `arrays` as varying along each axis that one of `others` does."""
-
-    def axes(array: Any) -> frozenset[Any]:
-        kind: Any = array if isinstance(array, jax.core.ShapedArray) else jax.typeof(array)
-        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
-
-    wanted = frozenset().union(*map(axes, others))
+    wanted = frozenset().union(*map(varying_axes, others))
+    lacking = (tuple(wanted - varying_axes(own)) for own in arrays)
     return [
-        jax.lax.pcast(own, tuple(wanted - axes(own)), to="varying") if wanted - axes(own) else own
-        for own in arrays
+        jax.lax.pcast(own, axes, to="varying") if axes else own
+        for own, axes in zip(arrays, lacking, strict=True)
     ]
+
+
+def varying_axes(array: Any) -> frozenset[Any]:
+    kind: Any = array if isinstance(array, jax.core.ShapedArray) else jax.typeof(array)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma

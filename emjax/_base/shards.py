@@ -28,19 +28,20 @@ class Shards:
     """Where the rows are.
 
     Attributes:
-        mesh: The devices, or None for one.
+        mesh: The devices; None for one, or for the axes of a map of the user's.
         axes: The axes of the mesh that split the rows.
         inside: Whether this is one device's view, under `shard_map`.
     """
 
     mesh: Any = None
-    axes: tuple[str, ...] = ()
+    axes: tuple[Any, ...] = ()
     inside: bool = False
 
     @property
     def count(self) -> int:
         """How many shards there are beside this view, itself included."""
-        return math.prod(self.mesh.shape[axis] for axis in self.axes) if self.inside else 1
+        size = lax.axis_size if self.mesh is None else self.mesh.shape.get
+        return math.prod(map(size, self.axes)) if self.inside else 1
 
     @property
     def place(self) -> Array | int:

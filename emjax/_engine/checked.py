@@ -24,7 +24,7 @@ def checked(kernel: Callable[..., tuple[T, Array]], by_row: bool = False) -> Cal
 
     def on_own_rows(model: Any, rows: Rows, *args: Any) -> tuple[dict[str, T], Array]:
         result, valid = kernel(cast(model, rows.dtype), rows, *args)
-        return {name: result}, rows.shards.all(valid) & all_finite(model)
+        return {name: result}, rows.shards.all(valid) & all_finite(_numbers_of(model))
 
     @jit
     @functools.wraps(kernel)
@@ -34,7 +34,7 @@ def checked(kernel: Callable[..., tuple[T, Array]], by_row: bool = False) -> Cal
 
     def call(model: Any, rows: Rows, *args: Any) -> T:
         result, valid = launch(compiled, Effort.FULL, model, rows, *args)
-        raise_unless(valid, rows, model=model)
+        raise_unless(valid, rows, model=_numbers_of(model))
         return trimmed(result, int(rows.count)) if by_row and rows.count is not None else result
 
     return call
@@ -46,3 +46,9 @@ def checked_by_row(kernel: Callable[..., tuple[Array, Array]]) -> Callable[..., 
     Rows that `as_rows` has padded get no entry.
     """
     return checked(kernel, by_row=True)
+
+
+def _numbers_of(model: Any) -> Any:
+    """What must be finite in a model. The rows that it keeps for Gower's distance may have gaps."""
+    metric = getattr(model, "metric", None)
+    return model if getattr(metric, "columns", None) is None else metric

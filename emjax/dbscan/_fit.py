@@ -98,13 +98,13 @@ def fit(
         >>> dbscan.fit([0, 1, 2, 10, 11, 50], eps=1.5, min_samples=2).labels.tolist()
         [0, 0, 0, 1, 1, -1]
     """
-    x = as_numeric(x, "x")
     rows, distance = as_metric_rows(x, sample_weight, metric, p)
     eps = as_positive(eps, "eps", rows.dtype)
     least = as_positive(min_samples, "min_samples", rows.dtype)
     result, valid = launch(_fit, effort_for(rows, distance), rows, distance, eps, least)
     raise_unless(valid, rows)
-    warn_if_eps_is_lost(x, rows, distance, eps)
+    if distance.columns is None:
+        warn_if_eps_is_lost(as_numeric(x, "x"), rows, distance, eps)
     return result
 
 

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from emjax._base.control import jit
 from emjax._base.linalg import unit_length
-from emjax._base.records import all_finite, nan_unless
+from emjax._base.records import Size, all_finite, nan_unless
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.shards import across
@@ -25,6 +25,7 @@ from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax._inputs.padding import trimmed
 from emjax._kernels.centers.distances import for_distances
+from emjax._kernels.centers.intervals import best_means
 from emjax._kernels.centers.sums import inertia_and_counts, sum_offsets
 from emjax._kernels.hardware import most_small_centers, warn_if_slow
 from emjax._kernels.random.keys import solver_key
@@ -112,6 +113,8 @@ def as_problem(
 def seeded(key: Array, rows: Centered, problem: Problem, name: str, valid: Array) -> Array:
     """Scaled centres, by the seeding of that name."""
     k, used = problem.k, problem.used
+    if name == "exact":
+        return best_means(rows, Size(k))[:, None]
     if name != "k-means++":
         return keep_first(SEEDINGS[name](key, rows, k), used)
     if sample_size(rows, k):
@@ -139,7 +142,7 @@ def fit_centers(
 ) -> KMeansFit:
     """The best restart of `solver(key, model, rows, stopping, valid) -> (run, labels)`."""
     rows, method = problem.rows, problem.start.method
-    is_native = solver.func is LLOYD.func and method in (None, "k-means++")
+    is_native = solver.func is LLOYD.func and method in (None, "k-means++", "exact")
     is_native = is_native and not (rows.directional or rows.is_sparse)
     result = launch_fit(
         best_fit,
@@ -148,7 +151,7 @@ def fit_centers(
         stopping,
         n_init=problem.restarts(n_init),
         most_clusters=most_small_centers(rows.d) if is_native else None,
-        has_spares=method is not None,
+        has_spares=method not in (None, "exact"),
         is_lean=method is not None and _is_seeded_at_length(rows),
     )
     result = trimmed_fit(result, rows.n, problem.k)

@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from emjax._engine.loop import as_stopping
-from emjax._engine.problem import Start
+from emjax._engine.problem import Problem, Start
 from emjax._inputs.arguments import as_count, as_option, as_precision
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse, refusal
@@ -18,7 +18,7 @@ from emjax.kmeans.algorithms.lbg import lbg
 from emjax.kmeans.algorithms.online import MiniBatch, macqueen
 from emjax.kmeans.algorithms.split_merge import split_merge
 
-_ALGORITHMS = ("lloyd", "hartigan", "macqueen", "minibatch", "lbg", "split-merge")
+_ALGORITHMS = ("lloyd", "hartigan", "macqueen", "minibatch", "lbg", "split-merge", "exact")
 
 
 def init(
@@ -92,6 +92,8 @@ def fit(
             - "lbg": Lloyd's, after growing k centres from the mean by splitting; no `init`.
             - "split-merge": a trial that splits costly clusters and removes the least useful.
               It ends with Hartigan's moves, and gives the lowest inertia.
+            - "exact": for one column, the optimum itself, with ascending centres, in O(k·n log n)
+              time and O(k·n) memory; no `init`, and one restart.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
         max_iter: The most updates in a restart.
         tol: Stop when the squared movements of the centres add up to at most `tol` times the mean
@@ -132,12 +134,26 @@ def fit(
         if problem.start.method != "k-means++":
             raise ValueError("algorithm='lbg' grows its own centres from the mean. Leave init out.")
         problem = problem.replace(start=Start(method="perturbed-mean"))
+    if algorithm == "exact":
+        problem, n_init = _as_exact(problem), 1
     stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
     return fit_centers(problem, Partial(solver), stopping, n_init)
 
 
+def _as_exact(problem: Problem) -> Problem:
+    if problem.rows.d != 1:
+        raise ValueError(
+            f"algorithm='exact' needs one column, but x has {problem.rows.d}. For more, "
+            "'split-merge' comes closest to the optimum."
+        )
+    if problem.start.method != "k-means++":
+        raise ValueError("algorithm='exact' needs no start. Leave init out.")
+    return problem.replace(start=Start(method="exact"))
+
+
 _SOLVERS = {
     "lloyd": LLOYD.func,
+    "exact": LLOYD.func,  # from the optimum, which it only confirms
     "hartigan": hartigan,
     "macqueen": macqueen,
     "lbg": lbg,

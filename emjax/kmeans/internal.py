@@ -15,8 +15,8 @@ from emjax.kmeans._driver import (
 )
 from emjax.kmeans._empty_clusters import is_empty
 from emjax.kmeans._missing import lloyd_with_gaps, nearest_with_gaps, seed_with_gaps
-from emjax.kmeans._model import at_centers
+from emjax.kmeans._model import at_centers, midpoint
 from emjax.kmeans._seeding import DISTINCT_ROWS, SEEDINGS
-from emjax.kmeans._steps import in_safe_units, rows_for
+from emjax.kmeans._steps import rows_for
 from emjax.kmeans.algorithms.lloyd import lloyd
 from emjax.kmeans.algorithms.online import BATCHES_IN_A_ROUND

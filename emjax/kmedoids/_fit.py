@@ -19,12 +19,12 @@ from emjax._engine.loop import Stopping, as_stopping, finalize
 from emjax._engine.problem import Problem, Start, make_problem, resolve_init
 from emjax._engine.restarts import best_of
 from emjax._inputs.arguments import MAX_MEMORY, check_memory, check_model
-from emjax._inputs.arrays import Data, as_numeric, as_rows, as_square, as_type, present_mask
+from emjax._inputs.arrays import Data, as_numeric, as_square, as_type, present_mask
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.metric import Metric, all_pairs
-from emjax._kernels.pairs.space import Distance, compared_by, rows_and_metric
+from emjax._kernels.pairs.space import Distance, compared_by, more_rows, rows_and_metric
 from emjax._kernels.random.kmeans_plus_plus import distinct_rows, spread_rows, trial_of
 from emjax._kernels.short_axis import first_minimum, least
 from emjax._kernels.validity import check_values, with_stand_ins
@@ -74,8 +74,8 @@ def assign(model: KMedoids, x: Data, *, sample_weight: Data = None) -> Array:
         [0, 1]
     """
     check_model(model, KMedoids)
-    rows = as_rows(x, sample_weight, like=model.centers, pad=model.centers.size)
-    return _assign(model, compared_by(model.metric, rows))
+    rows = more_rows(model.metric, x, sample_weight, model.centers, pad=model.centers.size)
+    return _assign(model, rows)
 
 
 def swap(
@@ -92,7 +92,9 @@ def swap(
         [1, 4]
     """
     check_model(model, KMedoids)
-    rows = _shaped(as_rows(x, sample_weight, like=model.centers), model.metric, max_memory)
+    rows = _shaped(
+        more_rows(model.metric, x, sample_weight, model.centers), model.metric, max_memory
+    )
     k = len(model.medoids)
     start = Start(given=_as_medoids(model, rows, k))
     return _after(1, Problem(jax.random.key(0), rows, start, k), model.metric)

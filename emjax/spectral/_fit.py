@@ -270,7 +270,7 @@ def _checked(
 def _warn_if_degenerate(fit: SpectralFit, links: Graph, x: Data, k: int) -> None:
     labels, parts = np.asarray(fit.labels), int(fit.n_connected_components)
     sizes, rows = np.bincount(labels[labels >= 0], minlength=k), None
-    if not isinstance(x, Graph):
+    if not isinstance(x, Graph) and np.asarray(x).dtype.kind in "biuf":
         rows = np.reshape(as_numeric(x, "x"), (len(labels), -1))[labels >= 0]
     few = rows is not None and len(np.unique(rows[:, 0])) < k and len(np.unique(rows, axis=0)) < k
     if parts > k:

@@ -28,6 +28,33 @@ def assert_no_rows_cross(program, most):
     assert 0 < max(sizes) <= most
 
 
+def codebook():
+    from emjax import kmeans, vq
+    from tests.helpers import KEY, assert_close, cloud
+
+    z = cloud(8 * 12, 4, 3).reshape(8, 12, 4)
+    model = kmeans.KMeans(np.vstack([z[0, :5], 99 + z[1, :3]]), np.zeros(8, np.float32))
+
+    def step(z, **axis):
+        slopes = jax.grad(lambda z: vq.quantize(model, z)[2])(z)
+        return vq.update(KEY, model, z, **axis), vq.quantize(model, z), slopes
+
+    expected, whole = step(z), PartitionSpec()
+    assert np.abs(expected[0].centers).max() < 50  # three were revived
+    explicit = jax.make_mesh((4,), ("a",), (jax.sharding.AxisType.Explicit,))
+    for mesh in (explicit, Mesh(np.array(jax.devices()), ("a",))):
+        with jax.set_mesh(mesh):
+            for spec in (PartitionSpec("a"), PartitionSpec(None, "a")):
+                assert_close(jax.jit(step)(jax.device_put(z, spec)), expected)
+    learn = functools.partial(vq.update, KEY, model)
+    split = jax.device_put(z, NamedSharding(mesh, PartitionSpec("a")))
+    assert_no_rows_cross(jax.jit(learn).lower(split).compile(), 8 * 5)
+    mapped = jax.shard_map(learn, mesh=mesh, in_specs=PartitionSpec("a"), out_specs=whole)
+    assert_close(jax.jit(mapped)(split), expected[0])
+    copies = jax.pmap(functools.partial(learn, axis_name="a"), "a")(z.reshape(4, -1, 4))
+    assert_close(jax.tree.map(lambda leaf: np.asarray(leaf)[3], copies), expected[0])
+
+
 def data_parallel():
     from emjax import dbscan, gmm, kmeans, sharding
     from tests.helpers import KEY, assert_close, cloud

@@ -35,6 +35,10 @@ def test_a_batch_of_fits_is_split_by_a_users_shard_map_or_vmap(names):
     assert_succeed(start(2, "batches", *names))
 
 
+def test_a_codebook_learns_the_same_from_a_batch_on_four_devices():
+    assert_succeed(start(4, "codebook"))
+
+
 @pytest.mark.slow
 def test_scores_codes_and_gradients_on_an_explicit_mesh():
     assert_succeed(start(2, "queries"))

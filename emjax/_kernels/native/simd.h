@@ -131,6 +131,17 @@ EMJAX_INLINE inline void keep_apart([[maybe_unused]] V& value) {
 #endif
 }
 
+// a b + c, rounded once.
+inline Vec<double> fused(Vec<double> a, Vec<double> b, Vec<double> c) {
+#if defined(__AVX512F__)
+  return _mm512_fmadd_pd(a, b, c);
+#elif defined(__AVX2__)
+  return _mm256_fmadd_pd(a, b, c);
+#else
+  return Vec<double>{__builtin_fma(a[0], b[0], c[0]), __builtin_fma(a[1], b[1], c[1])};
+#endif
+}
+
 // Both give `b` if either is NaN.
 template <class V>
 inline V min(V a, V b) {

@@ -4,6 +4,7 @@
 true one and is cheaper: the square of a Euclidean one, in safe units.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +22,7 @@ from emjax._base.scaling import safe_scale
 from emjax._base.status import warn
 from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data, as_numeric, as_type, present_rows
+from emjax._inputs.tables import Columns
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.distances import (
     ACCURACY,
@@ -29,6 +31,7 @@ from emjax._kernels.centers.distances import (
     product_distances,
     rounding_margin,
 )
+from emjax._kernels.centers.missing import column_ranges, observed
 from emjax._kernels.centers.sums import column_means, scatter_matrix
 from emjax._kernels.cholesky import cholesky_and_inverse
 from emjax._kernels.hardware import UNROLLED_FEATURES, Tuning, tuned
@@ -38,8 +41,9 @@ _SCALED = ("euclidean", "sqeuclidean", "mahalanobis")
 _ANGULAR = ("cosine", "correlation")
 _SQUARED = (*_SCALED, *_ANGULAR, "haversine")
 _SHARES = ("hamming", "jaccard")
-_NAMES = (*_SQUARED, *_SHARES, "cityblock", "minkowski", "chebyshev", "precomputed")
+_NAMES = (*_SQUARED, *_SHARES, "cityblock", "minkowski", "chebyshev", "gower", "precomputed")
 _ALIASES = {"manhattan": "cityblock", "l1": "cityblock", "l2": "euclidean"}
+_APART = 2.0**60
 _MOST_CORRECTIONS = 4  # in a row, before differences for the whole block are cheaper
 
 
@@ -59,6 +63,26 @@ class Mahalanobis:
     covariance: Data
 
 
+@dataclasses.dataclass(frozen=True)
+class Gower:
+    """Gower's (1971) distance: the mean, over the columns that both rows have, of a term up to 1.
+
+    For a number it is |a - b| over the column's range in the fitted rows; for a category, whether
+    the two differ. Rows with no column in common are 1 apart. The name "gower" finds categories
+    by their type alone.
+
+    Attributes:
+        categorical: Further columns that are categories, as in `kprototypes.fit`.
+
+    Examples:
+        >>> from emjax import pairwise
+        >>> pairwise.distances([[0, 1], [2, 3], [8, 3]], metric=pairwise.Gower([1]))[1].tolist()
+        [0.625, 0.0, 0.375]
+    """
+
+    categorical: Data = None
+
+
 @record
 class Metric:
     """The distance that a model was fitted with. It may be passed as `metric` again.
@@ -66,14 +90,17 @@ class Metric:
     Attributes:
         kind: Its name, or a function of two rows.
         p: The exponent of a Minkowski distance.
-        whitener: For a Mahalanobis one, W with WᵀW = Σ⁻¹, (d, d).
-        origin: For that and the haversine distance, a point amid the rows, (d,).
+        whitener: For a Mahalanobis one, W with WᵀW = Σ⁻¹, (d, d); for Gower's, a factor for each
+            column, (d,).
+        origin: For those and the haversine distance, a point amid the rows, (d,).
+        columns: For Gower's, how the table was read.
     """
 
     p: Array | None
     kind: str | Callable[[Array, Array], Array] = static()
     whitener: Array | None = None
     origin: Array | None = None
+    columns: Columns | None = static(default=None)
 
     @property
     def valid(self) -> Array:
@@ -92,7 +119,7 @@ class Metric:
     @property
     def has_boxes(self) -> bool:
         """Whether the distance rises with the gap in each coordinate of the points."""
-        return not callable(self.kind) and self.kind not in ("precomputed", "jaccard")
+        return not callable(self.kind) and self.kind not in ("precomputed", "jaccard", "gower")
 
     def __call__(self, a: Array, b: Array) -> Array:
         """The distances between finite rows, (m, d) and (n, d): (m, n)."""
@@ -102,6 +129,8 @@ class Metric:
 
     def points(self, x: Array) -> Array:
         if self.origin is not None:
+            if self.whitener is not None and self.kind == "gower":
+                return ((x - self.origin[None]) * self.whitener[None]).T
             if self.whitener is not None:
                 return matmul(self.whitener, (x - self.origin[None]).T)
             return _on_sphere(x, self.origin.astype(x.dtype))
@@ -126,6 +155,9 @@ class Metric:
             return pair_squares(a, b, threshold)
         if self.kind == "cityblock":
             return fold_gaps(jnp.add, jnp.abs, a, b)
+        if self.kind == "gower":
+            total = fold_gaps(jnp.add, lambda gap: jnp.minimum(jnp.abs(observed(gap)[0]), 1), a, b)
+            return quotient(total, matmul(observed(a)[1].T, observed(b)[1]), 1)
         if self.kind in _SHARES:
             unlike = fold_gaps(jnp.add, lambda gap: (gap != 0).astype(gap.dtype), a, b)
             if self.kind == "hamming":
@@ -185,6 +217,20 @@ def as_metric(metric: Data, p: Data, rows: Rows) -> Metric:
     if metric == "haversine":
         return _as_haversine(rows)
     return _as_mahalanobis(covariance, rows) if metric == "mahalanobis" else Metric(p, metric)
+
+
+def as_gower(rows: Rows, columns: Columns) -> Metric:
+    origin, factors = _gower_units(rows, np.array(columns.categorical))
+    return Metric(None, "gower", factors, origin, columns)
+
+
+@jit
+def _gower_units(rows: Rows, categorical: Array) -> tuple[Array, Array]:
+    """Levels, and the values of a constant column, are stretched until any two are far apart."""
+    low, high = column_ranges(rows.replace(x=jnp.where(jnp.isinf(rows.x), jnp.nan, rows.x)))
+    is_spread = ~categorical & (high > low)
+    factors = jnp.where(is_spread, 0.5 / (high / 2 - low / 2), _APART)
+    return jnp.where(categorical | (high < low), 0, low), factors
 
 
 def each_pair(function: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:

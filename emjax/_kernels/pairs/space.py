@@ -14,14 +14,15 @@ from emjax._base.records import record
 from emjax._base.rows import Rows, lookup
 from emjax._inputs.arrays import Data, as_numeric, as_rows
 from emjax._inputs.precomputed import as_distances, expanded, is_lopsided, warn_if_distances
+from emjax._inputs.tables import read_like, read_table
 from emjax._kernels.blocks import scan_blocks
 from emjax._kernels.hardware import SMALL_TABLE, Effort, Tuning, has_native_passes, tuned
-from emjax._kernels.pairs.metric import Mahalanobis, Metric, as_metric
+from emjax._kernels.pairs.metric import Gower, Mahalanobis, Metric, as_gower, as_metric
 from emjax._kernels.validity import check_values, with_stand_ins
 
 T = TypeVar("T")
 
-Distance = str | Callable[[Array, Array], Array] | Mahalanobis | Metric
+Distance = str | Callable[[Array, Array], Array] | Gower | Mahalanobis | Metric
 
 
 @record
@@ -102,13 +103,31 @@ def rows_and_metric(
     x: Data, sample_weight: Data, metric: Distance, p: ArrayLike | None
 ) -> tuple[Rows, Metric]:
     """`as_metric_rows`, without the checks that a precomputed matrix holds distances."""
-    x, kind = as_numeric(x, "x"), getattr(metric, "kind", metric)
+    kind = "gower" if isinstance(metric, Gower) else getattr(metric, "kind", metric)
+    if isinstance(kind, str) and kind == "gower":
+        if p is not None:
+            raise ValueError("p has no meaning for Gower's distance. Leave it out.")
+        if isinstance(metric, Metric):
+            return more_rows(metric, x, sample_weight), metric
+        rows, columns = read_table(x, sample_weight, getattr(metric, "categorical", None))
+        return rows, as_gower(rows, columns)
+    x = as_numeric(x, "x")
     is_given = isinstance(kind, str) and kind == "precomputed"
     rows = as_rows(expanded(x) if is_given else x, sample_weight)
     if not is_given:
         warn_if_distances(x)
     checked = as_metric(metric, p, rows)
     return compared_by(checked, rows), checked
+
+
+def more_rows(
+    metric: Metric, x: Data, sample_weight: Data, like: Data = None, pad: int = 0, name: str = "x"
+) -> Rows:
+    """Rows to compare by a metric that was fitted to others; the rest is as in `as_rows`."""
+    if metric.columns is None:
+        return compared_by(metric, as_rows(x, sample_weight, like=like, pad=pad, name=name))
+    like = jax.ShapeDtypeStruct((1, len(metric.columns.levels)), jnp.result_type(metric.origin))
+    return read_like(metric.columns, x, sample_weight, like, name)
 
 
 def compared_by(metric: Metric, rows: Rows) -> Rows:
@@ -149,7 +168,7 @@ def kept_rows(rows: Rows, metric: Metric) -> Array:
 def as_new_rows(x: Data, sample_weight: Data, kept: Array, metric: Metric) -> Rows:
     """Rows to compare with the `kept_rows`. They may come back padded."""
     like = kept.T if metric.kind == "precomputed" else kept
-    return compared_by(metric, as_rows(x, sample_weight, like=like, pad=len(kept)))
+    return more_rows(metric, x, sample_weight, like, pad=len(kept))
 
 
 def space_with_new(
@@ -168,7 +187,8 @@ def space_with_new(
         space = MetricSpace(numbers[None], weights, metric, jnp.ones((), x.dtype), x)
     else:
         both = jnp.vstack([x, kept]), jnp.append(usable.astype(x.dtype), weights)
-        space, is_sound = space_of(Rows(*both, directional=new.directional), metric, least_rows=0)
+        rows = Rows(*both, directional=new.directional, domain=new.domain if new.gaps else None)
+        space, is_sound = space_of(rows, metric, least_rows=0)
         valid &= is_sound
     return dataclasses.replace(space, weights=jnp.pad(weights, (new.n, 0))), usable, valid
 

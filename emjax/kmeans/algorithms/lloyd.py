@@ -35,10 +35,16 @@ def refit(model: KMeans, rows: Rows, partition: Partition) -> tuple[KMeans, Part
 
 
 def lloyd(
-    model: KMeans, rows: Centered, stopping: Stopping, valid: Array, refit: Callable = refit
+    model: KMeans,
+    rows: Centered,
+    stopping: Stopping,
+    valid: Array,
+    refit: Callable = refit,
+    settled: Callable[[KMeans, KMeans], Array] | None = None,
 ) -> Solution:
-    """Assign and refit, until no label changes or the centres move less than `tol` allows."""
-    settled, cache = settling_rule(rows, stopping), search_cache(rows, len(model.centers))
+    """Assign and refit, until no label changes or the centres have `settled`."""
+    settled = settled or settling_rule(rows, stopping)
+    cache = search_cache(rows, len(model.centers))
 
     def step(model: KMeans, memory: _Memory) -> tuple[KMeans, _Memory, Array, Array]:
         last, lowest = memory

@@ -1,0 +1,198 @@
+"""Tables with categories, such as pandas and polars frames, as arrays of floats.
+
+A category becomes the place of its level, and whatever is missing becomes NaN.
+"""
+
+import dataclasses
+import importlib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._base.records import is_concrete
+from emjax._base.rows import Rows
+from emjax._inputs.arrays import Data, as_numeric, as_rows, as_table, float_type
+from emjax._inputs.series import Series, is_number, series_of
+from emjax._inputs.sparse import is_sparse, refusal
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """How the columns of a table with categories were read.
+
+    Attributes:
+        categorical: Whether each column is a category.
+        levels: Each column's levels, in order. None for numbers, and for the categories of an
+            array of numbers, which stand for themselves.
+        names: A frame's column names, by which those of another frame are matched.
+        library: "pandas" or "polars" for a frame, and else "numpy".
+    """
+
+    categorical: tuple[bool, ...]
+    levels: tuple[tuple[Any, ...] | None, ...]
+    names: tuple[Any, ...] | None = None
+    library: str = "numpy"
+
+    def decode(self, rows: Data) -> Data:
+        """Rows of numbers, (m, d), such as a model's `centers`, as a table of the original kind."""
+        if all(own is None for own in self.levels) and self.library == "numpy":
+            return rows
+        columns = [
+            values if levels is None else [_level(levels, code) for code in values]
+            for values, levels in zip(np.asarray(rows).T, self.levels, strict=True)
+        ]
+        if self.names is not None:
+            frame = importlib.import_module(self.library).DataFrame
+            return frame(dict(zip(self.names, columns, strict=True)))
+        return np.array([np.fromiter(own, object) for own in columns], object).T
+
+    def plain(self) -> "Columns":
+        """With text in place of the values that a file cannot hold, such as dates."""
+        levels = tuple(own and tuple(map(_plain, own)) for own in self.levels)
+        names = self.names and tuple(map(_plain, self.names))
+        return dataclasses.replace(self, levels=levels, names=names)
+
+    def __repr__(self) -> str:
+        count = sum(self.categorical)
+        return f"Columns({len(self.categorical) - count} numeric, {count} categorical)"
+
+
+@dataclasses.dataclass(frozen=True)
+class Incomplete:
+    """The `Domain` of rows with gaps, which have at least one value."""
+
+    gaps: bool = True
+    restricts: bool = True
+
+    def admits(self, x: Array) -> Array:
+        return ~jnp.isinf(x) & ~jnp.isnan(x).all(1, keepdims=True)
+
+    def advice(self, value: float, column: int) -> str:
+        return "The whole row is missing. " if np.isnan(value) else ""
+
+
+def read_table(table: Data, sample_weight: Data, categorical: Data) -> tuple[Rows, Columns]:
+    """The rows, and how to read others alike. `categorical` is as in `kprototypes.fit`."""
+    if _is_numeric(table):
+        array = as_table(as_numeric(table, "table"), "table")
+        flags = _named(categorical, None, array.shape[1]) | (array.dtype == bool)
+        if not is_concrete(array) or _is_exact(np.asarray(array)[:, flags]):
+            columns = Columns(tuple(flags.tolist()), (None,) * len(flags))
+            return read_like(columns, array, sample_weight), columns
+    series, names, library = series_of(table, parses=categorical is not None)
+    flags, levels = _named(categorical, names, len(series)), list[tuple[Any, ...] | None]()
+    for place, own in enumerate(series):
+        if own.kind == "time" and not flags[place]:
+            raise TypeError(
+                f"Column {own.name!r} holds dates or times. Make it a number, such as days since "
+                "the first, or name it in `categorical`."
+            )
+        flags[place] |= own.kind == "category"
+        levels.append(_in_order(own.factors[1]) if flags[place] else None)
+    columns = Columns(tuple(flags.tolist()), tuple(levels), names, library)
+    return _rows(_encoded(columns, series), sample_weight, None, "table"), columns
+
+
+def read_like(
+    columns: Columns, table: Data, sample_weight: Data, like: Data = None, name: str = "table"
+) -> Rows:
+    """More rows with the same columns. Levels that are new get the next numbers."""
+    has_levels = any(own is not None for own in columns.levels)
+    if _is_numeric(table) and not has_levels:
+        return _rows(table, sample_weight, like, name)
+    if not is_concrete(table):
+        raise TypeError(
+            f"{name} is traced, but the model's levels came from a frame or from text. Fit on an "
+            "array of numbers, with `categorical`."
+        )
+    series, names, _ = series_of(table, parses=True)
+    if names is not None and columns.names is not None:
+        by_name = dict(zip(map(_plain, names), series, strict=True))
+        for lacking in (own for own in columns.names if _plain(own) not in by_name):
+            raise ValueError(f"{name} lacks the column {lacking!r}. Pass the same columns.")
+        series = [by_name[_plain(own)] for own in columns.names]
+    if len(series) != len(columns.levels):
+        raise ValueError(
+            f"{name} has {len(series)} columns, but the model has {len(columns.levels)}. Pass the "
+            "same columns."
+        )
+    return _rows(_encoded(columns, series), sample_weight, like, name)
+
+
+def _rows(array: Data, sample_weight: Data, like: Data, name: str) -> Rows:
+    return as_rows(array, sample_weight, like=like, name=name).replace(domain=Incomplete())
+
+
+def _is_numeric(table: Data) -> bool:
+    if is_sparse(table):
+        raise refusal("table")
+    if isinstance(table, list | tuple):
+        return not is_concrete(table) or all(map(is_number, np.asarray(table, object).flat))
+    return isinstance(table, jax.Array) or (
+        isinstance(table, np.ndarray) and table.dtype.kind not in "OUSTMm"
+    )
+
+
+def _is_exact(values: np.ndarray) -> bool:
+    """Whether large numbers, such as identifiers, stay distinct as floats."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        back = values.astype(float_type(values)).astype(values.dtype)
+    return np.array_equal(back, values, equal_nan=True)
+
+
+def _named(categorical: Data, names: tuple[Any, ...] | None, d: int) -> np.ndarray:
+    flags, known = np.zeros(d, bool), names or ()
+    if categorical is None:
+        return flags
+    if isinstance(categorical, str) and categorical == "all" and "all" not in known:
+        return ~flags
+    is_many = isinstance(categorical, Iterable) and not isinstance(categorical, str)
+    items = categorical.tolist() if hasattr(categorical, "tolist") and is_many else categorical
+    items = list(items) if is_many else [items]
+    if len(items) == d and all(isinstance(item, bool | np.bool_) for item in items):
+        return np.array(items)
+    for item in items:
+        is_place = isinstance(item, numbers.Integral) and not isinstance(item, bool)
+        if item not in known and not (is_place and -d <= item < d):
+            choices = f"one of {list(known)!r:.200}, or " if known else ""
+            raise ValueError(
+                f"categorical names {item!r}, which is no column. Pass {choices}a place below {d}."
+            )
+        flags[known.index(item) if item in known else item] = True
+    return flags
+
+
+def _encoded(columns: Columns, series: list[Series]) -> np.ndarray:
+    found = []
+    for own, levels in zip(series, columns.levels, strict=True):
+        if levels is None:
+            found.append(own.numbers())
+            continue
+        codes, values = own.factors
+        places = {_plain(level): place for place, level in enumerate(levels)}
+        table = [places.setdefault(_plain(value), len(places)) for value in values]
+        found.append(np.array([*table, np.nan], np.float32)[codes])
+    has_numbers = any(own is None for own in columns.levels)
+    return np.array(found, np.result_type(*found) if has_numbers else np.float32).T
+
+
+def _in_order(values: list[Any]) -> tuple[Any, ...]:
+    distinct = {_plain(value): value for value in values}.values()
+    try:
+        return tuple(sorted(distinct))
+    except TypeError:
+        return tuple(sorted(distinct, key=str))
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if type(value) in (bool, int, float, str) else str(value)
+
+
+def _level(levels: tuple[Any, ...], code: float) -> Any:
+    return levels[int(code)] if 0 <= code < len(levels) else None

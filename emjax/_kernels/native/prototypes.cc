@@ -1,0 +1,152 @@
+// The passes of k-prototypes. A column with `sizes` above 0 holds codes below that; NaN is missing.
+#include <cmath>
+
+#include "rows.h"
+
+namespace emjax {
+namespace {
+
+template <class T>
+class Mismatch {
+ public:
+  Mismatch(const Label* sizes, Index d, T gamma) : sizes_(sizes, sizes + d), gamma_(gamma) {}
+
+  EMJAX_INLINE T operator()(const T* row, const T* center) const {
+    Vec<T> total{};
+    in_vectors<T>(static_cast<Index>(sizes_.size()), [&](Index a, auto read) EMJAX_INLINE {
+      const Vec<T> gap = read(row + a) - read(center + a);
+      const Vec<T> term = read(&sizes_[a]) > 0 ? splat(gamma_) : gap * gap;
+      total += (gap < 0) | (gap > 0) ? term : Vec<T>{};
+    });
+    return sum_lanes<T>(total);
+  }
+
+ private:
+  std::vector<T> sizes_;
+  T gamma_;
+};
+
+// The weight of each level in each cluster; for a number, its weight and its sum about `anchors`.
+template <class T>
+class Tallies {
+ public:
+  Tallies(const Label* sizes, const T* anchors, Index k, Index d)
+      : sizes_(sizes), anchors_(anchors), d_(d), starts_(d + 1) {
+    for (Index a = 0; a < d; ++a) starts_[a + 1] = starts_[a] + (sizes[a] > 0 ? sizes[a] : 2);
+    totals_.resize(k * starts_[d]);
+  }
+
+  void add(const T* row, Index j, double weight) {
+    for (Index a = 0; a < d_; ++a) {
+      if (!counts(row, a)) continue;
+      double* own = at(j, a);
+      own[sizes_[a] > 0 ? static_cast<Index>(row[a]) : 0] += weight;
+      if (sizes_[a] <= 0) own[1] += weight * (static_cast<double>(row[a]) - anchors_[j * d_ + a]);
+    }
+  }
+
+  // Sets the mean, or the first mode, if more than `least` weight was observed.
+  void settle(Index j, Index a, double least, T* centers) {
+    const double* own = at(j, a);
+    const double* top = sizes_[a] > 0 ? std::max_element(own, own + sizes_[a]) : own;
+    if (!(*top > least)) return;
+    const double mean = sizes_[a] > 0 ? 0 : anchors_[j * d_ + a] + own[1] / own[0];
+    centers[j * d_ + a] = static_cast<T>(sizes_[a] > 0 ? static_cast<double>(top - own) : mean);
+  }
+
+  // A level must pass the mode of the cluster that it joins to take its place.
+  void move(const T* row, Index from, Index to, double weight, T* centers) {
+    add(row, from, -weight), add(row, to, weight);
+    for (Index a = 0; a < d_; ++a) {
+      if (!counts(row, a)) continue;
+      if (sizes_[a] <= 0 || centers[from * d_ + a] == row[a])
+        settle(from, a, 1e-4 * weight, centers);
+      const T* mode = centers + to * d_;
+      if (sizes_[a] <= 0) {
+        settle(to, a, 0, centers);
+      } else if (!counts(mode, a) ||
+                 at(to, a)[static_cast<Index>(row[a])] > at(to, a)[static_cast<Index>(mode[a])]) {
+        centers[to * d_ + a] = row[a];
+      }
+    }
+  }
+
+ private:
+  bool counts(const T* row, Index a) const {
+    return sizes_[a] > 0 ? row[a] >= 0 && row[a] < static_cast<T>(sizes_[a]) : !std::isnan(row[a]);
+  }
+  double* at(Index j, Index a) { return &totals_[j * starts_[d_] + starts_[a]]; }
+
+  const Label* sizes_;
+  const T* anchors_;
+  Index d_;
+  std::vector<Index> starts_;
+  std::vector<double> totals_;
+};
+
+template <class T>
+void mismatches(Call& call) {
+  const BatchedRows<T> all_rows(call);
+  const auto sizes = call.input<Label>("d");
+  const auto gamma = call.input<T>(""), all_centers = call.input<T>("kd");
+  const auto all = call.output<T>("kn");
+  const Index k = call.length('k'), n = all_rows.n, d = all_rows.d;
+  const double cycles = row_cycles<T>(4 * d + 64, k);
+  call.for_each_problem(n * cycles, [&](Index p, const Pool& pool) {
+    const Mismatch<T> cost(sizes[p], d, *gamma[p]);
+    const T *x = all_rows[p].x, *centers = all_centers[p];
+    T* out = all[p];
+    pool.for_each(Chunks(n, cycles, 16), [&](Index begin, Index end) {
+      for (Index i = begin; i < end; ++i) {
+        for (Index j = 0; j < k; ++j) out[j * n + i] = cost(x + i * d, centers + j * d);
+      }
+    });
+  });
+}
+
+// Without `moves`, the prototypes of the labels. With it, a sweep from the modes that are given.
+template <class T>
+void prototypes(Call& call) {
+  const BatchedRows<T> all_rows(call);
+  const auto all_sizes = call.input<Label>("d");
+  const auto gamma = call.input<T>(""), given = call.input<T>("kd");
+  const auto given_labels = call.input<Label>("n"), moves = call.input<Label>("");
+  const auto all_centers = call.output<T>("kd");
+  const auto all_labels = call.output<Label>("n");
+  const Index k = call.length('k'), d = all_rows.d;
+  call.for_each_problem(all_rows.n * row_cycles<T>(8 * d, k), [&](Index p, const Pool&) {
+    const Rows<T> rows = all_rows[p];
+    const Label* sizes = all_sizes[p];
+    T* centers = updated(given[p], all_centers[p], k * d);
+    Label* labels = updated(given_labels[p], all_labels[p], all_rows.n);
+    const auto counts = [&](Index i) {
+      return rows.weight(i) > 0 && labels[i] >= 0 && labels[i] < k;
+    };
+    Tallies<T> tallies(sizes, given[p], k, d);
+    for (Index i = 0; i < rows.n; ++i) {
+      if (counts(i)) tallies.add(rows[i], labels[i], rows.weight(i));
+    }
+    const bool sweeps = *moves[p] != 0;
+    for (Index at = 0; at < k * d; ++at) {
+      if (!sweeps || sizes[at % d] <= 0) tallies.settle(at / d, at % d, 0, centers);
+    }
+    const Mismatch<T> cost(sizes, d, *gamma[p]);
+    for (Index i = 0; sweeps && i < rows.n; ++i) {
+      if (!counts(i)) continue;
+      Label best = labels[i];
+      T least = kInfinity<T>;
+      for (Label j = 0; j < k; ++j) {
+        const T own = cost(rows[i], centers + j * d);
+        best = own < least ? j : best, least = min(own, least);
+      }
+      if (best != labels[i]) tallies.move(rows[i], labels[i], best, rows.weight(i), centers);
+      labels[i] = best;
+    }
+  });
+}
+
+EMJAX_PASS(mismatches);
+EMJAX_PASS(prototypes);
+
+}  // namespace
+}  // namespace emjax

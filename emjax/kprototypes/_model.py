@@ -1,0 +1,51 @@
+"""The model and the result of k-prototypes."""
+
+from jax import Array
+
+from emjax._base.records import record, static
+from emjax._base.status import HasStatus
+from emjax._inputs.arrays import Data
+from emjax._inputs.tables import Columns
+
+
+@record
+class KPrototypes:
+    """A k-prototypes model.
+
+    Attributes:
+        centers: The prototypes as numbers, (k, d): a category is the place of its level.
+        counts: The total weight of the rows in each cluster, (k,).
+        gamma: The cost of a category that differs.
+        columns: How the table was read; static.
+    """
+
+    centers: Array
+    counts: Array
+    gamma: Array
+    columns: Columns = static()
+
+    @property
+    def prototypes(self) -> Data:
+        """The k prototypes in the table's own values: a frame or an array, as the table was."""
+        return self.columns.decode(self.centers)
+
+
+@record
+class KPrototypesFit(HasStatus):
+    """The result of `kprototypes.fit`; as `KMeansFit`, with `cost` for the inertia.
+
+    Attributes:
+        cost: The weighted sum of each row's cost from its prototype.
+    """
+
+    model: KPrototypes
+    labels: Array
+    cost: Array
+    n_iter: Array
+    status: Array
+    history: Array | None = None
+
+    @property
+    def prototypes(self) -> Data:
+        """Those of the model."""
+        return self.model.prototypes

@@ -1,0 +1,171 @@
+"""The three kinds of codebook, and what they do to rows that are already checked."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._base.control import scan
+from emjax._base.records import record, static
+from emjax._base.rows import Rows
+from emjax._base.scaling import safe_scale
+from emjax._base.status import HasStatus
+from emjax._inputs.arguments import check_model
+from emjax._inputs.arrays import Data, as_rows
+from emjax._kernels.blocks import map_blocks
+from emjax._kernels.centers.nearest import nearest
+from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.validity import check_values
+from emjax.kmeans import KMeans
+from emjax.kmeans.internal import midpoint
+from emjax.vq._beam import Beam
+
+
+@record
+class ProductQuantizer:
+    """A codebook for each of m equal parts of a vector (Jégou et al., 2011).
+
+    Attributes:
+        centers: (m, k, d / m).
+        counts: The weight of the rows that each code has had, (m, k).
+    """
+
+    centers: Array
+    counts: Array
+
+
+@record
+class ResidualQuantizer:
+    """m codebooks whose vectors add up; each quantises what those before it left.
+
+    Attributes:
+        centers: (m, k, d).
+        counts: The weight of the rows that each code has had, (m, k).
+        beam: How many partial codes a search keeps for a row; 1 is greedy. Static.
+    """
+
+    centers: Array
+    counts: Array
+    beam: int = static(default=1)
+
+
+@record
+class QuantizerFit(HasStatus):
+    """The result of `fit_product` or `fit_residual`.
+
+    Attributes:
+        model: The quantiser.
+        labels: The codes of the rows, (n, m), as from `encode`; `codes` is another name.
+        inertia: Σᵢ wᵢ ‖xᵢ - decode(codesᵢ)‖².
+        n_iter: The most updates that a codebook took.
+        status: A `Status` value; `converged` is its shorthand.
+    """
+
+    model: Any
+    labels: Array
+    inertia: Array
+    n_iter: Array
+    status: Array
+
+    @property
+    def codes(self) -> Array:
+        return self.labels
+
+
+Codebook = KMeans | ProductQuantizer | ResidualQuantizer
+AnyCodebook = TypeVar("AnyCodebook", bound=Codebook)
+
+
+def shape_of(model: Codebook) -> tuple[int, int, int]:
+    """m, k and d, after a check that it is one codebook."""
+    if not isinstance(model, Codebook):
+        check_model(model, KMeans)
+    shape = (1,) * isinstance(model, KMeans) + jnp.shape(model.centers)
+    if len(shape) != 3:
+        raise ValueError(
+            f"model has centres of shape {jnp.shape(model.centers)}, which do not suit one "
+            f"{type(model).__name__}. Use jax.vmap for a batch of models."
+        )
+    m, k, width = shape
+    return m, k, m * width if isinstance(model, ProductQuantizer) else width
+
+
+def code_type(model: Codebook) -> np.dtype:
+    k = model.centers.shape[-2]
+    return (
+        np.dtype(np.int32) if isinstance(model, KMeans) or k > 2**16 else np.min_scalar_type(k - 1)
+    )
+
+
+def rows_for(
+    model: Codebook, x: Data, sample_weight: Data, name: str = "x", **options: Any
+) -> Rows:
+    like = jax.ShapeDtypeStruct(shape_of(model)[1:], model.centers.dtype)
+    return as_rows(x, sample_weight, like=like, name=name, **options)
+
+
+def books_of(model: Codebook) -> KMeans:
+    """The m codebooks, as a batch of k-means models."""
+    m, k, _ = shape_of(model)
+    return KMeans(model.centers.reshape(m, k, -1), model.counts.reshape(m, k))
+
+
+def with_books(model: AnyCodebook, books: KMeans) -> AnyCodebook:
+    centers = books.centers.reshape(model.centers.shape)
+    return dataclasses.replace(
+        model, centers=centers, counts=books.counts.reshape(centers.shape[:-1])
+    )
+
+
+def in_safe_units(
+    model: AnyCodebook, rows: Rows, least_rows: int = 0
+) -> tuple[AnyCodebook, Rows, Array]:
+    valid, magnitude = check_values(rows, least_rows, model.centers)
+    rows = rows.replace(scale=safe_scale(magnitude))
+    return dataclasses.replace(model, centers=rows.scaled(model.centers)), rows, valid
+
+
+def part_of(rows: Rows, place: Array, width: int) -> Rows:
+    return rows.replace(x=jax.lax.dynamic_slice_in_dim(rows.x, place * width, width, 1))
+
+
+@tuned
+def codes_of(tuning: Tuning, model: Codebook, rows: Rows) -> Array:
+    """int32, (n, m), for a model in the rows' scaled units; -1 for a row that is not finite."""
+    books, (m, _, d) = books_of(model), shape_of(model)
+    places = jnp.arange(m, dtype=jnp.int32)
+
+    def search(part: Rows) -> Array:
+        def extend(beam: Beam, own: tuple[Array, KMeans]) -> tuple[Beam, None]:
+            return beam.extended(*own), None
+
+        return scan(extend, Beam.start(part.x, m, model.beam), (places, books))[0].codes[:, 0]  # type: ignore[union-attr]
+
+    def label(_: None, own: tuple[Array, KMeans]) -> tuple[None, Array]:
+        place, book = own
+        part = part_of(rows, place, d // m) if m > 1 else rows
+        return None, nearest(part.about(midpoint(book)), book.centers)
+
+    if isinstance(model, ResidualQuantizer):
+        codes = map_blocks(search, rows, block=tuning.block(model.beam * d // 4 + 1))
+    else:
+        codes = scan(label, None, (places, books))[1].T
+    return jnp.where((codes >= 0).all(1, keepdims=True), codes, -1)
+
+
+def terms_of(model: Codebook, codes: Array) -> list[Array]:
+    """Each codebook's vector for codes, (..., m); NaN for one out of range."""
+    options: dict[str, Any] = {"mode": "fill", "wrap_negative_indices": False}
+    books = jnp.reshape(model.centers, (*shape_of(model)[:2], -1))
+    pairs = zip(books, jnp.moveaxis(codes, -1, 0), strict=True)
+    return [centers.at[own.astype(jnp.int32)].get(**options) for centers, own in pairs]
+
+
+def vectors_of(model: Codebook, codes: Array) -> Array:
+    first, *rest = terms_of(model, codes)
+    if isinstance(model, ResidualQuantizer):
+        return sum(rest, first)
+    return jnp.concatenate([first, *rest], -1)

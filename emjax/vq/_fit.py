@@ -1,0 +1,175 @@
+"""Fitting product and residual quantisers: one k-means fit for each codebook."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from emjax._base.control import jit, scan
+from emjax._base.linalg import squared_norms
+from emjax._base.rows import Rows
+from emjax._base.scaling import safe_scale, with_safe_weights
+from emjax._engine.launch import launch
+from emjax._engine.loop import Run, Stopping, as_stopping, finalize
+from emjax._engine.problem import Problem, Start
+from emjax._inputs.arguments import as_cluster_count, as_count, as_key
+from emjax._inputs.arrays import Data, as_rows
+from emjax._inputs.errors import raise_or_warn
+from emjax._kernels.by_label import sum_by_label
+from emjax._kernels.centers.nearest import nearest
+from emjax._kernels.centers.sums import column_means, inertia_and_counts
+from emjax._kernels.hardware import Effort, has_native_passes, warn_if_slow
+from emjax._kernels.random.keys import fold_in, split
+from emjax._kernels.validity import check_values
+from emjax.kmeans import KMeans
+from emjax.kmeans.internal import SEEDINGS, at_centers, lloyd, rough_sample
+from emjax.vq._beam import Beam
+from emjax.vq._codebooks import (
+    ProductQuantizer,
+    QuantizerFit,
+    ResidualQuantizer,
+    code_type,
+    part_of,
+)
+
+_SAMPLED_FROM, _SAMPLED_EACH = 2**14, 128  # rows in all, and for each code
+
+
+def fit_product(
+    key: Array,
+    x: Data,
+    k: int,
+    *,
+    parts: int = 8,
+    sample_weight: Data = None,
+    max_iter: ArrayLike = 100,
+    tol: ArrayLike = 2e-3,
+) -> QuantizerFit:
+    """Cut rows x, (n, d), into equal parts, with k codes each: x ≈ (c₁[code₁], ..., cₘ[codeₘ]).
+
+    Args:
+        key: A JAX random key.
+        k: The codes in each codebook. Up to 256, a code is one byte.
+        parts: m, which must divide d.
+        sample_weight: Weights, (n,). A row of weight 0 is absent.
+        max_iter: The most updates of a codebook.
+        tol: Stop when moving the centres gains less than this share of the codebook's error.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import vq
+        >>> x = [[0, 0], [0, 9], [5, 0], [5, 9]]
+        >>> fit = vq.fit_product(jax.random.key(0), x, 2, parts=2)
+        >>> fit.codes.dtype.name, vq.decode(fit.model, fit.codes).tolist() == x
+        ('uint8', True)
+    """
+    rows, parts = as_rows(x, sample_weight), as_count(parts, "parts")
+    if rows.d % parts:
+        raise ValueError(
+            f"parts={parts} does not divide the {rows.d} columns of x. Choose a number that does, "
+            "or add columns of zeros."
+        )
+    return _launch(key, rows, k, max_iter, tol, parts, None)
+
+
+def fit_residual(
+    key: Array,
+    x: Data,
+    k: int,
+    *,
+    stages: int = 4,
+    beam: int = 1,
+    sample_weight: Data = None,
+    max_iter: ArrayLike = 100,
+    tol: ArrayLike = 2e-3,
+) -> QuantizerFit:
+    """Quantise rows x, (n, d), and then what is left, in turn: x ≈ c₁[code₁] + ... + cₘ[codeₘ].
+
+    The other arguments are those of `fit_product`.
+
+    Args:
+        stages: m.
+        beam: How many partial codes to keep for each row, here and in `encode`. More give a lower
+            error, for that many times the time and the memory.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import vq
+        >>> fit = vq.fit_residual(jax.random.key(0), [0, 1, 8, 9], 2, stages=2)
+        >>> vq.decode(fit.model, fit.codes).tolist()
+        [[0.0], [1.0], [8.0], [9.0]]
+    """
+    stages, beam = as_count(stages, "stages"), as_count(beam, "beam")
+    return _launch(key, as_rows(x, sample_weight), k, max_iter, tol, stages, beam)
+
+
+def _launch(
+    key: Array, rows: Rows, k: int, max_iter: ArrayLike, tol: ArrayLike, m: int, beam: int | None
+) -> QuantizerFit:
+    problem = Problem(as_key(key), rows, Start(), as_cluster_count(k, rows.n))
+    warn_if_slow(rows.n, problem.k, rows.d)
+    effort = Effort.LIGHT if has_native_passes() and beam is None else Effort.FULL
+    stopping = as_stopping(max_iter, tol, False, rows.dtype)
+    result = launch(_fit, effort, problem, stopping, m=m, beam=beam)
+    # A part may well have fewer than k distinct values, so that is no cause for a warning.
+    raise_or_warn(result, np.ones(problem.k), rows, None)  # type: ignore[arg-type]
+    return result
+
+
+@functools.partial(jit, static_argnames=("m", "beam"))
+def _fit(problem: Problem, stopping: Stopping, m: int, beam: int | None) -> QuantizerFit:
+    k, (rows, factor) = problem.k, with_safe_weights(lax.stop_gradient(problem.rows))
+    valid, magnitude = check_values(rows, k)
+    rows, places = rows.replace(scale=safe_scale(magnitude)), jnp.arange(m, dtype=jnp.int32)
+
+    def learn(place: Array, own: Rows) -> tuple[Run, Array]:
+        return _codebook(fold_in(problem.key, place), own, k, stopping, valid & stopping.valid)
+
+    def fit_part(_: None, place: Array) -> tuple[None, tuple[Run, Array, Array]]:
+        part = part_of(rows, place, rows.d // m)
+        run, labels = learn(place, part)
+        return None, (run, labels, inertia_and_counts(part, run.model.centers, labels)[0])
+
+    def fit_stage(found: Beam, stage: Array) -> tuple[Beam, Run]:
+        run, labels = learn(stage, Rows(found.residuals[:, 0], rows.weight))
+        return found.extended(stage, at_centers(run.model.centers), labels), run
+
+    if beam is None:
+        runs, labels, errors = scan(fit_part, None, places)[1]
+        codes, error = labels.T, errors.sum()
+    else:
+        found, runs = scan(fit_stage, Beam.start(rows.scaled(rows.x), m, beam), places)
+        codes, error = found.codes[:, 0], rows.total(squared_norms(found.residuals[:, 0]))
+    counts = jax.vmap(lambda own: sum_by_label(rows.weights, own, k), 1)(codes) / factor
+    arrays = rows.unscaled(runs.model.centers), counts
+    model = ProductQuantizer(*arrays) if beam is None else ResidualQuantizer(*arrays, beam)
+    codes = jnp.where((codes >= 0).all(1, keepdims=True), codes, -1)
+    status = runs.status.max()  # the worst
+    fit = QuantizerFit(model, codes, rows.unscaled(error, 2) / factor, runs.n_iter.max(), status)
+    fit = finalize(fit, fit.inertia)
+    return dataclasses.replace(fit, labels=fit.labels.astype(code_type(model)))
+
+
+def _codebook(
+    key: Array, rows: Rows, k: int, stopping: Stopping, valid: Array
+) -> tuple[Run, Array]:
+    """k-means. Many rows are first stood in for by a sample, in which rare ones are not lost."""
+
+    sample_key, seed_key = split(key)
+    rows = rows.about(column_means(rows))
+    is_large = rows.n >= max(_SAMPLED_FROM, _SAMPLED_EACH * k)
+    sample = rough_sample(sample_key, rows, k) if is_large else rows
+    model = at_centers(SEEDINGS["k-means++"](seed_key, sample, k))
+    error, _ = inertia_and_counts(sample, model.centers, nearest(sample, model.centers))
+
+    def settled(old: KMeans, new: KMeans) -> Array:
+        return (new.counts * squared_norms(new.centers - old.centers)).sum() <= stopping.tol * error
+
+    if is_large:
+        model = lloyd(model, sample, stopping, valid, settled=settled)[0].model
+    run, labels = lloyd(model, rows, stopping, valid, settled=settled)
+    return dataclasses.replace(run, memory=None), labels

@@ -1,0 +1,217 @@
+"""A codebook inside a network (van den Oord et al., 2017), as two pure functions."""
+
+import itertools
+from collections.abc import Hashable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+
+from emjax._base.control import cond, jit, scan, varying_axes
+from emjax._base.records import all_finite, choose, is_concrete, is_float, nan_unless, quotient
+from emjax._base.rows import Rows, lookup
+from emjax._base.shards import Shards
+from emjax._engine.checked import checked
+from emjax._inputs.arguments import as_amount, as_key
+from emjax._inputs.arrays import Data, as_numeric
+from emjax._kernels.centers.sums import own_distances, sum_offsets
+from emjax._kernels.random.keys import fold_in, uniform_at
+from emjax.kmeans import KMeans
+from emjax.vq._codebooks import (
+    AnyCodebook,
+    Codebook,
+    ResidualQuantizer,
+    books_of,
+    code_type,
+    codes_of,
+    in_safe_units,
+    rows_for,
+    shape_of,
+    terms_of,
+    vectors_of,
+    with_books,
+)
+
+_GRACE = 2  # a revived code starts at this multiple of the count at which it would die
+
+
+def quantize(model: Codebook, z: Data, *, sample_weight: Data = None) -> tuple[Array, Array, Array]:
+    """Replace each vector by its nearest in the codebook, and let gradients pass straight through.
+
+    The codebook gets no gradient: `update` trains it.
+
+    Args:
+        model: A codebook of vectors of length d.
+        z: Vectors, (..., d). bfloat16 and float16 ones are compared in float32.
+        sample_weight: Their weights in the loss, (...); 0 masks one.
+
+    Returns:
+        codes: (...), or (..., m), as from `encode`.
+        quantized: q = decode(codes), with the shape and the type of z; ∂q/∂z is the identity.
+        loss: The commitment loss, the mean of (z - q)² over all entries with q held, which draws
+            z to the codebook. Add a multiple of it, such as 0.25, to the network's loss.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> from emjax import kmeans, vq
+        >>> model = kmeans.KMeans(jnp.array([[0.0], [8.0]]), jnp.zeros(2))
+        >>> codes, quantized, loss = vq.quantize(model, [[1.0], [5.0]])
+        >>> codes.tolist(), quantized.tolist(), float(loss)
+        ([0, 1], [[0.0], [8.0]], 5.0)
+    """
+    z = as_numeric(z, "z")
+    rows = _as_rows(model, z, sample_weight)
+    found = _quantize(model, rows)
+    codes = found["labels"].reshape(*z.shape[:-1], *model.centers.shape[:-2])
+    return codes, *_straight_through(rows, found["by_row"], z)
+
+
+def update(
+    key: Array,
+    model: AnyCodebook,
+    z: Data,
+    *,
+    decay: ArrayLike = 0.99,
+    revive_below: ArrayLike = 0.05,
+    sample_weight: Data = None,
+    axis_name: Hashable | tuple[Hashable, ...] = None,
+) -> AnyCodebook:
+    """Move the codebook towards one more batch, by moving averages, and revive its dead codes.
+
+    With nⱼ and sⱼ the weight and the sum of the vectors nearest to cⱼ, and N the model's counts:
+    Nⱼ' = γ Nⱼ + (1 - γ) nⱼ, and cⱼ' = (γ Nⱼ cⱼ + (1 - γ) sⱼ) / Nⱼ'. It has no derivative.
+
+    Args:
+        key: A new JAX random key, the same on every device.
+        model, z, sample_weight: As in `quantize`. Keep the model in float32.
+        decay: γ, from 0 up to, but not including, 1.
+        revive_below: A code whose count is under this share of the mean count is dead, and moves
+            to a vector of the batch, drawn with odds of its squared error. 0 revives none.
+        axis_name: The axes of a `pmap`, a `vmap` or a `shard_map` that split the batch. A
+            `shard_map` that checks its types needs none, and nor does a sharded array.
+
+    Returns:
+        The new model, the same on any number of devices. Under a trace, invalid input gives NaN.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> from emjax import kmeans, vq
+        >>> model = kmeans.KMeans(jnp.array([[0.0], [99.0]]), jnp.array([1.0, 0.0]))
+        >>> vq.update(jax.random.key(0), model, [[4.0]], decay=0.5).centers.tolist()
+        [[2.0], [4.0]]
+    """
+    key, rows = as_key(key), _as_rows(model, as_numeric(z, "z"), sample_weight)
+    settings = {"decay": decay, "revive_below": revive_below}
+    amounts = [as_amount(value, name, rows.dtype) for name, value in settings.items()]
+    for name, amount in zip(settings, amounts, strict=True):
+        if is_concrete(amount) and amount >= 1:
+            raise ValueError(f"{name} must be below 1, but got {amount}.")
+    if axis_name is None:
+        axis_name = tuple(sorted(varying_axes(rows.x) - varying_axes(model.centers), key=str))
+    if axes := axis_name if isinstance(axis_name, tuple) else (axis_name,):
+        rows = rows.replace(shards=Shards(axes=axes, inside=True))
+    return _update(model, rows, key, *amounts)
+
+
+def _as_rows(model: Codebook, z: Array, sample_weight: Data) -> Rows:
+    if z.shape[-1:] != shape_of(model)[2:]:
+        raise ValueError(
+            f"z has shape {z.shape}, but its last axis must be the codebook's {shape_of(model)[2]} "
+            "features. Move the channels there."
+        )
+    if sample_weight is not None:
+        sample_weight = as_numeric(sample_weight, "sample_weight")
+        if sample_weight.shape != z.shape[:-1]:
+            raise ValueError(
+                f"sample_weight has shape {sample_weight.shape}, but needs one value for each "
+                f"vector of z: {z.shape[:-1]}."
+            )
+        sample_weight = _by_first_axis(sample_weight).reshape(-1)
+    x = _by_first_axis(z.reshape(1, -1) if z.ndim == 1 else z).reshape(-1, z.shape[-1])
+    return rows_for(model, x, sample_weight, "z", parallel=True)
+
+
+def _by_first_axis(array: Array) -> Array:
+    """Explicit axes of a mesh can be merged only if they split the first axis alone."""
+    if not isinstance(array, Array) or not any((sharding := jax.typeof(array).sharding).spec[1:]):
+        return array
+    return jax.reshard(array, NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0])))
+
+
+@checked
+def _quantize(model: Codebook, rows: Rows) -> tuple[dict[str, Array], Array]:
+    model, rows = lax.stop_gradient((model, rows.local))
+    scaled, rows, valid = in_safe_units(model, rows)
+    codes = nan_unless(all_finite(model), codes_of(scaled, rows))
+    return {"labels": codes.astype(code_type(model)), "by_row": vectors_of(model, codes)}, valid
+
+
+@jit
+def _straight_through(rows: Rows, vectors: Array, z: Array) -> tuple[Array, Array]:
+    errors = (rows.masked(rows.x - vectors) ** 2).mean(1)
+    loss = quotient(rows.total(errors), rows.weights.sum())
+    # Adding q - z to z would round.
+    passed = vectors + (rows.x - lax.stop_gradient(rows.x))
+    return passed.reshape(z.shape).astype(z.dtype if is_float(z) else rows.dtype), loss
+
+
+@checked
+def _update(
+    model: AnyCodebook, rows: Rows, key: Array, decay: Array, revive_below: Array
+) -> tuple[AnyCodebook, Array]:
+    # Only sums cross the devices: those alone are known to be the same on all.
+    shards, (model, rows) = rows.shards, lax.stop_gradient((model, rows.local))
+    scaled, rows, valid = in_safe_units(model, rows)
+    codes, books = codes_of(scaled, rows), books_of(model)
+
+    def learn(_: None, own: tuple[Array, KMeans, Array, Array]) -> tuple[None, KMeans]:
+        place, book, x, labels = own
+        part, centers = rows.replace(x=x), rows.scaled(book.centers)
+        sums = sum_offsets(part, centers, labels)
+        offsets, weights = shards.sum((rows.unscaled(sums[:, :-1]), sums[:, -1]))
+        counts = decay * book.counts + (1 - decay) * weights
+        moved = KMeans(book.centers + quotient((1 - decay) * offsets, counts), counts)
+        least = revive_below * counts.mean()
+
+        def revive() -> KMeans:
+            logs = jnp.log(own_distances(part, centers, labels)) - 2 * jnp.log(rows.scaled(1.0))
+            odds = jnp.where(rows.present, logs + jnp.log(rows.weights), -jnp.inf)
+            return _revived(fold_in(key, place), moved, least, x, odds, shards)
+
+        return None, cond((counts < least).any(), revive, lambda: moved)
+
+    places = jnp.arange(len(books.centers), dtype=jnp.int32)
+    _, books = scan(learn, None, (places, books, _inputs(model, rows.x, codes), codes.T))
+    valid &= (decay >= 0) & (decay < 1) & (revive_below >= 0) & (revive_below < 1)
+    valid = (shards.sum((~valid).astype(jnp.int32)) == 0) & all_finite(books)
+    return nan_unless(valid, with_books(model, books)), valid
+
+
+def _inputs(model: Codebook, x: Array, codes: Array) -> Array:
+    """What each codebook was asked to quantise, (m, n, its width)."""
+    if not isinstance(model, ResidualQuantizer):
+        return jnp.moveaxis(x.reshape(*codes.shape, -1), 1, 0)
+    terms = terms_of(model, codes)[:-1]
+    return jnp.stack(list(itertools.accumulate(terms, jnp.subtract, initial=x)))
+
+
+def _revived(
+    key: Array, book: KMeans, least: Array, x: Array, odds: Array, shards: Shards
+) -> KMeans:
+    """Give the dead codes different rows of x, for as long as there are some with log `odds`."""
+    # The highest of the log odds plus Gumbel noise are a draw without replacement.
+    shares = jnp.maximum(uniform_at(key, shards.numbers(len(x))), jnp.finfo(jnp.float32).tiny)
+    scores = odds - jnp.log(-jnp.log(shares)).astype(odds.dtype)
+    scores, index = lax.top_k(scores, min(len(x), len(book.centers)))
+    devices = jnp.arange(shards.count, dtype=jnp.int32)
+    scores = shards.from_shard(devices, jnp.broadcast_to(scores, (shards.count, len(index))))
+    best, chosen = lax.top_k(scores.ravel(), min(scores.size, len(book.centers)))
+    drawn = shards.from_shard(chosen // len(index), x[index[chosen % len(index)]])
+    dead = book.counts < least
+    ranks = jnp.cumsum(dead, dtype=jnp.int32) - 1
+    moves = dead & (ranks < (best > -jnp.inf).sum(dtype=jnp.int32))
+    return choose(
+        moves, KMeans(lookup(drawn, ranks), jnp.full_like(book.counts, _GRACE * least)), book
+    )
