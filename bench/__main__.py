@@ -10,7 +10,18 @@ from pathlib import Path
 from bench import first_call, shapes, single
 from bench.devices import default_device
 from bench.harness import Workers, Workload
-from bench.suites import density, factors, gmm, kmeans, others, quality, stream, whole
+from bench.suites import (
+    codes,
+    density,
+    factors,
+    gmm,
+    inputs,
+    kmeans,
+    others,
+    quality,
+    stream,
+    whole,
+)
 
 
 def describe_machine() -> str:
@@ -59,6 +70,8 @@ def main() -> None:
         *stream.workloads(),
         *others.workloads(options.data),
         *density.workloads(options.data),
+        *inputs.workloads(),
+        *codes.workloads(),
         *quality.workloads(options.data),
     ]
     chosen = [work for work in workloads if re.search(options.pattern, work.name)]

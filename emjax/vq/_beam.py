@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from emjax._base.control import scan
+from emjax._base.records import Size
 from emjax._base.rows import Rows, lookup
+from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.beam import best_pairs
 from emjax._kernels.centers.nearest import nearest
-from emjax.kmeans import KMeans
-from emjax.kmeans.internal import midpoint
+from emjax._kernels.hardware import Tuning, tuned
 
 
 class Beam(NamedTuple):
@@ -31,17 +33,36 @@ class Beam(NamedTuple):
         residuals = jnp.broadcast_to(x[:, None], (n, width, d))
         return cls(residuals, jnp.zeros((n, width, stages), jnp.int32), jnp.int32(1))
 
-    def extended(self, stage: Array, book: KMeans, labels: Array | None = None) -> "Beam":
+    def extended(self, stage: Array, centers: Array, labels: Array | None = None) -> "Beam":
         """By one codebook. A greedy search takes the residuals' `labels`, if they are known."""
         residuals, codes, count = self
-        k, width = len(book.centers), codes.shape[1]
+        k, width = len(centers), codes.shape[1]
         if width > 1:
-            pairs = best_pairs(residuals, count, book.centers)
+            pairs = best_pairs(residuals, count, centers)
             parents = jnp.maximum(pairs, 0)[:, :, None] // k
             residuals, codes = (jnp.take_along_axis(own, parents, 1, "clip") for own in self[:2])
             labels = jnp.where(pairs < 0, -1, pairs % k)
         elif labels is None:
-            labels = nearest(Rows(residuals[:, 0]).about(midpoint(book)), book.centers)
+            labels = nearest(Rows(residuals[:, 0]).about(centers.mean(0)), centers)
         labels = labels.reshape(-1, width)
         codes = lax.dynamic_update_index_in_dim(codes, labels, stage, 2)
-        return Beam(residuals - lookup(book.centers, labels), codes, jnp.minimum(count * k, width))
+        return Beam(residuals - lookup(centers, labels), codes, jnp.minimum(count * k, width))
+
+
+@tuned
+def _search(tuning: Tuning, rows: Rows, books: Array, width: Size) -> tuple[Array, Array]:
+    stages = jnp.arange(len(books), dtype=jnp.int32)
+
+    def extend(beam: Beam, own: tuple[Array, Array]) -> tuple[Beam, None]:
+        return beam.extended(*own), None
+
+    def visit(part: Rows) -> tuple[Array, Array]:
+        found, _ = scan(extend, Beam.start(part.x, len(books), width), (stages, books))
+        return found.codes[:, 0], found.residuals[:, 0]
+
+    return map_blocks(visit, rows, block=tuning.block(width * rows.d // 2 + 1))
+
+
+def search(rows: Rows, books: Array, width: int) -> tuple[Array, Array]:
+    """The codes, (n, m), in codebooks, (m, k, d), and what they leave of the rows, (n, d)."""
+    return _search(rows, books, Size(width))

@@ -15,13 +15,11 @@ from emjax._base.scaling import safe_scale
 from emjax._base.status import HasStatus
 from emjax._inputs.arguments import check_model
 from emjax._inputs.arrays import Data, as_rows
-from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.nearest import nearest
-from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.validity import check_values
 from emjax.kmeans import KMeans
 from emjax.kmeans.internal import midpoint
-from emjax.vq._beam import Beam
+from emjax.vq._beam import search
 
 
 @record
@@ -132,17 +130,10 @@ def part_of(rows: Rows, place: Array, width: int) -> Rows:
     return rows.replace(x=jax.lax.dynamic_slice_in_dim(rows.x, place * width, width, 1))
 
 
-@tuned
-def codes_of(tuning: Tuning, model: Codebook, rows: Rows) -> Array:
+def codes_of(model: Codebook, rows: Rows) -> Array:
     """int32, (n, m), for a model in the rows' scaled units; -1 for a row that is not finite."""
     books, (m, _, d) = books_of(model), shape_of(model)
     places = jnp.arange(m, dtype=jnp.int32)
-
-    def search(part: Rows) -> Array:
-        def extend(beam: Beam, own: tuple[Array, KMeans]) -> tuple[Beam, None]:
-            return beam.extended(*own), None
-
-        return scan(extend, Beam.start(part.x, m, model.beam), (places, books))[0].codes[:, 0]  # type: ignore[union-attr]
 
     def label(_: None, own: tuple[Array, KMeans]) -> tuple[None, Array]:
         place, book = own
@@ -150,7 +141,7 @@ def codes_of(tuning: Tuning, model: Codebook, rows: Rows) -> Array:
         return None, nearest(part.about(midpoint(book)), book.centers)
 
     if isinstance(model, ResidualQuantizer):
-        codes = map_blocks(search, rows, block=tuning.block(model.beam * d // 4 + 1))
+        codes = search(rows, books.centers, model.beam)[0]
     else:
         codes = scan(label, None, (places, books))[1].T
     return jnp.where((codes >= 0).all(1, keepdims=True), codes, -1)

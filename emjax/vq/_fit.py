@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from emjax._base.control import jit, scan
+from emjax._base.control import fori_loop, jit, scan
 from emjax._base.linalg import squared_norms
-from emjax._base.rows import Rows
+from emjax._base.records import choose, quotient
+from emjax._base.rows import Rows, lookup
 from emjax._base.scaling import safe_scale, with_safe_weights
 from emjax._engine.launch import launch
 from emjax._engine.loop import Run, Stopping, as_stopping, finalize
@@ -21,13 +22,13 @@ from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_or_warn
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.centers.nearest import nearest
-from emjax._kernels.centers.sums import column_means, inertia_and_counts
+from emjax._kernels.centers.sums import column_means, inertia_and_counts, sum_offsets
 from emjax._kernels.hardware import Effort, has_native_passes, warn_if_slow
 from emjax._kernels.random.keys import fold_in, split
 from emjax._kernels.validity import check_values
 from emjax.kmeans import KMeans
 from emjax.kmeans.internal import SEEDINGS, at_centers, lloyd, rough_sample
-from emjax.vq._beam import Beam
+from emjax.vq._beam import Beam, search
 from emjax.vq._codebooks import (
     ProductQuantizer,
     QuantizerFit,
@@ -36,6 +37,9 @@ from emjax.vq._codebooks import (
     part_of,
 )
 
+_ROUNDS, _FEW_EACH = 2, 256
+# Residuals are like noise, in which a seed that lies far out would keep only its own row.
+_REACH = 0.1
 _SAMPLED_FROM, _SAMPLED_EACH = 2**14, 128  # rows in all, and for each code
 
 
@@ -85,7 +89,7 @@ def fit_residual(
     beam: int = 1,
     sample_weight: Data = None,
     max_iter: ArrayLike = 100,
-    tol: ArrayLike = 2e-3,
+    tol: ArrayLike = 2e-4,
 ) -> QuantizerFit:
     """Quantise rows x, (n, d), and then what is left, in turn: x ≈ c₁[code₁] + ... + cₘ[codeₘ].
 
@@ -126,8 +130,9 @@ def _fit(problem: Problem, stopping: Stopping, m: int, beam: int | None) -> Quan
     valid, magnitude = check_values(rows, k)
     rows, places = rows.replace(scale=safe_scale(magnitude)), jnp.arange(m, dtype=jnp.int32)
 
-    def learn(place: Array, own: Rows) -> tuple[Run, Array]:
-        return _codebook(fold_in(problem.key, place), own, k, stopping, valid & stopping.valid)
+    def learn(place: Array, own: Rows, reach: ArrayLike = 1) -> tuple[Run, Array]:
+        key = fold_in(problem.key, place)
+        return _codebook(key, own, k, reach, stopping, valid & stopping.valid)
 
     def fit_part(_: None, place: Array) -> tuple[None, tuple[Run, Array, Array]]:
         part = part_of(rows, place, rows.d // m)
@@ -135,17 +140,22 @@ def _fit(problem: Problem, stopping: Stopping, m: int, beam: int | None) -> Quan
         return None, (run, labels, inertia_and_counts(part, run.model.centers, labels)[0])
 
     def fit_stage(found: Beam, stage: Array) -> tuple[Beam, Run]:
-        run, labels = learn(stage, Rows(found.residuals[:, 0], rows.weight))
-        return found.extended(stage, at_centers(run.model.centers), labels), run
+        reach = jnp.where(stage == 0, 1, _REACH).astype(rows.dtype)
+        # With few rows for each code, the other residuals of the beam keep it from overfitting.
+        count = found.codes.shape[1] if rows.n < _FEW_EACH * k else 1
+        weight = None if rows.weight is None else jnp.repeat(rows.weight, count)
+        own = Rows(found.residuals[:, :count].reshape(-1, rows.d), weight)
+        run, labels = learn(stage, own, reach)
+        return found.extended(stage, run.model.centers, labels), run
 
     if beam is None:
         runs, labels, errors = scan(fit_part, None, places)[1]
-        codes, error = labels.T, errors.sum()
+        centers, codes, error = runs.model.centers, labels.T, errors.sum()
     else:
         found, runs = scan(fit_stage, Beam.start(rows.scaled(rows.x), m, beam), places)
-        codes, error = found.codes[:, 0], rows.total(squared_norms(found.residuals[:, 0]))
+        centers, codes, error = _refined(rows, runs.model.centers, found)
     counts = jax.vmap(lambda own: sum_by_label(rows.weights, own, k), 1)(codes) / factor
-    arrays = rows.unscaled(runs.model.centers), counts
+    arrays = rows.unscaled(centers), counts
     model = ProductQuantizer(*arrays) if beam is None else ResidualQuantizer(*arrays, beam)
     codes = jnp.where((codes >= 0).all(1, keepdims=True), codes, -1)
     status = runs.status.max()  # the worst
@@ -155,16 +165,17 @@ def _fit(problem: Problem, stopping: Stopping, m: int, beam: int | None) -> Quan
 
 
 def _codebook(
-    key: Array, rows: Rows, k: int, stopping: Stopping, valid: Array
+    key: Array, rows: Rows, k: int, reach: ArrayLike, stopping: Stopping, valid: Array
 ) -> tuple[Run, Array]:
-    """k-means. Many rows are first stood in for by a sample, in which rare ones are not lost."""
+    """k-means, first on a sample if rows are many; `reach` scales the seeds about the mean."""
 
     sample_key, seed_key = split(key)
     rows = rows.about(column_means(rows))
     is_large = rows.n >= max(_SAMPLED_FROM, _SAMPLED_EACH * k)
     sample = rough_sample(sample_key, rows, k) if is_large else rows
-    model = at_centers(SEEDINGS["k-means++"](seed_key, sample, k))
-    error, _ = inertia_and_counts(sample, model.centers, nearest(sample, model.centers))
+    seeds = SEEDINGS["k-means++"](seed_key, sample, k)
+    error, _ = inertia_and_counts(sample, seeds, nearest(sample, seeds))
+    model = at_centers(seeds + (1 - reach) * (rows.origin[None] - seeds))
 
     def settled(old: KMeans, new: KMeans) -> Array:
         return (new.counts * squared_norms(new.centers - old.centers)).sum() <= stopping.tol * error
@@ -173,3 +184,29 @@ def _codebook(
         model = lloyd(model, sample, stopping, valid, settled=settled)[0].model
     run, labels = lloyd(model, rows, stopping, valid, settled=settled)
     return dataclasses.replace(run, memory=None), labels
+
+
+def _refined(rows: Rows, centers: Array, found: Beam) -> tuple[Array, Array, Array]:
+    """Refit each stage to what all the others leave, and search again (Martinez et al., 2014).
+
+    Returns the best centres of a few such rounds, their codes and their error.
+    """
+
+    def refit(rest: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+        book, labels = own
+        sums = sum_offsets(Rows(rest, rows.weight), jnp.zeros_like(book), labels)
+        moves = quotient(sums[:, :-1], sums[:, -1])
+        return rest - lookup(moves, labels), book + moves
+
+    def scored(centers: Array, codes: Array, rest: Array) -> tuple[Array, Array, Array]:
+        return centers, codes, rows.total(squared_norms(rest))
+
+    def one_round(_: Array, state: tuple) -> tuple:
+        (centers, codes, rest), best = state
+        centers = scan(refit, rest, (centers, codes.T))[1]
+        latest = centers, *search(rows, centers, found.codes.shape[1])
+        new = scored(*latest)
+        return latest, choose(new[2] < best[2], new, best)
+
+    first = centers, found.codes[:, 0], found.residuals[:, 0]
+    return fori_loop(0, _ROUNDS, one_round, (first, scored(*first)))[1]

@@ -64,7 +64,8 @@ def quantize(model: Codebook, z: Data, *, sample_weight: Data = None) -> tuple[A
     z = as_numeric(z, "z")
     rows = _as_rows(model, z, sample_weight)
     found = _quantize(model, rows)
-    codes = found["labels"].reshape(*z.shape[:-1], *model.centers.shape[:-2])
+    codes = found["labels"].reshape(*z.shape[:-1], -1)
+    codes = codes[..., 0] if isinstance(model, KMeans) else codes
     return codes, *_straight_through(rows, found["by_row"], z)
 
 
