@@ -72,7 +72,7 @@ class _Pandas(Series):
 
     @functools.cached_property
     def factors(self) -> tuple[np.ndarray, list[Any]]:
-        codes, values = self.values.factorize()
+        codes, values = self.values.array.factorize()
         return codes, values.tolist()
 
     def _floats(self) -> np.ndarray:

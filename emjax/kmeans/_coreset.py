@@ -52,9 +52,9 @@ def seed_on_sample(key: Array, rows: Centered, k: int, used: Array | None, valid
     return search(keys[2], at_centers(seeds), sample, *rules, polishes=False).model.centers
 
 
-def rough_sample(key: Array, rows: Centered, k: int) -> Centered:
+def rough_sample(key: Array, rows: Centered, k: int, size: int = 0) -> Centered:
     """Enough rows to place k centres, in which those far from the mean are well represented."""
-    return _coreset(key, rows, rows.origin[None], max(_LEAST_EACH * k, _LEAST_SAMPLE))
+    return _coreset(key, rows, rows.origin[None], size or max(_LEAST_EACH * k, _LEAST_SAMPLE))
 
 
 def _coreset(key: Array, rows: Centered, centers: Array, size: int) -> Centered:

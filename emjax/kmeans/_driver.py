@@ -38,6 +38,8 @@ from emjax.kmeans._model import KMeans, KMeansFit, at_centers, moved_to_means
 from emjax.kmeans._seeding import DISTINCT_ROWS, SEEDINGS, kmeans_plus_plus
 from emjax.kmeans.algorithms.lloyd import Solution, lloyd
 
+_REACH, _SETTLING_UPDATES = 0.1, 5
+
 Init = str | Data | KMeans | Callable[..., Data | KMeans]
 
 
@@ -68,6 +70,8 @@ class ScaledProblem(NamedTuple):
             rows = sampled(rows, sampler(rows)(sample_key, size))
         is_named = isinstance(chosen, str)
         centers = seeded(key, rows, self.problem, chosen, self.valid) if is_named else chosen
+        if is_named and rows.is_sparse and rows is not self.rows:
+            return _settled_on_sample(centers, rows, self.valid)
         centers = unit_length(centers) if rows.directional else centers
         model = at_centers(centers if is_named else self.rows.scaled(centers))
         if self.problem.revives and not (is_named and chosen in DISTINCT_ROWS):
@@ -157,6 +161,16 @@ def fit_centers(
     result = trimmed_fit(result, rows.n, problem.k)
     raise_or_warn(result, result.model.counts, problem.rows, problem.start)
     return result
+
+
+def _settled_on_sample(seeds: Array, sample: Centered, valid: Array) -> KMeans:
+    """For mini-batches of documents. The mean of a few is far from all others, and starves.
+
+    So the seeds are drawn in towards the mean, and start with the counts of a whole sample.
+    """
+    brief = Stopping(jnp.int32(_SETTLING_UPDATES), jnp.zeros((), sample.dtype))
+    seeds = sample.origin[None] + _REACH * (seeds - sample.origin[None])
+    return lloyd(at_centers(seeds), sample, brief, valid)[0].model
 
 
 def _is_seeded_at_length(rows: Rows) -> bool:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from emjax._base.control import fori_loop, jit, scan
 from emjax._base.linalg import squared_norms
 from emjax._base.records import choose, quotient
-from emjax._base.rows import Rows, lookup
+from emjax._base.rows import Centered, Rows, lookup
 from emjax._base.scaling import safe_scale, with_safe_weights
 from emjax._engine.launch import launch
 from emjax._engine.loop import Run, Stopping, as_stopping, finalize
@@ -25,9 +25,11 @@ from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import column_means, inertia_and_counts, sum_offsets
 from emjax._kernels.hardware import Effort, has_native_passes, warn_if_slow
 from emjax._kernels.random.keys import fold_in, split
+from emjax._kernels.random.kmeans_plus_plus import add_center, grow_seeds
+from emjax._kernels.random.sampling import uniforms
 from emjax._kernels.validity import check_values
 from emjax.kmeans import KMeans
-from emjax.kmeans.internal import SEEDINGS, at_centers, lloyd, rough_sample
+from emjax.kmeans.internal import at_centers, lloyd, rough_sample
 from emjax.vq._beam import Beam, search
 from emjax.vq._codebooks import (
     ProductQuantizer,
@@ -37,10 +39,11 @@ from emjax.vq._codebooks import (
     part_of,
 )
 
+_CANDIDATES = 3  # for each seed of k-means++; more gain little in a large codebook
 _ROUNDS, _FEW_EACH = 2, 256
 # Residuals are like noise, in which a seed that lies far out would keep only its own row.
 _REACH = 0.1
-_SAMPLED_FROM, _SAMPLED_EACH = 2**14, 128  # rows in all, and for each code
+_SEEDING, _SETTLING = (2048, 16), (8192, 128)  # the rows of a sample: the least, and for each code
 
 
 def fit_product(
@@ -51,7 +54,7 @@ def fit_product(
     parts: int = 8,
     sample_weight: Data = None,
     max_iter: ArrayLike = 100,
-    tol: ArrayLike = 2e-3,
+    tol: ArrayLike = 4e-3,
 ) -> QuantizerFit:
     """Cut rows x, (n, d), into equal parts, with k codes each: x ≈ (c₁[code₁], ..., cₘ[codeₘ]).
 
@@ -169,20 +172,28 @@ def _codebook(
 ) -> tuple[Run, Array]:
     """k-means, first on a sample if rows are many; `reach` scales the seeds about the mean."""
 
-    sample_key, seed_key = split(key)
-    rows = rows.about(column_means(rows))
-    is_large = rows.n >= max(_SAMPLED_FROM, _SAMPLED_EACH * k)
-    sample = rough_sample(sample_key, rows, k) if is_large else rows
-    seeds = SEEDINGS["k-means++"](seed_key, sample, k)
+    keys, rows = split(key, 3), rows.about(column_means(rows))
+
+    def sample_of(key: Array, least: int, each: int) -> Centered:
+        size = max(least, each * k)
+        return rough_sample(key, rows, k, size) if rows.n >= 2 * size else rows
+
+    sample = sample_of(keys[0], *_SEEDING)
+    step, draws = functools.partial(add_center, sample), uniforms(keys[1], k, _CANDIDATES)
+    seeds = sample.take(grow_seeds(step, draws, sample.weights))
     error, _ = inertia_and_counts(sample, seeds, nearest(sample, seeds))
     model = at_centers(seeds + (1 - reach) * (rows.origin[None] - seeds))
 
-    def settled(old: KMeans, new: KMeans) -> Array:
-        return (new.counts * squared_norms(new.centers - old.centers)).sum() <= stopping.tol * error
+    def settle(model: KMeans, own: Centered, tol: Array) -> tuple[Run, Array]:
+        def settled(old: KMeans, new: KMeans) -> Array:
+            return (new.counts * squared_norms(new.centers - old.centers)).sum() <= tol * error
 
-    if is_large:
-        model = lloyd(model, sample, stopping, valid, settled=settled)[0].model
-    run, labels = lloyd(model, rows, stopping, valid, settled=settled)
+        return lloyd(model, own, stopping, valid, settled=settled)
+
+    if (sample := sample_of(keys[2], *_SETTLING)) is not rows:
+        # Updates of a small codebook on a sample cost so little that they may go on for longer.
+        model = settle(model, sample, stopping.tol * min(1, k / 256) ** 2)[0].model
+    run, labels = settle(model, rows, stopping.tol)
     return dataclasses.replace(run, memory=None), labels
 
 
