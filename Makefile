@@ -14,10 +14,10 @@ export PATH := $(abspath $(BIN)):$(PATH)
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/.peers
+test: $(VENV)/.test
 	$(BIN)/python $(QUICK) $(ARGS)
 
-test-all: $(VENV)/.peers
+test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
 
 # Enough to reach every pass over the rows, and each part of JAX that emjax leans on.
@@ -29,15 +29,15 @@ FLOAT32 := tests/test_hard_inputs.py tests/kernels/test_nearest.py
 # With the compiler's settings that users have. `test-sanitized` reuses the programs.
 OPTIMIZED := EMJAX_TEST_OPTIMIZED=1 JAX_COMPILATION_CACHE_DIR=build/programs \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
-test-optimized: $(VENV)/.peers
+test-optimized: $(VENV)/.test
 	rm -rf build/programs
 	$(OPTIMIZED) $(BIN)/python $(QUICK) --dist load $(or $(ARGS),tests/kernels/native $(FLOAT32))
 
-test-arrays: $(VENV)/.peers
+test-arrays: $(VENV)/.test
 	EMJAX_KERNELS=jax $(BIN)/python $(QUICK) $(FITS)
 	EMJAX_KERNELS=jax EMJAX_TEST_OPTIMIZED=1 $(BIN)/python $(QUICK) $(FLOAT32)
 
-test-as-accelerator: $(VENV)/.peers
+test-as-accelerator: $(VENV)/.test
 	EMJAX_TEST_AS_ACCELERATOR=1 $(BIN)/python $(QUICK) $(ARGS)
 
 # One wheel, beside the lowest versions that pyproject.toml allows, and beside the highest. The
@@ -50,7 +50,7 @@ test-newest: RESOLUTION = highest
 test-oldest test-newest: test-%: build/wheel
 	$(BIN)/uv venv -q --clear $(VERSIONS) .venv-$*
 	$(BIN)/uv pip install -q --python .venv-$* --compile-bytecode --resolution $(RESOLUTION) \
-		-r pyproject.toml --extra test build/wheel/*.whl
+		-r pyproject.toml --extra core-test build/wheel/*.whl
 	.venv-$*/bin/python -P -c "import emjax, jax; print('JAX', jax.__version__); \
 		assert emjax.kernels() != 'jax'"
 	.venv-$*/bin/python examples/demo.py
@@ -66,7 +66,7 @@ build/wheel: pyproject.toml CMakeLists.txt $(NATIVE) $(shell find emjax -name '*
 # It is built for one instruction set: the widest here, or for example SET=baseline.
 SANITIZED := build/sanitized
 SET ?= $(shell $(BIN)/python -c "import emjax; print(emjax.kernels()[8:-1])")
-test-sanitized: $(VENV)/.peers
+test-sanitized: $(VENV)/.test
 	cmake -S . -B $(SANITIZED) -G Ninja -DCMAKE_CXX_COMPILER=g++ -DCMAKE_CXX_FLAGS=-O1 \
 		-DEMJAX_SANITIZE=address,undefined -DXLA_INCLUDE=$(XLA_INCLUDE)
 	cmake --build $(SANITIZED) -j 2 --target emjax_$(SET)

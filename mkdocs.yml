@@ -7,6 +7,8 @@ nav:
   - mixtures.md
   - model-based.md
   - other-methods.md
+  - data.md
+  - codebooks.md
   - scikit-learn.md
   - jax.md
   - large-data.md

@@ -211,6 +211,8 @@ def _class(rows: Rows, labels: Array, label: int, k: int) -> Rows:
             f"Class {label} has {len(index)} rows, fewer than its k={k}. Lower k, or number the "
             "classes from 0 without gaps: numpy.unique(labels, return_inverse=True)[1]."
         )
+    if rows.is_sparse:
+        return Rows(rows.x, weights * (np.asarray(labels) == label))
     n = min(rows.n, max(256, 1 << (len(index) - 1).bit_length()))
     x: Data = np.asarray(rows.x)[np.resize(index, n)]
     weight: Data = np.pad(weights[index], (0, n - len(index)))

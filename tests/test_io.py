@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from safetensors.numpy import save_file
 
@@ -54,13 +55,22 @@ def test_a_version_3_file_opens_whole():
     assert saved["fits"][0].labels.min() == -1
 
 
+def test_a_version_4_file_opens_whole():
+    saved = emjax.load(FILES / "v4-tables.safetensors")
+    table = pd.DataFrame(saved["table"])
+    for name in ("kprototypes", "kmedoids"):
+        assert_close(getattr(emjax, name).assign(saved[name].model, table), saved[name].labels)
+    assert sorted(saved["kprototypes"].prototypes.kind) == ["cat", "dog"]
+    for fit in saved["quantisers"]:
+        assert_close(emjax.vq.encode(fit.model, saved["x"]), fit.codes)
+
+
 def test_the_files_open_whole_and_hold_every_kind_of_record():
     assert_close(emjax.load(FILES / "v1-gmm.safetensors"), MODEL, 0)
     everything = emjax.load(FILES / "v1-all.safetensors")
     density = emjax.load(FILES / "v2-density.safetensors")
-    assert kinds_in([everything, density, emjax.load(FILES / "v3-mixtures.safetensors")]) == set(
-        io._TYPES
-    )
+    later = [emjax.load(FILES / f"{name}.safetensors") for name in ("v3-mixtures", "v4-tables")]
+    assert kinds_in([everything, density, later]) == set(io._TYPES)
     for name in ("hdbscan", "mean_shift"):
         labels = getattr(emjax, name).assign(density[name].model, density["x"])
         assert_close(labels, density[name].labels, 0)

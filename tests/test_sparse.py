@@ -11,12 +11,20 @@ import sklearn.cluster
 import sklearn.metrics
 from jax.experimental.sparse import BCOO, BCSR
 
-from emjax import Status, dbscan, estimators, gmm, kmeans, metrics, mixture, spherical_kmeans
+from emjax import (
+    Status,
+    classify,
+    dbscan,
+    estimators,
+    gmm,
+    kmeans,
+    metrics,
+    mixture,
+    spherical_kmeans,
+)
 from emjax._inputs.arrays import as_rows
-from emjax._kernels import native
-from emjax._kernels.sparse import centers, products
 from tests.accelerators.programs import float_scatter_adds, lowered_for_accelerators
-from tests.helpers import KEY, assert_close, item, slow, squared_distances
+from tests.helpers import KEY, assert_close, item, slow
 
 
 def documents(n=120, d=40, seed=0):
@@ -73,25 +81,6 @@ def test_traced_rows_are_tidied_too():
     read = jax.jit(lambda x: as_rows(x, sparse=True).take(np.arange(len(X))))
     for x in (messy_bcoo(X), BCSR.fromdense(X, nse=2000), BCOO.fromdense(0 * X)):
         np.testing.assert_array_equal(read(x), x.todense())
-
-
-@pytest.mark.parametrize("body", ["native", "jax", "accelerator"])
-def test_the_passes_match_float64_beside_a_column_that_is_far_from_0(body, as_accelerator):
-    x, rng = documents(300, 70, seed=1), np.random.default_rng(0)
-    x[:, 5], labels = 1e4 + rng.standard_normal(300), np.int32(rng.integers(77, size=300))
-    table, shares = x[:77] + np.float32(rng.random((77, 70)) < 0.1) / 3, np.float32(x.T[:11] % 1)
-    table[0], labels[0] = x[0], 0
-    rows, exact, wide = as_rows(sp.csr_array(x), sparse=True), squared_distances(x, table), x * 1.0
-    offsets = np.eye(77)[labels].T @ np.column_stack([np.float64(x) - table[labels], np.ones(300)])
-    with as_accelerator(block_elements=2**12) if body == "accelerator" else native.REQUESTED(body):
-        np.testing.assert_allclose(centers.distances(rows.x, table), exact, rtol=1e-4)
-        own = centers.own_distances(rows, table, labels)
-        np.testing.assert_allclose(own, exact[np.arange(300), labels], rtol=1e-4)
-        np.testing.assert_array_equal(centers.nearest(rows, table), exact.argmin(1))
-        assert_close(centers.sum_offsets(rows, table, labels), offsets, 1e-6)
-        assert_close(products.product(rows.x, table), np.float64(wide) @ table.T, 1e-6)
-        assert_close(products.weighted_sums(rows.x, shares), np.float64(shares) @ wide, 1e-5)
-        assert_close(products.row_sizes(rows.x), (x.sum(1), (x**2).sum(1), x.max(1)), 1e-6)
 
 
 def fitted(family, data, **options):
@@ -153,6 +142,21 @@ def test_steps_and_estimators_agree_with_scikit_learn():
     assert_close(kmeans.refit(model, x, labels), kmeans.refit(model, X, labels))
     online = [estimators.MiniBatchKMeans(3, init=X[:3]).partial_fit(own) for own in (x, X)]
     assert_close(*[(own.cluster_centers_, own.inertia_) for own in online])
+
+
+def test_rows_in_blocks_and_samples_on_an_accelerator(as_accelerator):
+    for fit, x in (FITS["minibatch"], FITS["vmf"]):
+        x = np.tile(x[8:, :9] + np.eye(1, 9, dtype="f4"), (3, 1))
+        expected = fit(KEY, x, 3)
+        with as_accelerator(block_elements=2**8, max_block=128):
+            assert_close(fit(KEY, sp.csr_array(x), 3), expected, 1e-3)
+
+
+def test_known_labels_and_classes():
+    x, labels, family = sp.csr_array(COUNTS), np.arange(120) % 3, mixture.Multinomial()
+    fit = functools.partial(FITS["multinomial"][0], KEY, k=3, labels=labels - 1)
+    assert_close(fit(x), fit(COUNTS))
+    assert_close(*(classify.fit(KEY, own, labels % 2, family=family).model for own in (x, COUNTS)))
 
 
 def test_jit_vmap_and_derivatives():

@@ -74,8 +74,8 @@ class Sparse:
         )
         owners = jnp.arange(len(starts), dtype=jnp.int32)[:, None]
         slots = jnp.zeros((len(starts), self.d), self.dtype)
-        slots = slots.at[owners, jnp.where(places < ends, columns, self.d)]
-        found = slots.set(jnp.where(places < ends, values, 0) * factors, mode="drop")
+        stored = slots.at[owners, jnp.where(places < ends, columns, self.d)]
+        found = stored.set(jnp.where(places < ends, values, 0) * factors, mode="drop")
         return found.reshape(*jnp.shape(index), self.d)
 
 

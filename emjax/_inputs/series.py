@@ -109,7 +109,7 @@ def series_of(table: Data, parses: bool) -> tuple[list[Series], tuple[Any, ...] 
     if not (hasattr(table, "iloc") or hasattr(table, "get_columns")):
         is_list = isinstance(table, list | tuple)
         if isinstance(table, np.ma.MaskedArray):
-            table = np.where(np.ma.getmaskarray(table), None, table.data)
+            table = np.where(np.ma.getmaskarray(table), np.array(None), table.data)
         array = as_table(np.asarray(table, object if is_list else None), "table")
         return [Series(own, place, parses) for place, own in enumerate(array.T)], None, "numpy"
     names = tuple(table.columns)

@@ -1,7 +1,7 @@
 """SciPy's and JAX's sparse matrices, made into `Sparse` rows. What is given is never changed."""
 
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,10 @@ TAKE_SPARSE = (
 
 
 def is_sparse(value: object) -> bool:
-    return hasattr(value, "todense")
+    return hasattr(value, "todense") or isinstance(value, Sparse)
 
 
-def refusal(name: str, who: str = "this") -> TypeError:
+def refusal(name: str, who: str = "this function") -> TypeError:
     return TypeError(
         f"{name} is a sparse matrix, but {who} needs dense rows. If they fit in memory, pass "
         f"{name}.toarray() ({name}.todense() in JAX); or first reduce the columns, as "
@@ -31,6 +31,8 @@ def refusal(name: str, who: str = "this") -> TypeError:
 
 def as_sparse(x: Any, name: str, dtype: np.dtype) -> Sparse:
     """From a matrix of two axes, in any format. Entries in one place are added up."""
+    if isinstance(x, Sparse):
+        return x
     (n, d), is_scipy = x.shape, hasattr(x, "tocsr")
     if not is_scipy and not hasattr(x, "n_batch"):
         raise TypeError(f"{name} is a {type(x).__name__}. Pass SciPy's formats, a BCOO or a BCSR.")
@@ -98,8 +100,9 @@ def _on_host(
     with np.errstate(over="ignore"):  # the check of values reports the infinity, with its row
         stored[0][:count], stored[1][:count] = values, columns
     bits = int(np.diff(bounds).max()).bit_length()
-    arrays = cast(list[Array], [*stored, bounds[:-1], bounds[1:], np.ones(len(bounds) - 1, dtype)])
-    return Sparse(*arrays, d=d, longest=min(d, 1 << max(8, bits + bits % 2)), entries=size)  # type: ignore[misc]
+    arrays: Any = *stored, bounds[:-1], bounds[1:], np.ones(len(bounds) - 1, dtype)
+    longest = min(d, 1 << max(8, bits + bits % 2))
+    return Sparse(*arrays, d=d, longest=longest, entries=size)  # type: ignore[misc]
 
 
 def _traced(values: Array, indices: Array, n: int, d: int) -> Sparse:

@@ -20,12 +20,12 @@ class Beam(NamedTuple):
     Attributes:
         residuals: What each leaves of the row, (n, b, d).
         codes: (n, b, m).
-        count: How many of the b there are so far.
+        filled: How many of the b there are so far.
     """
 
     residuals: Array
     codes: Array
-    count: Array
+    filled: Array
 
     @classmethod
     def start(cls, x: Array, stages: int, width: int) -> "Beam":

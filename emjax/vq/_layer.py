@@ -177,7 +177,9 @@ def _update(
         least = revive_below * counts.mean()
 
         def revive() -> KMeans:
-            logs = jnp.log(own_distances(part, centers, labels)) - 2 * jnp.log(rows.scaled(1.0))
+            logs = jnp.log(own_distances(part, centers, labels)) - 2 * jnp.log(
+                rows.scaled(jnp.ones_like(least))
+            )
             odds = jnp.where(rows.present, logs + jnp.log(rows.weights), -jnp.inf)
             return _revived(fold_in(key, place), moved, least, x, odds, shards)
 

@@ -15,7 +15,10 @@ from emjax import estimators, gmm, kmeans
 from tests.helpers import IRIS, OLD_SKLEARN, assert_close, assert_same_partition, blobs, slow
 
 X = blobs([[0, 0], [4, 0], [0, 4]], 40, 0.5, dtype=np.float64)[0]
-SHUFFLED = {"check_sample_weight_equivalence_on_dense_data": "The random start follows the order."}
+SHUFFLED = {
+    f"check_sample_weight_equivalence_on_{kind}_data": "The random start follows the order."
+    for kind in ("dense", "sparse")
+}
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -74,7 +74,7 @@ def column_moments(rows: Rows) -> tuple[Array, Array]:
     """The mean and the variance of each column, (d,)."""
     together = jnp.zeros(rows.n, jnp.int32)
     if rows.is_sparse:
-        anchor = rows.take(rows.shards.argmax(rows.present))
+        anchor = rows.take(0 if rows.weight is None else rows.shards.argmax(rows.present))
     else:
         first = jax.vmap(rows.shards.argmax, 1)(rows.present[:, None] & ~jnp.isnan(rows.x))
         anchor = rows.scaled(jax.vmap(rows.shards.read, (1, 0))(rows.x, first))

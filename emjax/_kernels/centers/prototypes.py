@@ -88,13 +88,13 @@ def nearest(tuning: Tuning, rows: Rows, cost: Mismatch, centers: Array) -> tuple
 
 
 def _native_pass(
-    rows: Rows, cost: Mismatch, centers: Array, labels: Array, moves: int
+    moves: int, rows: Rows, cost: Mismatch, centers: Array, labels: Array
 ) -> tuple[Array, ...]:
     given = *native.operands(rows), cost.sizes, cost.gamma, centers, labels, np.int32(moves)
     return tuple(native.call("prototypes", [centers, labels], *given))
 
 
-@with_native(lambda *given: _native_pass(*given, moves=0)[0])
+@with_native(lambda *given: _native_pass(0, *given)[0])
 def prototypes_of(rows: Rows, cost: Mismatch, centers: Array, labels: Array) -> Array:
     """Each cluster's means and modes, (k, d); those of `centers` where it has no observed value."""
     tallies = _tallies(rows, cost, centers, labels)
@@ -122,7 +122,7 @@ def _tallies(tuning: Tuning, rows: Rows, cost: Mismatch, centers: Array, labels:
     return sum_blocks(visit, rows, labels, block=tuning.block(4 * rows.d))
 
 
-@with_native(lambda *given: _native_pass(*given, moves=1))
+@with_native(lambda *given: _native_pass(1, *given))
 def sweep(rows: Rows, cost: Mismatch, centers: Array, labels: Array) -> tuple[Array, Array]:
     """Move each row in turn to its nearest prototype, and update both at once (Huang, 1998).
 

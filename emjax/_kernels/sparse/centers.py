@@ -62,7 +62,7 @@ def _nearest(tuning: Tuning, x: Sparse, centers: Array) -> Array:
     def visit(part: Rows) -> Array:
         return first_minimum(_by_differences(tuning, table_of(part), centers, None).T)
 
-    return map_blocks(visit, Rows(x), block=block_size(tuning, x, len(centers)))
+    return map_blocks(visit, Rows(cast(Array, x)), block=block_size(tuning, x, len(centers)))
 
 
 def own_distances(rows: Rows, centers: Array, labels: Array | None) -> Array:

@@ -21,7 +21,7 @@ from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.centers.missing import column_moments, observed_means, observed_variances
 from emjax._kernels.random.keys import bits_at
 from emjax._kernels.validity import check_values
-from emjax.kmeans.internal import SEEDINGS, nearest_with_gaps
+from emjax.kmeans.internal import SEEDINGS
 from emjax.mixture._em import Progress, flaws, fresh_progress, m_step, relative_change
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.floors import usable_variances
@@ -86,7 +86,7 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
         centers, labels = data.partition(key, problem, chosen, valid)
         if recipe.labels is not None:
             if isinstance(chosen, str):
-                centers, labels = _align(data.space, centers, labels, recipe.labels)
+                centers, labels = _align(data, centers, labels, recipe.labels)
             labels = jnp.where(recipe.labels < 0, labels, recipe.labels)
         model, progress, _ = _first_model(data, family, centers, labels, recipe, box)
         return model, progress, valid & (isinstance(chosen, str) or all_finite(chosen))
@@ -197,9 +197,9 @@ def _warm(model: Mixture, box: Box | None, valid: Array) -> tuple[Mixture, Progr
     return model, fresh_progress(model), valid & all_finite(model)
 
 
-def _align(space: Rows, centers: Array, labels: Array, known: Array) -> tuple[Array, Array]:
+def _align(data: StartRows, centers: Array, labels: Array, known: Array) -> tuple[Array, Array]:
     """Start each known class at its own mean, and the other components on the clusters left."""
-    k = len(centers)
+    k, space = len(centers), data.space
     pairs = jnp.where(known >= 0, known * k + labels, -1)
     overlap = space.shards.sum(sum_by_label(space.weights, pairs, k * k)).reshape(k, k)
 
@@ -209,4 +209,4 @@ def _align(space: Rows, centers: Array, labels: Array, known: Array) -> tuple[Ar
 
     components, clusters = scan(match, overlap, length=k)[1]
     centers = observed_means(space, known, centers.at[components].set(centers[clusters]))
-    return centers, nearest_with_gaps(space, centers)
+    return centers, data.nearest(centers)

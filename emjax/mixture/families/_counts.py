@@ -5,6 +5,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from emjax._base.rows import lookup
+from emjax._base.sparse import Sparse, Table
+from emjax._kernels.centers.missing import observed
+from emjax._kernels.sparse.products import row_sizes
 from emjax.mixture._family import Family
 
 # Below this count, the terms of a log-probability cancel too little to matter.
@@ -27,3 +30,10 @@ def at_least_tiny(values: Array) -> Array:
 def log_small_factorial(counts: Array) -> Array:
     table = gammaln(jnp.arange(1, SMALL_COUNT + 1, dtype=counts.dtype))
     return lookup(table, counts.astype(jnp.int32))
+
+
+def hellinger(x: Table) -> Table:
+    """The square roots of each row's shares, in which the length of a document does not count."""
+    if isinstance(x, Sparse):
+        return x.with_values(jnp.sqrt(x.values)) * jnp.maximum(row_sizes(x).totals, 1) ** -0.5
+    return jnp.sqrt(x / jnp.maximum(observed(x)[0].sum(1, keepdims=True), 1))

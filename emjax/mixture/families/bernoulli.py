@@ -8,6 +8,7 @@ from jax import Array
 
 from emjax._base.linalg import matmul
 from emjax._base.records import quotient
+from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
 from emjax._kernels.centers.missing import observed
 from emjax._kernels.sparse.products import product, weighted_sums
@@ -19,6 +20,9 @@ from emjax.mixture.families._columnwise import (
     ProbabilityComponents,
     loosened,
 )
+from emjax.mixture.families._counts import hellinger
+
+_VOCABULARY = 1024  # columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +97,10 @@ class Bernoulli(Columnwise):
             return BlockDensity(product(x, log_odds).T + log_of_none, statistics)
 
         return Kernel(len(p), read)
+
+    def _embed(self, rows: Rows) -> Array | None:
+        """Among documents, k-means would only set the longest few apart."""
+        return hellinger(rows.x) if rows.d >= _VOCABULARY else None
 
     def _loosen(self, components: ProbabilityComponents) -> ProbabilityComponents:
         return ProbabilityComponents(loosened(components.probabilities))

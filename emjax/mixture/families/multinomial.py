@@ -20,7 +20,13 @@ from emjax._kernels.sparse.products import product, row_sizes, weighted_sums
 from emjax.mixture._family import BlockDensity, Constraints, Kernel, KernelFamily
 from emjax.mixture._priors import Dirichlet
 from emjax.mixture.families._columnwise import loosened
-from emjax.mixture.families._counts import SMALL_COUNT, OfCounts, at_least_tiny, log_small_factorial
+from emjax.mixture.families._counts import (
+    SMALL_COUNT,
+    OfCounts,
+    at_least_tiny,
+    hellinger,
+    log_small_factorial,
+)
 
 
 @record
@@ -150,10 +156,7 @@ class Multinomial(OfCounts, KernelFamily):
         return Kernel(len(p), read)
 
     def _embed(self, rows: Rows) -> Array:
-        """Hellinger's coordinates, in which the length of a document does not count."""
-        if isinstance(x := rows.x, Sparse):
-            return x.with_values(jnp.sqrt(x.values)) * jnp.maximum(row_sizes(x).totals, 1) ** -0.5
-        return jnp.sqrt(rows.x / jnp.maximum(observed(rows.x)[0].sum(1, keepdims=True), 1))
+        return hellinger(rows.x)
 
     def _loosen(self, components: MultinomialComponents) -> MultinomialComponents:
         return dataclasses.replace(components, probabilities=loosened(components.probabilities))
