@@ -1,5 +1,6 @@
 """k-prototypes, and Gower's distance."""
 
+import datetime
 import functools
 
 import jax
@@ -114,6 +115,16 @@ def test_large_identifiers_and_intervals_stay_distinct(tmp_path):
     assert_close(kprototypes.assign(emjax.load(tmp_path / "model"), frame), found.labels)
 
 
+def test_levels_that_look_alike_keep_their_own_values_through_jit():
+    same = jax.jit(lambda model: model)
+    for levels in ([False, True], [0, 1], [(0, 1), (2, 3)]):
+        for table in (pd.DataFrame({"a": levels}), pl.Series("a", levels, pl.Object).to_frame()):
+            found = same(fit(table, 2, categorical="all", init=table).model).columns.levels
+            assert repr(found) == repr((tuple(levels),))
+    model = fit(np.array([0, 2**24]), 2, categorical="all").model
+    assert kprototypes.transform(model, np.array([2**24 + 1])).tolist() == [[1, 1]]
+
+
 def test_derivatives_hold_the_labels_and_too_many_levels_are_flagged():
     x = survey(50)
     run = functools.partial(fit, k=4, categorical=range(2, 7), init=x[:4], gamma=1.0)
@@ -128,6 +139,8 @@ def test_errors():
     model = fit(frame, 2, init=frame[:2]).model
     for call, message in [
         (lambda: fit(frame.assign(born=pd.Timestamp(2020, 1, 1)), 2), "'born' holds dates"),
+        (lambda: fit(frame.assign(born=datetime.date(2020, 1, 1)), 2), "'born' holds dates"),
+        (lambda: fit(frame.assign(toys=[[1]] * 60), 2), "'toys' holds values that cannot be"),
         (lambda: fit(frame.assign(tag=None), 2), "'tag' has no observed value"),
         (lambda: fit(frame, 2, categorical=["weight"]), "'weight', which is no column"),
         (lambda: fit(frame[:0], 2), "no rows"),

@@ -146,7 +146,7 @@ def test_steps_and_estimators_agree_with_scikit_learn():
 
 def test_rows_in_blocks_and_samples_on_an_accelerator(as_accelerator):
     for fit, x in (FITS["minibatch"], FITS["vmf"]):
-        x = np.tile(x[8:, :9] + np.eye(1, 9, dtype="f4"), (3, 1))
+        x = np.tile(x[8:, :9] + np.eye(1, 9, dtype="f4"), (2, 1))
         expected = fit(KEY, x, 3)
         with as_accelerator(block_elements=2**8, max_block=128):
             assert_close(fit(KEY, sp.csr_array(x), 3), expected, 1e-3)

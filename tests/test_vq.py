@@ -93,6 +93,10 @@ def test_codes_beyond_a_byte_and_parts_that_do_not_fit():
     model = vq.ProductQuantizer(np.arange(600.0).reshape(2, 300, 1), np.ones((2, 300)))
     codes = vq.encode(model, [[299, 301]])
     assert (codes.dtype, codes.tolist()) == (np.uint16, [[299, 1]])
+    assert vq.encode(model, [[np.nan, 1], [2, 301]], sample_weight=[0, 1]).tolist() == [
+        [0, 0],
+        [2, 1],
+    ]
     with pytest.raises(ValueError, match="parts=8 does not divide the 3 columns"):
         vq.fit_product(KEY, X, 4)
 

@@ -205,10 +205,10 @@ def _from_objects(objects: np.ndarray, name: str, column_names: Data) -> np.ndar
         where = f"row {place[0]}"
         if len(place) == 2:
             where += f", column {place[1] if column_names is None else column_names[place[1]]!r}"
+        others = " Or use kprototypes or metric='gower', which take categories." * (name == "x")
         raise TypeError(
             f"{name} holds {'text' if isinstance(item, str) else 'a non-numeric value'} at "
-            f"{where}: {item!r}. Drop that column or encode it as numbers; or use "
-            "kprototypes, or metric='gower', which take categories."
+            f"{where}: {item!r}. Drop that column or encode it as numbers.{others}"
         )
     values = [np.nan if type(item) in missing else item for item in objects.flat]
     return np.array(values, np.float64).reshape(objects.shape)

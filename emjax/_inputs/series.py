@@ -27,6 +27,8 @@ class Series:
         """What it holds: a "number", a "category" or a "time"."""
         code = self.values.dtype.kind
         if code == "O":
+            if any(hasattr(own, "strftime") or hasattr(own, "days") for own in self.factors[1][:1]):
+                return "time"
             return "number" if all(map(is_number, self.factors[1])) else "category"
         if code in "UST" and self.parses:
             return "category" if self._parsed() is None else "number"
@@ -35,20 +37,31 @@ class Series:
     @functools.cached_property
     def factors(self) -> tuple[np.ndarray, list[Any]]:
         """For each row the place of its value, or -1 if that is missing; and the values."""
+        try:
+            return self._factorize()
+        except TypeError as error:
+            raise TypeError(
+                f"Column {self.name!r} holds values that cannot be levels ({error}). Drop it, or "
+                "make them text."
+            ) from None
+
+    def _factorize(self) -> tuple[np.ndarray, list[Any]]:
         if self.values.dtype.kind == "O":
             places: dict[Any, int] = {}
             codes = np.array([places.setdefault(own, len(places)) for own in self.values.tolist()])
             return _without_missing(codes, list(places))
         values, codes = np.unique(self.values, return_inverse=True)
-        return _without_missing(codes, values.tolist())
+        return _without_missing(
+            codes, list(values) if values.dtype.kind in "Mm" else values.tolist()
+        )
 
     def numbers(self) -> np.ndarray:
         if self.kind == "number":
             return self._floats()
         codes, values = self.factors
-        for value in (own for own in values if not isinstance(own, numbers.Real)):
+        if others := [own for own in values if not isinstance(own, numbers.Real)]:
             raise TypeError(
-                f"Column {self.name!r} holds {value!r}, but it held numbers in the fit."
+                f"Column {self.name!r} holds {others[0]!r}, but it held numbers in the fit."
             )
         return np.array([*values, np.nan])[codes]
 
@@ -70,10 +83,9 @@ class _Pandas(Series):
     def kind(self) -> str:
         return "category" if self.values.dtype.name == "category" else super().kind
 
-    @functools.cached_property
-    def factors(self) -> tuple[np.ndarray, list[Any]]:
+    def _factorize(self) -> tuple[np.ndarray, list[Any]]:
         codes, values = self.values.array.factorize()
-        return codes, values.tolist()
+        return codes, [own.item() if isinstance(own, np.generic) else own for own in values]
 
     def _floats(self) -> np.ndarray:
         dtype = np.float32 if self.values.dtype.name.lower() == "float32" else float
@@ -86,8 +98,9 @@ class _Polars(Series):
         dtype = self.values.dtype
         return "number" if dtype.is_numeric() else "time" if dtype.is_temporal() else "category"
 
-    @functools.cached_property
-    def factors(self) -> tuple[np.ndarray, list[Any]]:
+    def _factorize(self) -> tuple[np.ndarray, list[Any]]:
+        if self.values.dtype.is_nested() or str(self.values.dtype) == "Object":
+            return Series(np.fromiter(self.values.to_list(), object), self.name)._factorize()
         if self.values.null_count() == len(self.values):
             return np.full(len(self.values), -1), []
         ranks = self.values.to_physical().rank("dense").fill_null(0).to_numpy()

@@ -51,7 +51,8 @@ def as_sparse(x: Any, name: str, dtype: np.dtype) -> Sparse:
     if x.n_batch or x.n_dense:
         x = x.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
     if not is_concrete(x):
-        return _traced(x.data.astype(dtype), x.indices.astype(jnp.int32), n, d)
+        found = _traced(x.data.astype(dtype), x.indices.astype(jnp.int32), n, d)
+        return found.with_values(jnp.sign(found.values)) if x.dtype == bool else found
     rows, columns = np.asarray(x.indices, np.int64).T
     rows, columns = rows + n * (rows < 0), columns + d * (columns < 0)
     inside = (rows >= 0) & (rows < n) & (columns >= 0) & (columns < d)  # the rest is JAX's padding

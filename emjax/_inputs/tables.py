@@ -4,6 +4,7 @@ A category becomes the place of its level, and whatever is missing becomes NaN.
 """
 
 import dataclasses
+import functools
 import importlib
 import numbers
 from collections.abc import Iterable
@@ -21,7 +22,7 @@ from emjax._inputs.series import Series, is_number, series_of
 from emjax._inputs.sparse import is_sparse, refusal
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Columns:
     """How the columns of a table with categories were read.
 
@@ -56,6 +57,17 @@ class Columns:
         levels = tuple(own and tuple(map(_plain, own)) for own in self.levels)
         names = self.names and tuple(map(_plain, self.names))
         return dataclasses.replace(self, levels=levels, names=names)
+
+    @functools.cached_property
+    def _text(self) -> str:
+        """What JAX's caches compare. As values, True equals 1, and some levels refuse the test."""
+        return repr((self.categorical, self.levels, self.names, self.library))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Columns) and self._text == other._text
+
+    def __hash__(self) -> int:
+        return hash(self._text)
 
     def __repr__(self) -> str:
         count = sum(self.categorical)
@@ -113,8 +125,8 @@ def read_like(
     series, names, _ = series_of(table, parses=True)
     if names is not None and columns.names is not None:
         by_name = dict(zip(map(_plain, names), series, strict=True))
-        for lacking in (own for own in columns.names if _plain(own) not in by_name):
-            raise ValueError(f"{name} lacks the column {lacking!r}. Pass the same columns.")
+        if lacking := [own for own in columns.names if _plain(own) not in by_name]:
+            raise ValueError(f"{name} lacks the column {lacking[0]!r}. Pass the same columns.")
         series = [by_name[_plain(own)] for own in columns.names]
     if len(series) != len(columns.levels):
         raise ValueError(
@@ -139,10 +151,11 @@ def _is_numeric(table: Data) -> bool:
 
 
 def _is_exact(values: np.ndarray) -> bool:
-    """Whether large numbers, such as identifiers, stay distinct as floats."""
+    """Whether the numbers stay distinct as floats, from each other and from any whole number."""
     with np.errstate(over="ignore", invalid="ignore"):
         back = values.astype(float_type(values)).astype(values.dtype)
-    return np.array_equal(back, values, equal_nan=True)
+    is_large = np.isfinite(back) & (np.abs(back.astype(float)) >= 2**24)
+    return np.array_equal(back, values, equal_nan=True) and not is_large.any()
 
 
 def _named(categorical: Data, names: tuple[Any, ...] | None, d: int) -> np.ndarray:
@@ -190,7 +203,9 @@ def _in_order(values: list[Any]) -> tuple[Any, ...]:
 
 
 def _plain(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
+    value = (
+        value.item() if isinstance(value, np.generic) and value.dtype.kind not in "Mm" else value
+    )
     return value if type(value) in (bool, int, float, str) else str(value)
 
 

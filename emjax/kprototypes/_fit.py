@@ -90,10 +90,10 @@ def fit(
 
 
 def _as_start(columns: Columns, given: Any, rows: Rows, k: int) -> Array:
-    if not hasattr(given, "model") or hasattr(given, "columns"):
-        given = given.prototypes if isinstance(given, KPrototypes) else given
-        given = read_like(columns, given, None, name="init").x
-    return as_centers(given, rows, k)
+    if isinstance(given, KPrototypesFit):
+        raise TypeError("init is the result of a fit. Pass fit.model to start from it.")
+    table = given.prototypes if isinstance(given, KPrototypes) else given
+    return as_centers(read_like(columns, table, None, name="init").x, rows, k)
 
 
 def _check_observed(rows: Rows, columns: Columns) -> None:
@@ -118,7 +118,11 @@ def _fit(
     is_level, together = levels.sizes[None] > 0, jnp.zeros(rows.n, jnp.int32)
     valid &= ~(is_level & (rows.masked(rows.x) < 0)).any()
     valid &= (rows.present[:, None] & ~jnp.isnan(rows.x)).any(0).all()
-    cost, held = Mismatch(levels.sizes, factor, levels.slots), lax.stop_gradient(rows)
+    # The prototype of all rows does not depend on gamma, whose default depends on it.
+    cost, held = (
+        Mismatch(levels.sizes, jnp.ones((), rows.dtype), levels.slots),
+        lax.stop_gradient(rows),
+    )
     overall = prototypes_of(held, cost, jnp.zeros((1, rows.d), rows.dtype), together)
     gamma = _default_gamma(rows, is_level[0], overall) if gamma is None else gamma
     cost, valid = dataclasses.replace(cost, gamma=gamma), valid & (gamma >= 0)

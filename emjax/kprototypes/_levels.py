@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._base.records import is_concrete, record, static
+from emjax._base.control import jit
+from emjax._base.records import Size, is_concrete, record, static
 from emjax._base.rows import Rows
-from emjax._inputs.arrays import present_mask
+from emjax._inputs.arrays import Data, present_mask
 from emjax._inputs.tables import Columns
 
 
@@ -43,7 +44,8 @@ class Levels:
 
 
 def levels_of(rows: Rows, columns: Columns, max_levels: int) -> Levels:
-    flags, values = np.array(columns.categorical), None
+    values: Data = None
+    flags = np.array(columns.categorical)
     if any(own is not None for own in columns.levels) or not flags.any():
         sizes = [0 if own is None else max(1, len(own)) for own in columns.levels]
     elif is_concrete(rows):
@@ -55,10 +57,15 @@ def levels_of(rows: Rows, columns: Columns, max_levels: int) -> Levels:
             row[: len(own)] = own
     else:
         most = min(max_levels, rows.n)
-        x = jnp.where(rows.present[:, None], jax.lax.stop_gradient(rows.x), jnp.nan)
-        values = jax.vmap(lambda own: jnp.unique(own, size=most, fill_value=jnp.nan), 1)(x)
+        values = _distinct(rows, Size(most))
         sizes = (flags * most).tolist()
     return Levels(np.array(sizes, np.int32), values, _rounded_up(sum(sizes)))  # type: ignore[arg-type]
+
+
+@jit
+def _distinct(rows: Rows, most: Size) -> Array:
+    x = jnp.where(rows.present[:, None], jax.lax.stop_gradient(rows.x), jnp.nan)
+    return jax.vmap(lambda own: jnp.unique(own, size=most, fill_value=jnp.nan), 1)(x)
 
 
 def _rounded_up(count: int) -> int:

@@ -13,7 +13,6 @@ from emjax._base.records import record, static
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
 from emjax._base.status import HasStatus
-from emjax._inputs.arguments import check_model
 from emjax._inputs.arrays import Data, as_rows
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.validity import check_values
@@ -57,7 +56,7 @@ class QuantizerFit(HasStatus):
     Attributes:
         model: The quantiser.
         labels: The codes of the rows, (n, m), as from `encode`; `codes` is another name.
-        inertia: Σᵢ wᵢ ‖xᵢ - decode(codesᵢ)‖².
+        inertia: Σᵢ wᵢ ‖xᵢ - decode(codesᵢ)‖². A fit has no derivative; `reconstruction_error` has.
         n_iter: The most updates that a codebook took.
         status: A `Status` value; `converged` is its shorthand.
     """
@@ -80,7 +79,11 @@ AnyCodebook = TypeVar("AnyCodebook", bound=Codebook)
 def shape_of(model: Codebook) -> tuple[int, int, int]:
     """m, k and d, after a check that it is one codebook."""
     if not isinstance(model, Codebook):
-        check_model(model, KMeans)
+        remedy = "Pass fit.model." if hasattr(model, "model") else "The model precedes the data."
+        raise TypeError(
+            "model must be a KMeans, a ProductQuantizer or a ResidualQuantizer, but got "
+            f"{type(model).__name__}. {remedy}"
+        )
     shape = (1,) * isinstance(model, KMeans) + jnp.shape(model.centers)
     if len(shape) != 3:
         raise ValueError(
@@ -91,17 +94,26 @@ def shape_of(model: Codebook) -> tuple[int, int, int]:
     return m, k, m * width if isinstance(model, ProductQuantizer) else width
 
 
-def code_type(model: Codebook) -> np.dtype:
+def compact(model: Codebook, codes: Array, rows: Rows) -> Array:
+    """Codes, (n, m), in the model's type. An unsigned one has no -1, so an absent row gets 0."""
     k = model.centers.shape[-2]
-    return (
-        np.dtype(np.int32) if isinstance(model, KMeans) or k > 2**16 else np.min_scalar_type(k - 1)
-    )
+    if isinstance(model, KMeans):
+        return codes
+    codes = jnp.where(rows.present[:, None], codes, jnp.maximum(codes, 0))
+    return codes.astype(np.int32 if k > 2**16 else np.min_scalar_type(k - 1))
 
 
 def rows_for(
-    model: Codebook, x: Data, sample_weight: Data, name: str = "x", **options: Any
+    model: Codebook,
+    x: Data,
+    sample_weight: Data,
+    name: str = "x",
+    parallel: bool = False,
+    pad: bool = False,
+    sparse: bool = False,
 ) -> Rows:
-    like = jax.ShapeDtypeStruct(shape_of(model)[1:], model.centers.dtype)
+    like, cost = jax.ShapeDtypeStruct(shape_of(model)[1:], model.centers.dtype), model.centers.size
+    options: dict[str, Any] = {"parallel": parallel, "pad": pad * cost, "sparse": sparse}
     return as_rows(x, sample_weight, like=like, name=name, **options)
 
 

@@ -27,8 +27,8 @@ from emjax.vq._codebooks import (
     Codebook,
     ResidualQuantizer,
     books_of,
-    code_type,
     codes_of,
+    compact,
     in_safe_units,
     rows_for,
     shape_of,
@@ -41,7 +41,8 @@ def encode(model: Codebook, x: Data, *, sample_weight: Data = None) -> Array:
 
     A k-means model gives int32, (n,), as `kmeans.assign` does. The others give (n, m): uint8 for
     k up to 256, and uint16 up to 65,536. Under a trace, a row that is not finite gets -1, which
-    an unsigned type holds as its largest value.
+    an unsigned type holds as its largest value. At k = 256 that is a real code, so check such rows
+    yourself, or by `reconstruction_error`, which is then NaN.
 
     Examples:
         >>> import jax
@@ -52,8 +53,7 @@ def encode(model: Codebook, x: Data, *, sample_weight: Data = None) -> Array:
     """
     if isinstance(model, KMeans):
         return kmeans.assign(model, x, sample_weight=sample_weight)
-    shape_of(model)
-    return _encode(model, rows_for(model, x, sample_weight, parallel=True, pad=model.centers.size))
+    return _encode(model, rows_for(model, x, sample_weight, parallel=True, pad=True))
 
 
 def decode(model: Codebook, codes: Data) -> Array:
@@ -81,9 +81,8 @@ def reconstruction_error(model: Codebook, x: Data, *, sample_weight: Data = None
         >>> float(vq.reconstruction_error(model, [1, 5]))
         5.0
     """
-    shape_of(model)
-    options = {"pad": model.centers.size, "sparse": isinstance(model, KMeans)}
-    return _error(model, rows_for(model, x, sample_weight, "x", **options))
+    rows = rows_for(model, x, sample_weight, pad=True, sparse=isinstance(model, KMeans))
+    return _error(model, rows)
 
 
 def bits_per_vector(model: Codebook, codes: Data = None) -> Array:
@@ -144,7 +143,7 @@ def _as_codes(model: Codebook, codes: Data) -> Array:
 @checked_by_row
 def _encode(model: Codebook, rows: Rows) -> tuple[Array, Array]:
     model, rows, valid = in_safe_units(model, rows)
-    return nan_unless(all_finite(model), codes_of(model, rows)).astype(code_type(model)), valid
+    return compact(model, nan_unless(all_finite(model), codes_of(model, rows)), rows), valid
 
 
 @jit

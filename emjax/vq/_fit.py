@@ -31,16 +31,11 @@ from emjax._kernels.validity import check_values
 from emjax.kmeans import KMeans
 from emjax.kmeans.internal import at_centers, lloyd, rough_sample
 from emjax.vq._beam import Beam, search
-from emjax.vq._codebooks import (
-    ProductQuantizer,
-    QuantizerFit,
-    ResidualQuantizer,
-    code_type,
-    part_of,
-)
+from emjax.vq._codebooks import ProductQuantizer, QuantizerFit, ResidualQuantizer, compact, part_of
 
 _CANDIDATES = 3  # for each seed of k-means++; more gain little in a large codebook
-_ROUNDS, _FEW_EACH = 2, 256
+_ROUNDS = 2  # of refitting all stages together
+_FEW_EACH = 256  # rows for each code, below which a codebook tends to overfit
 # Residuals are like noise, in which a seed that lies far out would keep only its own row.
 _REACH = 0.1
 _SEEDING, _SETTLING = (2048, 16), (8192, 128)  # the rows of a sample: the least, and for each code
@@ -164,14 +159,13 @@ def _fit(problem: Problem, stopping: Stopping, m: int, beam: int | None) -> Quan
     status = runs.status.max()  # the worst
     fit = QuantizerFit(model, codes, rows.unscaled(error, 2) / factor, runs.n_iter.max(), status)
     fit = finalize(fit, fit.inertia)
-    return dataclasses.replace(fit, labels=fit.labels.astype(code_type(model)))
+    return dataclasses.replace(fit, labels=compact(model, fit.labels, rows))
 
 
 def _codebook(
     key: Array, rows: Rows, k: int, reach: ArrayLike, stopping: Stopping, valid: Array
 ) -> tuple[Run, Array]:
     """k-means, first on a sample if rows are many; `reach` scales the seeds about the mean."""
-
     keys, rows = split(key, 3), rows.about(column_means(rows))
 
     def sample_of(key: Array, least: int, each: int) -> Centered:

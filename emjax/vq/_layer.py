@@ -1,7 +1,7 @@
 """A codebook inside a network (van den Oord et al., 2017), as two pure functions."""
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from emjax._base.control import cond, jit, scan, varying_axes
-from emjax._base.records import all_finite, choose, is_concrete, is_float, nan_unless, quotient
+from emjax._base.records import (
+    all_finite,
+    cast,
+    choose,
+    is_concrete,
+    is_float,
+    nan_unless,
+    quotient,
+)
 from emjax._base.rows import Rows, lookup
 from emjax._base.shards import Shards
 from emjax._engine.checked import checked
@@ -24,8 +32,8 @@ from emjax.vq._codebooks import (
     Codebook,
     ResidualQuantizer,
     books_of,
-    code_type,
     codes_of,
+    compact,
     in_safe_units,
     rows_for,
     shape_of,
@@ -34,10 +42,14 @@ from emjax.vq._codebooks import (
     with_books,
 )
 
+Axes = Hashable | Sequence[Hashable]
+
 _GRACE = 2  # a revived code starts at this multiple of the count at which it would die
 
 
-def quantize(model: Codebook, z: Data, *, sample_weight: Data = None) -> tuple[Array, Array, Array]:
+def quantize(
+    model: Codebook, z: Data, *, sample_weight: Data = None, axis_name: Axes = None
+) -> tuple[Array, Array, Array]:
     """Replace each vector by its nearest in the codebook, and let gradients pass straight through.
 
     The codebook gets no gradient: `update` trains it.
@@ -46,12 +58,14 @@ def quantize(model: Codebook, z: Data, *, sample_weight: Data = None) -> tuple[A
         model: A codebook of vectors of length d.
         z: Vectors, (..., d). bfloat16 and float16 ones are compared in float32.
         sample_weight: Their weights in the loss, (...); 0 masks one.
+        axis_name: The axes of a `pmap`, a `vmap` or a `shard_map` that split the batch. A
+            `shard_map` that checks its types needs none, and nor does a sharded array.
 
     Returns:
         codes: (...), or (..., m), as from `encode`.
         quantized: q = decode(codes), with the shape and the type of z; ∂q/∂z is the identity.
-        loss: The commitment loss, the mean of (z - q)² over all entries with q held, which draws
-            z to the codebook. Add a multiple of it, such as 0.25, to the network's loss.
+        loss: The commitment loss, the mean of (z - q)² over the whole batch with q held,
+            which draws z to the codebook. Add a multiple, such as 0.25, to the network's loss.
 
     Examples:
         >>> import jax, jax.numpy as jnp
@@ -62,7 +76,7 @@ def quantize(model: Codebook, z: Data, *, sample_weight: Data = None) -> tuple[A
         ([0, 1], [[0.0], [8.0]], 5.0)
     """
     z = as_numeric(z, "z")
-    rows = _as_rows(model, z, sample_weight)
+    rows = _as_rows(model, z, sample_weight, axis_name)
     found = _quantize(model, rows)
     codes = found["labels"].reshape(*z.shape[:-1], -1)
     codes = codes[..., 0] if isinstance(model, KMeans) else codes
@@ -77,7 +91,7 @@ def update(
     decay: ArrayLike = 0.99,
     revive_below: ArrayLike = 0.05,
     sample_weight: Data = None,
-    axis_name: Hashable | tuple[Hashable, ...] = None,
+    axis_name: Axes = None,
 ) -> AnyCodebook:
     """Move the codebook towards one more batch, by moving averages, and revive its dead codes.
 
@@ -86,15 +100,15 @@ def update(
 
     Args:
         key: A new JAX random key, the same on every device.
-        model, z, sample_weight: As in `quantize`. Keep the model in float32.
+        model: As in `quantize`. Keep it in float32. Its counts are those of one batch: after a
+            fit, scale them by a batch's share of the rows, or they will hold it back for long.
+        z, sample_weight, axis_name: As in `quantize`.
         decay: γ, from 0 up to, but not including, 1.
         revive_below: A code whose count is under this share of the mean count is dead, and moves
             to a vector of the batch, drawn with odds of its squared error. 0 revives none.
-        axis_name: The axes of a `pmap`, a `vmap` or a `shard_map` that split the batch. A
-            `shard_map` that checks its types needs none, and nor does a sharded array.
 
     Returns:
-        The new model, the same on any number of devices. Under a trace, invalid input gives NaN.
+        The model after the whole batch, on every device. Under a trace, invalid input gives NaN.
 
     Examples:
         >>> import jax, jax.numpy as jnp
@@ -103,20 +117,17 @@ def update(
         >>> vq.update(jax.random.key(0), model, [[4.0]], decay=0.5).centers.tolist()
         [[2.0], [4.0]]
     """
-    key, rows = as_key(key), _as_rows(model, as_numeric(z, "z"), sample_weight)
+    key, rows = as_key(key), _as_rows(model, as_numeric(z, "z"), sample_weight, axis_name)
     settings = {"decay": decay, "revive_below": revive_below}
     amounts = [as_amount(value, name, rows.dtype) for name, value in settings.items()]
     for name, amount in zip(settings, amounts, strict=True):
         if is_concrete(amount) and amount >= 1:
             raise ValueError(f"{name} must be below 1, but got {amount}.")
-    if axis_name is None:
-        axis_name = tuple(sorted(varying_axes(rows.x) - varying_axes(model.centers), key=str))
-    if axes := axis_name if isinstance(axis_name, tuple) else (axis_name,):
-        rows = rows.replace(shards=Shards(axes=axes, inside=True))
-    return _update(model, rows, key, *amounts)
+    new = _update(model, rows, key, *amounts)
+    return cast(new, jnp.result_type(model.centers)) if is_float(model.centers) else new
 
 
-def _as_rows(model: Codebook, z: Array, sample_weight: Data) -> Rows:
+def _as_rows(model: Codebook, z: Array, sample_weight: Data, axis_name: Axes) -> Rows:
     if z.shape[-1:] != shape_of(model)[2:]:
         raise ValueError(
             f"z has shape {z.shape}, but its last axis must be the codebook's {shape_of(model)[2]} "
@@ -131,7 +142,11 @@ def _as_rows(model: Codebook, z: Array, sample_weight: Data) -> Rows:
             )
         sample_weight = _by_first_axis(sample_weight).reshape(-1)
     x = _by_first_axis(z.reshape(1, -1) if z.ndim == 1 else z).reshape(-1, z.shape[-1])
-    return rows_for(model, x, sample_weight, "z", parallel=True)
+    rows = rows_for(model, x, sample_weight, "z", parallel=True)
+    if axis_name is None:
+        axis_name = sorted(varying_axes(rows.x) - varying_axes(model.centers), key=str)
+    axes = tuple(axis_name) if isinstance(axis_name, list | tuple) else (axis_name,)
+    return rows.replace(shards=Shards(axes=axes, inside=True)) if axes else rows
 
 
 def _by_first_axis(array: Array) -> Array:
@@ -146,13 +161,13 @@ def _quantize(model: Codebook, rows: Rows) -> tuple[dict[str, Array], Array]:
     model, rows = lax.stop_gradient((model, rows.local))
     scaled, rows, valid = in_safe_units(model, rows)
     codes = nan_unless(all_finite(model), codes_of(scaled, rows))
-    return {"labels": codes.astype(code_type(model)), "by_row": vectors_of(model, codes)}, valid
+    return {"labels": compact(model, codes, rows), "by_row": vectors_of(model, codes)}, valid
 
 
 @jit
 def _straight_through(rows: Rows, vectors: Array, z: Array) -> tuple[Array, Array]:
     errors = (rows.masked(rows.x - vectors) ** 2).mean(1)
-    loss = quotient(rows.total(errors), rows.weights.sum())
+    loss = quotient(*rows.shards.sum((rows.total(errors), rows.weights.sum())))
     # Adding q - z to z would round.
     passed = vectors + (rows.x - lax.stop_gradient(rows.x))
     return passed.reshape(z.shape).astype(z.dtype if is_float(z) else rows.dtype), loss

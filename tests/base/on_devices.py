@@ -51,6 +51,15 @@ def codebook():
     assert_no_rows_cross(jax.jit(learn).lower(split).compile(), 8 * 5)
     mapped = jax.shard_map(learn, mesh=mesh, in_specs=PartitionSpec("a"), out_specs=whole)
     assert_close(jax.jit(mapped)(split), expected[0])
+    mask = np.float32(np.arange(96).reshape(8, 12) < 60)
+
+    def loss(z, mask):
+        return vq.quantize(model, z, sample_weight=mask)[2]
+
+    mapped = jax.shard_map(loss, mesh=mesh, in_specs=PartitionSpec("a"), out_specs=whole)
+    assert_close(
+        jax.jit(jax.value_and_grad(mapped))(split, mask), jax.value_and_grad(loss)(z, mask)
+    )
     copies = jax.pmap(functools.partial(learn, axis_name="a"), "a")(z.reshape(4, -1, 4))
     assert_close(jax.tree.map(lambda leaf: np.asarray(leaf)[3], copies), expected[0])
 

@@ -81,7 +81,7 @@ SLIPS = {
     "no rows": ({"x": X[:0]}, "no rows"),
     "no columns": ({"x": X[:, :0]}, "no columns"),
     "batch": ({"x": X[None]}, "jax.vmap"),
-    "sparse": ({"x": scipy.sparse.csr_array(X)}, "sparse.*toarray"),
+    "sparse": ({"x": scipy.sparse.csr_array(X), "algorithm": "split-merge"}, "sparse.*toarray"),
     "k=0": ({"k": 0}, "k must be at least 1"),
     "k=2.5": ({"k": 2.5}, "k must be an integer"),
     "k>n": ({"k": 33}, "k=33 is more than the 32 rows.*Lower k"),

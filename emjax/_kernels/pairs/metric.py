@@ -229,7 +229,8 @@ def _gower_units(rows: Rows, categorical: Array) -> tuple[Array, Array]:
     """Levels, and the values of a constant column, are stretched until any two are far apart."""
     low, high = column_ranges(rows.replace(x=jnp.where(jnp.isinf(rows.x), jnp.nan, rows.x)))
     is_spread = ~categorical & (high > low)
-    factors = jnp.where(is_spread, 0.5 / (high / 2 - low / 2), _APART)
+    apart = _APART / jnp.maximum(jnp.maximum(high, -low) / _APART, 1)  # which cannot overflow
+    factors = jnp.where(is_spread, 0.5 / (high / 2 - low / 2), apart)
     return jnp.where(categorical | (high < low), 0, low), factors
 
 
