@@ -53,7 +53,9 @@ def launch_fit(
     rows, k, eager = problem.rows, problem.k, is_eager((problem, arguments))
     is_tiny = eager and rows.n * k * rows.d <= hardware.TINY_WORK
     effort, is_shared = Effort.NONE if is_tiny else Effort.FULL, False
-    if most_clusters is not None and has_native_passes():
+    if rows.is_sparse and has_native_passes():
+        effort = Effort.NONE if is_tiny else Effort.LIGHT
+    elif most_clusters is not None and has_native_passes():
         is_shared = eager and _is_small(rows) and can_pad(rows.x, rows.weight)
         effort = Effort.NONE if (is_shared or is_lean) and k <= most_clusters else Effort.LIGHT
         if is_shared:

@@ -147,7 +147,7 @@ def fit_centers(
     """The best restart of `solver(key, model, rows, stopping, valid) -> (run, labels)`."""
     rows, method = problem.rows, problem.start.method
     is_native = solver.func is LLOYD.func and method in (None, "k-means++", "exact")
-    is_native = is_native and not (rows.directional or rows.is_sparse)
+    is_native = is_native and not rows.directional
     result = launch_fit(
         best_fit,
         problem,
