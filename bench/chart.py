@@ -27,7 +27,7 @@ if __name__ == "__main__":
     bars = ax.barh(list(rows), [ratio - 1 for ratio in rows.values()], left=1, color="#0072B2")
     ax.bar_label(bars, [f"{ratio:g}" for ratio in rows.values()], padding=3, fontsize=8)
     ax.axvline(1, color="black", lw=1)
-    ax.set(xscale="log", xlim=(0.5, 250), ylim=(len(rows), -1), xlabel="times as fast as the peer")
+    ax.set(xscale="log", xlim=(0.5, 600), ylim=(len(rows), -1), xlabel="times as fast as the peer")
     ax.set_xticks([1, 3, 10, 30, 100], ["1", "3", "10", "30", "100"])
     ax.tick_params(labelsize=8)
     plt.savefig(DOCS / "images" / "speed.png", dpi=90)

@@ -15,13 +15,25 @@ struct Sparse {
   const T* factors;
   Index n, d, size;
 
+  Index column(Index at) const {
+    return std::min<Index>(static_cast<std::uint32_t>(columns[at]), d - 1);
+  }
+
   // Calls `visit(column, value)` on each entry of row i.
   template <class Visit>
   EMJAX_INLINE void each(Index i, Visit visit) const {
     const Index end = std::min<Index>(ends[i], size);
     const T factor = factors[i];
     for (Index at = std::max(starts[i], 0); at < end; ++at) {
-      visit(std::min<Index>(static_cast<std::uint32_t>(columns[at]), d - 1), values[at] * factor);
+      visit(column(at), values[at] * factor);
+    }
+  }
+
+  // The first entries of row i, for a pass that jumps from row to row.
+  EMJAX_INLINE void prefetch(Index i) const {
+    const Index start = std::max(starts[i], 0), end = std::min<Index>({ends[i], start + 256, size});
+    for (Index at = start; at < end; at += 8) {
+      __builtin_prefetch(values + at), __builtin_prefetch(columns + at);
     }
   }
 
@@ -96,7 +108,11 @@ void each_product(const Sparse<T>& x, const T* table, Index k, const Pool& pool,
       for (Index i = begin; i < end; ++i) {
         Vec<T> sums[size.value] = {};
         T square = 0, products[kWidth];
+        Index ahead = std::max(x.starts[i], 0) + 24;
         x.each(i, [&](Index column, T value) EMJAX_INLINE {
+          const T* later = panel + x.column(std::min(ahead++, x.size - 1)) * kWidth;
+          EMJAX_UNROLL
+          for (Index a = 0; a < kWidth; a += 64 / sizeof(T)) __builtin_prefetch(later + a);
           square += value * value;
           EMJAX_UNROLL
           for (int v = 0; v < size.value; ++v) {
@@ -280,12 +296,13 @@ void sparse_offsets(Call& call) {
       std::vector<double> sums(d);
       for (Index j = begin; j < end; ++j) {
         double count = 0;
-        std::for_each(members.begin(j), members.end(j), [&](Index i) {
-          const double weight = weights[i];
-          if (!(weight > 0)) return;
-          x.each(i, [&](Index column, T value) EMJAX_INLINE { sums[column] += weight * value; });
+        for (const Index *row = members.begin(j), *last = members.end(j); row < last; ++row) {
+          const double weight = weights[*row];
+          if (last - row > 2) x.prefetch(row[2]);
+          if (!(weight > 0)) continue;
+          x.each(*row, [&](Index column, T value) EMJAX_INLINE { sums[column] += weight * value; });
           count += weight;
-        });
+        }
         const T* center = centers[p] + j * d;
         T* out = all[p] + j * (d + 1);
         for (Index a = 0; a < d; ++a) {
