@@ -52,6 +52,7 @@ void beam(Call& call) {
     pool.for_each(Chunks(n, cycles, kTile), [&](Index begin, Index end) {
       const Buffer<T> tile(d, kTile);
       std::vector<Ranking<T>> rankings;
+      rankings.reserve(kTile / kLanes<T>);
       for (Index v = 0; v < kTile / kLanes<T>; ++v) rankings.emplace_back(b);
       for (Index first = begin; first < end; first += kTile) {
         for (auto& own : rankings) own.clear();

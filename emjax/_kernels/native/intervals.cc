@@ -1,5 +1,6 @@
 // The best k intervals of one column, by dynamic programming.
 #include <array>
+#include <cmath>
 
 #include "rows.h"
 
@@ -38,7 +39,7 @@ std::vector<Point> points_of(const Rows<T>& rows) {
   points.reserve(rows.n);
   for (Index i = 0; i < rows.n; ++i) {
     const Point own{*rows[i] * rows.scale, rows.weight(i)};
-    if (own.weight > 0 && own.value == own.value) points.push_back(own);
+    if (own.weight > 0 && !std::isnan(own.value)) points.push_back(own);
   }
   std::sort(points.begin(), points.end(), [](Point a, Point b) { return a.value < b.value; });
   std::size_t count = 0;

@@ -16,7 +16,7 @@ class Mismatch {
     in_vectors<T>(static_cast<Index>(sizes_.size()), [&](Index a, auto read) EMJAX_INLINE {
       const Vec<T> gap = read(row + a) - read(center + a);
       const Vec<T> term = read(&sizes_[a]) > 0 ? splat(gamma_) : gap * gap;
-      total += (gap < 0) | (gap > 0) ? term : Vec<T>{};
+      total += ((gap < 0) | (gap > 0)) ? term : Vec<T>{};
     });
     return sum_lanes<T>(total);
   }
