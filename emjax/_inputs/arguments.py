@@ -106,11 +106,12 @@ def as_columns(columns: Any, d: int | None = None) -> tuple[int, ...]:
     return numbers
 
 
-def check_model(model: object, kind: type) -> None:
-    if not isinstance(model, kind):
+def check_model(model: object, *kinds: type) -> None:
+    if not isinstance(model, kinds):
         remedy = "Pass fit.model." if hasattr(model, "model") else "The model precedes the data."
-        got = type(model).__name__
-        raise TypeError(f"model must be a {kind.__name__}, but got {got}. {remedy}")
+        *others, last = (f"a {kind.__name__}" for kind in kinds)
+        wanted = f"{', '.join(others)} or {last}" if others else last
+        raise TypeError(f"model must be {wanted}, but got {type(model).__name__}. {remedy}")
 
 
 def check_fit(fit: object, kind: type) -> None:

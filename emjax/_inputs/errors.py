@@ -1,5 +1,6 @@
 """Saying, on the host, why the compiled program found input invalid or a fit wanting."""
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
@@ -12,6 +13,7 @@ from emjax._base.rows import Rows
 from emjax._base.scaling import underflows
 from emjax._base.sparse import Sparse
 from emjax._base.status import ConvergenceWarning, Status, warn
+from emjax._inputs.arrays import present_rows
 from emjax._inputs.sparse import stored_entries
 
 
@@ -97,6 +99,13 @@ def check_weights(weight: np.ndarray, first_row: int = 0) -> None:
             f"sample_weight is {weight[row]} at row {first_row + row}, but weights must be finite "
             "and not negative. Use 0 to leave a row out."
         )
+
+
+def check_observed(rows: Rows, name_of: Callable[[int], str]) -> None:
+    """Refuse a column that is missing in every row, if the rows can be read here."""
+    if is_readable(rows) and rows.shards.mesh is None and len(x := present_rows(rows)):
+        for column in np.flatnonzero(np.isnan(x).all(0))[:1].tolist():
+            raise ValueError(f"Column {name_of(column)} has no observed value. Drop that column.")
 
 
 def check_min_samples(min_samples: int, rows: Rows) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from emjax._base.rows import Rows
-from emjax._base.scaling import ORDINARY, SAFE_EXPONENT, underflows
+from emjax._base.scaling import ORDINARY, SAFE_EXPONENT, safe_scale, underflows
 from emjax._base.sparse import Sparse, Table
 from emjax._kernels import native
 from emjax._kernels.blocks import map_blocks
@@ -35,6 +35,12 @@ def check_values(
         largest = jnp.maximum(largest, jnp.abs(centers).max())
     crushed = shards.any(underflows(own.smallest_ordinary, largest))
     return valid & ~crushed, jnp.where(crushed, jnp.nan, largest)
+
+
+def safely_scaled(rows: Rows, least_rows: int, centers: Array | None = None) -> tuple[Rows, Array]:
+    """The rows in units in which they and `centers` can be squared, and whether they are valid."""
+    valid, magnitude = check_values(rows, least_rows, centers)
+    return rows.replace(scale=safe_scale(magnitude)), valid
 
 
 class _Extremes(NamedTuple):

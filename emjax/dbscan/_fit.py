@@ -23,6 +23,7 @@ from emjax._kernels.pairs.space import (
     as_metric_rows,
     as_new_rows,
     effort_for,
+    is_gower,
     kept_rows,
     space_of,
     space_with_new,
@@ -98,13 +99,14 @@ def fit(
         >>> dbscan.fit([0, 1, 2, 10, 11, 50], eps=1.5, min_samples=2).labels.tolist()
         [0, 0, 0, 1, 1, -1]
     """
+    x = x if is_gower(metric) else as_numeric(x, "x")
     rows, distance = as_metric_rows(x, sample_weight, metric, p)
     eps = as_positive(eps, "eps", rows.dtype)
     least = as_positive(min_samples, "min_samples", rows.dtype)
     result, valid = launch(_fit, effort_for(rows, distance), rows, distance, eps, least)
     raise_unless(valid, rows)
-    if distance.columns is None:
-        warn_if_eps_is_lost(as_numeric(x, "x"), rows, distance, eps)
+    if not is_gower(metric):
+        warn_if_eps_is_lost(x, rows, distance, eps)
     return result
 
 

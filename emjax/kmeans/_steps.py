@@ -9,7 +9,7 @@ from emjax._base.control import scan
 from emjax._base.linalg import safe_sqrt
 from emjax._base.records import Size, all_finite, nan_unless
 from emjax._base.rows import Centered, Rows
-from emjax._base.scaling import safe_scale, with_safe_weights
+from emjax._base.scaling import with_safe_weights
 from emjax._engine.checked import checked, checked_by_row
 from emjax._inputs.arguments import as_count, as_option, as_precision, check_model
 from emjax._inputs.arrays import Data, as_labels, as_rows, labels_in_range
@@ -21,7 +21,7 @@ from emjax._kernels.centers.partition import Partition
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.sparse.centers import distances as sparse_distances
 from emjax._kernels.sparse.centers import table_of
-from emjax._kernels.validity import check_values
+from emjax._kernels.validity import safely_scaled
 from emjax.kmeans._model import KMeans, means_of, midpoint
 from emjax.kmeans.algorithms import lloyd
 from emjax.kmeans.algorithms.online import absorb_batch, absorb_singly
@@ -169,8 +169,7 @@ def rows_for(
 
 
 def in_safe_units(model: KMeans, rows: Rows, least_rows: int = 0) -> tuple[KMeans, Centered, Array]:
-    valid, magnitude = check_values(rows, least_rows, model.centers)
-    rows = rows.replace(scale=safe_scale(magnitude))
+    rows, valid = safely_scaled(rows, least_rows, model.centers)
     model = KMeans(rows.scaled(model.centers), model.counts)
     return model, rows.about(midpoint(model)), valid
 

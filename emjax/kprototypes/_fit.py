@@ -6,21 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from emjax._base.control import cond, jit
 from emjax._base.linalg import safe_sqrt
-from emjax._base.records import is_concrete, quotient
+from emjax._base.records import quotient
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._engine.launch import launch
 from emjax._engine.loop import Run, Stopping, as_stopping, finalize, iterate
 from emjax._engine.problem import Problem, as_centers, make_problem
 from emjax._inputs.arguments import as_amount, as_count, as_option
-from emjax._inputs.arrays import Data, present_rows
-from emjax._inputs.errors import raise_or_warn
+from emjax._inputs.arrays import Data
+from emjax._inputs.errors import check_observed, raise_or_warn
 from emjax._inputs.tables import Columns, read_like, read_table
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.centers.missing import observed_means, observed_variances
@@ -77,7 +76,7 @@ def fit(
     if callable(init):
         raise TypeError("init must be a name, a table of prototypes or a model, not a function.")
     problem = make_problem(key, rows, k, init, _STARTS, functools.partial(_as_start, columns))
-    _check_observed(rows, columns)
+    check_observed(rows, lambda place: repr(columns.names[place] if columns.names else place))
     levels = levels_of(rows, columns, as_count(max_levels, "max_levels"))
     gamma = None if gamma is None else as_amount(gamma, "gamma", rows.dtype)
     stopping = as_stopping(max_iter, 0, history, rows.dtype)
@@ -94,13 +93,6 @@ def _as_start(columns: Columns, given: Any, rows: Rows, k: int) -> Array:
         raise TypeError("init is the result of a fit. Pass fit.model to start from it.")
     table = given.prototypes if isinstance(given, KPrototypes) else given
     return as_centers(read_like(columns, table, None, name="init").x, rows, k)
-
-
-def _check_observed(rows: Rows, columns: Columns) -> None:
-    if is_concrete(rows) and len(x := present_rows(rows)):
-        for place in np.flatnonzero(np.isnan(x).all(0))[:1]:
-            name = int(place) if columns.names is None else columns.names[place]
-            raise ValueError(f"Column {name!r} has no observed value. Drop that column.")
 
 
 @functools.partial(jit, static_argnames=("n_init", "in_turn"))

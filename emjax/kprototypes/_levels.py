@@ -8,7 +8,7 @@ from jax import Array
 from emjax._base.control import jit
 from emjax._base.records import Size, is_concrete, record, static
 from emjax._base.rows import Rows
-from emjax._inputs.arrays import Data, present_mask
+from emjax._inputs.arrays import Data, present_rows
 from emjax._inputs.tables import Columns
 
 
@@ -49,7 +49,7 @@ def levels_of(rows: Rows, columns: Columns, max_levels: int) -> Levels:
     if any(own is not None for own in columns.levels) or not flags.any():
         sizes = [0 if own is None else max(1, len(own)) for own in columns.levels]
     elif is_concrete(rows):
-        x = np.asarray(rows.x)[present_mask(rows.weight, rows.n)]
+        x = present_rows(rows)
         found = [np.unique(own if flag else own[:0]) for own, flag in zip(x.T, flags, strict=True)]
         sizes = [max(len(own), int(flag)) for own, flag in zip(found, flags, strict=True)]
         values = np.full((rows.d, _rounded_up(max(sizes))), np.nan, rows.dtype)

@@ -10,11 +10,12 @@ from jax import Array
 from jax.tree_util import KeyPath
 from jax.typing import ArrayLike, DTypeLike
 
-from emjax._base.records import all_finite, is_readable, record, static
+from emjax._base.records import all_finite, record, static
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._inputs.arguments import as_amount, as_option
-from emjax._inputs.arrays import Data, as_labels, as_numeric, as_rows, labels_in_range, present_rows
+from emjax._inputs.arrays import Data, as_labels, as_numeric, as_rows, labels_in_range
+from emjax._inputs.errors import check_observed
 from emjax._inputs.sparse import is_sparse, refusal
 from emjax.mixture._family import Constraints, Family, Support
 from emjax.mixture._gaussian.sharing import Sharing
@@ -108,10 +109,8 @@ def rows_to_fit(
     rows = as_rows(x, sample_weight, parallel=parallel, sparse=True)
     family = family._for_data(rows)
     rows = _with_support(rows, family, missing)
-    if rows.gaps and is_readable(rows) and rows.shards.mesh is None:
-        seen = ~np.isnan(present_rows(rows))
-        for column in np.flatnonzero(~seen.any(0) & (len(seen) > 0))[:1]:
-            raise ValueError(f"Column {column} of x has no observed value. Drop that column.")
+    if rows.gaps:
+        check_observed(rows, lambda column: f"{column} of x")
     return family, rows
 
 

@@ -33,7 +33,7 @@ from emjax._inputs.precomputed import expanded
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.hardware import Effort, effort_for_graph
 from emjax._kernels.pairs.graph import Graph, degrees_of
-from emjax._kernels.pairs.space import as_metric_rows
+from emjax._kernels.pairs.space import as_metric_rows, is_gower
 from emjax._kernels.pairs.union_find import number_in_order
 from emjax._kernels.random.keys import split
 from emjax.kmeans.internal import LLOYD, as_problem, fit_centers
@@ -222,7 +222,7 @@ def _cut(
         result = only_if(xp.logical_or(kept, has_spares), join_near, result)
     _report(result)
     if is_concrete(result):
-        _warn_if_degenerate(result, links, x, k)
+        _warn_if_degenerate(result, links, x, k, options)
     return result
 
 
@@ -267,10 +267,10 @@ def _checked(
     return key, links, stopping, {"k": k, "normalized": normalized, "dense": dense}
 
 
-def _warn_if_degenerate(fit: SpectralFit, links: Graph, x: Data, k: int) -> None:
+def _warn_if_degenerate(fit: SpectralFit, links: Graph, x: Data, k: int, options: _Options) -> None:
     labels, parts = np.asarray(fit.labels), int(fit.n_connected_components)
     sizes, rows = np.bincount(labels[labels >= 0], minlength=k), None
-    if not isinstance(x, Graph) and np.asarray(x).dtype.kind in "biuf":
+    if not isinstance(x, Graph) and not is_gower(options.get("metric")):
         rows = np.reshape(as_numeric(x, "x"), (len(labels), -1))[labels >= 0]
     few = rows is not None and len(np.unique(rows[:, 0])) < k and len(np.unique(rows, axis=0)) < k
     if parts > k:

@@ -11,11 +11,11 @@ from jax import Array
 from emjax._base.control import scan
 from emjax._base.records import record, static
 from emjax._base.rows import Rows
-from emjax._base.scaling import safe_scale
 from emjax._base.status import HasStatus
+from emjax._inputs.arguments import check_model
 from emjax._inputs.arrays import Data, as_rows
 from emjax._kernels.centers.nearest import nearest
-from emjax._kernels.validity import check_values
+from emjax._kernels.validity import safely_scaled
 from emjax.kmeans import KMeans
 from emjax.kmeans.internal import midpoint
 from emjax.vq._beam import search
@@ -78,12 +78,7 @@ AnyCodebook = TypeVar("AnyCodebook", bound=Codebook)
 
 def shape_of(model: Codebook) -> tuple[int, int, int]:
     """m, k and d, after a check that it is one codebook."""
-    if not isinstance(model, Codebook):
-        remedy = "Pass fit.model." if hasattr(model, "model") else "The model precedes the data."
-        raise TypeError(
-            "model must be a KMeans, a ProductQuantizer or a ResidualQuantizer, but got "
-            f"{type(model).__name__}. {remedy}"
-        )
+    check_model(model, KMeans, ProductQuantizer, ResidualQuantizer)
     shape = (1,) * isinstance(model, KMeans) + jnp.shape(model.centers)
     if len(shape) != 3:
         raise ValueError(
@@ -133,8 +128,7 @@ def with_books(model: AnyCodebook, books: KMeans) -> AnyCodebook:
 def in_safe_units(
     model: AnyCodebook, rows: Rows, least_rows: int = 0
 ) -> tuple[AnyCodebook, Rows, Array]:
-    valid, magnitude = check_values(rows, least_rows, model.centers)
-    rows = rows.replace(scale=safe_scale(magnitude))
+    rows, valid = safely_scaled(rows, least_rows, model.centers)
     return dataclasses.replace(model, centers=rows.scaled(model.centers)), rows, valid
 
 

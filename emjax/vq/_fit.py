@@ -13,7 +13,7 @@ from emjax._base.control import fori_loop, jit, scan
 from emjax._base.linalg import squared_norms
 from emjax._base.records import choose, quotient
 from emjax._base.rows import Centered, Rows, lookup
-from emjax._base.scaling import safe_scale, with_safe_weights
+from emjax._base.scaling import with_safe_weights
 from emjax._engine.launch import launch
 from emjax._engine.loop import Run, Stopping, as_stopping, finalize
 from emjax._engine.problem import Problem, Start
@@ -27,7 +27,7 @@ from emjax._kernels.hardware import Effort, has_native_passes, warn_if_slow
 from emjax._kernels.random.keys import fold_in, split
 from emjax._kernels.random.kmeans_plus_plus import add_center, grow_seeds
 from emjax._kernels.random.sampling import uniforms
-from emjax._kernels.validity import check_values
+from emjax._kernels.validity import safely_scaled
 from emjax.kmeans import KMeans
 from emjax.kmeans.internal import at_centers, lloyd, rough_sample
 from emjax.vq._beam import Beam, search
@@ -125,8 +125,7 @@ def _launch(
 @functools.partial(jit, static_argnames=("m", "beam"))
 def _fit(problem: Problem, stopping: Stopping, m: int, beam: int | None) -> QuantizerFit:
     k, (rows, factor) = problem.k, with_safe_weights(lax.stop_gradient(problem.rows))
-    valid, magnitude = check_values(rows, k)
-    rows, places = rows.replace(scale=safe_scale(magnitude)), jnp.arange(m, dtype=jnp.int32)
+    (rows, valid), places = safely_scaled(rows, k), jnp.arange(m, dtype=jnp.int32)
 
     def learn(place: Array, own: Rows, reach: ArrayLike = 1) -> tuple[Run, Array]:
         key = fold_in(problem.key, place)

@@ -25,7 +25,7 @@ from emjax._engine.checked import checked
 from emjax._inputs.arguments import as_amount, as_key
 from emjax._inputs.arrays import Data, as_numeric
 from emjax._kernels.centers.sums import own_distances, sum_offsets
-from emjax._kernels.random.keys import fold_in, uniform_at
+from emjax._kernels.random.keys import fold_in, gumbel, uniform_at
 from emjax.kmeans import KMeans
 from emjax.vq._codebooks import (
     AnyCodebook,
@@ -219,9 +219,7 @@ def _revived(
     key: Array, book: KMeans, least: Array, x: Array, odds: Array, shards: Shards
 ) -> KMeans:
     """Give the dead codes different rows of x, for as long as there are some with log `odds`."""
-    # The highest of the log odds plus Gumbel noise are a draw without replacement.
-    shares = jnp.maximum(uniform_at(key, shards.numbers(len(x))), jnp.finfo(jnp.float32).tiny)
-    scores = odds - jnp.log(-jnp.log(shares)).astype(odds.dtype)
+    scores = odds + gumbel(uniform_at(key, shards.numbers(len(x)))).astype(odds.dtype)
     scores, index = lax.top_k(scores, min(len(x), len(book.centers)))
     devices = jnp.arange(shards.count, dtype=jnp.int32)
     scores = shards.from_shard(devices, jnp.broadcast_to(scores, (shards.count, len(index))))

@@ -103,21 +103,26 @@ def rows_and_metric(
     x: Data, sample_weight: Data, metric: Distance, p: ArrayLike | None
 ) -> tuple[Rows, Metric]:
     """`as_metric_rows`, without the checks that a precomputed matrix holds distances."""
-    kind = "gower" if isinstance(metric, Gower) else getattr(metric, "kind", metric)
-    if isinstance(kind, str) and kind == "gower":
+    if is_gower(metric):
         if p is not None:
             raise ValueError("p has no meaning for Gower's distance. Leave it out.")
         if isinstance(metric, Metric):
             return more_rows(metric, x, sample_weight), metric
         rows, columns = read_table(x, sample_weight, getattr(metric, "categorical", None))
         return rows, as_gower(rows, columns)
-    x = as_numeric(x, "x")
+    x, kind = as_numeric(x, "x"), getattr(metric, "kind", metric)
     is_given = isinstance(kind, str) and kind == "precomputed"
     rows = as_rows(expanded(x) if is_given else x, sample_weight)
     if not is_given:
         warn_if_distances(x)
     checked = as_metric(metric, p, rows)
     return compared_by(checked, rows), checked
+
+
+def is_gower(metric: Distance | None) -> bool:
+    """Whether the table may hold more than numbers."""
+    kind = getattr(metric, "kind", metric)
+    return isinstance(metric, Gower) or (isinstance(kind, str) and kind == "gower")
 
 
 def more_rows(

@@ -42,6 +42,11 @@ def uniform(key: Array, *shape: int) -> Array:
     return uniform_at(key, lax.iota(np.uint32, math.prod(shape)).reshape(shape))
 
 
+def gumbel(shares: Array) -> Array:
+    """Noise from uniform `shares`. The highest of log odds plus it are a draw by those odds."""
+    return -jnp.log(-jnp.log(jnp.maximum(shares, jnp.finfo(shares.dtype).tiny)))
+
+
 def _words(key: Array, numbers: ArrayLike) -> Array:
     flat = lax.convert_element_type(numbers, np.uint32).ravel()
     return _threefry(jax.random.key_data(key), flat).reshape(*np.shape(numbers), 2)

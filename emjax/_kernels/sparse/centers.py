@@ -1,5 +1,6 @@
 """The passes of `_kernels.centers`, for sparse rows and dense centres."""
 
+import functools
 from typing import cast
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import first_minimum
 from emjax._kernels.sparse.entries import Entries, sum_by_row, sum_entries, sum_unstored
-from emjax._kernels.sparse.products import block_size, operands
+from emjax._kernels.sparse.products import block_size, by_pairs, call
 
 
 def table_of(rows: Rows) -> Sparse:
@@ -32,12 +33,7 @@ def _by_differences(tuning: Tuning, x: Sparse, centers: Array, labels: Array | N
     return stored + sum_unstored(tuning, x, centers**2, labels)
 
 
-def _native_distances(x: Sparse, centers: Array) -> Array:
-    result = native.shaped(x.dtype, len(x), len(centers))
-    return native.call("sparse_distances", [result], *operands(x), centers)[0]
-
-
-@with_native(_native_distances)
+@with_native(functools.partial(by_pairs, "distances"))
 @tuned
 def distances(tuning: Tuning, x: Sparse, centers: Array) -> Array:
     """The squared distance from each row to each centre, (n, k)."""
@@ -51,9 +47,7 @@ def nearest(rows: Rows, centers: Array) -> Array:
 
 
 def _native_nearest(x: Sparse, centers: Array) -> Array:
-    return native.call("sparse_nearest", [native.shaped(np.int32, len(x))], *operands(x), centers)[
-        0
-    ]
+    return call("nearest", [native.shaped(np.int32, len(x))], x, centers)[0]
 
 
 @with_native(_native_nearest)
@@ -71,7 +65,7 @@ def own_distances(rows: Rows, centers: Array, labels: Array | None) -> Array:
 
 def _native_own_distances(x: Sparse, centers: Array, labels: Array) -> Array:
     result = native.shaped(x.dtype, len(x))
-    return native.call("sparse_own_distances", [result], *operands(x), centers, labels)[0]
+    return call("own_distances", [result], x, centers, labels)[0]
 
 
 @with_native(_native_own_distances)
@@ -96,7 +90,7 @@ def sum_squares(rows: Rows, centers: Array, labels: Array | None) -> Array:
 
 def _native_offsets(x: Sparse, *given: Array) -> Array:
     result = native.shaped(x.dtype, len(given[1]), x.d + 1)
-    return native.call("sparse_offsets", [result], *operands(x), *given)[0]
+    return call("offsets", [result], x, *given)[0]
 
 
 @with_native(_native_offsets)

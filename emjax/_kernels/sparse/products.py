@@ -1,6 +1,8 @@
 """Products of sparse rows with dense tables, and the sizes of the rows."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,9 +17,15 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.sparse.entries import Entries, fold_entries, sum_by_row, sum_entries
 
 
-def operands(x: Sparse) -> tuple[Array, ...]:
-    """The rows, as a native pass takes them."""
-    return x.values, x.columns, x.starts, x.ends, x.factors
+def call(name: str, results: Sequence[Any], x: Sparse, *arrays: Array) -> Sequence[Array]:
+    """`native.call`, for a pass that takes the rows first."""
+    given = x.values, x.columns, x.starts, x.ends, x.factors, *arrays
+    return native.call(f"sparse_{name}", results, *given)
+
+
+def by_pairs(name: str, x: Sparse, table: Array) -> Array:
+    """A native pass with a result for each row and each row of the table, (n, k)."""
+    return call(name, [native.shaped(x.dtype, len(x), len(table))], x, table)[0]
 
 
 def block_size(tuning: Tuning, x: Sparse, k: int) -> int:
@@ -25,12 +33,7 @@ def block_size(tuning: Tuning, x: Sparse, k: int) -> int:
     return max(tuning.block(k), x.d, x.entries // k)
 
 
-def _native_product(x: Sparse, table: Array) -> Array:
-    result = native.shaped(x.dtype, len(x), len(table))
-    return native.call("sparse_product", [result], *operands(x), table)[0]
-
-
-@with_native(_native_product)
+@with_native(functools.partial(by_pairs, "product"))
 @tuned
 def product(tuning: Tuning, x: Sparse, table: Array) -> Array:
     """x · tableᵀ, (n, k), for a table, (k, d)."""
@@ -39,7 +42,7 @@ def product(tuning: Tuning, x: Sparse, table: Array) -> Array:
 
 def _native_weighted_sums(x: Sparse, weights: Array) -> Array:
     result = native.shaped(x.dtype, len(weights), x.d)
-    return native.call("sparse_sums", [result], *operands(x), weights)[0]
+    return call("sums", [result], x, weights)[0]
 
 
 @with_native(_native_weighted_sums)
@@ -66,9 +69,7 @@ class RowSizes(NamedTuple):
 
 
 def _native_row_sizes(x: Sparse) -> RowSizes:
-    return RowSizes(
-        *native.call("sparse_sizes", 3 * [native.shaped(x.dtype, len(x))], *operands(x))
-    )
+    return RowSizes(*call("sizes", 3 * [native.shaped(x.dtype, len(x))], x))
 
 
 @with_native(_native_row_sizes)

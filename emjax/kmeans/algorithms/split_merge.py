@@ -22,7 +22,7 @@ from emjax._engine.loop import Run, Stopping, iterate
 from emjax._kernels.centers.distances import runner_up_distances
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import by_cluster, inertia_and_counts, own_distances
-from emjax._kernels.random.keys import split, uniform
+from emjax._kernels.random.keys import gumbel, split, uniform
 from emjax._kernels.random.sampling import draw, uniforms
 from emjax.kmeans._model import KMeans, at_centers
 from emjax.kmeans.algorithms.hartigan import polish
@@ -155,5 +155,4 @@ def _merge(
 
 def _shaken(key: Array, odds: Array, chance: Array) -> Array:
     """Scores whose ranking is that of `odds` at chance 0, and a draw by those odds at chance 1."""
-    shares = jnp.maximum(uniform(key, len(odds)), jnp.finfo(jnp.float32).tiny)
-    return jnp.log(odds) - chance * jnp.log(-jnp.log(shares)).astype(odds.dtype)
+    return jnp.log(odds) + chance * gumbel(uniform(key, len(odds))).astype(odds.dtype)
