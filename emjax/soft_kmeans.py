@@ -1,26 +1,289 @@
-"""Soft k-means: every row is shared among the centres, by rᵢⱼ ∝ exp(-β ‖xᵢ - cⱼ‖²).
+"""Soft k-means: every row is shared among the centres, by rᵢⱼ ∝ exp(-β ‖xᵢ - cⱼ‖²)."""
 
-It is EM for equal Gaussians of variance 1/(2β), and becomes Lloyd's algorithm as β grows.
-"""
+import dataclasses
+import functools
 
-from emjax.kmeans.variants.soft import (
-    SoftKMeans,
-    SoftKMeansFit,
-    assign,
-    fit,
-    init,
-    predict_proba,
-    step,
-    unroll,
-)
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
-__all__ = [
-    "SoftKMeans",
-    "SoftKMeansFit",
-    "assign",
-    "fit",
-    "init",
-    "predict_proba",
-    "step",
-    "unroll",
-]
+from emjax._base.control import jit, scan
+from emjax._base.records import Size, all_finite, choose, nan_unless, record
+from emjax._base.rows import Centered, Rows
+from emjax._base.scaling import with_safe_weights
+from emjax._base.status import HasStatus
+from emjax._engine.checked import checked, checked_by_row
+from emjax._engine.implicit import FixedPoint, implicitly
+from emjax._engine.loop import Stopping, as_stopping, finalize, iterate
+from emjax._engine.problem import Problem
+from emjax._inputs.arguments import as_count, as_positive
+from emjax._inputs.arrays import Data
+from emjax._inputs.errors import raise_or_warn
+from emjax._kernels.blocks import map_blocks, sum_blocks
+from emjax._kernels.centers.distances import squared_distances
+from emjax._kernels.centers.nearest import nearest
+from emjax._kernels.centers.sums import mean_square, shared_offsets
+from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.random.keys import normals, solver_key
+from emjax._kernels.short_axis import first_minimum, least, posterior
+from emjax.kmeans import _steps as hard
+from emjax.kmeans._driver import Init, as_problem, first_model, scale_problem
+from emjax.kmeans._empty_clusters import revive_empty
+from emjax.kmeans._model import KMeans, moved_to_means
+from emjax.kmeans._seeding import DISTINCT_ROWS
+from emjax.kmeans._steps import rows_for
+from emjax.kmeans.algorithms.lloyd import settling_rule
+
+_JITTER = 0.01  # of the width 1/√β; it lets centres that have merged part again
+
+
+@record
+class SoftKMeans(KMeans):
+    """A k-means model with a stiffness, `beta`; its `counts` are sums of responsibilities."""
+
+    beta: Array
+
+
+@record
+class SoftKMeansFit(HasStatus):
+    """The result of `soft_kmeans.fit`; as `KMeansFit`, with `free_energy` for the inertia.
+
+    Attributes:
+        free_energy: -Σᵢ wᵢ log Σⱼ exp(-β ‖xᵢ - cⱼ‖²) / β, which tends to the inertia as β grows.
+    """
+
+    model: SoftKMeans
+    labels: Array
+    free_energy: Array
+    n_iter: Array
+    status: Array
+    history: Array | None = None
+
+
+def init(
+    key: Array,
+    x: Data,
+    k: int,
+    *,
+    beta: ArrayLike,
+    init: Init = "k-means++",
+    sample_weight: Data = None,
+) -> SoftKMeans:
+    """The centres of `kmeans.init` for rows x, (n, d), with the stiffness `beta`.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import soft_kmeans
+        >>> soft_kmeans.init(jax.random.key(0), [0, 1, 8, 9], 2, beta=0.5)
+        SoftKMeans(centers=float32[2,1], counts=float32[2], beta=0.5)
+    """
+    problem = as_problem(key, x, k, init, sample_weight)
+    beta = jnp.asarray(as_positive(beta, "beta", problem.rows.dtype))
+    model = first_model(problem)
+    return SoftKMeans(model.centers, model.counts, beta)
+
+
+assign = hard.assign
+
+
+def predict_proba(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> Array:
+    """The shares rᵢⱼ = softmaxⱼ(-β ‖xᵢ - cⱼ‖²), (n, k), of rows x, (n, d).
+
+    Examples:
+        >>> import jax
+        >>> from emjax import soft_kmeans
+        >>> model = soft_kmeans.init(jax.random.key(0), [0, 2], 2, beta=1)
+        >>> soft_kmeans.predict_proba(model, [1]).tolist()
+        [[0.5, 0.5]]
+    """
+    return _predict_proba(model, rows_for(model, x, sample_weight, SoftKMeans, pad=True))
+
+
+def step(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> SoftKMeans:
+    """One update from rows x, (n, d): cⱼ = Σᵢ wᵢ rᵢⱼ xᵢ / Σᵢ wᵢ rᵢⱼ.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import soft_kmeans
+        >>> model = soft_kmeans.init(jax.random.key(0), [0, 9], 2, beta=9, init=[0, 9])
+        >>> soft_kmeans.step(model, [0, 1, 8, 9]).centers.tolist()
+        [[0.5], [8.5]]
+    """
+    return unroll(model, x, 1, sample_weight=sample_weight)
+
+
+def unroll(model: SoftKMeans, x: Data, steps: int, *, sample_weight: Data = None) -> SoftKMeans:
+    """Exactly `steps` calls of `step` on rows x, (n, d), differentiable in the start as well.
+
+    Unlike that of `fit`, the derivative follows the steps: it is exact far from convergence, and
+    its memory grows with them.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import soft_kmeans
+        >>> model = soft_kmeans.init(jax.random.key(0), [0, 9], 2, beta=9, init=[0, 9])
+        >>> soft_kmeans.unroll(model, [0, 1, 8, 9], 3).centers.tolist()
+        [[0.5], [8.5]]
+    """
+    return _unroll(
+        model, rows_for(model, x, sample_weight, SoftKMeans), Size(as_count(steps, "steps"))
+    )
+
+
+def fit(
+    key: Array,
+    x: Data,
+    k: int,
+    *,
+    beta: ArrayLike,
+    anneal_steps: int = 0,
+    init: Init = "k-means++",
+    n_init: int | None = None,
+    sample_weight: Data = None,
+    max_iter: ArrayLike = 300,
+    tol: ArrayLike = 1e-6,
+    history: bool = False,
+) -> SoftKMeansFit:
+    """Find k centres for rows x, (n, d), that minimise -Σᵢ wᵢ log Σⱼ exp(-β ‖xᵢ - cⱼ‖²) / β.
+
+    The other arguments are those of `kmeans.fit`. The fit has derivatives in x, the weights and β,
+    which are those of its fixed point.
+
+    Args:
+        beta: The stiffness, in units of 1/x². Centres closer than about 1/√β merge.
+        anneal_steps: How many updates to make first, while β rises geometrically from 1 over the
+            total variance. The result then depends less on the start. They are not in `n_iter`.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import soft_kmeans
+        >>> fit = soft_kmeans.fit(jax.random.key(0), [0, 1, 8, 9], 2, beta=2, anneal_steps=20)
+        >>> sorted(fit.model.centers.round(3).tolist())
+        [[0.5], [8.5]]
+    """
+    problem = as_problem(key, x, k, init, sample_weight)
+    dtype = problem.rows.dtype
+    result = _fit(
+        problem,
+        as_positive(beta, "beta", dtype),
+        as_stopping(max_iter, tol, history, dtype),
+        as_count(anneal_steps, "anneal_steps", 0),
+        problem.restarts(n_init),
+    )
+    raise_or_warn(result, result.model.counts, problem.rows, problem.start)
+    return result
+
+
+def _share(tuning: Tuning, part: Rows, centers: Array, beta: Array) -> tuple[Array, Array, Array]:
+    """The responsibilities, (k, b), each row's free energy, and its nearest centre."""
+    distances = squared_distances(tuning, part, centers)
+    closest, labels = least(distances), first_minimum(distances)
+    # XLA may round two copies of a distance differently, which a large β would blow up.
+    is_nearest = jax.nn.one_hot(labels, len(centers), dtype=bool, axis=0)
+    excess = jnp.where(
+        is_nearest,
+        distances - jax.lax.stop_gradient(distances),
+        jnp.maximum(distances - closest[None], 0),
+    )
+    shares, log_total = posterior(-beta * excess)
+    return shares, closest - log_total / beta, labels
+
+
+@tuned
+def _advance(tuning: Tuning, rows: Rows, centers: Array, beta: Array) -> tuple[KMeans, Array]:
+    """The next model, and the free energy of this one."""
+
+    def visit(part: Centered) -> tuple[Array, Array]:
+        shares, energies, labels = _share(tuning, part, centers, beta)
+        return shared_offsets(tuning, part, centers, shares, labels), part.total(energies)
+
+    sums, energy = sum_blocks(visit, rows, block=tuning.block(3 * len(centers) + 2 * rows.d))
+    return moved_to_means(centers, sums), energy
+
+
+@tuned
+def _all_shares(tuning: Tuning, rows: Rows, centers: Array, beta: Array) -> Array:
+    block = tuning.block(3 * len(centers) + rows.d)
+    return map_blocks(lambda part: _share(tuning, part, centers, beta)[0].T, rows, block=block)
+
+
+@checked_by_row
+def _predict_proba(model: SoftKMeans, rows: Rows) -> tuple[Array, Array]:
+    scaled, rows, valid = hard.in_safe_units(model, rows)
+    return _all_shares(rows, scaled.centers, rows.unscaled(model.beta, 2)), valid
+
+
+@checked
+def _unroll(model: SoftKMeans, rows: Rows, steps: Size) -> tuple[SoftKMeans, Array]:
+    scaled, rows, valid = hard.in_safe_units(model, rows.cleared(), least_rows=1)
+    rows, factor = with_safe_weights(rows)
+    beta = rows.unscaled(model.beta, 2)
+    moved, _ = scan(lambda own, _: _advance(rows, own.centers, beta), scaled, length=steps)
+    model = SoftKMeans(rows.unscaled(moved.centers), moved.counts / factor, model.beta)
+    valid &= all_finite(model)
+    return nan_unless(valid, model), valid
+
+
+def _annealed(key: Array, model: KMeans, rows: Centered, beta: Array, steps: int) -> KMeans:
+    # Below half of this stiffness, all centres merge into the mean.
+    gentlest = jnp.minimum(beta, 1 / mean_square(rows))
+
+    def cool(model: KMeans, stage: tuple[Array, Array]) -> tuple[KMeans, None]:
+        beta, key = stage
+        noise = normals(key, model.centers.shape, rows.dtype)
+        return _advance(rows, model.centers + _JITTER * noise / jnp.sqrt(beta), beta)[0], None
+
+    stages = gentlest * (beta / gentlest) ** (jnp.arange(1, steps + 1, dtype=rows.dtype) / steps)
+    return scan(cool, model, (stages, jax.random.split(key, steps)))[0]
+
+
+@functools.partial(jit, static_argnames=("anneal_steps", "n_init"))
+def _fit(
+    problem: Problem, given_beta: Array, stopping: Stopping, anneal_steps: int, n_init: int
+) -> SoftKMeansFit:
+    solve = functools.partial(_best_restart, anneal_steps, n_init)
+    return implicitly(solve, _near)(problem, given_beta, stopping)
+
+
+def _near(fit: SoftKMeansFit) -> FixedPoint:
+    def describe(centers: Array, problem: Problem, beta: Array, _: Stopping) -> SoftKMeansFit:
+        """The fit at these centres, but for its model, which is one step on."""
+        ready = scale_problem(problem.replace(rows=problem.rows.cleared()))
+        rows, stopped = ready.rows, jax.lax.stop_gradient(centers)
+        centers = rows.scaled(choose(fit.model.counts > 0, centers, stopped))
+        moved, cost = _advance(rows, centers, rows.unscaled(beta, 2))
+        model = SoftKMeans(rows.unscaled(moved.centers), moved.counts / ready.factor, beta)
+        return dataclasses.replace(fit, model=model, free_energy=ready.in_given_units(cost))
+
+    return FixedPoint(fit.model.centers, lambda *own: describe(*own).model.centers, describe)
+
+
+def _best_restart(
+    anneal_steps: int, n_init: int, problem: Problem, given_beta: Array, stopping: Stopping
+) -> SoftKMeansFit:
+    ready = scale_problem(problem)
+    rows, settled = ready.rows, settling_rule(ready.rows, stopping)
+    beta = rows.unscaled(given_beta, 2)
+
+    def advance(model: KMeans, _: None) -> tuple[KMeans, None, Array, Array]:
+        moved, energy = _advance(rows, model.centers, beta)
+        return moved, None, energy, settled(model, moved)
+
+    def attempt(key: Array) -> tuple[SoftKMeansFit, tuple[Array]]:
+        model = ready.seed(key)
+        valid = ready.valid & stopping.valid & all_finite(model) & (beta > 0)
+        if problem.start.method not in DISTINCT_ROWS:
+            stranded = (_advance(rows, model.centers, beta)[0].counts == 0).any()
+            model = choose(stranded, revive_empty(model, rows), model)
+        if anneal_steps:
+            model = _annealed(solver_key(key), model, rows, beta, anneal_steps)
+        run = iterate(advance, model, None, stopping, valid)
+        centers = run.model.centers
+        following, cost = _advance(rows, centers, beta)
+        energy, history = ready.in_given_units((cost, run.history))
+        model = SoftKMeans(rows.unscaled(centers), following.counts / ready.factor, given_beta)
+        fit = SoftKMeansFit(model, nearest(rows, centers), energy, run.n_iter, run.status, history)
+        return finalize(fit, energy), (cost,)
+
+    return ready.best_of(attempt, n_init)

@@ -1,8 +1,134 @@
-"""Spherical k-means: cluster rows by direction, with centres of length 1.
+"""Spherical k-means: cluster rows by direction, with centres of length 1."""
 
-A row of zeros has no direction, and is an error unless its weight is 0.
-"""
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from emjax.kmeans.variants.spherical import assign, fit, init, refit
+from emjax._base.linalg import unit_length
+from emjax._base.records import nan_unless
+from emjax._base.rows import Centered, Rows
+from emjax._base.scaling import with_safe_weights
+from emjax._engine.checked import checked, checked_by_row
+from emjax._engine.loop import Stopping, as_stopping
+from emjax._engine.problem import Problem
+from emjax._inputs.arrays import Data, as_labels, labels_in_range
+from emjax._kernels.centers.nearest import nearest
+from emjax._kernels.centers.partition import Partition
+from emjax._kernels.sparse.products import unit_rows
+from emjax._kernels.validity import check_values
+from emjax.kmeans._driver import Init, as_problem, first_model, fit_centers
+from emjax.kmeans._model import KMeans, KMeansFit, midpoint
+from emjax.kmeans._steps import rows_for
+from emjax.kmeans.algorithms import lloyd
+from emjax.kmeans.algorithms.lloyd import Solution
 
-__all__ = ["assign", "fit", "init", "refit"]
+
+def init(
+    key: Array, x: Data, k: int, *, init: Init = "k-means++", sample_weight: Data = None
+) -> KMeans:
+    """`kmeans.init` on the directions xᵢ/‖xᵢ‖ of rows x, (n, d); the centres have length 1.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import spherical_kmeans
+        >>> sorted(spherical_kmeans.init(jax.random.key(0), [[3, 0], [0, 5]], 2).centers.tolist())
+        [[0.0, 1.0], [1.0, 0.0]]
+    """
+    return first_model(_as_problem(key, x, k, init, sample_weight))
+
+
+def assign(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
+    """Label rows x, (n, d), by argmaxⱼ cos(xᵢ, cⱼ): (n,).
+
+    Examples:
+        >>> import jax
+        >>> from emjax import spherical_kmeans
+        >>> axes = [[1, 0], [0, 1]]
+        >>> model = spherical_kmeans.init(jax.random.key(0), axes, 2, init=axes)
+        >>> spherical_kmeans.assign(model, [[9, 8], [0.1, 0.2]]).tolist()
+        [0, 1]
+    """
+    rows = rows_for(model, x, sample_weight, pad=True, sparse=True)
+    return _assign(model, rows.replace(directional=True))
+
+
+def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data = None) -> KMeans:
+    """Set cⱼ ∝ Σᵢ wᵢ xᵢ/‖xᵢ‖ over the rows of x, (n, d), with labelsᵢ = j.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import spherical_kmeans
+        >>> x = [[1, 1], [5, -5]]
+        >>> model = spherical_kmeans.init(jax.random.key(0), x, 1)
+        >>> spherical_kmeans.refit(model, x, [0, 0]).centers.round(3).tolist()
+        [[1.0, 0.0]]
+    """
+    rows = rows_for(model, x, sample_weight, sparse=True).replace(directional=True)
+    return _refit(model, rows, as_labels(labels, rows, len(model.centers)))
+
+
+def fit(
+    key: Array,
+    x: Data,
+    k: int,
+    *,
+    init: Init = "k-means++",
+    n_init: int | None = None,
+    sample_weight: Data = None,
+    max_iter: ArrayLike = 300,
+    tol: ArrayLike = 1e-4,
+    history: bool = False,
+) -> KMeansFit:
+    """Find k directions for rows x, (n, d), that minimise Σᵢ wᵢ minⱼ (1 - cos(xᵢ, cⱼ)).
+
+    That sum is the result's `inertia`. The arguments are those of `kmeans.fit`.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import spherical_kmeans
+        >>> fit = spherical_kmeans.fit(jax.random.key(0), [[1, 0], [9, 0], [0, 2], [0, 7]], 2)
+        >>> sorted(fit.model.centers.tolist()), float(fit.inertia)
+        ([[0.0, 1.0], [1.0, 0.0]], 0.0)
+    """
+    problem = _as_problem(key, x, k, init, sample_weight)
+    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype)
+    return fit_centers(problem, Partial(_solve), stopping, n_init)
+
+
+def _as_problem(key: Array, x: Data, k: int, init: Init, sample_weight: Data) -> Problem:
+    problem = as_problem(key, x, k, init, sample_weight, sparse=True)
+    return problem.replace(rows=problem.rows.replace(directional=True))
+
+
+def _turn(model: KMeans, rows: Rows, partition: Partition) -> tuple[KMeans, Partition]:
+    """Lloyd's `refit`, with the means brought back to the sphere."""
+    means, partition = lloyd.refit(model, rows, partition)
+    # Rows that cancel out are served equally well by any direction.
+    cancelled = ~(means.centers != 0).any(1, keepdims=True)
+    centers = unit_length(jnp.where(cancelled, model.centers, means.centers))
+    return KMeans(jnp.where(partition.repaired, means.centers, centers), means.counts), partition
+
+
+def _solve(key: Array, model: KMeans, rows: Centered, stopping: Stopping, valid: Array) -> Solution:
+    return lloyd.lloyd(model, rows, stopping, valid, _turn)
+
+
+def _directions(model: KMeans, rows: Rows) -> tuple[KMeans, Centered]:
+    model = KMeans(unit_length(model.centers), model.counts)
+    return model, rows.replace(x=unit_rows(rows.x)).about(midpoint(model))
+
+
+@checked_by_row
+def _assign(model: KMeans, rows: Rows) -> tuple[Array, Array]:
+    model, directions = _directions(model, rows)
+    return nearest(directions, model.centers), check_values(rows)[0]
+
+
+@checked
+def _refit(model: KMeans, rows: Rows, labels: Array) -> tuple[KMeans, Array]:
+    valid = check_values(rows, least_rows=1)[0] & labels_in_range(labels, rows, len(model.centers))
+    rows, factor = with_safe_weights(rows)
+    model, rows = _directions(model, rows)
+    model, _ = _turn(model, rows, Partition.of(rows, model.centers, labels))
+    return nan_unless(valid, KMeans(model.centers, model.counts / factor)), valid

@@ -1,1 +1,0 @@
-"""The methods that are built on the insides of k-means. Users import them from `emjax`."""
