@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from emjax._base.records import all_finite, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.checked import checked
 from emjax._engine.loop import as_stopping
+from emjax._engine.queries import checked
 from emjax._inputs.arrays import Data, as_labels, labels_in_range
 from emjax._kernels.validity import check_values
 from emjax.mixture import Mixture, MixtureFit, predict

@@ -1,4 +1,9 @@
-"""Information-theoretic vector quantisation (Lehn-Schiøler, Hegde, Erdogmus and Principe, 2005)."""
+"""Information-theoretic vector quantisation (Lehn-Schiøler, Hegde, Erdogmus and Principe, 2005).
+
+Gaussians of one bandwidth on the rows make a density f, and on the centres a density g. The centres
+minimise the Cauchy-Schwarz divergence, log(∫f² ∫g² / (∫fg)²): the rows attract them, and they repel
+each other. So they follow the density of the data, where k-means also chases its outliers.
+"""
 
 import functools
 from typing import NamedTuple
@@ -12,9 +17,9 @@ from emjax._base.records import all_finite, choose, nan_unless, record
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.status import HasStatus, succeeded
-from emjax._engine.checked import checked
 from emjax._engine.loop import Stopping, as_stopping, finalize, iterate
 from emjax._engine.problem import Problem
+from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_positive
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
@@ -25,10 +30,13 @@ from emjax._kernels.centers.sums import inertia_and_counts, mean_square, shared_
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import first_minimum
 from emjax.kmeans import _steps as hard
-from emjax.kmeans._driver import Init, as_problem, scale_problem
 from emjax.kmeans._model import KMeans, at_centers
+from emjax.kmeans._solver import Init, as_problem, scale_problem
 from emjax.kmeans._steps import rows_for
 from emjax.kmeans.algorithms.lloyd import settling_rule
+
+__all__ = ["ITVQ", "ITVQFit", "assign", "divergence", "fit", "init", "step"]
+
 
 _HALVINGS = 12
 

@@ -1,4 +1,8 @@
-"""Leader clustering: a distance threshold in place of k, in one pass."""
+"""Leader clustering: a distance threshold in place of k, in one pass.
+
+A row that is farther than the threshold from every leader so far becomes a leader. The result
+depends on the order of the rows, and on weights only through which are 0.
+"""
 
 import functools
 
@@ -12,8 +16,8 @@ from emjax._base.records import is_concrete, nan_unless, record
 from emjax._base.rows import Rows
 from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, succeeded, warn
 from emjax._base.unused import mark_unused
-from emjax._engine.checked import checked, checked_by_row
 from emjax._engine.loop import finalize
+from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arguments import as_amount, as_count
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless
@@ -21,6 +25,8 @@ from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, own_distances
 from emjax.kmeans._model import KMeans
 from emjax.kmeans._steps import in_safe_units, rows_for
+
+__all__ = ["LeaderFit", "Leaders", "assign", "fit", "update"]
 
 
 @record

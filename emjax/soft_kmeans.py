@@ -1,4 +1,7 @@
-"""Soft k-means: every row is shared among the centres, by rᵢⱼ ∝ exp(-β ‖xᵢ - cⱼ‖²)."""
+"""Soft k-means: every row is shared among the centres, by rᵢⱼ ∝ exp(-β ‖xᵢ - cⱼ‖²).
+
+It is EM for equal Gaussians of variance 1/(2β), and becomes Lloyd's algorithm as β grows.
+"""
 
 import dataclasses
 import functools
@@ -13,10 +16,10 @@ from emjax._base.records import Size, all_finite, choose, nan_unless, record
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.status import HasStatus
-from emjax._engine.checked import checked, checked_by_row
 from emjax._engine.implicit import FixedPoint, implicitly
 from emjax._engine.loop import Stopping, as_stopping, finalize, iterate
 from emjax._engine.problem import Problem
+from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arguments import as_count, as_positive
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn
@@ -28,12 +31,24 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import normals, solver_key
 from emjax._kernels.short_axis import first_minimum, least, posterior
 from emjax.kmeans import _steps as hard
-from emjax.kmeans._driver import Init, as_problem, first_model, scale_problem
 from emjax.kmeans._empty_clusters import revive_empty
 from emjax.kmeans._model import KMeans, moved_to_means
 from emjax.kmeans._seeding import DISTINCT_ROWS
+from emjax.kmeans._solver import Init, as_problem, first_model, scale_problem
 from emjax.kmeans._steps import rows_for
 from emjax.kmeans.algorithms.lloyd import settling_rule
+
+__all__ = [
+    "SoftKMeans",
+    "SoftKMeansFit",
+    "assign",
+    "fit",
+    "init",
+    "predict_proba",
+    "step",
+    "unroll",
+]
+
 
 _JITTER = 0.01  # of the width 1/√β; it lets centres that have merged part again
 

@@ -1,4 +1,7 @@
-"""Spherical k-means: cluster rows by direction, with centres of length 1."""
+"""Spherical k-means: cluster rows by direction, with centres of length 1.
+
+A row of zeros has no direction, and is an error unless its weight is 0.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,19 +12,21 @@ from emjax._base.linalg import unit_length
 from emjax._base.records import nan_unless
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.checked import checked, checked_by_row
 from emjax._engine.loop import Stopping, as_stopping
 from emjax._engine.problem import Problem
+from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arrays import Data, as_labels, labels_in_range
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition
 from emjax._kernels.sparse.products import unit_rows
 from emjax._kernels.validity import check_values
-from emjax.kmeans._driver import Init, as_problem, first_model, fit_centers
 from emjax.kmeans._model import KMeans, KMeansFit, midpoint
+from emjax.kmeans._solver import Init, as_problem, first_model, fit_centers
 from emjax.kmeans._steps import rows_for
 from emjax.kmeans.algorithms import lloyd
 from emjax.kmeans.algorithms.lloyd import Solution
+
+__all__ = ["assign", "fit", "init", "refit"]
 
 
 def init(

@@ -10,7 +10,7 @@ from emjax._base.control import jit
 from emjax._base.records import all_finite, cast
 from emjax._base.rows import Rows
 from emjax._base.shards import across
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.padding import trimmed
 from emjax._kernels.hardware import Effort

@@ -4,7 +4,7 @@ Each assignment is the exact optimum under that limit. The limit counts rows, wh
 weights; a row of weight 0 is absent and takes no room. It needs n x k arrays.
 """
 
+from emjax.balanced_kmeans._fit import assign, fit
 from emjax.kmeans import init, refit
-from emjax.kmeans.variants.balanced import assign, fit
 
 __all__ = ["assign", "fit", "init", "refit"]

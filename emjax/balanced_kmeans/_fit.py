@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from emjax._base.records import is_concrete, nan_unless
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.checked import checked
 from emjax._engine.loop import Stopping, as_stopping, iterate
+from emjax._engine.queries import checked
 from emjax._inputs.arguments import MAX_MEMORY, as_limit, check_memory
 from emjax._inputs.arrays import Data, present_mask
 from emjax._kernels.centers.distances import squared_distances
@@ -19,11 +19,11 @@ from emjax._kernels.centers.partition import Partition
 from emjax._kernels.centers.sums import inertia_and_counts
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import first_minimum
+from emjax.balanced_kmeans._transport import limited_assignment
 from emjax.kmeans import KMeans, KMeansFit
-from emjax.kmeans._driver import Init, as_problem, fit_centers
+from emjax.kmeans._solver import Init, as_problem, fit_centers
 from emjax.kmeans._steps import in_safe_units, rows_for
 from emjax.kmeans.algorithms.lloyd import Solution, refit, settling_rule
-from emjax.kmeans.variants._transport import limited_assignment
 
 
 def assign(

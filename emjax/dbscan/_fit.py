@@ -11,8 +11,8 @@ from emjax._base.control import jit
 from emjax._base.records import nan_unless, record
 from emjax._base.rows import Rows
 from emjax._base.status import HasStatus, Status, set_status
-from emjax._engine.checked import checked_by_row
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
+from emjax._engine.queries import checked_by_row
 from emjax._inputs.arguments import as_count, as_positive, check_model
 from emjax._inputs.arrays import Data, as_numeric
 from emjax._inputs.errors import raise_unless

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from emjax import kmeans
-from emjax._engine.launch import MOST_PADDED
+from emjax._engine.compile.launch import MOST_PADDED
 from emjax._inputs.arguments import as_amount, as_count, as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse

@@ -9,7 +9,7 @@ from emjax._base.linalg import matmul, symmetric_eigen
 from emjax._base.records import all_finite, nan_unless, record
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.checked import checked
+from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_positive, check_model
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless

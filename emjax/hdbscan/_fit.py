@@ -12,7 +12,7 @@ from emjax._base.control import jit
 from emjax._base.records import is_concrete, nan_unless
 from emjax._base.rows import Rows, lookup
 from emjax._base.status import Status, set_status, succeeded
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._inputs.arguments import as_amount, as_count, as_limit, as_option, as_positive, check_fit
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import check_min_samples, raise_invalid_model, raise_unless

@@ -10,7 +10,7 @@ from jax import Array, lax
 from emjax._base.control import jit
 from emjax._base.records import Size, cast, is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows, lookup
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._inputs.arguments import as_count, check_model
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_unless

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from emjax._base.control import cond, fori_loop, jit, while_loop
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._inputs.arguments import MAX_MEMORY, as_option, check_memory
 from emjax._inputs.arrays import Data
 from emjax._kernels import native

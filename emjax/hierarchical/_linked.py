@@ -10,7 +10,7 @@ from emjax._base.control import fori_loop, jit, while_loop
 from emjax._base.records import Size, is_concrete
 from emjax._base.rows import Rows, lookup
 from emjax._base.status import warn
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._inputs.arrays import Data
 from emjax._kernels import native
 from emjax._kernels.blocks import map_blocks

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from emjax._base.control import fori_loop, jit
 from emjax._base.records import is_concrete, nan_unless
 from emjax._base.rows import Rows
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._inputs.arguments import as_amount, as_count, as_limit
 from emjax._inputs.arrays import Data, as_numeric, as_type, float_type
 from emjax._inputs.errors import raise_unless

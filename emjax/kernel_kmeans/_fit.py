@@ -15,9 +15,9 @@ from emjax._base.records import all_finite, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.status import succeeded
-from emjax._engine.checked import checked, checked_by_row
 from emjax._engine.loop import Stopping, as_stopping, finalize, iterate
 from emjax._engine.problem import Problem, make_problem, resolve_init
+from emjax._engine.queries import checked, checked_by_row
 from emjax._engine.restarts import best_of
 from emjax._inputs.arguments import MAX_MEMORY, as_count, check_memory, check_model
 from emjax._inputs.arrays import Data, as_labels, as_rows, as_square, labels_in_range

@@ -11,8 +11,8 @@ from emjax._engine.problem import Problem, Start
 from emjax._inputs.arguments import as_count, as_option, as_precision
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse, refusal
-from emjax.kmeans._driver import LLOYD, Init, as_problem, first_model, fit_centers
 from emjax.kmeans._model import KMeans, KMeansFit
+from emjax.kmeans._solver import LLOYD, Init, as_problem, first_model, fit_centers
 from emjax.kmeans.algorithms.hartigan import hartigan
 from emjax.kmeans.algorithms.lbg import lbg
 from emjax.kmeans.algorithms.online import MiniBatch, macqueen

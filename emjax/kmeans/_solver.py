@@ -17,8 +17,8 @@ from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.shards import across
 from emjax._base.unused import keep_first
+from emjax._engine.compile.launch import launch_fit, on_devices
 from emjax._engine.implicit import FixedPoint, implicitly
-from emjax._engine.launch import launch_fit, on_devices
 from emjax._engine.loop import Run, Stopping, finalize
 from emjax._engine.problem import Problem, as_centers, make_problem, resolve_init
 from emjax._inputs.arrays import Data, as_rows

@@ -10,7 +10,7 @@ from emjax._base.linalg import safe_sqrt
 from emjax._base.records import Size, all_finite, nan_unless
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.checked import checked, checked_by_row
+from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arguments import as_count, as_option, as_precision, check_model
 from emjax._inputs.arrays import Data, as_labels, as_rows, labels_in_range
 from emjax._inputs.sparse import is_sparse, refusal

@@ -20,9 +20,9 @@ from emjax._inputs.batches import Batches, sample_of
 from emjax._inputs.errors import raise_or_warn
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, own_distances, sum_offsets
-from emjax.kmeans._driver import Init
 from emjax.kmeans._fit import init as first_model
 from emjax.kmeans._model import KMeans, KMeansFit, moved_to_means
+from emjax.kmeans._solver import Init
 
 _Units = tuple[Data, Data]  # the scale of the rows, and their origin
 _State = tuple[Data, Data]  # the centres, and the weight of each

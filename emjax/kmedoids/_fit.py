@@ -14,9 +14,9 @@ from emjax._base.records import is_concrete
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.status import succeeded
-from emjax._engine.checked import checked_by_row
 from emjax._engine.loop import Stopping, as_stopping, finalize
 from emjax._engine.problem import Problem, Start, make_problem, resolve_init
+from emjax._engine.queries import checked_by_row
 from emjax._engine.restarts import best_of
 from emjax._inputs.arguments import MAX_MEMORY, check_memory, check_model
 from emjax._inputs.arrays import Data, as_numeric, as_square, as_type, present_mask

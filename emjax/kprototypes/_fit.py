@@ -14,7 +14,7 @@ from emjax._base.linalg import safe_sqrt
 from emjax._base.records import quotient
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._engine.loop import Run, Stopping, as_stopping, finalize, iterate
 from emjax._engine.problem import Problem, as_centers, make_problem
 from emjax._inputs.arguments import as_amount, as_count, as_option

@@ -8,7 +8,7 @@ from jax import Array
 
 from emjax._base.records import all_finite, choose, nan_unless
 from emjax._base.rows import Rows
-from emjax._engine.checked import checked_by_row
+from emjax._engine.queries import checked_by_row
 from emjax._inputs.arguments import check_model
 from emjax._inputs.arrays import Data
 from emjax._inputs.tables import read_like

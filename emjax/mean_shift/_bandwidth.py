@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit
 from emjax._base.records import is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless

@@ -14,9 +14,9 @@ from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
 from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, succeeded, warn
 from emjax._base.unused import keep_first
-from emjax._engine.checked import checked_by_row
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._engine.loop import Stopping, as_stopping, finalize
+from emjax._engine.queries import checked_by_row
 from emjax._inputs.arguments import as_count, as_option, as_positive, check_model
 from emjax._inputs.arrays import Data, as_rows, as_type
 from emjax._inputs.errors import raise_unless

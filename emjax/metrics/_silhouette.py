@@ -12,7 +12,7 @@ from emjax._base.control import jit
 from emjax._base.linalg import matmul
 from emjax._base.records import all_finite, nan_unless, quotient
 from emjax._base.rows import Rows, lookup, put
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.labels import Groups

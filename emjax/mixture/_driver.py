@@ -10,8 +10,8 @@ from jax.tree_util import Partial
 from emjax._base.control import jit
 from emjax._base.records import all_finite, nan_unless
 from emjax._base.rows import Rows
+from emjax._engine.compile.launch import launch_fit, on_devices
 from emjax._engine.implicit import implicitly
-from emjax._engine.launch import launch_fit, on_devices
 from emjax._engine.loop import Run, Stopping, finalize
 from emjax._engine.problem import Problem, make_problem
 from emjax._inputs.arrays import Data

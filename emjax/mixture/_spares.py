@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import KeyPath
 
-from emjax._engine.launch import SLOTS
+from emjax._engine.compile.launch import SLOTS
 from emjax._engine.problem import Problem
 from emjax._inputs.padding import can_pad, extended, trimmed
 from emjax._kernels.hardware import has_native_passes, most_small_components

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit, scan
 from emjax._base.records import Size, all_finite, cast, is_concrete, nan_unless
 from emjax._base.rows import Rows
-from emjax._engine.checked import checked
+from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import Data
 from emjax._kernels.validity import check_values

@@ -15,7 +15,7 @@ from emjax._base.records import choose, is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows
 from emjax._base.status import succeeded
 from emjax._base.unused import mark_unused
-from emjax._engine.launch import launch_fit
+from emjax._engine.compile.launch import launch_fit
 from emjax._engine.loop import Stopping, as_stopping
 from emjax._engine.problem import Problem
 from emjax._engine.restarts import best_of

@@ -15,7 +15,7 @@ from emjax._base.control import jit, while_loop
 from emjax._base.records import choose, is_concrete, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.status import ConvergenceWarning, Status, succeeded, warn
-from emjax._engine.launch import launch, launch_fit
+from emjax._engine.compile.launch import launch, launch_fit
 from emjax._engine.loop import Stopping, as_stopping
 from emjax._engine.problem import Problem
 from emjax._inputs.arguments import as_amount, as_option

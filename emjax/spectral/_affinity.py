@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit, while_loop
 from emjax._base.records import all_finite, nan_unless, quotient
 from emjax._base.rows import Rows, lookup
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._inputs.arguments import MAX_MEMORY, as_count, as_option, as_positive, check_memory
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless

@@ -15,7 +15,7 @@ from emjax._base.control import cond, jit
 from emjax._base.records import all_finite, choose, is_concrete, record
 from emjax._base.scaling import safe_scale
 from emjax._base.status import ConvergenceWarning, HasStatus, Status, succeeded, warn
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._engine.loop import Stopping, as_stopping, finalize
 from emjax._engine.restarts import affordable_restarts
 from emjax._inputs.arguments import (

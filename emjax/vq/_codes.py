@@ -15,7 +15,7 @@ from emjax._base.records import all_finite, is_readable, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.shards import ALONE, across, gathered, shards_of
-from emjax._engine.checked import checked, checked_by_row
+from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arguments import MAX_MEMORY, check_memory
 from emjax._inputs.arrays import Data, as_numeric
 from emjax._kernels.blocks import map_blocks, scan_blocks

@@ -14,7 +14,7 @@ from emjax._base.linalg import squared_norms
 from emjax._base.records import choose, quotient
 from emjax._base.rows import Centered, Rows, lookup
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.launch import launch
+from emjax._engine.compile.launch import launch
 from emjax._engine.loop import Run, Stopping, as_stopping, finalize
 from emjax._engine.problem import Problem, Start
 from emjax._inputs.arguments import as_cluster_count, as_count, as_key

@@ -21,7 +21,7 @@ from emjax._base.records import (
 )
 from emjax._base.rows import Rows, lookup
 from emjax._base.shards import Shards
-from emjax._engine.checked import checked
+from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_amount, as_key
 from emjax._inputs.arrays import Data, as_numeric
 from emjax._kernels.centers.sums import own_distances, sum_offsets

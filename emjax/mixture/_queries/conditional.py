@@ -12,7 +12,7 @@ from jax import Array
 from emjax._base.control import jit
 from emjax._base.records import all_finite, is_concrete, nan_unless
 from emjax._base.rows import Rows
-from emjax._engine.checked import checked
+from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_columns, as_key
 from emjax._inputs.arrays import Data, as_numeric, as_type
 from emjax._inputs.errors import raise_unless

@@ -11,7 +11,7 @@ from emjax._base.control import jit
 from emjax._base.records import all_finite, choose, is_concrete, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.checked import checked, checked_by_row
+from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arguments import as_amount, as_count, as_key
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_invalid_model

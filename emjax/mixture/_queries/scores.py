@@ -6,7 +6,7 @@ from jax import Array
 
 from emjax._base.records import all_finite, is_concrete, nan_unless
 from emjax._base.rows import Rows
-from emjax._engine.checked import checked
+from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data, as_labels, as_numeric, as_type, labels_in_range, present_mask
 from emjax._kernels.hardware import Tuning, tuned

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from emjax._base.records import all_finite, choose, is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows
-from emjax._engine.checked import checked
+from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data
 from emjax._kernels.validity import check_values

@@ -1,0 +1,1 @@
+"""How a program is shaped, compiled and run: padding, spare clusters, effort and interrupts."""
