@@ -1,1 +1,1 @@
-"""The two bodies of a hot pass over the rows, and the choice between them."""
+"""The passes over the rows, and the choice between a pass's array body and its native body."""

@@ -14,11 +14,14 @@ from emjax._base.linalg import diagonal, matmul, symmetric_eigen
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 
-_COMMON_SWEEPS, _POLISHING_SWEEPS, _MOST_SWEEPS = 2, 4, 50
+# A sweep rotates every pair of axes once. These are the numbers of sweeps that are made:
+_COMMON_SWEEPS = 2  # to improve axes that several matrices share
+_POLISHING_SWEEPS = 4  # to refine LAPACK's eigenvectors
+_MOST_SWEEPS = 50  # at most, to find eigenvectors from the identity
 
 
 def along(matrices: Array, axes: Array) -> Array:
-    """Matrices, (m, d, d), as they look along some axes, (d, d)."""
+    """Express matrices, (m, d, d), in the basis of the `axes` U, (d, d): return each Uᵀ M U."""
     return matmul(axes.T[None], matmul(matrices, axes[None]))
 
 
@@ -31,35 +34,37 @@ def _native_turn(
 def _turn(
     matrices: Array, weights: Array, axes: Array, sweeps: int = _COMMON_SWEEPS
 ) -> tuple[Array, Array]:
-    """Turn the axes u so as to lower Σⱼ Σₐ weights[j, a] uₐᵀ matrices[j] uₐ.
+    """Rotate the axes u so as to lower Σⱼ Σₐ weights[j, a] uₐᵀ matrices[j] uₐ.
 
-    Returns them, (d, d), and the variances along them, (m, d).
+    Returns the new axes, (d, d), and each matrix's variances along them, (m, d).
     """
     d = len(axes)
     index = jnp.arange(d, dtype=jnp.int32)
 
     def turn_pairs(state: tuple[Array, Array], total: Array) -> tuple[tuple[Array, Array], None]:
-        axes, seen = state
-        other = (total - index) % d
-        gaps, variances = weights - weights[:, other], diagonal(seen)
-        # A pair's cost is a cos 2θ + b sin 2θ.
-        a = (gaps * (variances - variances[:, other])).sum(0) / 2
-        b = (gaps * seen[:, index, other]).sum(0)
+        """Rotate, all at once, the disjoint pairs of axes whose indices add up to `total` mod d."""
+        axes, projected = state
+        partner = (total - index) % d
+        weight_differences, variances = weights - weights[:, partner], diagonal(projected)
+        # As a function of the angle θ, a pair's cost is a cos 2θ + b sin 2θ plus a constant.
+        a = (weight_differences * (variances - variances[:, partner])).sum(0) / 2
+        b = (weight_differences * projected[:, index, partner]).sum(0)
         size = lax.stop_gradient(jnp.abs(a) + jnp.abs(b))
-        a, b = (own / jnp.where(size > 0, size, 1) for own in (a, b))
+        a, b = (coefficient / jnp.where(size > 0, size, 1) for coefficient in (a, b))
         angles = jnp.arctan2(-b, jnp.where(size > 0, -a, 1)) / 2
-        angles = jnp.where(index <= other, angles, -angles[other])
+        angles = jnp.where(index <= partner, angles, -angles[partner])
         cosines, sines = jnp.cos(angles)[None, None], jnp.sin(angles)[None, None]
 
         def rotated(columns: Array) -> Array:
-            return cosines * columns + sines * columns[:, :, other]
+            return cosines * columns + sines * columns[:, :, partner]
 
-        return (rotated(axes[None])[0], rotated(rotated(seen).mT)), None
+        return (rotated(axes[None])[0], rotated(rotated(projected).mT)), None
 
-    axes, seen = scan(turn_pairs, (axes, along(matrices, axes)), jnp.tile(index, sweeps))[0]
-    # This body's derivative goes with the other's value, so both must choose the same signs.
+    axes, projected = scan(turn_pairs, (axes, along(matrices, axes)), jnp.tile(index, sweeps))[0]
+    # The derivative of the array body is used with the value of the native body, so both must
+    # choose the same sign for each axis.
     sides = (axes * np.sqrt(np.arange(2, d + 2), dtype=axes.dtype)[:, None]).sum(0, keepdims=True)
-    return jnp.where(sides < 0, -axes, axes), diagonal(seen)
+    return jnp.where(sides < 0, -axes, axes), diagonal(projected)
 
 
 turned_axes = with_native(_native_turn)(_turn)
@@ -73,7 +78,7 @@ def _native_principal_axes(matrix: Array) -> tuple[Array, Array]:
 
 @with_native(jax.vmap(_native_principal_axes))
 def principal_axes(matrices: Array) -> tuple[Array, Array]:
-    """The eigenvectors, (k, d, d), and the descending eigenvalues, (k, d), of covariances."""
+    """Return the eigenvectors, (k, d, d), and descending eigenvalues, (k, d), of covariances."""
 
     def polished(matrix: Array) -> tuple[Array, Array]:
         rough = symmetric_eigen(lax.stop_gradient(matrix))[1][:, ::-1]
@@ -84,5 +89,5 @@ def principal_axes(matrices: Array) -> tuple[Array, Array]:
 
 
 def _ranks(matrix: Array) -> Array:
-    """Under these weights, the best axes are the eigenvectors in order."""
+    """Return the weights 0, ..., d - 1, (1, d), with which `_turn` finds sorted eigenvectors."""
     return jnp.arange(len(matrix), dtype=matrix.dtype)[None]

@@ -12,13 +12,17 @@ from emjax._base.records import Size
 from emjax._base.rows import lookup
 from emjax._kernels.hardware import Tuning, tuned
 
-_ROWS_PER_BUCKET = 256
+_ROWS_PER_BUCKET = 256  # about how many rows of a cluster one running sum of a scatter takes
+# With up to this many labels, or sums in all, an accelerator tests every row against every label.
 _FEW_LABELS, _FEW_SUMS = 8, 2048
-_FAN = 32  # entries of one level of a tree of sums that make one of the next
+_FAN = 32  # in a tree of sums, this many entries of one level add up to one of the next
 
 
 def sum_by_label(values: Array, labels: Array, k: int) -> Array:
-    """`add_by_label` for values of shape (n,) or (n, m), in one block."""
+    """Add up the values, (n,) or (n, m), that share a label, and return (k,) or (k, m).
+
+    This is `add_by_label` for callers that have no `Tuning`. It takes all rows in one block.
+    """
     sums = _sum_by_label(values.reshape(len(values), -1), labels, Size(k))
     return sums.reshape(k, *values.shape[1:])
 
@@ -29,7 +33,7 @@ def _sum_by_label(tuning: Tuning, values: Array, labels: Array, k: Size) -> Arra
 
 
 def add_by_label(tuning: Tuning, values: Array, labels: Array | None, k: int) -> Array:
-    """Add the rows of `values`, (b, m), that share a label: (k, m).
+    """Add up the rows of `values`, (b, m), that share a label, and return the sums, (k, m).
 
     A label out of range is left out, and None puts every row in cluster 0.
     """
@@ -60,22 +64,22 @@ def _by_sorting(values: Array, labels: Array, k: int) -> Array:
 
 @_by_sorting.defjvp
 def _by_sorting_jvp(k: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # In reverse, a scatter is one gather.
+    # The transpose of a scatter is one gather, which keeps reverse mode cheap.
     return _by_sorting(*primals, k), jax.ops.segment_sum(tangents[0], primals[1], k)
 
 
 def sorted_by_label(labels: Array, k: int) -> tuple[Array, Array]:
-    """The rows in the order of their labels, (n,), and where each label starts there, (k + 1,)."""
+    """Return the row indices sorted by label, (n,), and where each label starts, (k + 1,)."""
     labels, order = lax.sort_key_val(labels, jnp.arange(len(labels), dtype=jnp.int32))
     wanted = jnp.arange(k + 1, dtype=labels.dtype)
     return order, jnp.searchsorted(labels, wanted, method="scan_unrolled")
 
 
 def range_sums(read: Callable[[Array], Array], n: int, bounds: Array) -> Array:
-    """The sums, (k, m), of n entries from each of the `bounds`, (k + 1,), up to the next.
+    """Add up n entries in the ranges between consecutive `bounds`, (k + 1,), to give (k, m).
 
-    `read` gives the entries, (..., m), at any places. They are added in groups, and those in
-    groups again. A range takes the whole groups that it covers, and single entries at its ends.
+    `read(places)` gives the entries, (..., m), at any places. They are added in groups, and those
+    in groups again. A range takes the whole groups that it covers, and single entries at its ends.
     """
     starts, ends, parts = bounds[None, :-1], bounds[None, 1:], []
     steps = jnp.arange(2 * _FAN, dtype=jnp.int32)[:, None]

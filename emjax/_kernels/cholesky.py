@@ -14,8 +14,8 @@ from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
 
-_PANEL = 16
-_MOST_UNROLLED = 4
+_PANEL = 16  # the most rows that are eliminated together
+_MOST_UNROLLED = 4  # up to this size, an accelerator gets a formula for each entry
 
 
 def _native_cholesky(matrix: Array) -> tuple[Array, ...]:
@@ -25,7 +25,7 @@ def _native_cholesky(matrix: Array) -> tuple[Array, ...]:
 @with_native(jax.vmap(_native_cholesky))
 @tuned
 def cholesky_and_inverse(tuning: Tuning, matrices: Array) -> tuple[Array, Array]:
-    """For each of (k, d, d) matrices, the lower triangular L with L Lᵀ = matrix, and L⁻¹.
+    """Return the lower triangular L with L Lᵀ = matrix, and L⁻¹, for matrices, (k, d, d).
 
     A matrix that is not positive definite gives values that are not finite.
     """
@@ -40,7 +40,7 @@ def _by_library(matrix: Array) -> tuple[Array, Array]:
 
 
 def _by_entry(matrix: Array) -> tuple[Array, Array]:
-    """A formula for each entry, which fuses with the operations around it."""
+    """Factor by a formula for each entry, which XLA fuses with the operations around it."""
     d, zero = len(matrix), jnp.zeros((), matrix.dtype)
     lower, inverse = ([[zero] * d for _ in range(d)] for _ in range(2))
     for i in range(d):
@@ -70,7 +70,7 @@ def _beside_identity(matrix: Array) -> Array:
 
 
 def _eliminate_by_row(matrix: Array) -> Array:
-    """Gaussian elimination that turns [A | I] into [Lᵀ | L⁻¹]."""
+    """Turn [A | I] into [Lᵀ | L⁻¹], (d, 2d), by Gaussian elimination, one row at a time."""
     d = len(matrix)
 
     def pivot_row(table: Array, j: Array) -> Array:
@@ -87,7 +87,7 @@ def _eliminate_by_row(matrix: Array) -> Array:
 
 
 def _eliminate_by_panel(matrix: Array, width: int) -> Array:
-    """The same elimination, `width` rows at a time, so that matrix products do the work."""
+    """Do what `_eliminate_by_row` does, `width` rows at a time, by matrix products."""
     d = len(matrix)
     index = jnp.arange(d, dtype=jnp.int32)
 

@@ -18,14 +18,19 @@ from emjax._base.rows import Rows
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 
-ALL_KNOWN = 2  # labels, so that no density is needed
-_ELEMENTWISE_FEATURES = 4  # up to here, a matrix product costs more than it does
+ALL_KNOWN = 2  # a value of `hard`: every row's label is known, so no density is needed
+_ELEMENTWISE_FEATURES = 4  # up to this many features, elementwise operations beat a matrix product
 
 
 class Scatter(NamedTuple):
-    """Moments of the rows with their gaps filled, and the sum of the gaps' covariances, or 0.
+    """Each component's weighted moments about its mean, from rows with their gaps filled.
 
-    The last comes from the model, floor and all, so only the first two can show a collapse.
+    Attributes:
+        first: Σ r (x - μ), (k, d), for responsibilities r.
+        second: Σ r (x - μ)(x - μ)ᵀ, (k, d, d), or its diagonal, (k, d).
+        doubt: The weighted sum of the covariances of the filled values, or 0 without gaps. It comes
+            from the model, variance floor included, so only `first` and `second` can show a
+            collapse.
     """
 
     first: Array
@@ -34,6 +39,7 @@ class Scatter(NamedTuple):
 
     @classmethod
     def whole(cls, first: Array, second: Array) -> "Scatter":
+        """Return the moments of rows that have no gaps."""
         return cls(first, second, jnp.zeros((), first.dtype))
 
 
@@ -45,7 +51,7 @@ class Normals:
         means: (k, d).
         whiteners: W with WᵀW = Σ⁻¹: lower triangular, (k, d, d) or (1, d, d); or diagonal, (k, d).
         log_norms: The log-density at each mean, (k,).
-        precision: That of the products with dense whiteners, as in `linalg.matmul`.
+        precision: The precision of the products with dense whiteners, as in `linalg.matmul`.
     """
 
     means: Array
@@ -65,10 +71,14 @@ class Normals:
 
     @property
     def second_shape(self) -> tuple[int, ...]:
+        """The shape of the second moments: (k, d, d) if the whiteners are dense, else (k, d)."""
         return (len(self.means), *self.whiteners.shape[1:])
 
     def at_precision(self, precision: str) -> "Normals":
-        """Rounded whiteners are those of nearby covariances, and get the norms of those."""
+        """Round dense whiteners to `precision`, and correct `log_norms` to match.
+
+        A rounded whitener belongs to a slightly different covariance, with its own determinant.
+        """
         if not self.dense:
             return self
         whiteners = rounded(self.whiteners, precision)
@@ -76,16 +86,20 @@ class Normals:
         return Normals(self.means, whiteners, self.log_norms + jnp.log(ratios).sum(1), precision)
 
     def serves(self, rows: Rows, weights: Array) -> bool:
-        """Whether the two native passes can take these rows."""
+        """Return whether `native_statistics` and `native_labels` can take these rows.
+
+        Rows with gaps need dense whiteners, and `weights` with no entry for a noise component.
+        """
         return not rows.gaps or (self.dense and len(weights) == len(self.means))
 
     def native_statistics(
         self, log_weights: Array, rows: Rows, known: Array | None, hard: int
     ) -> tuple[Array, Scatter, Array]:
-        """A whole E-step in one native pass: the counts, the moments and the objective.
+        """Run a whole E-step natively, and return the counts, the moments and the objective.
 
-        One more of the `log_weights` than there are normals is the log-joint of uniform noise.
-        `hard` is a flag, or `ALL_KNOWN`.
+        If `log_weights` has one more entry than there are normals, the last is the log-joint of
+        uniform noise. `known` holds the labels that are given. `hard` is whether each row goes
+        wholly to its most probable component, or else it is `ALL_KNOWN`.
         """
         doubt = self.second_shape if rows.gaps else (0, 0, 0)
         shapes = self.log_norms.shape, self.means.shape, self.second_shape, doubt
@@ -97,7 +111,7 @@ class Normals:
     def native_labels(
         self, log_weights: Array, rows: Rows, known: Array | None, hard: int
     ) -> tuple[Array, Array]:
-        """The log-likelihood, the objective and the total weight, (3,); and the labels."""
+        """Return the log-likelihood, objective and total weight, (3,), and the labels, (n,)."""
         shapes = (0,), (0, 0), (0,) * self.whiteners.ndim, (0, 0, 0)
         totals, labels, *_ = self._expect(log_weights, rows, known, hard, rows.n, shapes)
         return totals[:3], labels
@@ -105,6 +119,11 @@ class Normals:
     def _expect(
         self, log_weights: Array, rows: Rows, known: Array | None, hard: int, n: int, shapes: Any
     ) -> Any:
+        """Call the native E-step, asking for n labels and for statistics of the given `shapes`.
+
+        An output of size 0 is not wanted. The results are four totals (the log-likelihood, the
+        objective, the whole weight and that of the noise), the labels, and the statistics.
+        """
         k, results = len(self.means), [native.shaped(rows.dtype, 4), native.shaped(np.int32, n)]
         return native.call(
             "expect",
@@ -119,7 +138,7 @@ class Normals:
         )
 
     def _operands(self) -> tuple[Any, ...]:
-        """The means, and the whiteners in the place of the dense or of the diagonal ones."""
+        """Return the means, dense whiteners and diagonal whiteners; the unused kind is empty."""
         dense, scales = (self.whiteners, None) if self.dense else (None, self.whiteners)
         dtype = self.means.dtype
         return self.means, native.optional(dense, dtype, 3), native.optional(scales, dtype, 2)
@@ -132,7 +151,7 @@ def _native_log_density(normals: Normals, x: Array) -> Array:
 
 @with_native(_native_log_density)
 def normal_log_density(normals: Normals, x: Array) -> Array:
-    """(k, b), for rows x, (b, d)."""
+    """Return the log-density of each normal at each row of x, (b, d), laid out (k, b)."""
     whiteners = jnp.broadcast_to(normals.whiteners, normals.second_shape)
     white = multiply(whiteners, x.T[None] - normals.means[:, :, None], normals.precision)
     # A row that is out of reach of every component must still get responsibilities.
@@ -141,8 +160,8 @@ def normal_log_density(normals: Normals, x: Array) -> Array:
 
 
 def _native_moments(normals: Normals, x: Array, shares: Array) -> Scatter:
-    own = normals.second_shape
-    shapes = normals.means.shape, *((own, (0, 0)) if normals.dense else ((0, 0, 0), own))
+    second = normals.second_shape
+    shapes = normals.means.shape, *((second, (0, 0)) if normals.dense else ((0, 0, 0), second))
     results = [native.shaped(x.dtype, *shape) for shape in shapes]
     first, dense, squares = native.call("moments", results, x, normals.means, shares)
     return Scatter.whole(first, dense if normals.dense else squares)
@@ -150,7 +169,7 @@ def _native_moments(normals: Normals, x: Array, shares: Array) -> Scatter:
 
 @with_native(_native_moments)
 def normal_moments(normals: Normals, x: Array, shares: Array) -> Scatter:
-    """Σ r (x - μ), and Σ r (x - μ)(x - μ)ᵀ or its diagonal, for shares r, (k, b)."""
+    """Return Σ r (x - μ), and Σ r (x - μ)(x - μ)ᵀ or its diagonal, for shares r, (k, b)."""
     # Behind a barrier, XLA takes these differences anew, which is cheaper than reading them back.
     offsets = x.T[None] - lax.optimization_barrier(normals.means)[:, :, None]
     second = second_moments(offsets, shares, normals.dense, normals.precision)
@@ -171,7 +190,7 @@ def multiply(matrices: Array, vectors: Array, precision: str = "float32") -> Arr
 def second_moments(
     offsets: Array, weights: Array, dense: bool, precision: str = "float32"
 ) -> Array:
-    """Σ w r rᵀ, or its diagonal, from offsets r, (k, d, b), and weights w, (k, b)."""
+    """Return Σ w r rᵀ, or its diagonal, from offsets r, (k, d, b), and weights w, (k, b)."""
     k, d, b = offsets.shape
     if not dense:
         return weigh(offsets * offsets, weights)
@@ -182,18 +201,23 @@ def second_moments(
 
 
 def weigh(values: Array, weights: Array) -> Array:
-    """Σ w v over the rows, from values, (k, m, b), and weights, (k, b)."""
+    """Return Σ w v over the rows, (k, m), from values, (k, m, b), and weights, (k, b)."""
     return matmul(values, weights[:, :, None])[:, :, 0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _gram(offsets: Array, weights: Array, precision: str) -> Array:
-    """One array serves as both factors, so it is stored once, and rounding keeps the symmetry."""
+    """Return Σ w r rᵀ, (k, d, d), as F Fᵀ with F = r √w.
+
+    One array serves as both factors, so it is stored once, and rounding keeps the symmetry.
+    """
     factor = offsets * jnp.sqrt(weights)[:, None]
     return matmul(factor, factor.mT, precision)
 
 
 @_gram.defjvp
 def _gram_jvp(precision: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The root of a weight of 0 has no derivative.
-    return jax.jvp(lambda own, weights: matmul(own * weights[:, None], own.mT), primals, tangents)
+    # √w has no derivative at w = 0, so the form without the root is differentiated.
+    return jax.jvp(
+        lambda offsets, weights: matmul(offsets * weights[:, None], offsets.mT), primals, tangents
+    )

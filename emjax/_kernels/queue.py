@@ -11,11 +11,14 @@ from emjax._base.rows import put
 
 T = TypeVar("T")
 
-_WORD = 32
+_WORD = 32  # how many flags are packed into one integer
 
 
 def queue_of(flags: Array, length: int) -> tuple[Array, Array]:
-    """The indices of the flags that are set, followed by n, and how many they are."""
+    """Return the indices of the set flags, filled up to `length` with n, and their number.
+
+    The last place is scratch, so `length` must be at least one more than the caller reads.
+    """
     n = len(flags)
     # A running count is slow. Packed into words, the flags need one that is 32 times shorter.
     bits = jnp.uint32(1) << jnp.arange(_WORD, dtype=jnp.uint32)[None]
@@ -29,6 +32,7 @@ def queue_of(flags: Array, length: int) -> tuple[Array, Array]:
 
 
 def in_groups(values: Array, size: int) -> Array:
+    """Reshape a vector to (groups, size), filling the last group with zeros."""
     return jnp.pad(values, (0, -len(values) % size)).reshape(-1, size)
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 
 def least(values: Array) -> Array:
-    """The minimum over axis 0, ignoring NaN; it has no derivative."""
+    """Return the minimum over axis 0, ignoring NaN. It has no derivative."""
     values = lax.stop_gradient(values)
     start = np.array(np.inf, values.dtype)
     return lax.reduce(values, start, lambda a, b: lax.select((b < a) | (a != a), b, a), (0,))
@@ -22,7 +22,7 @@ def least(values: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def positive_sum(values: Array, axis: int) -> Array:
-    """The sum of values that are not negative."""
+    """Sum values that are not negative. The idle `abs` keeps XLA from recognising the sum."""
     return lax.reduce(values, np.zeros((), values.dtype), lambda a, b: lax.abs(a + b), (axis,))
 
 
@@ -34,25 +34,25 @@ def _positive_sum_jvp(
 
 
 def posterior(log_joint: Array) -> tuple[Array, Array]:
-    """The responsibilities, (k, b), and log p(x), (b,), with one exponential an entry."""
+    """Return responsibilities, (k, b), and log p(x), (b,), with one exponential an entry."""
     peak = -least(-log_joint)
-    gaps = log_joint - peak[None]
+    log_odds = log_joint - peak[None]
     # Dropping what is far below rounding keeps slow denormal numbers out of the sums.
-    negligible = gaps < 4 * jnp.log(jnp.finfo(gaps.dtype).eps)
-    odds = jnp.where(negligible, 0, jnp.exp(gaps))
+    negligible = log_odds < 4 * jnp.log(jnp.finfo(log_odds.dtype).eps)
+    odds = jnp.where(negligible, 0, jnp.exp(log_odds))
     total = positive_sum(odds, 0)
     return odds * (1 / total)[None], peak + jnp.log(total)
 
 
 def first_minimum(values: Array) -> Array:
-    """`argmin` over axis 0 that skips NaN, and gives -1 where nothing is below infinity."""
-    none, index = np.array(np.inf, values.dtype), lax.broadcasted_iota(np.int32, values.shape, 0)
-    entries = jnp.where(jnp.isnan(values), none, lax.stop_gradient(values)), index
-    least, place = lax.reduce(entries, (none, np.int32(-1)), lesser, (0,))
-    return jnp.where(least < none, place, -1)
+    """Return the `argmin` over axis 0, skipping NaN, or -1 where nothing is below infinity."""
+    inf, index = np.array(np.inf, values.dtype), lax.broadcasted_iota(np.int32, values.shape, 0)
+    entries = jnp.where(jnp.isnan(values), inf, lax.stop_gradient(values)), index
+    least, place = lax.reduce(entries, (inf, np.int32(-1)), lesser, (0,))
+    return jnp.where(least < inf, place, -1)
 
 
 def lesser(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Of two pairs of a value and an index."""
+    """Return the lesser of two (value, index) pairs; a tie goes to the lower index."""
     is_first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
     return lax.select(is_first, a[0], b[0]), lax.select(is_first, a[1], b[1])

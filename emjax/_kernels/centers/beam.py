@@ -20,9 +20,10 @@ def _native_pairs(residuals: Array, count: Array, centers: Array) -> Array:
 @with_native(_native_pairs)
 @tuned
 def best_pairs(tuning: Tuning, residuals: Array, count: Array, centers: Array) -> Array:
-    """The b closest pairs of a centre and one of a row's first `count` residuals, (n, b, d).
+    """Return, for each row, the b closest pairs of one of its residuals and a centre, (n, b).
 
-    They are numbered residual · k + centre, (n, b), the closest first; -1 if there are no more.
+    `residuals` is (n, b, d), and only the first `count` of each row are in use. A pair is numbered
+    residual · k + centre. The closest comes first, and -1 fills in if there are fewer than b.
     """
     (n, b, d), k = residuals.shape, len(centers)
     is_open = jnp.arange(b * k, dtype=jnp.int32) < count * k

@@ -24,18 +24,18 @@ from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import DIRECT_FEATURES, Tuning, tuned
 from emjax._kernels.short_axis import least
 
-ACCURACY = {"float32": 1e-4, "float64": 1e-12}
-_GROUP = 8  # centres whose differences from a block a gradient holds at once
+ACCURACY = {"float32": 1e-4, "float64": 1e-12}  # the relative error allowed in a squared distance
+_CENTERS_AT_ONCE = 8  # a gradient holds a block's differences from this many centres at a time
 
 
 def for_distances(rows: Rows, magnitude: Array) -> Centered:
-    """Prepare valid rows about their mean, in units in which `magnitude` can be squared."""
+    """Scale valid rows so that `magnitude` can be squared, and make their mean the origin."""
     rows = rows.replace(scale=safe_scale(magnitude))
     return rows.about(column_means(rows))
 
 
 def rounding_margin(d: int, row_norms: Array, distances: Array | float) -> Array:
-    """How far the product form of a squared distance may be from the true one.
+    """Bound the rounding error of a squared distance that comes from a matrix product.
 
     `row_norms` are squared distances from the origin of the product. A centre at distance D from
     a row y has |c| ≤ |y| + D, so the terms add up to at most 5|y|² + 3D² in size; and d roundings
@@ -46,23 +46,26 @@ def rounding_margin(d: int, row_norms: Array, distances: Array | float) -> Array
 
 
 def product_scores(x: Array, centers: Array, precision: str) -> Array:
-    """|c|² - 2 x·c, (b, k): squared distances less the row's own |x|², which no ranking needs."""
+    """Return |c|² - 2 x·c, (b, k), which ranks the centres as the squared distances do."""
     return squared_norms(centers)[None] - matmul(x, 2 * centers.T, precision)
 
 
 def product_distances(part: Centered, centers: Array) -> Array:
-    """(k, b), each within `rounding_margin` of the true one."""
+    """Return squared distances by a product, (k, b), each right to within `rounding_margin`."""
     scores = product_scores(part.x - part.origin[None], centers - part.origin[None], part.precision)
     return scores.T + origin_norms(part)
 
 
 def origin_norms(part: Centered) -> Array:
-    """The squared distance of each row of a block from its `origin`, (1, b)."""
+    """Return the squared distance of each row of a block from its `origin`, (1, b)."""
     return squared_norms(part.x - part.origin[None])[None]
 
 
 def correct(x: Array, centers: Array, distances: Array, doubtful: Array) -> Array:
-    """Recompute the `doubtful` entries of `distances` from differences, one a row at a time."""
+    """Recompute the `doubtful` entries of `distances`, (k, b), from differences.
+
+    Each trip of the loop corrects one entry of every row that still has a doubtful one.
+    """
     k = len(centers)
     candidates = jnp.where(doubtful, jnp.arange(k, dtype=jnp.int32)[:, None], k)
 
@@ -78,6 +81,7 @@ def correct(x: Array, centers: Array, distances: Array, doubtful: Array) -> Arra
 
 
 def direct_distances(x: Array, centers: Array) -> Array:
+    """Return squared distances from differences, (k, b), for x, (b, d), and centres, (k, d)."""
     if x.shape[1] > DIRECT_FEATURES:
         return squared_norms(x[:, None] - centers[None]).T  # each row is read once
     squares = [(x[None, :, a] - centers[:, a, None]) ** 2 for a in range(x.shape[1])]
@@ -85,7 +89,7 @@ def direct_distances(x: Array, centers: Array) -> Array:
 
 
 def squared_distances(tuning: Tuning, part: Rows, centers: Array) -> Array:
-    """All squared distances, (k, b), each with a relative error under `ACCURACY`."""
+    """Return all squared distances, (k, b), each with a relative error under `ACCURACY`."""
     if not tuning.uses_products(part.n, *centers.shape):
         return direct_distances(part.x, centers)
     return _corrected_distances(part, centers)
@@ -104,18 +108,18 @@ def _corrected_distances(part: Centered, centers: Array) -> Array:
 def _corrected_distances_jvp(
     primals: tuple[Centered, Array], tangents: tuple[Centered, Array]
 ) -> tuple[Array, Array]:
-    # The loop of corrections has no reverse derivative.
+    # The loop of corrections has no reverse derivative, so a form without it is differentiated.
     (part, centers), (dpart, dcenters) = primals, tangents
     distances = _corrected_distances(part, centers)
 
     def by_differences(x: Array, centers: Array) -> Array:
         to_one = jax.checkpoint(lambda center: squared_norms(x - center[None]))
-        return lax.map(to_one, centers, batch_size=_GROUP)
+        return lax.map(to_one, centers, batch_size=_CENTERS_AT_ONCE)
 
     def by_products(x: Array, centers: Array) -> Array:
         return product_distances(part.replace(x=x), centers)
 
-    # A slope is a length, not a square, so it cancels far less.
+    # The derivative of a squared distance is a length, not a square, so it cancels far less.
     errors = math.sqrt(part.d) * float(jnp.finfo(part.dtype).eps) / ACCURACY[part.dtype.name]
     is_doubtful = (distances < errors**2 * origin_norms(part)).any()
     either = functools.partial(cond, is_doubtful, by_differences, by_products)
@@ -123,22 +127,25 @@ def _corrected_distances_jvp(
 
 
 def runner_up_distances(rows: Rows, centers: Array, labels: Array, counts: Array | None) -> Array:
-    """The squared distance from each row to the nearest other centre.
+    """Return the squared distance from each row to the nearest centre other than its own, (n,).
 
-    With `counts`, each is first multiplied by count / (count + w): the rise in inertia, for each
-    unit of its weight, if the row joined that cluster and the centre followed.
+    With `counts`, each distance is first multiplied by count / (count + w), for the row's weight w.
+    That is the rise in inertia, for each unit of w, if the row joined that cluster and the centre
+    followed.
     """
     if counts is not None:
         counts = jnp.where(is_unused(centers), rows.weights.max(), counts)
     return _runner_up_distances(rows, centers, labels, counts)
 
 
-def _native_rivals(rows: Rows, centers: Array, labels: Array, sizes: Array | None) -> Array:
+def _native_runner_up_distances(
+    rows: Rows, centers: Array, labels: Array, sizes: Array | None
+) -> Array:
     given = *native.operands(rows), centers, labels, native.optional(sizes, rows.dtype)
     return native.call("rivals", [native.shaped(rows.dtype, rows.n)], *given)[0]
 
 
-@with_native(_native_rivals)
+@with_native(_native_runner_up_distances)
 @tuned
 def _runner_up_distances(
     tuning: Tuning, rows: Rows, centers: Array, labels: Array, sizes: Array | None

@@ -19,7 +19,14 @@ from emjax._kernels.dispatch import with_native
 
 
 class _Interval(NamedTuple):
-    """Its mean is `first` plus `offset`. Two of them merge without any sum that cancels."""
+    """A summary of consecutive sorted values, of which two merge without a sum that cancels.
+
+    Attributes:
+        weight: The total weight of the values.
+        first: The first value.
+        offset: Their mean less `first`.
+        cost: The weighted sum of their squared distances from their mean.
+    """
 
     weight: Array
     first: Array
@@ -31,9 +38,9 @@ class _Interval(NamedTuple):
 
     def merged(self, right: "_Interval") -> "_Interval":
         weight = self.weight + right.weight
-        gap = (right.first - self.first) + (right.offset - self.offset)
-        move = gap * quotient(right.weight, weight)
-        cost = self.cost + right.cost + self.weight * move * gap
+        between_means = (right.first - self.first) + (right.offset - self.offset)
+        move = between_means * quotient(right.weight, weight)
+        cost = self.cost + right.cost + self.weight * move * between_means
         return _Interval(weight, self.first, self.offset + move, cost)
 
 
@@ -43,13 +50,18 @@ def _native_means(rows: Rows, k: Size) -> Array:
 
 @with_native(_native_means)
 def best_means(rows: Rows, k: Size) -> Array:
-    """In ascending order, (k,). With fewer distinct values, some are repeated."""
+    """Return the k centres of least inertia for rows of one column, in ascending order, (k,).
+
+    If there are fewer than k distinct values, some centres are repeated.
+    """
     x, n = lax.stop_gradient(rows.scaled(rows.x[:, 0])), rows.n
     top = jnp.where(rows.present, x, -jnp.inf).max()
     x, weights = lax.sort((jnp.where(rows.present, x, top), rows.weights), num_keys=1)
     halves, ends = _halves(x, weights), jnp.arange(n + 1, dtype=jnp.int32)
 
     def add_interval(before: Array, _: None) -> tuple[Array, Array]:
+        """From the least cost of each prefix in j intervals, find that in j + 1, and the starts."""
+
         def halve(level: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             return _halve(halves, before, *found, jnp.int32(1) << (n.bit_length() - 1 - level))
 
@@ -69,7 +81,11 @@ def best_means(rows: Rows, k: Size) -> Array:
 
 
 def _halves(x: Array, weights: Array) -> _Interval:
-    """At each level l, (levels, n): from each place to the middle of its block of 2^(l + 1)."""
+    """Build the table, (levels, n), from which `_between` sums up any interval in one merge.
+
+    Level l divides the places into blocks of 2^(l + 1). Its entry for a place is the interval
+    between that place and the middle of its block.
+    """
     places = jnp.arange(len(x), dtype=jnp.int32)
 
     def double(sides: tuple[_Interval, _Interval], level: Array) -> tuple[tuple, _Interval]:
@@ -85,6 +101,7 @@ def _halves(x: Array, weights: Array) -> _Interval:
 
 
 def _between(halves: _Interval, starts: Array, ends: Array) -> _Interval:
+    """Sum up the values from each of `starts` up to, but not including, each of `ends`."""
     lasts = jnp.maximum(ends - 1, starts)
     level = jnp.maximum(31 - lax.clz(starts ^ lasts), 0)
     left = halves.at(level, starts)
@@ -94,12 +111,17 @@ def _between(halves: _Interval, starts: Array, ends: Array) -> _Interval:
 def _halve(
     halves: _Interval, before: Array, after: Array, starts: Array, step: Array
 ) -> tuple[Array, Array]:
-    """Find the least cost, and the last start, for the ends that are odd multiples of `step`."""
+    """Solve the prefixes whose ends are odd multiples of `step`, given the even multiples.
+
+    `before` is the least cost of each prefix with one interval fewer. Returns `after`, the least
+    cost of each prefix, and `starts`, where its last interval starts, with the new ends filled in.
+    """
     n, places = len(before) - 1, jnp.arange(len(before), dtype=jnp.int32)
     is_new = places % (2 * step) == step
     firsts = lookup(starts, places - step)
     lasts = jnp.minimum(jnp.where(places + step > n, n, lookup(starts, places + step)), places - 1)
-    # Neighbours share only the last start of a range, so each other start serves one end.
+    # Each new end tries a range of starts. Neighbouring ranges share only the last start of one, so
+    # every other start is tried for a single end.
     marks = (0 * places).at[jnp.where(is_new, firsts, n + 1)].max(places, mode="drop")
     owners = lax.cummax(marks)
     tried = jnp.concatenate([places, lasts])

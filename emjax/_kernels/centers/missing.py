@@ -17,18 +17,18 @@ from emjax._kernels.sparse import centers as sparse
 
 
 def observed(x: Array) -> tuple[Array, Array]:
-    """x with 0 in its gaps, and an array of x's type that is 1 where x was observed."""
+    """Return x with 0 in its gaps, and a mask of x's type that is 1 where x was observed."""
     seen = ~jnp.isnan(x)
     return jnp.where(seen, x, 0), seen.astype(x.dtype)
 
 
 def partial_distances(x: Array, centers: Array) -> Array:
-    """Squared distances, (k, b), over the columns that each row has."""
+    """Return squared distances, (k, b), each over the columns that the row has observed."""
     return positive_sum(observed(x.T[None] - centers[:, :, None])[0] ** 2, 1)
 
 
 def observed_means(rows: Rows, labels: Array, defaults: Array) -> Array:
-    """The mean of each column in each cluster, (k, d); `defaults` where nothing was observed."""
+    """Return each cluster's mean in each column, (k, d), or `defaults` if it observed none."""
     if rows.is_sparse:
         sums = sparse.sum_offsets(rows, defaults, labels)
         return defaults + quotient(sums[:, :-1], sums[:, -1])
@@ -36,7 +36,7 @@ def observed_means(rows: Rows, labels: Array, defaults: Array) -> Array:
 
 
 def observed_squares(rows: Rows, labels: Array, centers: Array) -> list[Array]:
-    """For each cluster and column, (k, d): the sum of squared offsets, and the weight observed."""
+    """Return the weighted sum of squared offsets and the observed weight, each (k, d)."""
     return _sums_by_cluster(rows, labels, centers, Partial(jnp.square))
 
 
@@ -44,16 +44,18 @@ def observed_squares(rows: Rows, labels: Array, centers: Array) -> list[Array]:
 def _sums_by_cluster(
     tuning: Tuning, rows: Rows, labels: Array, centers: Array, term: Partial
 ) -> list[Array]:
+    """Return Σ w term(x - centre) and Σ w over each cluster's observed entries, each (k, d)."""
+
     def visit(part: Rows, labels: Array) -> list[Array]:
         offsets, seen = observed(part.masked(part.x - lookup(centers, labels)))
-        terms = (part.weights[:, None] * own for own in (term(offsets), seen))
-        return [add_by_label(tuning, own, labels, len(centers)) for own in terms]
+        terms = (part.weights[:, None] * summands for summands in (term(offsets), seen))
+        return [add_by_label(tuning, summands, labels, len(centers)) for summands in terms]
 
     return sum_blocks(visit, rows, labels, block=tuning.block(4 * rows.d))
 
 
 def observed_variances(rows: Rows, labels: Array, centers: Array) -> Array:
-    """The mean square of the rows' offsets from their centres, in each column: (d,)."""
+    """Return the mean square of the rows' offsets from their centres in each column, (d,)."""
     if rows.is_sparse:
         sums = sparse.sum_squares(rows, centers, labels).sum(0)
         return quotient(sums[:-1], sums[-1])
@@ -67,23 +69,23 @@ def _native_squares(rows: Rows, labels: Array, centers: Array) -> tuple[Array, .
 
 @with_native(_native_squares)
 def _squares(rows: Rows, labels: Array, centers: Array) -> tuple[Array, ...]:
-    return tuple(own.sum(0) for own in observed_squares(rows, labels, centers))
+    return tuple(by_cluster.sum(0) for by_cluster in observed_squares(rows, labels, centers))
 
 
 def column_moments(rows: Rows) -> tuple[Array, Array]:
-    """The mean and the variance of each column, (d,)."""
-    together = jnp.zeros(rows.n, jnp.int32)
+    """Return the mean and the variance of the observed entries of each column, each (d,)."""
+    one_cluster = jnp.zeros(rows.n, jnp.int32)
     if rows.is_sparse:
         anchor = rows.take(0 if rows.weight is None else rows.shards.argmax(rows.present))
     else:
         first = jax.vmap(rows.shards.argmax, 1)(rows.present[:, None] & ~jnp.isnan(rows.x))
         anchor = rows.scaled(jax.vmap(rows.shards.read, (1, 0))(rows.x, first))
-    means = observed_means(rows, together, jax.lax.stop_gradient(anchor)[None])
-    return means[0], observed_variances(rows, together, means)
+    means = observed_means(rows, one_cluster, jax.lax.stop_gradient(anchor)[None])
+    return means[0], observed_variances(rows, one_cluster, means)
 
 
 def column_ranges(rows: Rows) -> tuple[Array, Array]:
-    """The least and the greatest entry of each column of x, (d,), with no derivative."""
+    """Return the least and the greatest observed entry of each column, (d,), with no derivative."""
     rows = jax.lax.stop_gradient(rows)
     seen = rows.present[:, None] & ~jnp.isnan(rows.x)
     low = rows.shards.min(jnp.where(seen, rows.x, jnp.inf).min(0))

@@ -27,9 +27,9 @@ from emjax._kernels.queue import queue_of
 from emjax._kernels.short_axis import first_minimum, lesser
 from emjax._kernels.sparse import centers as sparse
 
-_BLOCKS = 20  # the most that a cache holds
-_DOUBTFUL = -2
-_DOUBTFUL_SHARE = 256  # on ordinary data, fewer than one row in so many needs a second look
+_MOST_BLOCKS = 20  # rows that need more blocks than this get no `SearchCache`
+_DOUBTFUL = -2  # the label of a row whose nearest centre must be found again from differences
+_DOUBTFUL_SHARE = 256  # on ordinary data, fewer than one row in this many is doubtful
 
 
 class SearchCache(NamedTuple):
@@ -45,20 +45,26 @@ class SearchCache(NamedTuple):
 
 
 def nearest(rows: Rows, centers: Array, cache: SearchCache | None = None) -> Array:
-    """Labels, (n,), for rows that have an `origin`.
+    """Return the index of each row's nearest centre, (n,). Dense rows must have an `origin`.
 
-    Under a lower `rows.precision`, a product's word may be final.
+    Under a lower `rows.precision`, the labels from a matrix product are not checked by differences.
     """
     return sparse.nearest(rows, centers) if rows.is_sparse else _nearest(rows, centers, cache)
 
 
 def search_cache(rows: Centered, k: int) -> SearchCache | None:
-    """For k centres, if there is room for it. XLA drops it where the native body runs."""
+    """Prepare a cache for searches among k centres, or return None if it would not pay or fit.
+
+    Where the native body runs, nothing reads the cache, and XLA drops it.
+    """
     if rows.is_sparse:
         return None
     tuning = hardware.CPU if hardware.ONLY_CPU.value else hardware.ACCELERATOR
     size = even_block_size(rows.n, max(1, (tuning.block_elements - rows.x.size) // k))
-    if not (tuning.launches and tuning.uses_products(rows.n, k, rows.d)) or rows.n > size * _BLOCKS:
+    if (
+        not (tuning.launches and tuning.uses_products(rows.n, k, rows.d))
+        or rows.n > size * _MOST_BLOCKS
+    ):
         return None
     parts = (rows.scaled(rows.x[start : start + size]) for start in range(0, rows.n, size))
     blocks = [x - rows.origin[None] for x in parts]
@@ -88,7 +94,10 @@ def _nearest(tuning: Tuning, rows: Centered, centers: Array, cache: SearchCache 
 
 
 def _by_product(rows: Centered, centers: Array, cache: SearchCache | None, block: int) -> Array:
-    """Labels, with `_DOUBTFUL` for the rows whose two nearest centres rounding could swap."""
+    """Label the rows by a matrix product; `centers` are given relative to the rows' origin.
+
+    A row whose two nearest centres could be swapped by rounding gets the label `_DOUBTFUL`.
+    """
 
     def search(x: Array) -> tuple[Array, ...]:
         return _two_least(product_scores(x, centers, rows.precision))
@@ -124,16 +133,17 @@ def _second_look(rows: Rows, centers: Array, labels: Array, batch: int) -> Array
         index = lax.dynamic_slice_in_dim(queue, done, batch, allow_negative_indices=False)
         return done + batch, put(labels, index, _by_differences(rows.subset(index), centers))
 
-    # The first batch is nearly always needed and enough, so no one waits to hear of it.
+    # One batch is nearly always needed and enough. It runs before the loop, so that the host does
+    # not wait for the loop's test first.
     return while_loop(lambda carry: carry[0] < count, look, look((jnp.int32(0), labels)))[1]
 
 
 def _two_least(values: Array) -> tuple[Array, Array, Array]:
-    """In one reading of (b, k): each row's least entry, its index, and the second least."""
+    """Return each row's least entry, its index and its second least, in one reading of (b, k)."""
 
     def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         return *lesser(a[:2], b[:2]), lax.min(lax.max(a[0], b[0]), lax.min(a[2], b[2]))
 
-    none, index = np.array(np.inf, values.dtype), lax.broadcasted_iota(np.int32, values.shape, 1)
-    entries = jnp.where(jnp.isnan(values), none, values), index, jnp.full_like(values, none)
-    return lax.reduce(entries, (none, np.int32(-1), none), merge, (1,))
+    inf, index = np.array(np.inf, values.dtype), lax.broadcasted_iota(np.int32, values.shape, 1)
+    entries = jnp.where(jnp.isnan(values), inf, values), index, jnp.full_like(values, inf)
+    return lax.reduce(entries, (inf, np.int32(-1), inf), merge, (1,))

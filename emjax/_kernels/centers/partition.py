@@ -19,10 +19,10 @@ class _Bounds(NamedTuple):
     """What lets the native body skip most rows, and add up only those that change cluster.
 
     Attributes:
-        centers: Those of the last pass, (k, d).
-        residues: What rounding dropped from its sums, (k, d + 1).
-        upper: At least each row's distance to its centre, (n,).
-        lower: At most its distance to any other, (n,).
+        centers: The centres of the last pass, (k, d).
+        residues: What rounding dropped from that pass's sums, (k, d + 1).
+        upper: An upper bound on each row's distance to its centre, (n,).
+        lower: A lower bound on its distance to any other centre, (n,).
     """
 
     centers: Array
@@ -37,7 +37,7 @@ class Partition:
 
     Attributes:
         labels: The nearest centre of each row, (n,).
-        sums: As from `sum_offsets`, (k, d + 1).
+        sums: Each cluster's sum of offsets from its centre, and then its weight, (k, d + 1).
         changed: Whether a row that is present had another label in the partition before.
         repaired: Whether an empty cluster was just given rows. The next pass then keeps the labels
             and only adds up again.
@@ -52,14 +52,14 @@ class Partition:
 
     @classmethod
     def blank(cls, rows: Rows, centers: Array) -> Self:
-        """Before the first pass of a loop."""
+        """Return the partition that a loop starts from, in which no row has a label yet."""
         sums = jnp.zeros((len(centers), rows.d + 1), rows.dtype)
         bounds = _Bounds(centers, sums, *jnp.zeros((2, rows.n), rows.dtype))
         return cls(jnp.full(rows.n, -1, jnp.int32), sums, jnp.bool_(True), jnp.bool_(False), bounds)
 
     @classmethod
     def of(cls, rows: Rows, centers: Array, labels: Array) -> Self:
-        """From given labels, outside a loop."""
+        """Return the partition with the given labels, for use outside a loop: it has no bounds."""
         sums = sum_offsets(rows.local, centers, labels)
         return cls(labels, sums, jnp.bool_(True), jnp.bool_(False), None)
 

@@ -18,7 +18,9 @@ from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import first_minimum
 
-_RESIDUE = 1e-4  # of the weight of a row that has left; what rounding may leave behind
+# When a row leaves a cluster, a remaining weight under this fraction of the row's is taken for
+# rounding error, and so for 0.
+_RESIDUE = 1e-4
 
 
 @record
@@ -28,7 +30,8 @@ class Mismatch:
     Attributes:
         sizes: How many levels each column has, (d,); 0 for a number.
         gamma: γ.
-        slots: At least the sum of the sizes, and above 0.
+        slots: The length of a vector with an entry for every level of every column. It is at least
+            the sum of the sizes, and above 0.
     """
 
     sizes: Array
@@ -36,11 +39,11 @@ class Mismatch:
     slots: int = static(default=1)
 
     def between(self, x: Array, centers: Array) -> Array:
-        """(k, b), over the columns that each row has."""
+        """Return the costs from centres to rows, (k, b), over the columns that each row has."""
         values, seen = observed(x)
-        gaps = (values[None] - centers[:, None]) * seen[None]
-        unlike = jnp.where(gaps == 0, 0, self.gamma)
-        return jnp.where(self.sizes[None, None] > 0, unlike, gaps**2).sum(2)
+        differences = (values[None] - centers[:, None]) * seen[None]
+        unlike = jnp.where(differences == 0, 0, self.gamma)
+        return jnp.where(self.sizes[None, None] > 0, unlike, differences**2).sum(2)
 
     @property
     def starts(self) -> Array:
@@ -48,12 +51,15 @@ class Mismatch:
         return jnp.cumsum(self.sizes, dtype=jnp.int32) - self.sizes
 
     def slots_of(self, x: Array) -> Array:
-        """The slot of each entry of x, (b, d); `slots` for a number or a gap."""
+        """Return the slot of each entry of x, (b, d), or `slots` for a number or a gap."""
         is_level = (x >= 0) & (x < self.sizes[None].astype(x.dtype))
         return jnp.where(is_level, self.starts[None] + x.astype(jnp.int32), self.slots)
 
     def modes(self, tallies: Array, least: Array | float, old: Array) -> Array:
-        """The first level with the most weight, (d,), if that is over `least`; else `old`."""
+        """Return each column's heaviest level, (d,), from the weight in each slot, `tallies`.
+
+        A tie goes to the first level. A column keeps `old` unless some weight is over `least`.
+        """
         slots, d = jnp.arange(self.slots, dtype=jnp.int32), len(self.sizes)
         owners = jnp.searchsorted(self.starts + self.sizes, slots, "right")
         top = jax.ops.segment_max(tallies, owners, d)
@@ -70,14 +76,14 @@ def _native_costs(rows: Rows, cost: Mismatch, centers: Array) -> Array:
 @with_native(_native_costs)
 @tuned
 def costs(tuning: Tuning, rows: Rows, cost: Mismatch, centers: Array) -> Array:
-    """From each of a few centres to each row, (k, n)."""
+    """Return the cost from each of a few centres to each row, (k, n)."""
     block = tuning.block(centers.size)
     return map_blocks(lambda part: cost.between(part.x, centers).T, rows, block=block).T
 
 
 @tuned
 def nearest(tuning: Tuning, rows: Rows, cost: Mismatch, centers: Array) -> tuple[Array, Array]:
-    """The label and the cost of each row, (n,)."""
+    """Return each row's cheapest centre, (n,), and its cost from that centre, (n,)."""
 
     def visit(part: Rows) -> tuple[Array, Array]:
         found = costs(part, cost, centers)
@@ -90,20 +96,21 @@ def nearest(tuning: Tuning, rows: Rows, cost: Mismatch, centers: Array) -> tuple
 def _native_pass(
     moves: int, rows: Rows, cost: Mismatch, centers: Array, labels: Array
 ) -> tuple[Array, ...]:
+    """Run the native body of `sweep` if `moves` is 1, or that of `prototypes_of` if it is 0."""
     given = *native.operands(rows), cost.sizes, cost.gamma, centers, labels, np.int32(moves)
     return tuple(native.call("prototypes", [centers, labels], *given))
 
 
 @with_native(lambda *given: _native_pass(0, *given)[0])
 def prototypes_of(rows: Rows, cost: Mismatch, centers: Array, labels: Array) -> Array:
-    """Each cluster's means and modes, (k, d); those of `centers` where it has no observed value."""
+    """Return each cluster's means and modes, (k, d), or `centers` where it observed nothing."""
     tallies = _tallies(rows, cost, centers, labels)
     modes = jax.vmap(cost.modes, (0, None, 0))(tallies.levels, 0.0, centers)
     return jnp.where(cost.sizes[None] > 0, modes, observed_means(rows, labels, centers))
 
 
 class _Tallies(NamedTuple):
-    """The weight of each level, (k, slots), and that observed in each column, (k, d)."""
+    """Each cluster's weight in each level, (k, slots), and observed in each column, (k, d)."""
 
     levels: Array
     seen: Array
@@ -126,27 +133,28 @@ def _tallies(tuning: Tuning, rows: Rows, cost: Mismatch, centers: Array, labels:
 def sweep(rows: Rows, cost: Mismatch, centers: Array, labels: Array) -> tuple[Array, Array]:
     """Move each row in turn to its nearest prototype, and update both at once (Huang, 1998).
 
-    The modes of `centers` are those of the labels. Returns the new centres and labels.
+    `centers` must already hold the modes of `labels`. Returns the new centres and labels.
     """
     is_level = cost.sizes > 0
     centers = jnp.where(is_level[None], centers, observed_means(rows, labels, centers))
     State = tuple[Array, _Tallies]
 
     def add(state: State, row: Array, j: Array, weight: Array, joins: bool) -> State:
+        """Update cluster j for a row that joins it, or that leaves it with a negative `weight`."""
         centers, (levels, seen) = state
         (values, is_seen), slots, old = observed(row), cost.slots_of(row[None])[0], centers[j]
-        own = levels[j] + jnp.zeros_like(levels[j]).at[slots].set(weight, mode="drop")
+        tally = levels[j] + jnp.zeros_like(levels[j]).at[slots].set(weight, mode="drop")
         least, counts = 0 if joins else -_RESIDUE * weight, seen[j] + weight * is_seen
         means = old + quotient(
             weight * is_seen * (values - old), jnp.where(counts > least, counts, 0)
         )
         if joins:
-            passes = lookup(own, slots) > lookup(own, cost.slots_of(old[None])[0])
-            modes = jnp.where(passes & (is_seen > 0), row, old)
+            overtakes = lookup(tally, slots) > lookup(tally, cost.slots_of(old[None])[0])
+            modes = jnp.where(overtakes & (is_seen > 0), row, old)
         else:
-            modes = jnp.where(row == old, cost.modes(own, least, old), old)
+            modes = jnp.where(row == old, cost.modes(tally, least, old), old)
         new = jnp.where(is_level, modes, means)
-        return centers.at[j].set(new), _Tallies(levels.at[j].set(own), seen.at[j].set(counts))
+        return centers.at[j].set(new), _Tallies(levels.at[j].set(tally), seen.at[j].set(counts))
 
     def visit(state: State, given: tuple[Array, Array, Array]) -> tuple[State, Array]:
         row, weight, old = given

@@ -22,7 +22,7 @@ from emjax._kernels.sparse import centers as sparse
 
 
 def sum_offsets(rows: Rows, centers: Array, labels: Array | None) -> Array:
-    """Σ w (x - centre) beside Σ w in each cluster, (k, d + 1).
+    """Return Σ w (x - centre) for each cluster, with Σ w as a last column: (k, d + 1).
 
     Offsets stay small, and so accurate, where sums of x would not.
     """
@@ -32,18 +32,19 @@ def sum_offsets(rows: Rows, centers: Array, labels: Array | None) -> Array:
 
 
 def inertia_and_counts(rows: Rows, centers: Array, labels: Array | None) -> tuple[Array, Array]:
-    """The inertia, and the weight in each cluster."""
+    """Return the inertia, and the weight in each cluster, (k,)."""
     if rows.is_sparse:
         return sparse.inertia_and_counts(rows, centers, labels)
     return rows.shards.sum(_measure(rows.local, centers, labels))
 
 
 def own_distances(rows: Rows, centers: Array, labels: Array | None) -> Array:
-    """The squared distance from each row to the centre that its label names."""
+    """Return the squared distance from each row to the centre that its label names, (n,)."""
     return (sparse.own_distances if rows.is_sparse else _own_distances)(rows, centers, labels)
 
 
 def column_means(rows: Rows) -> Array:
+    """Return the weighted mean of the rows, (d,), adding offsets from one row for accuracy."""
     anchor = rows.take(rows.shards.argmax(rows.weights) if rows.is_weighted else 0)
     sums = sum_offsets(rows, anchor[None], None)[0]
     return anchor + sums[:-1] / sums[-1]
@@ -51,7 +52,7 @@ def column_means(rows: Rows) -> Array:
 
 @tuned
 def scatter_matrix(tuning: Tuning, rows: Rows, mean: Array) -> Array:
-    """Σ w (x - mean)(x - mean)ᵀ, (d, d)."""
+    """Return Σ w (x - mean)(x - mean)ᵀ, (d, d)."""
 
     def visit(part: Rows) -> Array:
         offsets = part.masked(part.x - mean[None])
@@ -61,13 +62,16 @@ def scatter_matrix(tuning: Tuning, rows: Rows, mean: Array) -> Array:
 
 
 def mean_square(rows: Centered) -> Array:
-    """The mean squared distance from the rows' origin: about their mean, the total variance."""
+    """Return the mean squared distance of the rows from their origin.
+
+    If the origin is their mean, this is the total variance.
+    """
     total, weight = inertia_and_counts(rows, rows.origin[None], None)
     return total / weight[0]
 
 
 def add_offsets(tuning: Tuning, part: Rows, centers: Array, labels: Array | None) -> Array:
-    """`sum_offsets` for one block."""
+    """Return the `sum_offsets` of one block of rows, (k, d + 1)."""
     # A column of ones lets one sum take the weights as well.
     offsets = jnp.pad(_offsets(part, centers, labels), ((0, 0), (0, 1)), constant_values=1)
     return add_by_label(tuning, part.masked(offsets) * part.weights[:, None], labels, len(centers))
@@ -79,7 +83,7 @@ def group_sizes(groups: Groups, weights: Array) -> Array:
 
 @tuned
 def group_totals(tuning: Tuning, groups: Groups, values: Array, weight: Array | None) -> Array:
-    """The weighted sum of `values`, (n, m), in each group, however many they are: (slots, m)."""
+    """Return the weighted sum of `values`, (n, m), in each group: (slots, m)."""
     rows, k = Rows(values, weight), groups.slots
 
     def visit(part: Rows, groups: Array) -> Array:
@@ -90,7 +94,7 @@ def group_totals(tuning: Tuning, groups: Groups, values: Array, weight: Array | 
 
 @tuned
 def average(tuning: Tuning, rows: Rows, values: Array) -> Array:
-    """The weighted mean of one value a row."""
+    """Return the weighted mean of `values`, (n,)."""
     total, weight = sum_blocks(
         lambda part, values: (part.total(values), part.weights.sum()),
         rows,
@@ -100,8 +104,8 @@ def average(tuning: Tuning, rows: Rows, values: Array) -> Array:
     return total / weight
 
 
-def _block(tuning: Tuning, rows: Rows) -> int:
-    """For sums of offsets, which an accelerator adds as it computes them."""
+def _block_size(tuning: Tuning, rows: Rows) -> int:
+    """Return the rows in a block of offsets; an accelerator adds them without storing them."""
     return tuning.block(1 + rows.d // 8 if tuning.launches else 4 * rows.d)
 
 
@@ -121,10 +125,12 @@ def _sum_offsets(tuning: Tuning, rows: Rows, centers: Array, labels: Array | Non
     def visit(part: Rows, labels: Array | None) -> Array:
         return add_offsets(tuning, part, centers, labels)
 
-    return sum_blocks(visit, rows, labels, block=_block(tuning, rows))
+    return sum_blocks(visit, rows, labels, block=_block_size(tuning, rows))
 
 
 def _native_measure(by_row: bool) -> Callable[..., Any]:
+    """Make the native body of `_own_distances` if `by_row`, and else that of `_measure`."""
+
     def body(rows: Rows, centers: Array, labels: Array | None) -> Any:
         shapes = (), (len(centers),), (rows.n * by_row,)
         inertia, counts, distances = native.call(
@@ -148,7 +154,7 @@ def _measure(
         counts = add_by_label(tuning, part.weights[:, None], labels, len(centers))[:, 0]
         return part.total((part.masked(_offsets(part, centers, labels)) ** 2).sum(1)), counts
 
-    return sum_blocks(visit, rows, labels, block=_block(tuning, rows))
+    return sum_blocks(visit, rows, labels, block=_block_size(tuning, rows))
 
 
 @with_native(_native_measure(by_row=True))
@@ -158,12 +164,12 @@ def _own_distances(tuning: Tuning, rows: Rows, centers: Array, labels: Array | N
         lambda part, labels: (_offsets(part, centers, labels) ** 2).sum(1),
         rows,
         labels,
-        block=_block(tuning, rows),
+        block=_block_size(tuning, rows),
     )
 
 
 def by_cluster(rows: Rows, values: Array, labels: Array, k: int) -> Array:
-    """The weighted sum of one value a row in each of k clusters."""
+    """Return the weighted sum of `values`, (n,), in each of k clusters: (k,)."""
     column = Rows(values[:, None], rows.weight, shards=rows.shards)
     return sum_offsets(column, jnp.zeros((k, 1), rows.dtype), labels)[:, 0]
 
@@ -171,10 +177,10 @@ def by_cluster(rows: Rows, values: Array, labels: Array, k: int) -> Array:
 def shared_offsets(
     tuning: Tuning, part: Centered, centers: Array, shares: Array, labels: Array
 ) -> Array:
-    """As `add_offsets`, for rows that are shared among the clusters by `shares`, (k, b).
+    """Return `add_offsets` for rows that are divided among the clusters by `shares`, (k, b).
 
-    A product about the origin cancels, so a row's largest share, which `labels` names, is added
-    as an offset.
+    Most shares are added by a matrix product about the origin. That product cancels, so a row's
+    largest share, whose cluster `labels` names, is added as an offset from the centre instead.
     """
     shares = part.masked(shares.T).T * part.weights[None]
     is_main = labels[None] == jnp.arange(len(centers), dtype=jnp.int32)[:, None]

@@ -19,7 +19,8 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.union_find import NOWHERE, components, connect
 from emjax._kernels.queue import queue_of
 
-_MOST_UNROLLED, _CHUNK = 32, 4096
+_MOST_UNROLLED = 32  # the most neighbours a row for which mutual links are paired and sums unrolled
+_CHUNK = 4096  # how many links one scatter adds
 
 
 @record
@@ -37,7 +38,7 @@ class Graph:
     weights: Array
 
     def dense(self, max_memory: int = MAX_MEMORY) -> Array:
-        """A, (n, n), if that takes at most `max_memory` bytes."""
+        """Return A, (n, n), or raise if that would take more than `max_memory` bytes."""
         if self.neighbors is None:
             return self.values
         n = len(self.values)
@@ -49,7 +50,7 @@ class Graph:
 
 
 def degrees_of(graph: Graph, kept: Array | bool = True) -> Array:
-    """The sum of each row of A, over the entries of `values` that are `kept`."""
+    """Return the sum of each row of A, (n,), over the entries of `values` that are `kept`."""
     values = jnp.where(kept, graph.values, 0)
     if graph.neighbors is None:
         return values.sum(1)
@@ -57,12 +58,12 @@ def degrees_of(graph: Graph, kept: Array | bool = True) -> Array:
 
 
 def at_links(graph: Graph, values: Array) -> Array:
-    """The value, from (n,), at the far end of each entry of `graph.values`."""
+    """Return `values`, (n,), at the far end of each link, to broadcast with `graph.values`."""
     return values[None] if graph.neighbors is None else lookup(values, graph.neighbors)
 
 
 def multiplier(graph: Graph) -> Partial:
-    """A function that multiplies vectors, (n, p), by A.
+    """Return a function that multiplies vectors, (n, p), by A.
 
     Gathering is much faster than scattering. Most neighbours are mutual, and their two entries are
     gathered as one; only the others are added up by their target.
@@ -79,9 +80,10 @@ def multiplier(graph: Graph) -> Partial:
 
 
 class _Links(NamedTuple):
-    """The entries that are not gathered: the first `size`.
+    """The links that a product adds up by their target, because it cannot gather them.
 
-    For a scatter, a chunk of zeros follows. Else they are sorted, with `bounds` for each target.
+    Only the first `size` entries are links, and at least a chunk of unused ones follows. On an
+    accelerator they are sorted by target, and `bounds`, (n + 1,), tells where each target starts.
     """
 
     sources: Array
@@ -93,6 +95,7 @@ class _Links(NamedTuple):
 
 @tuned
 def _single_links(tuning: Tuning, values: Array, neighbors: Array, is_single: Array) -> _Links:
+    """List the entries of a sparse graph that `is_single`, (n, m), flags."""
     (n, m), targets = values.shape, neighbors.ravel()
     if not tuning.launches:
         order, size = queue_of(is_single.ravel(), n * m + _CHUNK + 1)
@@ -113,6 +116,8 @@ def _native_multiply(values: Array, neighbors: Array, rest: _Links, vectors: Arr
 def _multiply(
     tuning: Tuning, values: Array, neighbors: Array, rest: _Links, vectors: Array
 ) -> Array:
+    """Multiply vectors, (n, p), by A: gather from `neighbors`, then add the `rest` by target."""
+
     def terms_at(places: Array) -> Array:
         sources = lookup(rest.sources, places)
         return lookup(rest.strengths, places)[..., None] * lookup(vectors, sources)
@@ -123,7 +128,7 @@ def _multiply(
 
     if not tuning.launches and values.shape[1] <= _MOST_UNROLLED:
         columns = zip(values.T, neighbors.T, strict=True)
-        terms = [own[:, None] * lookup(vectors, index) for own, index in columns]
+        terms = [strengths[:, None] * lookup(vectors, index) for strengths, index in columns]
         gathered = functools.reduce(jnp.add, terms)
     else:
         gathered = (values[:, :, None] * lookup(vectors, neighbors)).sum(1)
@@ -146,7 +151,10 @@ def _native_chebyshev(
 def chebyshev(
     multiply: Partial, diagonal: Array, factor: Array, rounds: Array, vectors: Array
 ) -> Array:
-    """T(factor · (diagonal - A)) times vectors, (n, p), for T of degree 2 · rounds + 1."""
+    """Multiply vectors, (n, p), by T(factor · (diag(diagonal) - A)).
+
+    T is the Chebyshev polynomial of degree 2 · rounds + 1, and `multiply` is from `multiplier`.
+    """
 
     def times(vectors: Array) -> Array:
         return factor * (diagonal[:, None] * vectors - multiply(vectors))
@@ -159,7 +167,7 @@ def chebyshev(
 
 
 def lowest_linked(graph: Graph, values: Array, default: float) -> Array:
-    """For each row, the least of `values`, (n,), among the rows that it is linked to."""
+    """Return for each row the least of `values`, (n,), among its links, or else `default`."""
     linked = graph.values > 0
     lowest = jnp.where(linked, at_links(graph, values), default).min(1)
     if graph.neighbors is None:
@@ -168,7 +176,7 @@ def lowest_linked(graph: Graph, values: Array, default: float) -> Array:
 
 
 def components_of(graph: Graph) -> Array:
-    """The first row of each row's connected component, (n,)."""
+    """Return the first row of each row's connected component, (n,)."""
     nodes = jnp.arange(len(graph.values), dtype=jnp.int32)
     if graph.neighbors is not None:
         ends = jnp.broadcast_arrays(

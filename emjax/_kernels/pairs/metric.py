@@ -37,14 +37,17 @@ from emjax._kernels.cholesky import cholesky_and_inverse
 from emjax._kernels.hardware import UNROLLED_FEATURES, Tuning, tuned
 from emjax._kernels.validity import check_values, with_stand_ins
 
-_SCALED = ("euclidean", "sqeuclidean", "mahalanobis")
-_ANGULAR = ("cosine", "correlation")
-_SQUARED = (*_SCALED, *_ANGULAR, "haversine")
-_SHARES = ("hamming", "jaccard")
+_SCALED = ("euclidean", "sqeuclidean", "mahalanobis")  # their points are brought into safe units
+_ANGULAR = ("cosine", "correlation")  # their points have length 1
+_SQUARED = (*_SCALED, *_ANGULAR, "haversine")  # their reduced distance is the squared Euclidean one
+_SHARES = ("hamming", "jaccard")  # their distance is a share of the columns
 _NAMES = (*_SQUARED, *_SHARES, "cityblock", "minkowski", "chebyshev", "gower", "precomputed")
 _ALIASES = {"manhattan": "cityblock", "l1": "cityblock", "l2": "euclidean"}
-_APART = 2.0**60
-_MOST_CORRECTIONS = 4  # in a row, before differences for the whole block are cheaper
+_GOWER_STRETCH = 2.0**60  # multiplies levels, so that any two of them are more than 1 apart
+_MOST_CORRECTIONS = 4  # if one row needs more, differences for the whole block are cheaper
+_LEAST_PRODUCT_POINTS = 8  # with fewer points on either side, a matrix product does not pay
+_SINGULAR_EPSILONS = 32  # a column is dependent if under this many eps of its variance are its own
+_MOST_ASYMMETRY = 1e-4  # allowed in a covariance, in units of correlation
 
 
 @record
@@ -118,16 +121,17 @@ class Metric:
 
     @property
     def has_boxes(self) -> bool:
-        """Whether the distance rises with the gap in each coordinate of the points."""
+        """Whether the distance rises with the difference in each coordinate of the points."""
         return not callable(self.kind) and self.kind not in ("precomputed", "jaccard", "gower")
 
     def __call__(self, a: Array, b: Array) -> Array:
-        """The distances between finite rows, (m, d) and (n, d): (m, n)."""
+        """Return the distances, (m, n), between finite rows, (m, d) and (n, d)."""
         a, b = self.points(a), self.points(b)
         scale = self.scale_for(a, b)
         return self.distance(self.reduced(a * scale, b * scale), scale)
 
     def points(self, x: Array) -> Array:
+        """Transform rows, (n, d), into the points that `reduced` compares, one in each column."""
         if self.origin is not None:
             if self.whitener is not None and self.kind == "gower":
                 return ((x - self.origin[None]) * self.whitener[None]).T
@@ -142,36 +146,42 @@ class Metric:
         return (unit_length(x) if self.is_angular else x).T
 
     def scale_for(self, *points: Array) -> Array:
-        """What to multiply points by, so that their reduced distances stay in range."""
+        """Return the factor for the points that keeps their reduced distances in range."""
         if self.kind not in _SCALED:
             return jnp.ones((), points[0].dtype)
         return safe_scale(jnp.stack([jnp.abs(part).max() for part in points]).max())
 
     def reduced(self, a: Array, b: Array, threshold: Array | None = None) -> Array:
-        """Between points, (d, m) and (d, n): (m, n). A `threshold` needs only the side be right."""
+        """Return the reduced distances, (m, n), between points, (d, m) and (d, n).
+
+        With a `threshold`, a distance need only be accurate enough to fall on the right side.
+        """
         if callable(self.kind):
             return each_pair(self.kind, a.T, b.T)
         if self.is_squared:
             return pair_squares(a, b, threshold)
         if self.kind == "cityblock":
-            return fold_gaps(jnp.add, jnp.abs, a, b)
+            return fold_differences(jnp.add, jnp.abs, a, b)
         if self.kind == "gower":
-            total = fold_gaps(jnp.add, lambda gap: jnp.minimum(jnp.abs(observed(gap)[0]), 1), a, b)
+            total = fold_differences(
+                jnp.add, lambda delta: jnp.minimum(jnp.abs(observed(delta)[0]), 1), a, b
+            )
             return quotient(total, matmul(observed(a)[1].T, observed(b)[1]), 1)
         if self.kind in _SHARES:
-            unlike = fold_gaps(jnp.add, lambda gap: (gap != 0).astype(gap.dtype), a, b)
+            unlike = fold_differences(jnp.add, lambda delta: (delta != 0).astype(delta.dtype), a, b)
             if self.kind == "hamming":
                 return unlike / len(a)
             return quotient(2 * unlike, a.sum(0)[:, None] + b.sum(0)[None] + unlike)
-        largest = fold_gaps(jnp.maximum, jnp.abs, a, b)
+        largest = fold_differences(jnp.maximum, jnp.abs, a, b)
         if self.p is None:
             return largest
-        # Dividing by the largest gap keeps the powers in range.
+        # Dividing by the largest difference keeps the powers in range.
         p, unit = self.p, jnp.where(largest > 0, largest, 1)
-        total = fold_gaps(jnp.add, lambda gap: (jnp.abs(gap) / unit) ** p, a, b)
+        total = fold_differences(jnp.add, lambda delta: (jnp.abs(delta) / unit) ** p, a, b)
         return largest * jnp.maximum(total, 1) ** (1 / p)
 
     def distance(self, reduced: Array, scale: Array) -> Array:
+        """Convert reduced distances, of points that were multiplied by `scale`, to true ones."""
         if self.is_angular:
             return reduced / 2
         if self.kind == "sqeuclidean":
@@ -182,7 +192,7 @@ class Metric:
         return safe_sqrt(reduced) * (1 / scale) if self.is_squared else reduced
 
     def threshold(self, radius: Array, scale: Array) -> Array:
-        """The largest reduced distance that rounds to at most `radius`."""
+        """Return the largest reduced distance whose true distance rounds to at most `radius`."""
         eps = jnp.finfo(radius.dtype).eps
         if self.is_angular:
             return 2 * radius
@@ -199,7 +209,7 @@ EUCLIDEAN = Metric(None, "euclidean")
 
 
 def as_metric(metric: Data, p: Data, rows: Rows) -> Metric:
-    """A checked metric for these rows."""
+    """Check the `metric` and `p` that a user passed, and fit the metric to these rows."""
     if isinstance(metric, Metric) and p is None:
         return metric
     covariance = None
@@ -226,15 +236,21 @@ def as_gower(rows: Rows, columns: Columns) -> Metric:
 
 @jit
 def _gower_units(rows: Rows, categorical: Array) -> tuple[Array, Array]:
-    """Levels, and the values of a constant column, are stretched until any two are far apart."""
+    """Return the origin and the factor, each (d,), that bring Gower's columns to a common scale.
+
+    A numeric column is divided by its range. Levels, and the values of a constant column, are
+    stretched until any two are more than 1 apart, which is where a term is capped.
+    """
     low, high = column_ranges(rows.replace(x=jnp.where(jnp.isinf(rows.x), jnp.nan, rows.x)))
     is_spread = ~categorical & (high > low)
-    apart = _APART / jnp.maximum(jnp.maximum(high, -low) / _APART, 1)  # which cannot overflow
+    # The stretch is smaller for huge values, so that it cannot overflow.
+    apart = _GOWER_STRETCH / jnp.maximum(jnp.maximum(high, -low) / _GOWER_STRETCH, 1)
     factors = jnp.where(is_spread, 0.5 / (high / 2 - low / 2), apart)
     return jnp.where(categorical | (high < low), 0, low), factors
 
 
 def each_pair(function: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
+    """Apply a user's function of two rows to all pairs from a, (m, d), and b, (n, d): (m, n)."""
     try:
         values = jax.vmap(jax.vmap(function, (None, 0)), (0, None))(a, b)
     except jax.errors.JAXTypeError as error:
@@ -254,20 +270,20 @@ def each_pair(function: Callable[[Array, Array], Array], a: Array, b: Array) -> 
 def all_pairs(
     tuning: Tuning, between: Callable[[Array, Array], Array], a: Array, b: Array
 ) -> Array:
-    """`between(a, b)`, (m, n), built from blocks of a; `between` is a pytree, like `Metric`."""
+    """Return `between(a, b)`, (m, n), a block of a at a time. `between` must be a pytree."""
     return map_blocks(lambda part: between(part.x, b), Rows(a), block=tuning.pair_block(len(b)))
 
 
 def scaled_squares(a: Array, b: Array) -> tuple[Array, Array]:
-    """Accurate squared Euclidean distances, (m, n), times the square of the returned scale."""
+    """Return accurate squared Euclidean distances times scale², (m, n), and that scale."""
     scale = EUCLIDEAN.scale_for(a, b)
     return pair_squares(a.T * scale, b.T * scale, None), scale
 
 
-def fold_gaps(
+def fold_differences(
     combine: Callable[..., Array], term: Callable[..., Array], a: Array, b: Array
 ) -> Array:
-    """`combine` the `term` of each coordinate's difference, for all pairs of points: (m, n)."""
+    """Reduce `term` of each coordinate's difference by `combine`, for all pairs: (m, n)."""
 
     def fold(a: Array, b: Array) -> Array:
         terms = [term(a[c, :, None] - b[c][None]) for c in range(len(a))]
@@ -284,13 +300,17 @@ def fold_gaps(
 
 
 def pair_squares(a: Array, b: Array, threshold: Array | None) -> Array:
-    if len(a) <= UNROLLED_FEATURES or min(a.shape[1], b.shape[1]) < 8:
+    """Return squared Euclidean distances, (m, n), between points, (d, m) and (d, n).
+
+    `threshold` is as in `Metric.reduced`.
+    """
+    if len(a) <= UNROLLED_FEATURES or min(a.shape[1], b.shape[1]) < _LEAST_PRODUCT_POINTS:
         return _by_differences(a, b)
     return _by_product(a, b, threshold)
 
 
 def _by_differences(a: Array, b: Array) -> Array:
-    return fold_gaps(jnp.add, jnp.square, a, b)
+    return fold_differences(jnp.add, jnp.square, a, b)
 
 
 @jax.custom_jvp
@@ -314,7 +334,11 @@ def _by_product_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
 
 
 def _on_sphere(x: Array, origin: Array) -> Array:
-    """East, north and up from `origin`, (3, n). Near it, they keep the precision of the angles."""
+    """Map latitudes and longitudes, (n, 2), to points of the unit sphere, (3, n).
+
+    The coordinates are east, north and up from `origin`, so that points near it keep the precision
+    of their angles.
+    """
     northward, eastward = (x - origin[None]).T
     radius, turn = jnp.cos(x[:, 0]), 2 * jnp.sin(eastward / 2) ** 2
     north = jnp.sin(northward) + jnp.sin(origin[0]) * radius * turn
@@ -356,7 +380,7 @@ def _as_mahalanobis(covariance: Array | None, rows: Rows) -> Metric:
 
 @jit
 def _mahalanobis(rows: Rows, covariance: Array | None) -> tuple[Metric, Array]:
-    """The metric, and whether its covariance alone is at fault."""
+    """Return the metric, and whether the rows are valid but the covariance must be refused."""
     valid, magnitude = check_values(rows, least_rows=1)
     rows = rows.replace(scale=safe_scale(magnitude) if covariance is None else None)
     origin = column_means(rows)
@@ -365,7 +389,9 @@ def _mahalanobis(rows: Rows, covariance: Array | None) -> tuple[Metric, Array]:
         covariance = scatter_matrix(rows, origin) / freedom
     lower, whitener = cholesky_and_inverse(covariance[None])
     deviations, eps = jnp.sqrt(diagonal(covariance)), jnp.finfo(rows.dtype).eps
-    sound = (diagonal(lower[0]) > jnp.sqrt(32 * eps) * deviations).all()
-    sound &= (jnp.abs(covariance - covariance.T) <= 1e-4 * jnp.outer(deviations, deviations)).all()
+    sound = (diagonal(lower[0]) > jnp.sqrt(_SINGULAR_EPSILONS * eps) * deviations).all()
+    sound &= (
+        jnp.abs(covariance - covariance.T) <= _MOST_ASYMMETRY * jnp.outer(deviations, deviations)
+    ).all()
     whitener = jnp.where(sound, rows.scaled(whitener[0]), jnp.nan)
     return Metric(None, "mahalanobis", whitener, rows.unscaled(origin)), valid & ~sound

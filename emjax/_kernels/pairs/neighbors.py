@@ -21,14 +21,14 @@ from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import UNROLLED_FEATURES, Tuning, tuned
 from emjax._kernels.pairs.space import MetricSpace
 
-_GROUP = 32  # candidates whose least distance stands for them all in a first selection
+_GROUP = 32  # `_least` first selects among groups of this many candidates, by their minima
 
 
 def neighbors_of(space: MetricSpace, m: int, count: int | None = None) -> tuple[Array, Array]:
-    """Each row's m nearest others that are present: reduced distances and row numbers, (n, m).
+    """Return the reduced distances and indices, (n, m), of each row's m nearest other rows.
 
-    Where there are fewer, the distance is infinite, and the number is the row's own. With a
-    `count`, only so many of the first rows ask.
+    Absent rows are no one's neighbours. Where a row has fewer than m, the distance is infinite and
+    the index is the row's own. With a `count`, only the first `count` rows get neighbours.
     """
     return _neighbors(lax.stop_gradient(space), Size(m), Size(count or space.n))
 
@@ -36,44 +36,48 @@ def neighbors_of(space: MetricSpace, m: int, count: int | None = None) -> tuple[
 def _native_neighbors(space: MetricSpace, m: Size, count: Size) -> tuple[Array, ...]:
     if not space.has_native_search:
         return NotImplemented
-    results = [native.shaped(own, count, m) for own in (space.points.dtype, jnp.int32)]
+    results = [native.shaped(dtype, count, m) for dtype in (space.points.dtype, jnp.int32)]
     return tuple(native.call("neighbors", results, space.points, space.weights))
 
 
 @with_native(_native_neighbors)
 @tuned
 def _neighbors(tuning: Tuning, space: MetricSpace, m: Size, count: Size) -> tuple[Array, Array]:
-    spare, own = -space.n % _GROUP, jnp.arange(space.n, dtype=jnp.int32)
-    others = jnp.pad(space.points, ((0, 0), (0, spare)), mode="edge")
-    numbers = jnp.pad(jnp.where(space.present, own, -1), (0, spare), constant_values=-1)[None]
+    extra, row_ids = -space.n % _GROUP, jnp.arange(space.n, dtype=jnp.int32)
+    others = jnp.pad(space.points, ((0, 0), (0, extra)), mode="edge")
+    numbers = jnp.pad(jnp.where(space.present, row_ids, -1), (0, extra), constant_values=-1)[None]
 
-    def nearest(reduced: Array, own: Array) -> tuple[Array, Array]:
-        return _least(jnp.where((numbers >= 0) & (numbers != own[:, None]), reduced, jnp.inf), m)
+    def nearest(reduced: Array, ids: Array) -> tuple[Array, Array]:
+        return _least(jnp.where((numbers >= 0) & (numbers != ids[:, None]), reduced, jnp.inf), m)
 
-    def directly(part: Rows, own: Array) -> tuple[Array, Array]:
-        return nearest(space.reduced(part.x.T, others), own)
+    def directly(part: Rows, ids: Array) -> tuple[Array, Array]:
+        return nearest(space.reduced(part.x.T, others), ids)
 
-    def by_product(part: Rows, own: Array) -> tuple[Array, Array]:
-        rough, index = nearest(product_distances(everyone, part.x), own)
+    def by_product(part: Rows, ids: Array) -> tuple[Array, Array]:
+        """Select by a product and measure by differences, unless rounding could mislead it."""
+        rough, index = nearest(product_distances(everyone, part.x), ids)
         sizes = origin_norms(part.about(everyone.origin))[0]
         doubtful = rounding_margin(part.d, sizes, 0.0) > ACCURACY[part.dtype.name] * rough[:, -1]
         exact = ((lookup(space.points.T, index) - part.x[:, None]) ** 2).sum(2)
         exact, index = lax.sort((jnp.where(rough < jnp.inf, exact, jnp.inf), index))
-        return cond(doubtful.any(), lambda: directly(part, own), lambda: (exact, index))
+        return cond(doubtful.any(), lambda: directly(part, ids), lambda: (exact, index))
 
     wide = space.metric.is_squared and len(others) > UNROLLED_FEATURES
     everyone = Rows(others.T).about(others.mean(1))
     reduced, index = map_blocks(
         by_product if wide else directly,
         Rows(space.points.T[:count]),
-        own[:count],
+        row_ids[:count],
         block=tuning.pair_block(space.n),
     )
-    return reduced, jnp.where(reduced < jnp.inf, index, own[:count, None])
+    return reduced, jnp.where(reduced < jnp.inf, index, row_ids[:count, None])
 
 
 def _least(values: Array, m: int) -> tuple[Array, Array]:
-    """The m least of each row, ascending. They lie in the m groups with the least minima."""
+    """Return the m least values of each row, ascending, and their columns, each (b, m).
+
+    They must lie in the m groups with the least minima, so a long row is searched only there.
+    """
     b, groups = len(values), values.shape[1] // _GROUP
     if groups < 4 * m:
         negated, index = lax.top_k(-values, m)

@@ -11,11 +11,11 @@ from emjax._base.rows import lookup, put
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 
-NOWHERE = 2**31 - 1
+NOWHERE = 2**31 - 1  # stands for no node, and loses to every node in a minimum
 
 
 def find(parents: Array, nodes: Array) -> tuple[Array, Array]:
-    """The forest with shorter paths, and the roots of `nodes`."""
+    """Return the forest with its paths shortened, and the roots of `nodes`."""
 
     def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         parents, at = carry
@@ -29,7 +29,7 @@ def find(parents: Array, nodes: Array) -> tuple[Array, Array]:
 
 
 def roots_of(parents: Array) -> Array:
-    """The root of every node, in any forest whose roots point to themselves."""
+    """Return the root of every node, in any forest whose roots point to themselves."""
 
     def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         above = lookup(carry[0], carry[0])
@@ -41,7 +41,7 @@ def roots_of(parents: Array) -> Array:
 def connect(
     parents: Array, nodes: Array, lowest_linked: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """Join the trees of linked nodes; returns the forest and the roots of `nodes`.
+    """Join the trees of linked nodes, and return the forest and the roots of `nodes`.
 
     `lowest_linked` maps a value for each node to the least among its links, or `NOWHERE`. Every
     round hangs each tree under its lowest neighbour, so a chain takes few rounds.
@@ -64,7 +64,7 @@ def _native_components(edges: Array, n: Size) -> Array:
 
 @with_native(_native_components)
 def components(edges: Array, n: Size) -> Array:
-    """The first of the n nodes that each is connected to, by `edges`, (count, 2)."""
+    """Return the lowest node in each node's component, (n,), given `edges`, (count, 2)."""
     nodes = jnp.arange(n, dtype=jnp.int32)
 
     def lowest_linked(roots: Array) -> Array:
@@ -76,7 +76,10 @@ def components(edges: Array, n: Size) -> Array:
 
 
 def number_in_order(groups: Array, counted: Array, size: int) -> Array:
-    """Rename groups below `size` 0, 1, ... by their first counted row; -1 for the other rows."""
+    """Renumber groups 0, 1, ... in the order of their first `counted` row.
+
+    `groups`, (n,), holds numbers below `size`. A row that is not counted gets -1.
+    """
     rows = jnp.arange(len(groups), dtype=jnp.int32)
     places = jnp.full(size, len(groups), jnp.int32).at[jnp.where(counted, groups, size)]
     first = lookup(places.min(rows, mode="drop"), groups)

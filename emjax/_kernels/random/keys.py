@@ -1,7 +1,7 @@
 """Random keys and numbers, by counting: number i of a key is the same however many are drawn.
 
-They are those of `jax.random` for Threefry keys. On CPU, each of its calls would compile to a loop
-of its own, and those loops are a quarter of a fit's compile time.
+The values equal those of `jax.random` for Threefry keys. That module is avoided because on CPU each
+of its calls compiles to a loop of its own, and those loops are a quarter of a fit's compile time.
 """
 
 import math
@@ -19,7 +19,7 @@ from emjax._kernels.dispatch import with_native
 
 
 def fold_in(key: Array, numbers: ArrayLike) -> Array:
-    """A new key for each of the `numbers`, in their shape."""
+    """Derive a new key for each of the `numbers`, in an array of their shape."""
     return key_of(_words(key, numbers))
 
 
@@ -28,12 +28,16 @@ def split(key: Array, count: int = 2) -> Array:
 
 
 def bits_at(key: Array, numbers: ArrayLike) -> Array:
+    """Return 32 random bits for each of the `numbers`, which count along the key's stream."""
     words = _words(key, numbers)
     return words[..., 0] ^ words[..., 1]
 
 
 def uniform_at(key: Array, numbers: ArrayLike) -> Array:
-    """From 0 to under 1; float32 always, so that a key means the same in float64."""
+    """Return a uniform draw from [0, 1) for each of the `numbers`.
+
+    It is always float32, so that a key gives the same draws in a float64 fit.
+    """
     one = np.float32(1)
     return lax.bitcast_convert_type(bits_at(key, numbers) >> 9 | one.view(np.uint32), one.dtype) - 1
 
@@ -43,11 +47,15 @@ def uniform(key: Array, *shape: int) -> Array:
 
 
 def gumbel(shares: Array) -> Array:
-    """Noise from uniform `shares`. The highest of log odds plus it are a draw by those odds."""
+    """Turn uniform draws into Gumbel noise.
+
+    The argmax of log odds plus this noise is an index drawn with those odds.
+    """
     return -jnp.log(-jnp.log(jnp.maximum(shares, jnp.finfo(shares.dtype).tiny)))
 
 
 def _words(key: Array, numbers: ArrayLike) -> Array:
+    """Return the two 32-bit words of Threefry's output for each of the `numbers`, (..., 2)."""
     flat = lax.convert_element_type(numbers, np.uint32).ravel()
     return _threefry(jax.random.key_data(key), flat).reshape(*np.shape(numbers), 2)
 
@@ -62,23 +70,26 @@ def _threefry(words: Array, numbers: Array) -> Array:
 
 
 def hashed(values: Array) -> Array:
-    """Well-mixed bits of each uint32."""
+    """Hash each uint32 to one whose bits are well mixed."""
     for factor in (0x85EBCA6B, 0xC2B2AE35):
         values = (values ^ (values >> 15)) * jnp.uint32(factor)
     return values ^ (values >> 16)
 
 
 def solver_key(key: Array) -> Array:
-    """A key for what follows the seeding, which took `key` itself; no restart has this number."""
+    """Derive the key for the work after the seeding, which uses `key` itself.
+
+    The number that is folded in is too large to be that of a restart.
+    """
     return fold_in(key, np.uint32(2**31))
 
 
 def normals(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Drawn in float32 always, so that a key means the same in float64."""
+    """Draw standard normals, always in float32, so that a key gives the same in float64."""
     return jax.random.normal(key, shape, jnp.float32).astype(dtype)
 
 
 def row_keys(key: Array, rows: Rows) -> Array:
-    """A key for each row, which absent rows do not disturb."""
+    """Derive a key for each row from its rank among present rows, so absent ones change none."""
     ranks = jnp.cumsum(rows.present, dtype=jnp.int32)
     return fold_in(key, ranks + rows.shards.before(ranks[-1]))

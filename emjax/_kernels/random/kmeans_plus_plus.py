@@ -20,14 +20,16 @@ from emjax._kernels.random.keys import uniform_at
 from emjax._kernels.random.sampling import draw, uniforms
 from emjax._kernels.sparse import centers as sparse
 
+_TIE_EPSILONS = 16  # total costs that differ by up to this many eps are a tie
+
 
 class Seeds(NamedTuple):
     """The rows chosen so far.
 
     Attributes:
-        chosen: Which they are, (k,); zeros in the places that are still open.
+        chosen: Their indices, (k,); zeros in the places that are still open.
         costs: Each row's cost from the closest of them, (n,).
-        owners: The place of that one in `chosen`, (n,).
+        owners: The place of that closest seed in `chosen`, (n,).
     """
 
     chosen: Array
@@ -35,47 +37,54 @@ class Seeds(NamedTuple):
     owners: Array
 
 
-# With each of some candidate rows, (t,), added to the seeds: the weighted total cost, (t,), and
-# each row's cost, (t, n).
+# `trial(candidates, seeds)` tries adding each of t rows, given by index, to the seeds. It returns
+# the weighted total cost with each candidate, (t,), and each row's cost, (t, n).
 Trial = Callable[[Array, Seeds], tuple[Array, Array]]
 
 
-# Puts one more row, at a place, among the seeds; by these random numbers, (t, 2).
+# `step(seeds, place, randoms)` chooses the seed at `place`, by the random numbers, (t, 2).
 Step = Callable[[Seeds, Array, Array], Seeds]
 
 
 def spread_rows(key: Array, weights: Array, k: int, trial: Trial, shards: Shards = ALONE) -> Array:
-    """Indices by greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
+    """Return the indices of k rows, by greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
     step = functools.partial(add_seed, weights, trial, shards=shards)
     return grow_seeds(step, greedy_draws(key, k), weights)
 
 
 def grow_seeds(step: Step, draws: Array, weights: Array, used: Array | None = None) -> Array:
-    """The indices after a step for each of the draws, (k, t, 2). Only the first `used` count."""
+    """Choose k seeds by one `step` for each of the `draws`, (k, t, 2), and return their indices.
+
+    With `used`, only that many of the first are meaningful; the rest are for spare clusters.
+    """
     index, owners = jnp.zeros(len(draws), jnp.int32), jnp.zeros(len(weights), jnp.int32)
     return fori_loop(
         jnp.int32(0),
-        jnp.int32(len(draws)) if used is None else _steps(used, index),
+        jnp.int32(len(draws)) if used is None else _step_count(used, index),
         lambda place, seeds: step(seeds, place, lookup(draws, place)),
         Seeds(index, jnp.full_like(weights, jnp.inf), owners),
     ).chosen
 
 
 @tuned
-def _steps(tuning: Tuning, used: Array, slots: Array) -> Array:
-    """A number that is not known when compiling would make the host wait at each seed."""
+def _step_count(tuning: Tuning, used: Array, slots: Array) -> Array:
+    """Return how many seeds to choose: the `used` ones on a CPU, and all on an accelerator.
+
+    There, a number that is not known when compiling would make the host wait at each seed.
+    """
     return 0 * used + len(slots) if tuning.launches else used
 
 
 def greedy_draws(key: Array, k: int, care: int = 1, used: Array | None = None) -> Array:
-    """Random numbers for `care` times 2 + ln k candidates a seed.
+    """Return the random numbers, (k, t, 2), for t = `care` · (2 + ⌊ln k⌋) candidates a seed.
 
-    With `used`, they are those of that many seeds, and the spare candidates repeat the first.
+    With `used`, they are the numbers that a fit of that many clusters would get. Such a fit has
+    fewer candidates, so the extra ones repeat the first.
     """
     counts = care * (2 + np.log(np.arange(1, k + 1)).astype(np.int32))
     count = counts[-1] if used is None else lookup(jnp.asarray(counts), used - 1)
-    places, own, half = (lax.broadcasted_iota(np.int32, (k, counts[-1], 2), a) for a in range(3))
-    return uniform_at(key, 2 * (places * count + jnp.where(own < count, own, 0)) + half)
+    places, trial, half = (lax.broadcasted_iota(np.int32, (k, counts[-1], 2), a) for a in range(3))
+    return uniform_at(key, 2 * (places * count + jnp.where(trial < count, trial, 0)) + half)
 
 
 def add_seed(
@@ -87,9 +96,10 @@ def add_seed(
     farthest: bool = False,
     shards: Shards = ALONE,
 ) -> Seeds:
-    """A `Step`: of a few rows, drawn with odds of weight times cost, the one that gains most.
+    """Take a `Step`: draw a few rows with odds of weight times cost, and add the best of them.
 
-    With `farthest` it takes the costliest row.
+    The best is the one that leaves the least total cost. With `farthest`, the costliest row is
+    added instead.
     """
     costs, is_first = seeds.costs, place == 0
     taken = jnp.arange(len(seeds.chosen), dtype=jnp.int32) < place
@@ -106,7 +116,7 @@ def add_seed(
 
 
 def distinct_rows(key: Array, weights: Array, k: int, shards: Shards = ALONE) -> Array:
-    """The indices of k different rows, drawn with odds equal to their weights."""
+    """Return the indices of k different rows, drawn with odds equal to their weights."""
 
     def take_one(odds: Array, randoms: Array) -> tuple[Array, Array]:
         index = draw(jnp.where(shards.any(odds > 0), odds, weights), randoms, shards)[0]
@@ -116,7 +126,7 @@ def distinct_rows(key: Array, weights: Array, k: int, shards: Shards = ALONE) ->
 
 
 def trial_of(weights: Array, costs_from: Callable[[Array], Array], shards: Shards = ALONE) -> Trial:
-    """A `Trial` from a function that gives every row's cost from some candidates, (t, n)."""
+    """Make a `Trial` from a function that gives every row's cost from t candidates, (t, n)."""
 
     return lambda index, seeds: lowered_costs(weights, seeds.costs, costs_from(index), shards)
 
@@ -124,24 +134,30 @@ def trial_of(weights: Array, costs_from: Callable[[Array], Array], shards: Shard
 def lowered_costs(
     weights: Array, costs: Array, offers: Array, shards: Shards = ALONE
 ) -> tuple[Array, Array]:
-    """The result of a `Trial`, if each row takes the lower of its cost and an offer, (t, n)."""
+    """Return a `Trial`'s result, when each row takes the lower of its cost and an offer, (t, n)."""
     costs = jnp.clip(offers, 0, costs[None])
     return shards.sum(jnp.where(weights[None] > 0, weights[None] * costs, 0).sum(1)), costs
 
 
 def _without(odds: Array, row: Array, shards: Shards) -> Array:
-    own = row - shards.place * len(odds)
-    return put(odds, own, jnp.zeros((), odds.dtype))
+    """Zero this shard's `odds` at the indices `row`, which count over all shards."""
+    local_index = row - shards.place * len(odds)
+    return put(odds, local_index, jnp.zeros((), odds.dtype))
 
 
 def _first_of_the_best(totals: Array) -> Array:
-    """Two rows that are each other's neighbours tie; rounding must not choose between them."""
-    return jnp.argmax(totals <= totals.min() * (1 + 16 * jnp.finfo(totals.dtype).eps))
+    """Return the first index whose total is the least, up to rounding.
+
+    Two candidates that are each other's neighbours tie, and rounding must not choose between them.
+    """
+    return jnp.argmax(totals <= totals.min() * (1 + _TIE_EPSILONS * jnp.finfo(totals.dtype).eps))
 
 
 def add_center_by_trial(
     rows: Rows, seeds: Seeds, place: Array, randoms: Array, farthest: bool = False
 ) -> Seeds:
+    """Take a `Step` under squared Euclidean distance. Unlike `add_center`, it may cross shards."""
+
     def trial(index: Array, seeds: Seeds) -> tuple[Array, Array]:
         if rows.is_sparse:
             offers = sparse.distances(sparse.table_of(rows), rows.take(index))
@@ -175,7 +191,7 @@ def _native_trial(rows: Rows, candidates: Array, costs: Array) -> tuple[Array, .
 def _try_centers(
     tuning: Tuning, rows: Rows, candidates: Array, costs: Array
 ) -> tuple[Array, Array]:
-    """A `Trial` of the candidates, (t, d)."""
+    """Return a `Trial`'s result for candidate centres, (t, d), given the rows' `costs`, (n,)."""
 
     def visit(part: Rows, costs: Array) -> tuple[Array, Array]:
         # To a few candidates, differences cost less than the loop that corrects a product.

@@ -17,11 +17,12 @@ from emjax._kernels.dispatch import with_native
 from emjax._kernels.queue import in_groups, queue_of
 from emjax._kernels.random.keys import hashed, row_keys, uniform
 
-_MOST_ROWS_AT_ONCE, _GROUP_BITS = 2**20, 10
+_MOST_ROWS_AT_ONCE = 2**20  # among more rows, one float32 is too coarse to choose
+_GROUP_BITS = 10  # they are then drawn from groups of 2^10
 
 
 def sampler(rows: Rows) -> Callable[[Array, int], Array]:
-    """A function from a key and m to m row indices, drawn by weight with replacement.
+    """Return a function from a key and m to m row indices, drawn by weight with replacement.
 
     It is for many draws from one distribution: faster than `draw`, with odds rounded to 2^-23.
     """
@@ -40,7 +41,7 @@ def sampler(rows: Rows) -> Callable[[Array, int], Array]:
 
 
 def _sampler_by_groups(rows: Rows) -> Callable[[Array, int], Array]:
-    """One float32 cannot tell so many rows apart, so it picks a group, and another a member."""
+    """Return a `sampler` that draws a group of rows by one number, and a member by another."""
     if rows.weight is None:
         return lambda key, m: jax.random.randint(key, (m,), 0, rows.n, jnp.int32)
     within = jnp.cumsum(in_groups(rows.weights, 1 << _GROUP_BITS), axis=1)
@@ -58,23 +59,23 @@ def _sampler_by_groups(rows: Rows) -> Callable[[Array, int], Array]:
 
 
 def sampled(rows: Centered, index: Array) -> Centered:
-    """The rows that a `sampler` drew. Their weight has gone into the odds, and is now 1."""
+    """Return the rows that a `sampler` drew, with weight 1: their weight was in the odds."""
     part = rows.subset(index)
     return part.replace(weight=jnp.sign(part.weights))
 
 
 def random_labels(key: Array, rows: Rows, k: int) -> Array:
-    """A label for each row, at random, which absent rows do not disturb."""
-    return jax.vmap(lambda own: jax.random.randint(own, (), 0, k, jnp.int32))(row_keys(key, rows))
+    """Draw a label for each row, (n,). Absent rows do not change the labels of the others."""
+    return jax.vmap(lambda key: jax.random.randint(key, (), 0, k, jnp.int32))(row_keys(key, rows))
 
 
 def uniforms(key: Array, *shape: int) -> Array:
-    """The random numbers for `draw`."""
+    """Return the pairs of uniform numbers that `draw` takes, (*shape, 2)."""
     return uniform(key, *shape, 2)
 
 
 def draw(mass: Array, randoms: Array, shards: Shards = ALONE) -> Array:
-    """Indices, (m,), each with probability proportional to `mass`, from `uniforms(key, m)`.
+    """Draw m indices with probabilities proportional to `mass`, by `uniforms(key, m)`.
 
     This inverts the cumulative mass, so rows of mass 0 do not disturb the others' draws, and
     mass 3 acts as three copies. It picks a group and then a member: a single running sum would
@@ -89,6 +90,7 @@ def _native_draw(mass: Array, randoms: Array) -> Array:
 
 
 def _draw_across(mass: Array, randoms: Array, shards: Shards = ALONE) -> Array:
+    """Draw a shard, a group of about √n rows in it, and a member. This is `draw`'s array body."""
     coarse, fine = randoms.T
     size = math.isqrt(len(mass))
     groups = in_groups(mass, size)
@@ -100,15 +102,19 @@ def _draw_across(mass: Array, randoms: Array, shards: Shards = ALONE) -> Array:
     )
     group, rest = _locate(totals[None], targets)
     member, _ = _locate(groups[group], rest + fine * by_shard.sum() * 2.0**-23)
-    own = jnp.minimum(group * size + member, len(mass) - 1)
-    return shard * len(mass) + shards.from_shard(shard, own)
+    local_index = jnp.minimum(group * size + member, len(mass) - 1)
+    return shard * len(mass) + shards.from_shard(shard, local_index)
 
 
 _draw = with_native(_native_draw)(_draw_across)
 
 
 def _locate(mass: Array, targets: Array) -> tuple[Array, Array]:
-    """The last entry with mass that starts at or before each target, and the target's excess."""
+    """Find where each target, (m,), falls in the running sum of `mass`, (m, n) or (1, n).
+
+    Returns the last entry with mass that starts at or before the target, and how far past that
+    start the target lies.
+    """
     starts = jnp.cumsum(jnp.pad(mass[:, :-1], ((0, 0), (1, 0))), axis=1)
     reached = (mass > 0) & (starts <= targets[:, None])
     index = jnp.where(reached, jnp.arange(mass.shape[1], dtype=jnp.int32)[None], 0).max(1)
@@ -126,9 +132,10 @@ def _native_poisson_sample(rows: Rows, *arguments: Any) -> tuple[Array, ...]:
 def poisson_sample(
     rows: Rows, costs: Array, slope: Array, floors: Array, labels: Array, words: Array, most: Size
 ) -> tuple[Array, Array]:
-    """Keep each row with odds w (slope · cost + floors[label]), by a coin from the random `words`.
+    """Keep each row independently, with probability w (slope · cost + floors[label]), up to 1.
 
-    Returns the first `most` rows that are kept, followed by n; and their odds.
+    `words` are two random uint32, which seed the rows' coins. Returns the indices of the first
+    `most` rows that are kept, filled up with n, and their probabilities, filled up with 0.
     """
     odds = jnp.minimum(rows.weights * (slope * rows.masked(costs) + lookup(floors, labels)), 1)
     ranks = jnp.cumsum(rows.present, dtype=jnp.uint32)

@@ -21,13 +21,15 @@ from emjax._kernels.sparse.products import block_size, by_pairs, call
 
 
 def table_of(rows: Rows) -> Sparse:
-    """The sparse rows, in their scaled units."""
+    """Return the `Sparse` table of the rows, in their scaled units."""
     return cast(Sparse, rows.scaled(rows.x))
 
 
 def _by_differences(tuning: Tuning, x: Sparse, centers: Array, labels: Array | None) -> Array:
-    def square(entries: Entries, found: Array) -> Array:
-        return (entries.values[:, None] - found) ** 2
+    """Return squared distances to all centres, (n, k), or to those of `labels`, (n, 1)."""
+
+    def square(entries: Entries, center_values: Array) -> Array:
+        return (entries.values[:, None] - center_values) ** 2
 
     stored = sum_by_row(tuning, square, x, centers, labels)
     return stored + sum_unstored(tuning, x, centers**2, labels)
@@ -36,7 +38,7 @@ def _by_differences(tuning: Tuning, x: Sparse, centers: Array, labels: Array | N
 @with_native(functools.partial(by_pairs, "distances"))
 @tuned
 def distances(tuning: Tuning, x: Sparse, centers: Array) -> Array:
-    """The squared distance from each row to each centre, (n, k)."""
+    """Return the squared distance from each row to each centre, (n, k)."""
     return _by_differences(tuning, x, centers, None)
 
 
@@ -84,7 +86,7 @@ def sum_offsets(rows: Rows, centers: Array, labels: Array | None) -> Array:
 
 
 def sum_squares(rows: Rows, centers: Array, labels: Array | None) -> Array:
-    """As `sum_offsets`, of the squares of the offsets."""
+    """Return Σ w (x - centre)² by cluster and column, with Σ w as a last column: (k, d + 1)."""
     return _sum_powers(table_of(rows), rows.weights, centers, _all_labels(rows, labels), Size(2))
 
 
@@ -102,15 +104,19 @@ def _sum_offsets(x: Sparse, weights: Array, centers: Array, labels: Array) -> Ar
 def _sum_powers(
     tuning: Tuning, x: Sparse, weights: Array, centers: Array, labels: Array, power: Size
 ) -> Array:
+    """Return Σ w (x - centre)^power by cluster and column, and then Σ w: (k, d + 1).
+
+    Only the stored entries are visited. The rest of a cluster's weight in a column is at x = 0.
+    """
     k, d = centers.shape
 
     def terms(entries: Entries) -> tuple[Array, Array]:
         slots = lookup(labels, entries.rows) * d + entries.columns
-        offsets, own = (
+        offsets, row_weights = (
             entries.values - lookup(centers.ravel(), slots),
             lookup(weights, entries.rows),
         )
-        return slots, jnp.stack([own * offsets ** int(power), own], 1)
+        return slots, jnp.stack([row_weights * offsets ** int(power), row_weights], 1)
 
     x, counts = x.only((weights > 0) & (labels >= 0)), sum_by_label(weights, labels, k)[:, None]
     stored, seen = sum_entries(tuning, terms, x, k * d, 2).T.reshape(2, k, d)

@@ -15,7 +15,7 @@ from emjax._kernels.hardware import Tuning
 
 
 class Entries(NamedTuple):
-    """Some stored entries, each (e,). Spare places at the end have the value 0 and the row n."""
+    """A batch of stored entries, each field (e,). Unused places at the end have value 0, row n."""
 
     rows: Array
     columns: Array
@@ -25,7 +25,7 @@ class Entries(NamedTuple):
 def fold_entries(
     tuning: Tuning, add: Callable[[Array, Entries], Array], start: Array, x: Sparse
 ) -> Array:
-    """`total = add(total, entries)` over all entries, from a total of shape (slots, width)."""
+    """Fold each batch of entries into a total, (slots, width), by `add(total, entries)`."""
     tops = jnp.cumsum(x.ends - x.starts, dtype=jnp.int32)
     # Each step reads the whole total and all the rows, so it takes at least as many entries.
     size = min(x.entries, max(tuning.block_elements // start.shape[1], len(start), len(x)))
@@ -49,7 +49,10 @@ def fold_entries(
 def sum_entries(
     tuning: Tuning, terms: Callable[[Entries], tuple[Array, Array]], x: Sparse, *shape: int
 ) -> Array:
-    """Sums, (slots, width), from each entry's slot, (e,), and terms, (e, width)."""
+    """Add up the entries' terms by slot, into an array of `shape`, (slots, width).
+
+    `terms(entries)` gives the slot of each entry, (e,), and what it adds there, (e, width).
+    """
 
     def add(total: Array, entries: Entries) -> Array:
         slots, values = terms(entries)
@@ -67,9 +70,10 @@ def sum_by_row(
     table: Array,
     labels: Array | None = None,
 ) -> Array:
-    """Σₐ term(xᵢₐ, tableⱼₐ) over the stored entries, (n, k); or (n, 1), for the j of `labels`.
+    """Return Σₐ term(xᵢₐ, tableⱼₐ) over the stored entries of each row i, for every j: (n, k).
 
-    `term` gets the entries and their columns of the table, (e, k).
+    With `labels`, a row meets only the j that its label names, and the result is (n, 1). `term`
+    gets the entries and their columns of the table, (e, k) or (e, 1).
     """
     by_column = table.T
 
@@ -83,9 +87,10 @@ def sum_by_row(
 
 
 def sum_unstored(tuning: Tuning, x: Sparse, table: Array, labels: Array | None = None) -> Array:
-    """As `sum_by_row`, of a table that is not negative, over the columns that a row lacks.
+    """Sum each row of `table`, (k, d), over the columns that each row of x does not store.
 
-    That is the whole sum less the row's part, which would cancel. So each number is split into a
+    The table must not be negative; `labels` and the result's shape are as in `sum_by_row`. The
+    answer is the whole sum less the stored part, which would cancel. So each number is split into a
     multiple of a coarse unit, whose sums are exact, and a small remainder.
     """
     info = jnp.finfo(table.dtype)

@@ -18,25 +18,28 @@ from emjax._kernels.sparse.entries import Entries, fold_entries, sum_by_row, sum
 
 
 def call(name: str, results: Sequence[Any], x: Sparse, *arrays: Array) -> Sequence[Array]:
-    """`native.call`, for a pass that takes the rows first."""
+    """Call the native body `sparse_<name>` with the arrays of x, followed by `arrays`."""
     given = x.values, x.columns, x.starts, x.ends, x.factors, *arrays
     return native.call(f"sparse_{name}", results, *given)
 
 
 def by_pairs(name: str, x: Sparse, table: Array) -> Array:
-    """A native pass with a result for each row and each row of the table, (n, k)."""
+    """Call a native body that gives a number for each row of x and each of `table`: (n, k)."""
     return call(name, [native.shaped(x.dtype, len(x), len(table))], x, table)[0]
 
 
 def block_size(tuning: Tuning, x: Sparse, k: int) -> int:
-    """Rows in a block, with k numbers each. It repays the k·d work that it shares with others."""
+    """Return how many rows make a block, when each has k results.
+
+    A block must be long enough to repay the k·d work on the table, which every block repeats.
+    """
     return max(tuning.block(k), x.d, x.entries // k)
 
 
 @with_native(functools.partial(by_pairs, "product"))
 @tuned
 def product(tuning: Tuning, x: Sparse, table: Array) -> Array:
-    """x · tableᵀ, (n, k), for a table, (k, d)."""
+    """Return x · tableᵀ, (n, k), for a table, (k, d)."""
     return sum_by_row(tuning, lambda entries, found: entries.values[:, None] * found, x, table)
 
 
@@ -48,7 +51,7 @@ def _native_weighted_sums(x: Sparse, weights: Array) -> Array:
 @with_native(_native_weighted_sums)
 @tuned
 def weighted_sums(tuning: Tuning, x: Sparse, weights: Array) -> Array:
-    """weights · x, (k, d), for weights, (k, n), and finite rows."""
+    """Return weights · x, (k, d), for weights, (k, n), and finite rows."""
     by_row = weights.T
 
     def terms(entries: Entries) -> tuple[Array, Array]:
@@ -58,9 +61,9 @@ def weighted_sums(tuning: Tuning, x: Sparse, weights: Array) -> Array:
 
 
 class RowSizes(NamedTuple):
-    """Of each row's entries, (n,): their sum, that of their squares, and the largest magnitude.
+    """The sum, the sum of squares and the largest magnitude of each row's entries, each (n,).
 
-    That is infinity in a row with NaN, and has no derivative.
+    `largest` is infinity for a row with NaN, and has no derivative.
     """
 
     totals: Array
@@ -87,10 +90,11 @@ def row_sizes(tuning: Tuning, x: Sparse) -> RowSizes:
 
 
 def unit_rows(x: Table) -> Table:
-    """`unit_length`, for dense or sparse rows. A sparse row of zeros gets the factor 0."""
+    """Divide dense or sparse rows by their lengths. A sparse row of zeros gets the factor 0."""
     if not isinstance(x, Sparse):
         return linalg.unit_length(x)
     largest, ones = lax.stop_gradient(row_sizes(x).largest), jnp.ones_like(x.factors)
     x *= quotient(ones, largest)
     x *= quotient(ones, linalg.safe_sqrt(row_sizes(x).squares))
-    return x * jnp.where((largest > 0) & (x.factors == 0), jnp.nan, ones)  # it has underflowed
+    # A row that is not zero, but whose factor has underflowed to 0, is marked invalid by NaN.
+    return x * jnp.where((largest > 0) & (x.factors == 0), jnp.nan, ones)
