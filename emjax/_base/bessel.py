@@ -10,12 +10,19 @@ from jax import Array
 
 from emjax._base.control import scan
 
-_DEBYE_TERMS = 8
-_DEBYE_FROM = {4: 8, 8: 32}  # the order from which those are exact, by the bytes of a float
+_DEBYE_TERMS = 8  # how many terms of Debye's expansion are kept
+# The order from which those terms are exact to rounding, by the number of bytes in a float.
+_DEBYE_FROM = {4: 8, 8: 32}
 
 
 class BesselTerms(NamedTuple):
-    """For ν = d/2 - 1: log(I_ν(κ) / (κ^ν e^κ)); I_(ν+1)(κ) / I_ν(κ); and 1 less that ratio."""
+    """Functions of I_ν(κ), for ν = d/2 - 1.
+
+    Attributes:
+        log_scaled: log(I_ν(κ) / (κ^ν e^κ)).
+        ratio: I_(ν+1)(κ) / I_ν(κ).
+        gap: 1 - `ratio`, computed so that it stays accurate when the ratio is near 1.
+    """
 
     log_scaled: Array
     ratio: Array
@@ -23,12 +30,18 @@ class BesselTerms(NamedTuple):
 
 
 def bessel_terms(kappa: Array, d: int) -> BesselTerms:
-    """By Debye's expansion at a high order, and from there by the recurrence, which is stable."""
+    """Evaluate the `BesselTerms` at concentrations `kappa`, for d dimensions.
+
+    Debye's expansion gives them at a high order, and the recurrence, which is stable downwards,
+    brings them to the order that is wanted.
+    """
     steps = max(0, math.ceil(_DEBYE_FROM[kappa.dtype.itemsize] - (d / 2 - 1)))
     order = d / 2 - 1 + steps
     root = jnp.hypot(order, kappa)
     t, excess, total = order / root, order**2 / (root + kappa), order + root
-    series, slope = (jnp.polyval(own.astype(t.dtype), t, unroll=32) for own in _debye(order))
+    series, slope = (
+        jnp.polyval(coefficients.astype(t.dtype), t, unroll=32) for coefficients in _debye(order)
+    )
     lag = kappa / root * (0.5 + t * slope / (1 + series)) / root
     log_scaled = excess - (d / 2 - 1) * jnp.log(total) + jnp.log1p(series)
     terms = BesselTerms(
@@ -39,8 +52,8 @@ def bessel_terms(kappa: Array, d: int) -> BesselTerms:
 
     def lower(last: BesselTerms, twice_order: Array) -> tuple[BesselTerms, None]:
         factor = twice_order + kappa * last.ratio
-        gap = (twice_order - kappa * last.gap) / factor
-        return BesselTerms(last.log_scaled + jnp.log(factor / total), kappa / factor, gap), None
+        rest = (twice_order - kappa * last.gap) / factor
+        return BesselTerms(last.log_scaled + jnp.log(factor / total), kappa / factor, rest), None
 
     orders = (order - np.arange(steps)).astype(t.dtype)
     return scan(lower, terms, 2 * orders)[0] if steps else terms
@@ -48,7 +61,7 @@ def bessel_terms(kappa: Array, d: int) -> BesselTerms:
 
 @functools.cache
 def _debye(order: float) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients of Σₖ uₖ(t) / νᵏ from k = 1 on (DLMF 10.41.9), and of its derivative."""
+    """Return the coefficients of Σₖ uₖ(t) / νᵏ for k ≥ 1 (DLMF 10.41.9) and of its derivative."""
     term, series = np.poly1d([1.0]), np.poly1d([0.0])
     for _ in range(_DEBYE_TERMS):
         integral = (np.poly1d([-5, 0, 1]) * term).integ()

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+# A product that sums more than `_LONGEST_SUM` terms is split into runs of `_RUN` terms.
 _LONGEST_SUM, _RUN = 2**17, 2**13
 
 # The bits after the point that each precision keeps of a product's factors.
@@ -12,7 +13,7 @@ MANTISSAS = {"float32": 23, "tf32": 10, "bfloat16": 7}
 
 
 def matmul(a: Array, b: Array, precision: str = "float32") -> Array:
-    """`a @ b`, by default at full precision, which accelerators do not use unless told to.
+    """Return `a @ b`, by default at full precision, which accelerators use only if told to.
 
     A lower `precision` rounds float32 factors, alike on every device. The sums stay in float32.
     """
@@ -29,20 +30,22 @@ def matmul(a: Array, b: Array, precision: str = "float32") -> Array:
 
 
 def is_rounded(precision: str, dtype: DTypeLike) -> bool:
+    """Return whether `matmul` rounds factors of this type at this precision."""
     return precision != "float32" and dtype == jnp.float32
 
 
 def rounded(values: Array, precision: str) -> Array:
-    """The values as a product of that precision reads them."""
+    """Round the values as `matmul` rounds its factors at that precision."""
     if not is_rounded(precision, values.dtype):
         return values
     return lax.reduce_precision(values, exponent_bits=8, mantissa_bits=MANTISSAS[precision])
 
 
 def _in_runs(values: Array, axis: int) -> Array:
+    """Split one axis into two, (runs, `_RUN`), filling the last run with zeros."""
     axis %= values.ndim
-    spare = [(0, -size % _RUN * (own == axis)) for own, size in enumerate(values.shape)]
-    return jnp.pad(values, spare).reshape(*values.shape[:axis], -1, _RUN, *values.shape[axis + 1 :])
+    fill = [(0, -size % _RUN * (place == axis)) for place, size in enumerate(values.shape)]
+    return jnp.pad(values, fill).reshape(*values.shape[:axis], -1, _RUN, *values.shape[axis + 1 :])
 
 
 def diagonal(matrices: Array) -> Array:
@@ -50,19 +53,19 @@ def diagonal(matrices: Array) -> Array:
 
 
 def from_diagonal(entries: Array) -> Array:
-    """Diagonal matrices, (k, d, d), from their entries, (k, d)."""
+    """Return diagonal matrices, (k, d, d), with the given entries, (k, d)."""
     return jnp.where(jnp.eye(entries.shape[-1], dtype=bool)[None], entries[:, None], 0)
 
 
 @jax.custom_batching.sequential_vmap
 def orthonormal_columns(matrix: Array) -> Array:
-    """The Q of a thin QR factorisation, by LAPACK, which is never given a batch."""
+    """Return the Q of a thin QR factorisation. Under `vmap`, LAPACK gets one matrix at a time."""
     return jnp.linalg.qr(matrix)[0]
 
 
 @jax.custom_batching.sequential_vmap
 def symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and their vectors, by LAPACK, which is never given a batch."""
+    """Return ascending eigenvalues and their vectors. LAPACK gets one matrix at a time."""
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
 
@@ -72,12 +75,12 @@ def squared_norms(x: Array) -> Array:
 
 
 def safe_sqrt(squares: Array) -> Array:
-    """A square root whose derivative at 0 is 0."""
+    """Return the square root, with a derivative of 0 at 0 in place of infinity."""
     zero = squares == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
 
 
 def unit_length(x: Array) -> Array:
-    """Rows divided by their length, at any scale; NaN for a row of zeros."""
+    """Divide rows by their lengths, without overflow at any scale. A row of zeros gives NaN."""
     x = x / lax.stop_gradient(jnp.abs(x).max(1, keepdims=True))
     return x / jnp.sqrt(squared_norms(x))[:, None]

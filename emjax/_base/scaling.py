@@ -14,14 +14,19 @@ ORDINARY = 2.0**-SAFE_EXPONENT
 
 
 def underflows(sizes: Any, largest: Any) -> Any:
-    """Which rows of ordinary size would underflow, in units in which the largest can be squared."""
+    """Flag the rows of ordinary size that would underflow once the `largest` is made safe.
+
+    `sizes` holds the largest magnitude in each row. If any is flagged, no one scale lets both that
+    row and the largest be squared.
+    """
     widest = 2.0 ** (jnp.finfo(sizes.dtype).maxexp // 2)
     return (sizes >= ORDINARY) & (sizes < largest / widest)
 
 
 def safe_scale(magnitude: Array) -> Array:
-    """A power of two that brings `magnitude` into the safe range; multiplying by it is exact."""
-    # From a table: `exp2` need not be exact, and a TPU cannot read the bits of a float64.
+    """Return a power of two, an exact factor, that brings `magnitude` into the safe range."""
+    # The power is looked up in a table, because `exp2` need not be exact and a TPU cannot read the
+    # bits of a float64.
     info, magnitude = jnp.finfo(magnitude.dtype), lax.stop_gradient(magnitude)
     shifts = np.arange(SAFE_EXPONENT - info.maxexp + 1, -SAFE_EXPONENT - info.minexp)
     limits = np.ldexp(1.0, np.where(shifts > 0, -SAFE_EXPONENT, SAFE_EXPONENT) - shifts)
@@ -32,7 +37,10 @@ def safe_scale(magnitude: Array) -> Array:
 
 
 def with_safe_weights(rows: AnyRows) -> tuple[AnyRows, Array]:
-    """Rescale very large or very small weights; divide totals by the returned factor."""
+    """Rescale very large or very small weights, and return the rows and the factor used.
+
+    The caller divides its weighted totals by that factor.
+    """
     if rows.weight is None or rows.only_padded:
         return rows, jnp.ones((), rows.dtype)
     factor = safe_scale(rows.shards.max(lax.stop_gradient(rows.weight).max()))

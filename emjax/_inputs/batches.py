@@ -13,7 +13,7 @@ from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import Data, as_per_row, as_rows
 from emjax._inputs.sparse import is_sparse
 
-_BATCH_BYTES = 2**23
+_BATCH_BYTES = 2**23  # the default size of a batch
 _ONE_SHOT = (
     "source can be read only once, but each iteration reads all of it. Pass a memory-mapped array, "
     "a list of batches, or a function that starts a new iterator; or learn from each batch once "
@@ -23,11 +23,12 @@ _ONE_SHOT = (
 
 @dataclasses.dataclass
 class Batches:
-    """A source of rows. Each pass gives `Rows` of `size`; the last is padded with weight 0.
+    """A source of rows that can be read many times, as `Rows` of one length.
 
     Attributes:
-        pieces: Starts a pass over the source's own batches.
-        n: How many rows there are, once a pass has been made.
+        pieces: A function that starts a reading of the source, in pieces of the source's choosing.
+        size: The number of rows in every batch. The last is filled up with padding.
+        n: How many rows there are, or None until that is known.
     """
 
     pieces: Callable[[], Iterable[Data]]
@@ -69,7 +70,7 @@ class Batches:
         return cls(slices, min(size, n), first.d, first.dtype, n=n)
 
     def __iter__(self) -> Iterator[tuple[Rows, int]]:
-        """Each batch, and how many of its rows are the source's."""
+        """Yield each batch, and how many of its rows are not padding."""
         held: list[tuple[np.ndarray, np.ndarray]] = []
         count = total = 0
         for x, weight in map(self._on_host, filter(_has_rows, self.pieces())):
@@ -87,8 +88,8 @@ class Batches:
             raise ValueError(f"source gave {self.n} rows, and then {total}. It must not change.")
         self.n = total
         if count:
-            spare = self.size - count
-            padding = np.zeros((spare, self.d), self.dtype), np.zeros(spare, self.dtype)
+            n_padding = self.size - count
+            padding = np.zeros((n_padding, self.d), self.dtype), np.zeros(n_padding, self.dtype)
             yield self._joined([*held, padding]), count
 
     def _on_host(self, piece: Data) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +105,10 @@ class Batches:
 
 
 def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Rows:
-    """At most `size` of the present rows, drawn evenly, in order and with their weights."""
+    """Draw at most `size` present rows uniformly, and return them in order with their weights.
+
+    Each row gets a random number, and those with the least numbers are kept as the batches go by.
+    """
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     kept: list[tuple[np.ndarray, ...]] = []
     limit = np.inf
@@ -129,7 +133,7 @@ def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Row
 
 
 def _copied(piece: Data) -> Data:
-    """A source may fill the same buffer again while its last batch is still in use."""
+    """Copy a piece, since a source may refill its buffer while the last batch is in use."""
     if isinstance(piece, tuple):
         return tuple(map(_copied, piece))
     return np.array(piece) if hasattr(piece, "shape") and not is_sparse(piece) else piece

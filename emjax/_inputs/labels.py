@@ -13,6 +13,8 @@ from emjax._base.shards import gathered
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import Data, present_mask
 
+_LEAST_SLOTS = 16  # clusterings with fewer groups all get this many slots, and share a program
+
 
 @record
 class Groups:
@@ -20,7 +22,7 @@ class Groups:
 
     Attributes:
         codes: The group of each row, (n,), in the order of the labels' values.
-        slots: No fewer than the number of groups.
+        slots: The length of an array with an entry for each group; at least the number of groups.
     """
 
     codes: Array
@@ -31,13 +33,18 @@ class Groups:
         return ((self.codes >= 0) & (self.codes < self.slots)).all()
 
     def per_row(self, values: Array) -> Array:
+        """Give each row its group's entry of `values`, (slots, ...)."""
         return lookup(values, self.codes)
 
 
 def as_groups(
     labels: Data, name: str, n: int | None, weight: Array | None, k: int | None = None
 ) -> tuple[Groups, Data]:
-    """The groups of the rows that are present, and their labels. Under a trace, k bounds them."""
+    """Number the distinct labels of the present rows, and return the `Groups` and those labels.
+
+    `name` is the argument's name in messages, and n the length that it must have, if any. Traced
+    labels cannot be counted, so they get k slots, or one for each row if k is None.
+    """
     if hasattr(labels, "labels"):
         raise TypeError(f"{name} is the result of a fit. Pass fit.labels.")
     labels = np.asarray(labels) if is_concrete(labels) else gathered(jnp.asarray(labels))
@@ -61,7 +68,7 @@ def as_groups(
     codes = np.zeros(len(labels), np.int32)
     codes[present] = found
     # A power of two lets similar clusterings share a compilation.
-    return Groups(codes, k or max(16, 1 << (len(names) - 1).bit_length())), names  # type: ignore[arg-type]
+    return Groups(codes, k or max(_LEAST_SLOTS, 1 << (len(names) - 1).bit_length())), names  # type: ignore[arg-type]
 
 
 def _is_missing(labels: np.ndarray) -> np.ndarray:

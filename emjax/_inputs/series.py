@@ -12,10 +12,11 @@ from emjax._inputs.arrays import Data, as_table
 
 @dataclasses.dataclass
 class Series:
-    """A column of an array.
+    """A column of a NumPy array. Subclasses read those of frames.
 
     Attributes:
-        parses: Whether an array that is all text may hold numbers, as `numpy.array` makes them.
+        parses: Whether text that reads as numbers counts as numbers. `numpy.array` turns the
+            numbers of a mixed table into such text.
     """
 
     values: Any
@@ -24,10 +25,13 @@ class Series:
 
     @functools.cached_property
     def kind(self) -> str:
-        """What it holds: a "number", a "category" or a "time"."""
+        """What the column holds: a "number", a "category" or a "time"."""
         code = self.values.dtype.kind
         if code == "O":
-            if any(hasattr(own, "strftime") or hasattr(own, "days") for own in self.factors[1][:1]):
+            if any(
+                hasattr(value, "strftime") or hasattr(value, "days")
+                for value in self.factors[1][:1]
+            ):
                 return "time"
             return "number" if all(map(is_number, self.factors[1])) else "category"
         if code in "UST" and self.parses:
@@ -36,7 +40,7 @@ class Series:
 
     @functools.cached_property
     def factors(self) -> tuple[np.ndarray, list[Any]]:
-        """For each row the place of its value, or -1 if that is missing; and the values."""
+        """Each row's index among the distinct values, or -1 for a gap; and the list of them."""
         try:
             return self._factorize()
         except TypeError as error:
@@ -48,7 +52,9 @@ class Series:
     def _factorize(self) -> tuple[np.ndarray, list[Any]]:
         if self.values.dtype.kind == "O":
             places: dict[Any, int] = {}
-            codes = np.array([places.setdefault(own, len(places)) for own in self.values.tolist()])
+            codes = np.array(
+                [places.setdefault(value, len(places)) for value in self.values.tolist()]
+            )
             return _without_missing(codes, list(places))
         values, codes = np.unique(self.values, return_inverse=True)
         return _without_missing(
@@ -56,10 +62,11 @@ class Series:
         )
 
     def numbers(self) -> np.ndarray:
+        """Return the column as floats, with NaN in its gaps, or raise if it holds other things."""
         if self.kind == "number":
             return self._floats()
         codes, values = self.factors
-        if others := [own for own in values if not isinstance(own, numbers.Real)]:
+        if others := [value for value in values if not isinstance(value, numbers.Real)]:
             raise TypeError(
                 f"Column {self.name!r} holds {others[0]!r}, but it held numbers in the fit."
             )
@@ -85,7 +92,7 @@ class _Pandas(Series):
 
     def _factorize(self) -> tuple[np.ndarray, list[Any]]:
         codes, values = self.values.array.factorize()
-        return codes, [own.item() if isinstance(own, np.generic) else own for own in values]
+        return codes, [value.item() if isinstance(value, np.generic) else value for value in values]
 
     def _floats(self) -> np.ndarray:
         dtype = np.float32 if self.values.dtype.name.lower() == "float32" else float
@@ -115,7 +122,7 @@ class _Polars(Series):
 
 
 def series_of(table: Data, parses: bool) -> tuple[list[Series], tuple[Any, ...] | None, str]:
-    """The columns, their names if they have any, and the library of the table."""
+    """Return a table's columns, their names or None, and the name of the table's library."""
     table = table.to_frame() if hasattr(table, "to_frame") else table
     if hasattr(table, "collect_schema") and not hasattr(table, "get_columns"):
         raise TypeError("table is a lazy frame. Pass table.collect().")
@@ -124,14 +131,14 @@ def series_of(table: Data, parses: bool) -> tuple[list[Series], tuple[Any, ...] 
         if isinstance(table, np.ma.MaskedArray):
             table = np.where(np.ma.getmaskarray(table), np.array(None), table.data)
         array = as_table(np.asarray(table, object if is_list else None), "table")
-        return [Series(own, place, parses) for place, own in enumerate(array.T)], None, "numpy"
+        return [Series(cells, place, parses) for place, cells in enumerate(array.T)], None, "numpy"
     names = tuple(table.columns)
     as_table(np.broadcast_to(False, table.shape), "table")
     if len(set(names)) < len(names):
         raise ValueError("table has two columns of one name. Rename or drop one.")
     if hasattr(table, "iloc"):
-        return [_Pandas(own, name) for name, own in table.items()], names, "pandas"
-    return [_Polars(own, own.name) for own in table.get_columns()], names, "polars"
+        return [_Pandas(column, name) for name, column in table.items()], names, "pandas"
+    return [_Polars(column, column.name) for column in table.get_columns()], names, "polars"
 
 
 def is_number(value: Any) -> bool:
@@ -139,6 +146,9 @@ def is_number(value: Any) -> bool:
 
 
 def _without_missing(codes: np.ndarray, values: list[Any]) -> tuple[np.ndarray, list[Any]]:
-    kept = [type(own).__name__ not in ("NoneType", "NAType") and own == own for own in values]
+    """Drop None, NA and NaN from the distinct `values`, and renumber `codes`, with -1 for them."""
+    kept = [
+        type(value).__name__ not in ("NoneType", "NAType") and value == value for value in values
+    ]
     places = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int64)
-    return places[codes], [own for own, is_kept in zip(values, kept, strict=True) if is_kept]
+    return places[codes], [value for value, is_kept in zip(values, kept, strict=True) if is_kept]

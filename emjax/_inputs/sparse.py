@@ -15,6 +15,7 @@ TAKE_SPARSE = (
     "Sparse rows work in kmeans (Lloyd's and mini-batch), spherical_kmeans, the multinomial, "
     "Bernoulli and von Mises-Fisher mixtures, and the silhouette"
 )
+_COLUMN_STEP = 1024  # `without_empty_columns` rounds the width up to a multiple of this
 
 
 def is_sparse(value: object) -> bool:
@@ -22,6 +23,7 @@ def is_sparse(value: object) -> bool:
 
 
 def refusal(name: str, who: str = "this function") -> TypeError:
+    """Return the error to raise when `who` is given a sparse matrix but needs dense rows."""
     return TypeError(
         f"{name} is a sparse matrix, but {who} needs dense rows. If they fit in memory, pass "
         f"{name}.toarray() ({name}.todense() in JAX); or first reduce the columns, as "
@@ -30,7 +32,7 @@ def refusal(name: str, who: str = "this function") -> TypeError:
 
 
 def as_sparse(x: Any, name: str, dtype: np.dtype) -> Sparse:
-    """From a matrix of two axes, in any format. Entries in one place are added up."""
+    """Convert a SciPy or JAX sparse matrix of any format, adding up duplicate entries."""
     if isinstance(x, Sparse):
         return x
     (n, d), is_scipy = x.shape, hasattr(x, "tocsr")
@@ -55,12 +57,13 @@ def as_sparse(x: Any, name: str, dtype: np.dtype) -> Sparse:
         return found.with_values(jnp.sign(found.values)) if x.dtype == bool else found
     rows, columns = np.asarray(x.indices, np.int64).T
     rows, columns = rows + n * (rows < 0), columns + d * (columns < 0)
-    inside = (rows >= 0) & (rows < n) & (columns >= 0) & (columns < d)  # the rest is JAX's padding
+    # JAX marks the unused entries of a matrix by indices outside its shape.
+    inside = (rows >= 0) & (rows < n) & (columns >= 0) & (columns < d)
     return _merged(np.asarray(x.data)[inside], rows[inside], columns[inside], n, d, dtype)
 
 
 def as_jax_sparse(x: Sparse) -> Any:
-    """Rows from `as_sparse`, for a function of the user's."""
+    """Convert rows from `as_sparse` to a BCSR matrix, to pass to a user's function."""
     from jax.experimental.sparse import BCSR
 
     return BCSR((x.values, x.columns, jnp.append(x.starts, x.ends[-1])), shape=x.shape)
@@ -71,6 +74,7 @@ def _are_below(columns: np.ndarray, d: int) -> bool:
 
 
 def _is_ordered(columns: np.ndarray, bounds: np.ndarray) -> bool:
+    """Return whether the columns rise strictly within each row, so that none is repeated."""
     rises = np.ones(len(columns) + 1, bool)
     np.greater(columns[1:], columns[:-1], out=rises[1:-1])
     rises[bounds] = True
@@ -80,6 +84,7 @@ def _is_ordered(columns: np.ndarray, bounds: np.ndarray) -> bool:
 def _merged(
     values: np.ndarray, rows: np.ndarray, columns: np.ndarray, n: int, d: int, dtype: np.dtype
 ) -> Sparse:
+    """Build `Sparse` rows from entries in any order, adding up those in the same place."""
     places = rows.astype(np.int64) * d + columns
     if (places[1:] <= places[:-1]).any():
         order = np.argsort(places, kind="stable")
@@ -93,7 +98,10 @@ def _merged(
 def _on_host(
     values: np.ndarray, columns: np.ndarray, bounds: np.ndarray, d: int, dtype: np.dtype
 ) -> Sparse:
-    """The sizes that pick a program are rounded up, so that batches of one length share it."""
+    """Build `Sparse` rows from CSR arrays on the host.
+
+    The static sizes are rounded up, so that similar batches share a compiled program.
+    """
     count, bounds = len(values), bounds.astype(np.int32)
     step = 1 << max(10, count.bit_length() - (1 if count < 2**20 else 4))
     size = min(max(step, count + -count % step), MOST_ENTRIES)
@@ -107,9 +115,11 @@ def _on_host(
 
 
 def _traced(values: Array, indices: Array, n: int, d: int) -> Sparse:
+    """Build `Sparse` rows from the traced entries of a BCOO matrix, adding up duplicates."""
     values, indices = jnp.pad(values, (0, 1)), jnp.pad(indices, ((0, 1), (0, 0)), constant_values=n)
     rows, columns = (
-        jnp.where(own < 0, own + size, own) for own, size in zip(indices.T, (n, d), strict=True)
+        jnp.where(index < 0, index + size, index)
+        for index, size in zip(indices.T, (n, d), strict=True)
     )
     rows = jnp.where((rows >= 0) & (rows < n) & (columns >= 0) & (columns < d), rows, n)
     rows, columns, values = lax.sort((rows, columns, values), num_keys=2)
@@ -118,7 +128,7 @@ def _traced(values: Array, indices: Array, n: int, d: int) -> Sparse:
     def add_run(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return a[0] | b[0], b[1] + jnp.where(b[0], 0, a[1])
 
-    # The last entry in each place takes the total, and those move to the front.
+    # The last of the entries in one place holds their total. Sorting moves those to the front.
     totals = lax.associative_scan(add_run, (jnp.append(True, differs), values))[1]
     rows = jnp.where(jnp.append(differs, True), rows, n)
     rows, columns, totals = lax.sort((rows, columns, totals), num_keys=1)
@@ -128,15 +138,15 @@ def _traced(values: Array, indices: Array, n: int, d: int) -> Sparse:
 
 
 def stored_entries(x: Sparse) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """On the host, the rows, columns and values of the entries of rows from `as_sparse`."""
+    """Return the row, column and value of each entry, on the host, for rows from `as_sparse`."""
     starts, ends, columns, values = jax.device_get((x.starts, x.ends, x.columns, x.values))
     return np.repeat(np.arange(len(x)), ends - starts), columns[: ends[-1]], values[: ends[-1]]
 
 
 def without_empty_columns(x: Sparse) -> Sparse:
-    """With the columns in use numbered afresh, if they are known."""
+    """Renumber the columns so as to leave out the empty ones. Traced rows are left as they are."""
     if not is_concrete(x):
         return x
     numbers = np.cumsum(np.bincount(x.columns, minlength=1) > 0, dtype=np.int32)
-    d = min(x.d, 1024 * (int(numbers[-1]) // 1024 + 1))
+    d = min(x.d, _COLUMN_STEP * (int(numbers[-1]) // _COLUMN_STEP + 1))
     return dataclasses.replace(x, columns=numbers[x.columns] - 1, d=d)

@@ -40,8 +40,8 @@ class Columns:
     library: str = "numpy"
 
     def decode(self, rows: Data) -> Data:
-        """Rows of numbers, (m, d), such as a model's `centers`, as a table of the original kind."""
-        if all(own is None for own in self.levels) and self.library == "numpy":
+        """Turn rows of numbers, (m, d), such as `centers`, into a table of the original kind."""
+        if all(column_levels is None for column_levels in self.levels) and self.library == "numpy":
             return rows
         columns = [
             values if levels is None else [_level(levels, code) for code in values]
@@ -50,17 +50,20 @@ class Columns:
         if self.names is not None:
             frame = importlib.import_module(self.library).DataFrame
             return frame(dict(zip(self.names, columns, strict=True)))
-        return np.array([np.fromiter(own, object) for own in columns], object).T
+        return np.array([np.fromiter(column, object) for column in columns], object).T
 
     def plain(self) -> "Columns":
-        """With text in place of the values that a file cannot hold, such as dates."""
-        levels = tuple(own and tuple(map(_plain, own)) for own in self.levels)
+        """Return a copy with text in place of values that a file cannot hold, such as dates."""
+        levels = tuple(column and tuple(map(_plain, column)) for column in self.levels)
         names = self.names and tuple(map(_plain, self.names))
         return dataclasses.replace(self, levels=levels, names=names)
 
     @functools.cached_property
     def _text(self) -> str:
-        """What JAX's caches compare. As values, True equals 1, and some levels refuse the test."""
+        """The text by which JAX's caches compare two `Columns`.
+
+        The levels themselves will not do: True equals 1, and some values refuse to be compared.
+        """
         return repr((self.categorical, self.levels, self.names, self.library))
 
     def __eq__(self, other: object) -> bool:
@@ -76,7 +79,7 @@ class Columns:
 
 @dataclasses.dataclass(frozen=True)
 class Incomplete:
-    """The `Domain` of rows with gaps, which have at least one value."""
+    """The `Domain` of rows that may have gaps, but must each have at least one value."""
 
     gaps: bool = True
     restricts: bool = True
@@ -89,7 +92,10 @@ class Incomplete:
 
 
 def read_table(table: Data, sample_weight: Data, categorical: Data) -> tuple[Rows, Columns]:
-    """The rows, and how to read others alike. `categorical` is as in `kprototypes.fit`."""
+    """Read a table, and return its rows and the `Columns` by which to read others alike.
+
+    `categorical` names further columns that are categories, as in `kprototypes.fit`.
+    """
     if _is_numeric(table):
         array = as_table(as_numeric(table, "table"), "table")
         flags = _named(categorical, None, array.shape[1]) | (array.dtype == bool)
@@ -98,14 +104,14 @@ def read_table(table: Data, sample_weight: Data, categorical: Data) -> tuple[Row
             return read_like(columns, array, sample_weight), columns
     series, names, library = series_of(table, parses=categorical is not None)
     flags, levels = _named(categorical, names, len(series)), list[tuple[Any, ...] | None]()
-    for place, own in enumerate(series):
-        if own.kind == "time" and not flags[place]:
+    for place, column in enumerate(series):
+        if column.kind == "time" and not flags[place]:
             raise TypeError(
-                f"Column {own.name!r} holds dates or times. Make it a number, such as days since "
-                "the first, or name it in `categorical`."
+                f"Column {column.name!r} holds dates or times. Make it a number, such as days "
+                "since the first, or name it in `categorical`."
             )
-        flags[place] |= own.kind == "category"
-        levels.append(_in_order(own.factors[1]) if flags[place] else None)
+        flags[place] |= column.kind == "category"
+        levels.append(_in_order(column.factors[1]) if flags[place] else None)
     columns = Columns(tuple(flags.tolist()), tuple(levels), names, library)
     return _rows(_encoded(columns, series), sample_weight, None, "table"), columns
 
@@ -113,8 +119,8 @@ def read_table(table: Data, sample_weight: Data, categorical: Data) -> tuple[Row
 def read_like(
     columns: Columns, table: Data, sample_weight: Data, like: Data = None, name: str = "table"
 ) -> Rows:
-    """More rows with the same columns. Levels that are new get the next numbers."""
-    has_levels = any(own is not None for own in columns.levels)
+    """Read a table with the same columns as a fitted one. New levels get the next numbers."""
+    has_levels = any(levels is not None for levels in columns.levels)
     if _is_numeric(table) and not has_levels:
         return _rows(table, sample_weight, like, name)
     if not is_concrete(table):
@@ -125,9 +131,9 @@ def read_like(
     series, names, _ = series_of(table, parses=True)
     if names is not None and columns.names is not None:
         by_name = dict(zip(map(_plain, names), series, strict=True))
-        if lacking := [own for own in columns.names if _plain(own) not in by_name]:
+        if lacking := [wanted for wanted in columns.names if _plain(wanted) not in by_name]:
             raise ValueError(f"{name} lacks the column {lacking[0]!r}. Pass the same columns.")
-        series = [by_name[_plain(own)] for own in columns.names]
+        series = [by_name[_plain(wanted)] for wanted in columns.names]
     if len(series) != len(columns.levels):
         raise ValueError(
             f"{name} has {len(series)} columns, but the model has {len(columns.levels)}. Pass the "
@@ -151,7 +157,10 @@ def _is_numeric(table: Data) -> bool:
 
 
 def _is_exact(values: np.ndarray) -> bool:
-    """Whether the numbers stay distinct as floats, from each other and from any whole number."""
+    """Return whether the numbers can stand for their own levels once they are made floats.
+
+    They must stay distinct from each other, and from any other whole number.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         back = values.astype(float_type(values)).astype(values.dtype)
     is_large = np.isfinite(back) & (np.abs(back.astype(float)) >= 2**24)
@@ -159,6 +168,7 @@ def _is_exact(values: np.ndarray) -> bool:
 
 
 def _named(categorical: Data, names: tuple[Any, ...] | None, d: int) -> np.ndarray:
+    """Return a flag for each of the d columns: whether the user's `categorical` names it."""
     flags, known = np.zeros(d, bool), names or ()
     if categorical is None:
         return flags
@@ -181,20 +191,22 @@ def _named(categorical: Data, names: tuple[Any, ...] | None, d: int) -> np.ndarr
 
 
 def _encoded(columns: Columns, series: list[Series]) -> np.ndarray:
+    """Return the columns as one array of floats, (n, d), with each level replaced by its place."""
     found = []
-    for own, levels in zip(series, columns.levels, strict=True):
+    for column, levels in zip(series, columns.levels, strict=True):
         if levels is None:
-            found.append(own.numbers())
+            found.append(column.numbers())
             continue
-        codes, values = own.factors
+        codes, values = column.factors
         places = {_plain(level): place for place, level in enumerate(levels)}
         table = [places.setdefault(_plain(value), len(places)) for value in values]
         found.append(np.array([*table, np.nan], np.float32)[codes])
-    has_numbers = any(own is None for own in columns.levels)
+    has_numbers = any(levels is None for levels in columns.levels)
     return np.array(found, np.result_type(*found) if has_numbers else np.float32).T
 
 
 def _in_order(values: list[Any]) -> tuple[Any, ...]:
+    """Return the distinct values sorted, by their text if they cannot be compared."""
     distinct = {_plain(value): value for value in values}.values()
     try:
         return tuple(sorted(distinct))
@@ -203,6 +215,7 @@ def _in_order(values: list[Any]) -> tuple[Any, ...]:
 
 
 def _plain(value: Any) -> Any:
+    """Return the value as a bool, int, float or str, using its text for any other type."""
     value = (
         value.item() if isinstance(value, np.generic) and value.dtype.kind not in "Mm" else value
     )
