@@ -13,12 +13,22 @@ from jax import Array, lax
 from emjax._base.control import while_loop
 from emjax._kernels.short_axis import first_minimum, least
 
-_PRICING_ROUNDS = 200
+_PRICING_ROUNDS = 200  # the most rounds of `_rough_prices`
+# A price's step grows by the first factor while it keeps its direction, and shrinks by the second
+# when it turns.
 _GROWTH, _SHRINKAGE = 1.3, 0.5
+_STEPS_IN_A_COST = 32  # the first step of a price is a typical row's cost over this
 
 
 class _Flow(NamedTuple):
-    """A flow through k clusters into one sink, node k. `taken` is what each cluster passes on."""
+    """A flow of rows through k clusters into one sink, which is node k.
+
+    Attributes:
+        labels: The cluster of each row, (n,).
+        prices: The price of each node, (k + 1,).
+        taken: How many rows each cluster passes on to the sink, (k,); at most the limit.
+        stuck: Whether the search must stop, because a cost is not finite or no path is left.
+    """
 
     labels: Array
     prices: Array
@@ -29,9 +39,10 @@ class _Flow(NamedTuple):
 def limited_assignment(
     costs: Array, present: Array, limit: Array, prices: Array
 ) -> tuple[Array, Array]:
-    """Labels, (n,), for costs, (k, n), and the prices, (k,), that make a good next guess.
+    """Return the cheapest labels, (n,), that put at most `limit` rows in each cluster.
 
-    Absent rows get -1. There must be room for all the others.
+    `costs` is (k, n), and `prices`, (k,), is a first guess. The final prices are returned too, as a
+    guess for the next call. Absent rows get -1, and there must be room for all the others.
     """
     costs, k = lax.stop_gradient(jnp.where(present[None], costs, 0)), len(costs)
 
@@ -75,10 +86,11 @@ def _rough_prices(costs: Array, present: Array, limit: Array, prices: Array) -> 
         return count + 1, prices - prices.min(), steps, direction, best, lowest
 
     typical = least(costs).sum() / present.sum(dtype=costs.dtype)
-    steps = jnp.full_like(prices, jnp.where(typical > 0, typical, costs.max()) / 32)
+    steps = jnp.full_like(prices, jnp.where(typical > 0, typical, costs.max()) / _STEPS_IN_A_COST)
     most = jnp.int32(jnp.iinfo(jnp.int32).max)
     start: tuple[Array, ...] = (jnp.int32(0), prices, steps, jnp.zeros_like(prices), prices, most)
-    # A round costs less than moving a row, so it pays until few are left.
+    # A round costs less than moving one row by a path, so the rounds go on until there have been as
+    # many as there are misplaced rows.
     return while_loop(
         lambda carry: carry[0] < jnp.minimum(_PRICING_ROUNDS, carry[-1]), adjust, start
     )[-2]
@@ -116,7 +128,10 @@ def _augment(flow: _Flow, costs: Array, limit: Array, surplus: Array) -> _Flow:
 
 
 def _shortest_paths(edges: Array, sources: Array) -> tuple[Array, Array]:
-    """Bellman-Ford: each node's distance from the nearest source, and the node before it or -1."""
+    """Return each node's distance from the nearest source, and the node before it or -1.
+
+    This is the Bellman-Ford algorithm on a dense matrix of edge lengths.
+    """
 
     def relax(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         lengths, before, _ = carry

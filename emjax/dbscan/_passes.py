@@ -13,11 +13,11 @@ from emjax._kernels.pairs.space import MetricSpace
 from emjax._kernels.pairs.union_find import NOWHERE, connect, find, number_in_order
 from emjax.dbscan._tiles import Tiles, spatial_order, sweep
 
-_LEAST_NORMAL = 2**23  # as bits
+_LEAST_NORMAL = 2**23  # the bits of the least normal float32; smaller ones may be flushed to 0
 
 
 def cluster(space: MetricSpace, eps: Array, min_samples: Array) -> tuple[Array, Array]:
-    """The labels, and which rows are core rows."""
+    """Run DBSCAN, and return the labels, (n,), and which rows are core rows, (n,)."""
     return _cluster(space, space.metric.threshold(eps, space.scale), enough(min_samples, eps))
 
 
@@ -45,7 +45,7 @@ def _cluster(
 
 @tuned
 def extend(tuning: Tuning, space: MetricSpace, eps: Array, labels: Array) -> Array:
-    """Label the rows whose label is -1, from the others."""
+    """Give each row labelled -1 the lowest label among the labelled rows within eps, if any."""
     threshold, order = space.metric.threshold(eps, space.scale), spatial_order(tuning, space)
     new, known = (
         Tiles.of(space, order, space.present & part) for part in (labels < 0, labels >= 0)
@@ -56,7 +56,10 @@ def extend(tuning: Tuning, space: MetricSpace, eps: Array, labels: Array) -> Arr
 def _mass(
     tuning: Tuning, space: MetricSpace, threshold: Array, tiles: Tiles, least: Array
 ) -> Array:
-    """The weight within reach of each row, (n,), counted at least until it is `least`."""
+    """Return the weight within reach of each row, (n,). Counting may stop once it is `least`.
+
+    The state is the weight so far at each place, and which tiles still have a row short of `least`.
+    """
     numbers = jnp.arange(len(tiles.rows), dtype=jnp.int32)
 
     def wanted(state: tuple[Array, Array], i: Array) -> Array:
@@ -80,10 +83,10 @@ def _mass(
 
 
 def _roots(tuning: Tuning, space: MetricSpace, threshold: Array, cores: Tiles) -> Array:
-    """For each core row, (n,), a number that those connected to it share. One pass finds them.
+    """Return for each core row, (n,), a number that it shares with those connected to it.
 
-    The state is a forest over the places, and for each tile a place to which all its rows are
-    connected, or -1. Two tiles that share one have nothing to add.
+    The state is a union-find forest over the places in the tiles, and for each tile a place to
+    which all its rows are connected, or -1. Two tiles that share such a place need not be compared.
     """
     count, size = cores.rows.shape
     places = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
@@ -130,7 +133,11 @@ def _spread(
 
 
 def lowest_across(linked: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """For links (m, n) and values (m,) and (n,): the least linked value of the other side."""
+    """Return for each node of a bipartite graph the least value among its links, or `NOWHERE`.
+
+    `linked` is (m, n). `first`, (m,), and `second`, (n,), are the values on the two sides, and the
+    two results have those shapes.
+    """
 
     # Positive floats sort like their bits, and their minimum is several times faster on CPU.
     def lowest(values: Array, axis: int) -> Array:

@@ -1,4 +1,4 @@
-"""Whether narrowing the rows to float32 has moved them by a visible part of eps."""
+"""A warning for when narrowing the rows to float32 moves them by a visible part of eps."""
 
 import jax
 import numpy as np
@@ -10,9 +10,10 @@ from emjax._base.status import PrecisionWarning, warn
 from emjax._inputs.arrays import Data
 from emjax._kernels.pairs.metric import Metric
 
+# The metrics whose distances are in the units of x, or their squares.
 _LENGTHS = ("euclidean", "sqeuclidean", "cityblock", "minkowski", "chebyshev", "haversine")
-_SAMPLED_ROWS = 64
-_TOLERATED = 0.01  # of eps
+_SAMPLED_ROWS = 64  # how many rows are measured, at most
+_TOLERATED = 0.01  # the fraction of eps by which the median row may move
 
 
 def warn_if_eps_is_lost(given: Data, rows: Rows, metric: Metric, eps: Array) -> None:
@@ -25,11 +26,12 @@ def warn_if_eps_is_lost(given: Data, rows: Rows, metric: Metric, eps: Array) -> 
     exact = given[index[:: 1 + len(index) // _SAMPLED_ROWS]].reshape(-1, rows.d)
     rounded = exact.astype(rows.dtype)
     if callable(metric.kind):
-        # Its units are its own, so it measures a step of the float grid; rounding is half of one.
+        # A user's metric has units of its own, so it is asked to measure one step between
+        # neighbouring floats. Rounding moves a row by up to half of that.
         beside = np.where(rounded == exact, rounded, np.nextafter(rounded, np.inf))
         with jax.ensure_compile_time_eval():
             far, near = (
-                np.asarray(jax.vmap(metric.kind)(rounded, own)) for own in (beside, rounded)
+                np.asarray(jax.vmap(metric.kind)(rounded, others)) for others in (beside, rounded)
             )
         moves = np.abs(far.astype(float) - near) / 2
     else:

@@ -15,7 +15,8 @@ from emjax._kernels.pairs.space import MetricSpace
 
 T = TypeVar("T")
 
-_MOST_SORTS = 4
+_MOST_SORTS = 4  # how many times `spatial_order` sorts the rows, at most
+_BOX_SLACK = 1e-4  # widens the threshold between boxes, so that rounding skips no close pair
 
 
 @record
@@ -49,15 +50,20 @@ class Tiles:
 
     @property
     def used(self) -> Array:
+        """Which tiles hold any row, (T,)."""
         return self.weights[:, 0] > 0
 
     def by_row(self, values: Array, default: Array) -> Array:
-        """From a value for each place, (T, t), one for each row, (n,)."""
+        """Scatter a value for each place, (T, t), to the rows, (n,); the others keep `default`."""
         return put(default, self.rows.ravel(), values.ravel())
 
 
 def spatial_order(tuning: Tuning, space: MetricSpace) -> Array:
-    """Row numbers, (T, t), after cutting each part along its widest coordinate, again and again."""
+    """Return row indices, (T, t), arranged so that the rows of each tile lie close together.
+
+    Each part is cut along its coordinate of greatest variance, again and again, as in a k-d tree.
+    Places that are left over hold n.
+    """
     depth = max(0, math.ceil(math.log2(space.n / tuning.tile(space.n, len(space.points))[0])))
     size = -(-space.n // (8 << depth)) * 8
     order = jnp.minimum(jnp.arange(size << depth, dtype=jnp.int32), space.n)
@@ -85,10 +91,11 @@ def sweep(
     update: Callable[[T, Array, Array, Array], T],
     state: T,
 ) -> T:
-    """Visit the pairs of tiles whose boxes are within reach, and that are still `wanted`.
+    """Update `state` for the pairs of tiles whose boxes are within reach and still `wanted`.
 
-    `wanted(state, i)` flags those tiles, (T,), for tile i of these. `update(state, i, js, close)`
-    takes a few at a time, with the flags of the close pairs of rows, (len(js) · t, t).
+    For tile i of `these`, `wanted(state, i)` flags the tiles of `those`, (T,), that are worth a
+    visit. `update(state, i, js, close)` takes a few of them, js, at a time; `close`, (len(js) · t,
+    t), flags the pairs of rows that are within `threshold`.
     """
     count, d, _ = those.points.shape
     numbers, group = jnp.arange(count, dtype=jnp.int32), min(tuning.tile(space.n, d)[1], count - 1)
@@ -115,8 +122,9 @@ def sweep(
 def _within_reach(
     space: MetricSpace, threshold: Array, these: Tiles, i: Array, those: Tiles
 ) -> Array | bool:
+    """Flag the tiles of `those`, (T,), whose boxes are within `threshold` of tile i's."""
     if not space.metric.has_boxes:
         return True
     low, high = (lax.dynamic_slice_in_dim(side, i, 1, axis=1) for side in (these.low, these.high))
-    gaps = jnp.maximum(jnp.maximum(those.low - high, low - those.high), 0)
-    return space.reduced(jnp.zeros_like(low), gaps)[0] <= threshold * (1 + 1e-4)
+    separations = jnp.maximum(jnp.maximum(those.low - high, low - those.high), 0)
+    return space.reduced(jnp.zeros_like(low), separations)[0] <= threshold * (1 + _BOX_SLACK)

@@ -38,13 +38,17 @@ class CondensedTree:
 
 
 def condense(merges: Dendrogram, weights: Array, cores: Array, least: Array) -> CondensedTree:
-    """Clusters weigh at least `least`. A row that does so alone lasts to its core distance."""
+    """Condense a dendrogram to the clusters that weigh at least `least`.
+
+    A row that weighs so much alone is a cluster down to its core distance, from `cores`, (n,).
+    """
     n, children = len(weights), merges.children
     nodes = jnp.arange(2 * n - 1, dtype=jnp.int32)
     above = put(nodes, children, jnp.broadcast_to(nodes[n:, None], children.shape))
     sizes, heights = jnp.append(weights, merges.masses), jnp.append(cores, merges.heights)
     is_large = sizes >= enough(least, sizes)
-    splits = lookup(is_large, children).all(1) & (merges.heights > 0)  # copies never part
+    # Copies of a row are merged at height 0, and are never split.
+    splits = lookup(is_large, children).all(1) & (merges.heights > 0)
 
     ranks = jnp.cumsum(splits, dtype=jnp.int32)
     born = jnp.where(
@@ -68,15 +72,18 @@ def condense(merges: Dendrogram, weights: Array, cores: Array, least: Array) -> 
 
 
 def stabilities(tree: CondensedTree, weights: Array, in_logs: bool = False) -> Array:
-    """Σᵢ wᵢ (λᵢ - λ at birth) over each cluster, to a factor: λ is 1 / distance, or its log."""
+    """Return each cluster's stability, Σᵢ wᵢ (λᵢ - λ at birth), up to a common factor.
+
+    λ is 1 / distance, or with `in_logs` its logarithm.
+    """
     distances = jnp.append(tree.row_exits, tree.births)
     owners, masses = jnp.append(tree.row_clusters, tree.parents), jnp.append(weights, tree.sizes)
     births = lookup(tree.births, owners)
-    if in_logs:  # copies leave with the closest other rows
+    if in_logs:  # a distance of 0, between copies, counts as the least positive one
         lives = jnp.log(
             births / jnp.maximum(distances, jnp.where(distances > 0, distances, births).min())
         )
-    else:  # in units that keep the sums in range
+    else:  # distances are taken in units that keep the sums in range
         unit = jnp.where(jnp.isfinite(distances), distances, 0).max()
         unit = jnp.where(unit > 0, unit, 1)
         lives = unit / distances - unit / births
@@ -86,7 +93,10 @@ def stabilities(tree: CondensedTree, weights: Array, in_logs: bool = False) -> A
 
 
 def ends(tree: CondensedTree, least: float) -> Array:
-    """The least distance above `least` at which anything leaves each cluster; else its birth."""
+    """Return the least distance above `least` at which a row or a child leaves each cluster.
+
+    A cluster that has none gets the distance of its birth.
+    """
     distances = jnp.append(tree.row_exits, tree.births)
     counted = jnp.where(distances > least, distances, jnp.inf)
     owners = jnp.append(tree.row_clusters, tree.parents)
@@ -94,18 +104,20 @@ def ends(tree: CondensedTree, least: float) -> Array:
 
 
 def upward(tree: CondensedTree, values: Array, combine: Callable[..., Array]) -> Array:
-    """From the leaves up, set each cluster's value to `combine(cluster, own, left, right)`."""
+    """From the leaves up, set each cluster's value to `combine(cluster, value, left, right)`."""
 
     def fold(step: Array, values: Array) -> Array:
         right = tree.count - 1 - 2 * step
-        own = lookup(tree.parents, right)
+        parent = lookup(tree.parents, right)
         return put(
-            values, own, combine(own, *(lookup(values, at) for at in (own, right - 1, right)))
+            values,
+            parent,
+            combine(parent, *(lookup(values, at) for at in (parent, right - 1, right))),
         )
 
     return fori_loop(jnp.int32(0), tree.count // 2, fold, values)
 
 
 def nearest_flagged(tree: CondensedTree, flags: Array) -> Array:
-    """For each cluster, the first from itself upwards that is flagged; else 0."""
+    """Return each cluster's nearest flagged ancestor, itself included, or 0 if it has none."""
     return roots_of(jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), tree.parents))

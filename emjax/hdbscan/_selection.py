@@ -11,7 +11,7 @@ from emjax.hdbscan._condensed import CondensedTree, ends, nearest_flagged, stabi
 
 @record
 class ByStability:
-    """scikit-learn's rules: excess of mass, or the leaves."""
+    """The rule of scikit-learn: choose clusters by excess of mass, or take the leaves."""
 
     epsilon: Array
     max_size: Array | np.ndarray
@@ -19,7 +19,7 @@ class ByStability:
     takes_leaves: bool = static()
 
     def choose(self, tree: CondensedTree, weights: Array) -> tuple[Array, Array, Array]:
-        """The flags, the distance beyond which cluster 0 holds no row, and whether that worked."""
+        """Return the flags, the distance beyond which cluster 0 holds no row, and validity."""
         numbers = jnp.arange(len(tree.parents), dtype=jnp.int32)
         is_born = (numbers > 0) & (numbers < tree.count)
         if self.takes_leaves:
@@ -40,30 +40,33 @@ class ByStability:
 
 @record
 class ByCount:
-    """Exactly k clusters, by the k - 1 splits whose weaker side lasts longest."""
+    """The rule that chooses k clusters, by the k - 1 splits whose weaker side lasts longest."""
 
     k: Array
 
     def choose(self, tree: CondensedTree, weights: Array) -> tuple[Array, Array, Array]:
+        """Return what `ByStability.choose` does. It is valid if the tree has k leaves or more."""
         totals = upward(
-            tree, stabilities(tree, weights, in_logs=True), lambda _, own, a, b: own + a + b
+            tree, stabilities(tree, weights, in_logs=True), lambda _, total, a, b: total + a + b
         )
         splits = jnp.arange(len(totals) // 2, dtype=jnp.int32)
         strengths = jnp.where(splits < tree.count // 2, totals[1:].reshape(-1, 2).min(1), -1)
-        # A tie goes to the higher split, so two that are kept are parted by one that is.
+        # A tie goes to the higher split. So the split that parts two kept ones is kept too.
         _, order = lax.sort((-strengths, splits), num_keys=2)
         kept = put(jnp.zeros(len(splits), bool), order, splits < self.k - 1)
         flags = jnp.append(self.k == 1, jnp.repeat(kept, 2))
         above = jnp.where(flags & (self.k > 1), tree.parents, len(flags))
         is_divided = put(jnp.zeros_like(flags), above, jnp.bool_(True))
-        is_divided = upward(tree, is_divided, lambda _, own, a, b: own | a | b)
+        is_divided = upward(tree, is_divided, lambda _, flag, a, b: flag | a | b)
         return flags & ~is_divided, tree.births[0], (self.k >= 1) & (self.k <= tree.count // 2 + 1)
 
 
-def _with_excess_of_mass(tree: CondensedTree, own: Array, may_win: Array) -> Array:
-    """The clusters that are at least as stable as the best choice among their descendants."""
+def _with_excess_of_mass(tree: CondensedTree, stability: Array, may_win: Array) -> Array:
+    """Flag the clusters that are at least as stable as the best choice of their descendants."""
 
-    def best_of(cluster: Array, own: Array, left: Array, right: Array) -> Array:
-        return jnp.where(lookup(may_win, cluster), jnp.maximum(own, left + right), left + right)
+    def best_of(cluster: Array, stability: Array, left: Array, right: Array) -> Array:
+        return jnp.where(
+            lookup(may_win, cluster), jnp.maximum(stability, left + right), left + right
+        )
 
-    return may_win & (own >= upward(tree, jnp.where(may_win, own, 0), best_of))
+    return may_win & (stability >= upward(tree, jnp.where(may_win, stability, 0), best_of))

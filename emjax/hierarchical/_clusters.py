@@ -1,4 +1,9 @@
-"""Distances from one cluster to the others, as they merge. A cluster lives in a row's slot."""
+"""The distances from one cluster to the others, kept up to date as clusters merge.
+
+There is a slot for each row. A cluster lives in the slot of one of its rows, and a slot that has
+been merged away has size 0. Each class here has `distances(slot)`, which gives (n,) with infinity
+at the empty slots, and `merged(gone, kept)`, which merges the first slot into the second.
+"""
 
 import dataclasses
 import functools
@@ -18,7 +23,7 @@ METHODS = ("single", *TABLED, *GEOMETRIC)  # in the order of `Method` in linked.
 
 @record
 class Centroids:
-    """Clusters as weighted points: O(n·d) memory. Distances are squares.
+    """Clusters held as weighted points, in O(n·d) memory. Their distances are squared.
 
     A centre is its slot's row plus an offset, both (d, n), so that it is not rounded to the coarse
     steps that floats have far from 0.
@@ -59,7 +64,7 @@ class Centroids:
 
 @record
 class Table:
-    """Clusters by their distance to each original row: n x n memory.
+    """Clusters held as their distances to each original row, in n x n memory.
 
     A merge then rewrites one row of the table, and never a column, which would miss the cache at
     every entry. The distance to a cluster is gathered from its members when it is asked for.
@@ -90,7 +95,7 @@ class Table:
         return jnp.where(self.sizes > 0, gathered, jnp.inf)
 
     def parts(self, gone: Array, kept: Array) -> tuple[Array, Array, Array]:
-        """The shares of two clusters in their union, and its size."""
+        """Return the shares of `gone` and of `kept` in their union, and the union's size."""
         moved = jnp.where(gone == kept, 0, self.sizes[gone])
         total = self.sizes[kept] + moved
         if self.method == "weighted":
@@ -118,7 +123,7 @@ class Table:
 
 @record
 class ImpliedCentroids:
-    """`Centroids` of rows of which only the distances are known.
+    """The counterpart of `Centroids` for rows of which only the distances are known.
 
     The mean squared distance between the rows of two clusters is that between their centres, plus
     the `spreads` of both: the mean squared distances of their rows from those centres, (n,).
@@ -150,6 +155,7 @@ class ImpliedCentroids:
 
 
 def _between_centers(squares: Array, sizes: Array, slot: Array, method: str) -> Array:
+    """Turn squared distances from the centre of `slot` into the linkage's squared distances."""
     if method == "ward":
         squares *= 2 * sizes[slot] * (sizes / (sizes[slot] + sizes))
     return jnp.where(sizes > 0, squares, jnp.inf)
@@ -160,6 +166,7 @@ def _column(points: Array, slot: Array) -> Array:
 
 
 def _moved(sizes: Array, gone: Array, kept: Array, total: Array) -> Array:
+    """Return the sizes after a merge: `total` in the slot `kept`, and 0 in the slot `gone`."""
     slots = jnp.arange(len(sizes), dtype=jnp.int32)
     return jnp.where(slots == kept, total, jnp.where(slots == gone, 0, sizes))
 

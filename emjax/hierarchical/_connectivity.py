@@ -11,9 +11,10 @@ from emjax._kernels.pairs.union_find import components
 
 
 def as_edges(graph: Data, n: int) -> Array:
-    """The two rows of each entry that is not 0, (edges, 2). An edge from a row to itself is none.
+    """Return the row and the column of each entry of the graph that is not 0, (edges, 2).
 
-    Under a trace there is one for each stored entry, and a NaN makes one of -1.
+    An edge from a row to itself links nothing. Under a trace every stored entry gives an edge:
+    (0, 0) if it is no link, and (-1, -1) if it is NaN.
     """
     if isinstance(graph, Graph) and graph.neighbors is None:
         graph = graph.values
@@ -41,12 +42,13 @@ def as_edges(graph: Data, n: int) -> Array:
 
 
 def count_components(graph: Data, n: int) -> int:
-    """Of a concrete graph."""
+    """Return the number of connected components of a graph that is not traced."""
     edges = np.pad(as_edges(graph, n), ((0, 1), (0, 0)))
     return int((np.asarray(components(edges, Size(n))) == np.arange(n)).sum())
 
 
 def _entries(graph: Data, n: int) -> tuple[Data, Data, Data]:
+    """Return the rows, columns and values of the entries of a graph in any format."""
     if isinstance(graph, Graph) and graph.neighbors is not None:
         owners = np.repeat(np.arange(n, dtype=np.int32), graph.neighbors.shape[1])
         return owners, graph.neighbors.ravel(), graph.values.ravel()

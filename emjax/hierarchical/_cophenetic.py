@@ -16,6 +16,8 @@ from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import Distance, as_metric_rows, space_of
 from emjax.hierarchical._tree import as_tree, children_of, is_tree, present_in
 
+_ROUNDING_VARIANCE = 1e2  # a variance under this many eps² is rounding, and counts as none
+
 
 def cophenetic_correlation(
     tree: Data,
@@ -51,7 +53,10 @@ def cophenetic_correlation(
 
 
 def _leaf_order(tree: Array) -> tuple[Array, Array]:
-    """Each row's place in the dendrogram, and the merge that joins each place to the one before."""
+    """Return each row's place among the leaves of the dendrogram, and a merge for each place.
+
+    That merge is the one that joins the place to the place before it. Both results are (n,).
+    """
     n, children = len(tree) + 1, children_of(tree)
 
     def count(step: Array, sizes: Array) -> Array:
@@ -71,25 +76,31 @@ def _leaf_order(tree: Array) -> tuple[Array, Array]:
 @jit
 def _correlation(tree: Array, rows: Rows, metric: Metric) -> tuple[Array, Array]:
     space, valid = space_of(with_safe_weights(lax.stop_gradient(rows))[0], metric)
-    places, gaps = _leaf_order(tree)
+    places, adjacent_merges = _leaf_order(tree)
     weights = jnp.where(present_in(tree), space.weights, 0)
     heights = jnp.where(jnp.isfinite(tree[:, 2]), tree[:, 2], 0).astype(rows.dtype)
 
     def against_earlier(joins: Array, row: Array) -> tuple[Array, Any]:
+        """Return the moments of distance and height over the pairs of `row` and earlier leaves.
+
+        `joins` holds the merge that joins each earlier leaf to the leaf before `row`.
+        """
         earlier = places < places[row]
-        joins = jnp.where(earlier, jnp.maximum(joins, gaps[places[row]]), 0)
+        joins = jnp.where(earlier, jnp.maximum(joins, adjacent_merges[places[row]]), 0)
         values = jnp.stack([space.distance(space.from_row(row)), heights[joins]]) / heights.max()
         return joins, _moments(values, jnp.where(earlier, weights * weights[row], 0))
 
     _, (totals, means, scatters) = scan(against_earlier, 0 * places, jnp.argsort(places))
     scatter = scatters.sum(0) + _moments(means.T, totals)[2]
-    varies = (scatter.diagonal() > 1e2 * jnp.finfo(rows.dtype).eps ** 2 * totals.sum()).all()
+    varies = (
+        scatter.diagonal() > _ROUNDING_VARIANCE * jnp.finfo(rows.dtype).eps ** 2 * totals.sum()
+    ).all()
     correlation = scatter[0, 1] / jnp.sqrt(scatter.diagonal()).prod()
     return nan_unless(valid & is_tree(tree) & varies, correlation), valid
 
 
 def _moments(values: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """The weight, the means and the scatter of two variables, (2, m)."""
+    """Return the total weight, means, (2,), and scatter, (2, 2), of two variables, (2, m)."""
     means = quotient((values * weights[None]).sum(1), weights.sum())
     offsets = values - means[:, None]
     return weights.sum(), means, (offsets[:, None] * (offsets * weights[None])[None]).sum(2)

@@ -1,4 +1,4 @@
-"""The kernels."""
+"""The kernels of kernel k-means: functions that give the similarity of two rows."""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,13 +17,17 @@ from emjax._kernels.pairs.metric import each_pair, scaled_squares
 KernelName = str | Callable[[Array, Array], Array]
 
 _NAMES = ("rbf", "polynomial", "precomputed")
-# Over the total variance: a bandwidth of 0.35 times the data's root-mean-square radius.
+# The default gamma of "rbf" is this number over the total variance. That is a bandwidth of 0.35
+# times the data's root-mean-square radius.
 _RBF_SHARPNESS = 4.0
 
 
 @record
 class Kernel:
-    """A name or a function of two rows, and its parameters; `gamma` is None until data is seen."""
+    """A kernel, given by name or as a function of two rows, with its parameters.
+
+    A default `gamma` is None until `suited_to` has seen the rows.
+    """
 
     gamma: Array | None
     coef0: Array
@@ -35,7 +39,7 @@ class Kernel:
         return (self.coef0 >= 0) & (self.gamma is None or self.gamma > 0)
 
     def __call__(self, a: Array, b: Array) -> Array:
-        """The kernel between finite rows, (m, d) and (n, d): (m, n)."""
+        """Return the kernel, (m, n), between finite rows, (m, d) and (n, d)."""
         if callable(self.kind):
             return each_pair(self.kind, a, b)
         assert self.gamma is not None
@@ -45,6 +49,7 @@ class Kernel:
         return (self.gamma * matmul(a, b.T) + self.coef0) ** self.degree
 
     def suited_to(self, rows: Rows) -> "Kernel":
+        """Return the kernel with a default `gamma` for these rows, if it needs one and has none."""
         if self.gamma is not None or self.kind not in ("rbf", "polynomial"):
             return self
         if self.kind == "rbf":

@@ -17,26 +17,39 @@ from emjax._kernels.validity import with_stand_ins
 from emjax.kernel_kmeans._kernels import Kernel
 from emjax.kernel_kmeans._model import KernelKMeans
 
+_ROUNDING_EPSILONS = 64  # a squared distance under this many eps of ‖φ(x)‖² counts as 0
+
 
 class FeatureSpace(NamedTuple):
-    """`table` is the kernel matrix, (n, n), or with a whitener the rows' coordinates, (m, n)."""
+    """The rows, as points φ(x) in the space in which the kernel is a dot product.
+
+    Attributes:
+        table: The kernel matrix, (n, n); or, with a whitener, the rows' coordinates, (m, n).
+        row_norms: The squared length of each point, ‖φ(x)‖², which is its kernel with itself, (n,).
+        weights: The rows' weights, (n,).
+        landmarks: The rows that new ones are compared with, or None for a precomputed kernel.
+        whitener: For Nyström's approximation, the map from a row's kernel with the m landmarks to
+            its coordinates, (m, m); else None.
+    """
 
     table: Array
-    own: Array
+    row_norms: Array
     weights: Array
     landmarks: Array | None
     whitener: Array | None
     kernel: Kernel
 
     def distances_from_rows(self, index: Array) -> Array:
-        """Squared distances from some of the rows to all, (t, n)."""
+        """Return the squared distances from the t rows at `index` to all rows, (t, n)."""
         if self.whitener is None:
-            return self.own[index, None] - 2 * self.table[index] + self.own[None]
+            return self.row_norms[index, None] - 2 * self.table[index] + self.row_norms[None]
         chosen = self.table[:, index].T
-        return squared_norms(chosen)[:, None] - 2 * matmul(chosen, self.table) + self.own[None]
+        return (
+            squared_norms(chosen)[:, None] - 2 * matmul(chosen, self.table) + self.row_norms[None]
+        )
 
     def means(self, labels: Array, k: int) -> tuple[KernelKMeans, Array]:
-        """The model of these clusters, and the squared distances to its centres, (k, n)."""
+        """Return the model of these clusters, and the squared distances to its centres, (k, n)."""
         members = jax.nn.one_hot(labels, k, dtype=self.weights.dtype, axis=0) * self.weights[None]
         counts = members.sum(1)
         coefficients = members / jnp.where(counts > 0, counts, 1)[:, None]
@@ -50,35 +63,48 @@ class FeatureSpace(NamedTuple):
         model = KernelKMeans(
             self.landmarks, coefficients, norms, counts, self.whitener, self.kernel
         )
-        return model, scores(model, products) + self.own[None]
+        return model, scores(model, products) + self.row_norms[None]
 
-    def filled(self, labels: Array, gaps: Array, k: int) -> Array:
-        """Give each empty cluster a row that is far, by `gaps`, from its centre."""
+    def filled(self, labels: Array, costs: Array, k: int) -> Array:
+        """Return labels in which each empty cluster has taken the costliest row and its copies.
+
+        `costs`, (n,), are the squared distances of the rows from their centres.
+        """
 
         def is_empty(labels: Array) -> Array:
             return ~(jax.nn.one_hot(labels, k, dtype=bool) & (self.weights > 0)[:, None]).any(0)
 
         def fill_one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            labels, gaps = carry
-            row, empty = jnp.argmax(gaps), jnp.argmax(is_empty(labels)).astype(jnp.int32)
-            copies = (gaps == gaps[row]) & (labels == labels[row]) & (self.own == self.own[row])
-            return jnp.where(copies, empty, labels), jnp.where(copies, 0, gaps)
+            labels, costs = carry
+            row, empty = jnp.argmax(costs), jnp.argmax(is_empty(labels)).astype(jnp.int32)
+            copies = (
+                (costs == costs[row])
+                & (labels == labels[row])
+                & (self.row_norms == self.row_norms[row])
+            )
+            return jnp.where(copies, empty, labels), jnp.where(copies, 0, costs)
 
-        rounding = 64 * jnp.finfo(gaps.dtype).eps * jnp.abs(self.own)
+        rounding = _ROUNDING_EPSILONS * jnp.finfo(costs.dtype).eps * jnp.abs(self.row_norms)
         return while_loop(
             lambda carry: is_empty(carry[0]).any() & (carry[1].max() > 0),
             fill_one,
-            (labels, jnp.where((self.weights > 0) & (gaps > rounding), gaps, 0)),
+            (labels, jnp.where((self.weights > 0) & (costs > rounding), costs, 0)),
         )[0]
 
 
 def scores(model: KernelKMeans, products: Array) -> Array:
-    """Squared distances less ‖φ(x)‖², from products with the centres; an empty one is nowhere."""
+    """Return squared distances less ‖φ(x)‖², (k, n), from the rows' products with the centres.
+
+    An empty cluster is infinitely far from every row.
+    """
     return jnp.where(model.counts[:, None] > 0, model.norms[:, None] - 2 * products, jnp.inf)
 
 
 def choose_landmarks(key: Array, rows: Rows, kernel: Kernel, m: int) -> tuple[Array, Array]:
-    """Nyström's landmarks and their whitener. The ridge covers the rounding of the matrix."""
+    """Draw m landmarks for Nyström's approximation, and return them and their whitener.
+
+    A ridge keeps the landmarks' kernel matrix positive definite in spite of rounding.
+    """
     landmarks = rows.x[distinct_rows(key, rows.weights, m)]
     matrix = kernel(landmarks, landmarks)
     ridge = 8 * float(jnp.finfo(rows.dtype).eps) * math.sqrt(m) * jnp.abs(matrix).sum(1).max()
@@ -89,12 +115,12 @@ def choose_landmarks(key: Array, rows: Rows, kernel: Kernel, m: int) -> tuple[Ar
 def embed(
     rows: Rows, kernel: Kernel, landmarks: Array | None, whitener: Array | None
 ) -> FeatureSpace:
-    """Exactly, unless there is a whitener."""
+    """Build the rows' `FeatureSpace`: exactly, or by Nyström's method if there is a whitener."""
     weights, (x, _) = rows.weights, with_stand_ins(rows)
     if whitener is None:
         landmarks = None if kernel.kind == "precomputed" else x
         table = rows.masked(x).T if landmarks is None else all_pairs(kernel, x, x)
         return FeatureSpace(table, jnp.diagonal(table), weights, landmarks, None, kernel)
-    own = jax.vmap(lambda row: kernel(row[None], row[None])[0, 0])(x)
+    row_norms = jax.vmap(lambda row: kernel(row[None], row[None])[0, 0])(x)
     table = matmul(whitener, all_pairs(kernel, x, landmarks).T)
-    return FeatureSpace(table, own, weights, landmarks, whitener, kernel)
+    return FeatureSpace(table, row_norms, weights, landmarks, whitener, kernel)

@@ -22,10 +22,11 @@ from emjax.kmeans._model import KMeans
 
 
 def repair(rows: Rows, centers: Array, partition: Partition) -> tuple[Array, Array, Partition]:
-    """The centres after any repair, the `sum_offsets` that lead to the means, and the partition.
+    """Repair empty clusters, and return the centres, their `sum_offsets` and the partition.
 
-    In a loop on an accelerator, a repair leaves the centres for the next pass to add up: the
-    partition is then marked `repaired`.
+    The caller moves the centres to the means by those sums. In a loop on an accelerator, the sums
+    after a repair are left for the next pass to take: the offsets are then 0, and the partition is
+    marked `repaired`.
     """
     sums = rows.shards.sum(partition.sums)
     if partition.bounds is None:  # outside a loop
@@ -48,8 +49,8 @@ def _repair_in_loop(
         )
         return *filled, partition
     if tuning.is_launch_bound(rows.n, *old.shape):
-        gaps = own_distances(rows, old, labels)
-        centers, labels, repaired = fill_one(rows, old, labels, gaps, empty)
+        distances = own_distances(rows, old, labels)
+        centers, labels, repaired = fill_one(rows, old, labels, distances, empty)
     else:
         centers, labels, _ = fill_empty(rows, old, labels, sums[:, -1:], _has_rows)
         repaired = (centers != old).any()
@@ -58,6 +59,7 @@ def _repair_in_loop(
 
 
 def _has_rows(rows: Rows, centers: Array, labels: Array) -> Array:
+    """Return a column, (k, 1), that is positive for the clusters that have a present row."""
     found = put(jnp.zeros(len(centers), rows.dtype), jnp.where(rows.present, labels, -1), 1)
     return rows.shards.sum(found[:, None])
 
@@ -78,24 +80,27 @@ def revive_empty(model: KMeans, rows: Rows) -> KMeans:
 
 
 def is_empty(centers: Array, sums: Array) -> Array:
-    """Which clusters in use have no weight, by the last column of their sums."""
+    """Flag the clusters that are not spare and have no weight, by the last column of `sums`."""
     return (sums[:, -1] == 0) & ~is_unused(centers)
 
 
 def fill_one(
-    rows: Rows, centers: Array, labels: Array, gaps: Array, empty: Array
+    rows: Rows, centers: Array, labels: Array, distances: Array, empty: Array
 ) -> tuple[Array, Array, Array]:
     """Give the first `empty` cluster the row that is farthest from its centre, with all its copies.
 
-    `gaps` are `own_distances`. Returns the centres, the labels, and whether there was such a row.
+    `distances`, (n,), are the squared distances of the rows from their centres. Returns the
+    centres, the labels, and whether a cluster was filled.
     """
-    gaps = rows.masked(gaps)
+    distances = rows.masked(distances)
     # Under vmap this also runs on invalid rows, which are no copy even of themselves.
-    farthest = rows.shards.argmax(jnp.where(jnp.isnan(gaps), jnp.inf, gaps))
-    gap, place = rows.shards.read(gaps, farthest), lax.argmax(empty, 0, jnp.int32)
+    farthest = rows.shards.argmax(jnp.where(jnp.isnan(distances), jnp.inf, distances))
+    distance, place = rows.shards.read(distances, farthest), lax.argmax(empty, 0, jnp.int32)
     row = rows.take(farthest)
     copies = own_distances(rows, row[None], None) == 0
-    filled = empty.any() & (gap > 0) & (gap < jnp.inf) & rows.shards.read(copies, farthest)
+    filled = (
+        empty.any() & (distance > 0) & (distance < jnp.inf) & rows.shards.read(copies, farthest)
+    )
     is_place = jnp.arange(len(centers), dtype=jnp.int32) == place
     centers = jnp.where(filled & is_place[:, None], row[None], centers)
     return centers, jnp.where(filled & copies, place, labels), filled
@@ -108,9 +113,11 @@ def fill_empty(
     sums: Array | None = None,
     add_up: Callable[[Rows, Array, Array], Array] = sum_offsets,
 ) -> tuple[Array, Array, Array]:
-    """`fill_one`, until none is empty. Returns the centres, the labels and their sums by `add_up`.
+    """Repeat `fill_one` until no cluster is empty, or none can be filled.
 
-    Every trip but the first, which measures, settles one cluster for good. Usually there is none.
+    Returns the centres, the labels, and their sums by `add_up`, whose last column must be 0 for an
+    empty cluster. The first trip of the loop only measures the distances, and each later one
+    settles a cluster for good. Usually there are no trips.
     """
 
     def any_to_fill(carry: tuple[Array, ...]) -> Array:
@@ -118,14 +125,22 @@ def fill_empty(
         return is_empty(centers, sums).any() & possible
 
     def fill(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        centers, old, sums, gaps, is_first, _ = carry
-        moved, labels, filled = fill_one(rows, centers, old, gaps, is_empty(centers, sums))
-        # From the old centres, so that XLA can read the rows once for this and for the copies.
-        gaps = jnp.where(labels == old, own_distances(rows, centers, old), 0)
-        return moved, labels, add_up(rows, moved, labels), gaps, jnp.bool_(False), filled | is_first
+        centers, old, sums, distances, is_first, _ = carry
+        moved, labels, filled = fill_one(rows, centers, old, distances, is_empty(centers, sums))
+        # These are measured from the old centres, so that XLA can read the rows once for them and
+        # for the search for copies.
+        distances = jnp.where(labels == old, own_distances(rows, centers, old), 0)
+        return (
+            moved,
+            labels,
+            add_up(rows, moved, labels),
+            distances,
+            jnp.bool_(False),
+            filled | is_first,
+        )
 
     sums = add_up(rows, centers, labels) if sums is None else sums
-    gaps, true = jnp.zeros(rows.n, rows.dtype), jnp.bool_(True)
-    start: tuple[Array, ...] = centers, labels, sums, gaps, true, true
+    distances, true = jnp.zeros(rows.n, rows.dtype), jnp.bool_(True)
+    start: tuple[Array, ...] = centers, labels, sums, distances, true, true
     centers, labels, sums, *_ = while_loop(any_to_fill, fill, start)
     return centers, labels, sums

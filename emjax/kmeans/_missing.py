@@ -13,13 +13,13 @@ from emjax._kernels.short_axis import first_minimum
 
 
 def seed_with_gaps(key: Array, rows: Rows, filled: Rows, k: int) -> Array:
-    """Greedy k-means++; a row that becomes a centre is taken from `filled`, which has no gaps."""
+    """Return k centres by greedy k-means++, taken from `filled`: the rows with no gaps left."""
     trial = trial_of(rows.weights, lambda index: _distances(rows, filled.take(index)), rows.shards)
     return filled.take(spread_rows(key, rows.weights, k, trial, shards=rows.shards))
 
 
 def lloyd_with_gaps(rows: Rows, centers: Array, stopping: Stopping, valid: Array) -> Array:
-    """The centres at which the labels stop changing."""
+    """Run Lloyd's algorithm on rows with gaps until no label changes, and return the centres."""
 
     def step(centers: Array, previous: Array) -> tuple[Array, Array, Array, Array]:
         labels = nearest_with_gaps(rows, centers)

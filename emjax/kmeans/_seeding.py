@@ -25,13 +25,18 @@ from emjax._kernels.sparse.centers import table_of
 from emjax._kernels.sparse.products import product, weighted_sums
 from emjax.kmeans._model import means_of
 
-_PERTURBATION = 0.1  # of each column's standard deviation
+_PERTURBATION = 0.1  # the noise of "perturbed-mean", in standard deviations of each column
+# Power iteration stops after this many steps, or when no entry of the axis moves by more than this.
 _POWER_STEPS, _POWER_TOL = 200, 1e-5
 
 
 def kmeans_plus_plus(
     key: Array, rows: Rows, k: int, care: int = 1, used: Array | None = None
 ) -> Array:
+    """Seed by greedy k-means++, with `care` times the usual number of candidates.
+
+    With `used`, only that many of the first centres count, and the rest are spare.
+    """
     add = add_center if rows.shards.count == 1 else add_center_by_trial
     step = functools.partial(add, lax.stop_gradient(rows))
     return rows.take(grow_seeds(step, greedy_draws(key, k, care, used), rows.weights, used))
@@ -58,7 +63,7 @@ def perturbed_mean(key: Array, rows: Centered, k: int) -> Array:
 
 
 def principal_intervals(key: Array, rows: Centered, k: int) -> Array:
-    """The means of k equally wide intervals along the first principal component.
+    """Return the means of k equally wide intervals along the first principal component.
 
     An interval that holds no row gives its midpoint.
     """
@@ -85,10 +90,14 @@ DISTINCT_ROWS = ("k-means++", "farthest")
 
 @tuned
 def _principal_component(tuning: Tuning, rows: Centered) -> tuple[Array, Array]:
-    """By power iteration: the axis, (d,), with its largest entry positive, and the scores, (n,)."""
+    """Return the first principal axis, (d,), and the rows' scores along it, (n,).
+
+    The axis is found by power iteration, and its largest entry is made positive.
+    """
     rows = lax.stop_gradient(rows)
 
     def project(axis: Array) -> tuple[Array, Array]:
+        """Return the scatter matrix times `axis`, (d,), and the scores along `axis`, (n,)."""
         if rows.is_sparse:
             return _project_sparse(rows, axis)
 
@@ -105,7 +114,8 @@ def _principal_component(tuning: Tuning, rows: Centered) -> tuple[Array, Array]:
         turned = jnp.where((image != 0).any(), unit_length(image[None])[0], axis)
         return count + 1, turned, jnp.abs(turned - axis).max() > _POWER_TOL
 
-    # A fixed start without structure: no key, and no data set is orthogonal to it by design.
+    # The start is fixed, so it needs no key, and irregular, so that no designed data set is
+    # orthogonal to it.
     start = unit_length(jnp.sin(jnp.arange(1, rows.d + 1, dtype=rows.dtype) ** 1.5)[None])[0]
     _, axis, _ = while_loop(
         lambda carry: carry[2] & (carry[0] < _POWER_STEPS),

@@ -27,6 +27,8 @@ from emjax.kmeans._solver import Init
 _Units = tuple[Data, Data]  # the scale of the rows, and their origin
 _State = tuple[Data, Data]  # the centres, and the weight of each
 
+_SAMPLED_PER_CLUSTER = 16  # the sample for the seeding has room for at least this many rows each
+
 
 def fit_stream(
     key: Array,
@@ -69,7 +71,9 @@ def fit_stream(
     key, k, batches = as_key(key), as_count(k, "k"), Batches.of(source, sample_weight, batch_size)
     stream = Stream(batches, progress, checkpoint)
     stopping = as_stopping(max_iter, tol, False, batches.dtype)
-    sample = sample_of(stream.checked(), key, max(SAMPLE_ELEMENTS // batches.d, 16 * k))
+    sample = sample_of(
+        stream.checked(), key, max(SAMPLE_ELEMENTS // batches.d, _SAMPLED_PER_CLUSTER * k)
+    )
     start = first_model(key, sample.x, k, init=init, sample_weight=sample.weight).centers
     magnitude = max(stream.magnitude, np.abs(start).max())
     scale = np.asarray(safe_scale(jnp.asarray(magnitude, batches.dtype)))
@@ -101,7 +105,11 @@ def fit_stream(
 
 
 def _add_up(stream: Stream, units: _Units, centers: Array) -> tuple[Array, Array]:
-    """The sums of offsets and weights, and the centres they are from; as `kmeans.refit` repairs."""
+    """Add up each cluster over the stream, repairing empty ones as `kmeans.refit` does.
+
+    Returns the anchors, (k, d), and the `sum_offsets` from them, (k, d + 1). An anchor is the
+    cluster's centre, or the row that it took if it was empty.
+    """
     sums = stream.sum(lambda rows: (_sums(rows, units, centers), None))
     anchors, taken = np.array(centers), np.zeros(len(centers), bool)
     farthest: list[Array] = []
@@ -125,6 +133,7 @@ def _add_up(stream: Stream, units: _Units, centers: Array) -> tuple[Array, Array
 
 
 def _mean_variance(stream: Stream, units: _Units) -> float:
+    """Return the variance of the scaled rows, averaged over the columns."""
     sums, squares = stream.sum(lambda rows: (_about_origin(rows, units), None))
     return max(0, squares / sums[-1] - np.square(sums[:-1] / sums[-1]).sum()) / stream.batches.d
 
@@ -149,12 +158,16 @@ def _sums(rows: Rows, units: _Units, centers: Array) -> Array:
 def _sums_with_repairs(
     rows: Rows, units: _Units, centers: Array, anchors: Array, taken: Array
 ) -> tuple[Array, tuple[Array, Array]]:
-    """Also the farthest row. The copies of an anchor that is `taken` belong to its cluster."""
+    """Return a batch's `sum_offsets` from the anchors, and its farthest row with its distance.
+
+    `taken` flags the clusters that were empty and took a row as their anchor. The copies of that
+    row belong to them, and every other row to its nearest centre.
+    """
     rows, rescued = _prepared(rows, units), mark_unused(anchors, ~taken)
     other = nearest(rows, rescued)
     labels = jnp.where(own_distances(rows, rescued, other) == 0, other, nearest(rows, centers))
-    gaps = rows.masked(own_distances(rows, anchors, labels))
-    return sum_offsets(rows, anchors, labels), (gaps.max(), rows.take(jnp.argmax(gaps)))
+    distances = rows.masked(own_distances(rows, anchors, labels))
+    return sum_offsets(rows, anchors, labels), (distances.max(), rows.take(jnp.argmax(distances)))
 
 
 @jit

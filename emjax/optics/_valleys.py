@@ -16,12 +16,16 @@ from emjax._kernels.pairs.cores import enough
 def valleys(
     plot: Array, weights: Array, sources: Array, ratio: Array, min_samples: Array, least: Array
 ) -> Array:
-    """The first and last places of all clusters, (n, 2), each after those within it; then -1.
+    """Return the first and last place of each cluster in the reachability plot, (n, 2).
+
+    A cluster comes after those within it, and rows of -1 fill the rest.
 
     Args:
-        plot, weights: In the order of the walk, (n,).
-        sources: The place that each was reached from. A cluster cannot end on one from before it.
+        plot, weights: The rows' reachabilities and weights in the order of the walk, (n,).
+        sources: The place that each row was reached from. A cluster is trimmed so as not to end on
+            a row that was reached from before its start.
         ratio: A step is steep if its lower end is at most this times its higher one.
+        min_samples: The most steps in a row that a slope may have without being steep.
         least: The least weight of a cluster.
     """
     n, places = len(plot), jnp.arange(len(plot), dtype=jnp.int32)
@@ -46,7 +50,7 @@ def valleys(
     down_end = lookup(fall_ends, down)
     is_pair = (falls | rises) & (down < n) & (down_end < up)
     is_pair &= (up < lookup(right_limits, down)) & (down_end >= lookup(left_limits, up))
-    is_pair &= ~(rises & (lookup(up, down) == up))  # found from both sides
+    is_pair &= ~(rises & (lookup(up, down) == up))  # a pair found from both sides counts once
 
     first, last, is_pair = _trimmed(
         plot, sources, ratio, is_pair, down, down_end, up, lookup(rise_ends, up)
@@ -59,7 +63,10 @@ def valleys(
 
 
 def innermost(clusters: Array) -> Array:
-    """A label for each place, (n,), from each of the `valleys` that overlaps none taken before."""
+    """Label the places, (n,), by each of the `valleys` in turn that overlaps no earlier choice.
+
+    A place in none of the chosen clusters gets -1.
+    """
 
     def take(end: Array, cluster: Array) -> tuple[Array, Array]:
         is_free = cluster[0] > end
@@ -73,23 +80,24 @@ def innermost(clusters: Array) -> Array:
 
 
 def _slopes(is_steep: Array, is_contrary: Array, most_gentle: Array) -> tuple[Array, Array]:
-    """Where each run of steep steps starts, and for each place, where its run ends.
+    """Flag the places where a run of steep steps starts, and return where each place's run ends.
 
-    A run may have up to `most_gentle` other steps in a row, but none that is contrary.
+    A run may have up to `most_gentle` other steps in a row, but none that goes the other way.
     """
     n, places = len(is_steep), jnp.arange(len(is_steep), dtype=jnp.int32)
     ahead = lax.cummin(jnp.where(is_steep | is_contrary, places, n), reverse=True)
     following = jnp.append(ahead[1:], jnp.int32(n))
-    gaps = (following - places - 1).astype(most_gentle.dtype)
-    goes_on = is_steep & (following < n) & lookup(is_steep, following) & (gaps <= most_gentle)
+    n_gentle = (following - places - 1).astype(most_gentle.dtype)
+    goes_on = is_steep & (following < n) & lookup(is_steep, following) & (n_gentle <= most_gentle)
     starts = put(is_steep, jnp.where(goes_on, following, n), jnp.bool_(False))
     return starts, lax.cummin(jnp.where(is_steep & ~goes_on, places, n), reverse=True)
 
 
 def _first_above(values: Array, starts: Array, limits: Array) -> Array:
-    """Along the last axis: the first place from each start whose value is above its limit.
+    """Find, along the last axis, the first place from each start with a value above its limit.
 
-    That is the length if there is none. Windows of 2ʲ places are skipped, the widest first.
+    If there is none, the result is the axis's length. Windows of 2ʲ places are skipped, the widest
+    first.
     """
     size = values.shape[-1]
     places, widths = (
@@ -118,7 +126,12 @@ def _trimmed(
     up: Array,
     up_end: Array,
 ) -> tuple[Array, Array, Array]:
-    """The clusters, with a rim that is far above the other cut down to it; and which are left."""
+    """Trim each candidate cluster, and return its first and last place and whether it remains.
+
+    A candidate falls from `down` to `down_end` and rises from `up` to `up_end`. If one rim is far
+    above the other, that side is cut down to the lower rim. Then the end moves back past the rows
+    that were reached from before the start.
+    """
     left, right = lookup(plot, down), lookup(plot, up_end + 1)
     is_left_high = left * ratio >= right
     is_right_high = ~is_left_high & (right * ratio >= left)

@@ -12,11 +12,13 @@ from emjax._inputs.labels import Groups
 from emjax._kernels.centers.sums import group_totals
 from emjax._kernels.pairs.graph import Graph, at_links, degrees_of, lowest_linked, multiplier
 
-_MOST_ROUNDS = 20
+_MOST_ROUNDS = 20  # the most rounds of moves in `polished`
+_LEAST_LEFT = 1024  # a cluster that keeps under 1 / this of a leaving row's mass counts as emptied
 
 
 @functools.partial(jit, static_argnames="normalized")
 def value_of(graph: Graph, groups: Groups, normalized: bool) -> Array:
+    """Return the normalised cut of the groups, or their ratio cut if not `normalized`."""
     leaving = degrees_of(graph, groups.codes[:, None] != at_links(graph, groups.codes))
     sizes = degrees_of(graph) if normalized else graph.weights
     value = quotient(*group_totals(groups, jnp.stack([leaving, sizes], 1), None).T).sum()
@@ -24,7 +26,10 @@ def value_of(graph: Graph, groups: Groups, normalized: bool) -> Array:
 
 
 def polished(graph: Graph, labels: Array, k: int, normalized: bool) -> tuple[Array, Array]:
-    """Labels whose cut is no higher, and that cut. In a round, no two linked rows both move."""
+    """Move single rows to lower the cut, and return the best labels found and their cut.
+
+    In one round, no two linked rows both move.
+    """
     multiply, degrees = multiplier(graph), degrees_of(graph)
     mass = (degrees if normalized else graph.weights)[:, None]
 
@@ -33,13 +38,15 @@ def polished(graph: Graph, labels: Array, k: int, normalized: bool) -> tuple[Arr
         members = jax.nn.one_hot(labels, k, dtype=mass.dtype)
         links = multiply(members)
         outside = (links * (1 - members)).sum(1, keepdims=True)
-        cuts, sizes = ((members * own).sum(0, keepdims=True) for own in (outside, mass))
+        cuts, sizes = ((members * by_row).sum(0, keepdims=True) for by_row in (outside, mass))
         ratios = quotient(cuts, sizes)
-        # What each cluster's term gains if the row joins it, or for its own, leaves it.
+        # `changes` is how each cluster's term of the cut changes if the row joins it, or, for the
+        # row's own cluster, leaves it.
         sign = 1 - 2 * members
         after = sizes + sign * mass
         changes = quotient(sign * (degrees[:, None] - 2 * links - ratios * mass), after)
-        leaving = jnp.where(after > mass / 1024, changes, jnp.inf)
+        # A row may not leave its cluster empty, up to rounding.
+        leaving = jnp.where(after > mass / _LEAST_LEFT, changes, jnp.inf)
         leaving = jnp.where(members > 0, leaving, 0).sum(1, keepdims=True)
         changes = jnp.where(members > 0, jnp.inf, changes) + leaving
         best = changes.min(1)

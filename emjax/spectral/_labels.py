@@ -12,12 +12,15 @@ from emjax._base.linalg import matmul, squared_norms
 from emjax._base.records import quotient
 from emjax._kernels.random.sampling import draw, uniforms
 
-_MOST_TURNS = 30
+_MOST_TURNS = 30  # how many times `by_rotation` alternates
 
 
 @jit
 def by_pivots(x: Array) -> Array:
-    """The axes are nearest to the rows that a pivoted QR picks (Damle, Minden and Ying, 2019)."""
+    """Label each row by its nearest axis, after Damle, Minden and Ying (2019).
+
+    The axes are the orthogonal ones nearest to the k rows that a pivoted QR factorisation picks.
+    """
     axes = _nearest_rotation(_spanning_rows(x, jnp.argmax(squared_norms(x))))
     return lax.argmax(jnp.abs(matmul(x, axes.T)), 1, jnp.int32)
 
@@ -40,7 +43,7 @@ def by_rotation(key: Array, x: Array) -> Array:
 
 
 def _spanning_rows(x: Array, first: Array) -> Array:
-    """k rows, each the farthest from the span of those before."""
+    """Pick k rows, (k, k), starting from `first`, each farthest from the span of those before."""
 
     def pick(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         rest, row = state
@@ -52,5 +55,6 @@ def _spanning_rows(x: Array, first: Array) -> Array:
 
 
 def _nearest_rotation(matrix: Array) -> Array:
+    """Return the orthogonal matrix nearest to a square one."""
     left, _, right = jnp.linalg.svd(matrix)
     return matmul(left, right)

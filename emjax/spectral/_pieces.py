@@ -17,11 +17,14 @@ from emjax._kernels.pairs.space import MetricSpace, space_of
 from emjax._kernels.pairs.union_find import NOWHERE, number_in_order
 from emjax._kernels.random.keys import hashed
 
-_LEAST_COMPARED, _COMPARED_SHARE = 4096, 8  # rows, or one in so many, measure the gaps
+# The distances between groups are measured on a sample of the rows: this many, or one in
+# `_COMPARED_SHARE` if that is more.
+_LEAST_COMPARED = 4096
+_COMPARED_SHARE = 8
 
 
 def strays_of(graph: Graph) -> Array:
-    """Which rows are present and have no link, (n,)."""
+    """Flag the strays, (n,): the rows that are present but have no link."""
     return (graph.weights > 0) & (degrees_of(graph) == 0)
 
 
@@ -32,39 +35,43 @@ def without_strays(graph: Graph) -> Graph:
 
 @functools.partial(jit, static_argnames="k")
 def joined(graph: Graph, labels: Array, kept: Array, rows: Rows, metric: Metric, k: int) -> Array:
-    """k clusters of whole components, in which the spare ones have joined what is near them.
+    """Join the graph's components to those near them until k are left, and return the labels.
 
-    If the `labels` are `kept`, they are k clusters already, and only the strays need a place.
+    If `kept` is true, `labels` are k clusters already, and only the strays need a place.
     """
     (space, _), n = space_of(lax.stop_gradient(rows), metric), rows.n
-    own, strays, present = jnp.arange(n, dtype=jnp.int32), strays_of(graph), graph.weights > 0
-    firsts = jax.ops.segment_min(jnp.where(present & ~strays, own, NOWHERE), labels, k)
+    all_rows, strays, present = jnp.arange(n, dtype=jnp.int32), strays_of(graph), graph.weights > 0
+    firsts = jax.ops.segment_min(jnp.where(present & ~strays, all_rows, NOWHERE), labels, k)
     groups = jnp.where(kept & present & ~strays, lookup(firsts, labels), components_of(graph))
 
-    def spare(groups: Array) -> Array:
-        return (present & (groups == own)).sum(dtype=jnp.int32) - k
+    def surplus(groups: Array) -> Array:
+        return (present & (groups == all_rows)).sum(dtype=jnp.int32) - k
 
     def join(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         groups, _ = carry
         sizes = sum_by_label(graph.weights, groups, n)
         is_linked = sum_by_label(jnp.where(strays, 0, graph.weights), groups, n) > 0
-        gaps, targets = _nearest_groups(space, groups)
-        costs = gaps * jnp.sqrt(jnp.minimum(sizes, lookup(sizes, targets)))
+        distances, targets = _nearest_groups(space, groups)
+        costs = distances * jnp.sqrt(jnp.minimum(sizes, lookup(sizes, targets)))
         order = jnp.lexsort((costs, is_linked, ~(costs < jnp.inf)))
-        goes = (jnp.argsort(order).astype(jnp.int32) < spare(groups)) & (costs < jnp.inf)
+        goes = (jnp.argsort(order).astype(jnp.int32) < surplus(groups)) & (costs < jnp.inf)
         links = Graph(goes[:, None].astype(sizes.dtype), targets[:, None], sizes)
         return lookup(components_of(links), groups), goes.any()
 
-    groups, _ = while_loop(lambda c: c[1] & (spare(c[0]) > 0), join, (groups, jnp.bool_(True)))
+    groups, _ = while_loop(lambda c: c[1] & (surplus(c[0]) > 0), join, (groups, jnp.bool_(True)))
     return number_in_order(groups, present, n)
 
 
 @tuned
 def _nearest_groups(tuning: Tuning, space: MetricSpace, groups: Array) -> tuple[Array, Array]:
-    """For each group, named by its first row: the gap to the nearest other, and that one, (n,)."""
-    n, own = space.n, jnp.arange(space.n, dtype=jnp.int32)
-    turns = hashed(jnp.cumsum(space.present, dtype=jnp.uint32))
-    index = jnp.lexsort((turns, groups != own, ~space.present))
+    """Return each group's distance to the nearest other group, and that group, each (n,).
+
+    A group is numbered by its first row. The distances are measured on a sample, which takes those
+    first rows before any others.
+    """
+    n, all_rows = space.n, jnp.arange(space.n, dtype=jnp.int32)
+    shuffle = hashed(jnp.cumsum(space.present, dtype=jnp.uint32))
+    index = jnp.lexsort((shuffle, groups != all_rows, ~space.present))
     index = index[: max(_LEAST_COMPARED, n // _COMPARED_SHARE)]
     some = dataclasses.replace(space, points=space.points[:, index], weights=space.weights[index])
     groups = groups[index]
@@ -74,7 +81,9 @@ def _nearest_groups(tuning: Tuning, space: MetricSpace, groups: Array) -> tuple[
         return foreign.min(1), lookup(groups, foreign.argmin(1))
 
     reduced, targets = some.scan_blocks(tuning, visit, groups)
-    gaps = jnp.where(some.present, space.distance(reduced), jnp.inf)
-    least = jax.ops.segment_min(gaps, groups, n)
-    targets = jax.ops.segment_min(jnp.where(gaps == least[groups], targets, NOWHERE), groups, n)
-    return least, jnp.where(least < jnp.inf, targets, own)
+    distances = jnp.where(some.present, space.distance(reduced), jnp.inf)
+    least = jax.ops.segment_min(distances, groups, n)
+    targets = jax.ops.segment_min(
+        jnp.where(distances == least[groups], targets, NOWHERE), groups, n
+    )
+    return least, jnp.where(least < jnp.inf, targets, all_rows)
