@@ -31,6 +31,8 @@ from emjax.mixture.internal import as_prior, rows_to_fit
 
 __all__ = ["Classifier", "ClassifierFit", "fit", "log_prob", "predict", "predict_proba"]
 
+_LEAST_PADDED = 256  # small classes are all padded to this length, if there are so many rows
+
 
 @record
 class Classifier:
@@ -106,18 +108,18 @@ def fit(
     labels = as_labels(labels, rows, len(sizes))
     valid, totals, shares = _class_shares(rows, labels, len(sizes))
     raise_unless(valid, rows)
-    if options.get("prior") is not None:  # one for all, so that it favours no class
+    if options.get("prior") is not None:  # the classes share one, so that it favours none
         options["prior"] = as_prior(options["prior"], family, rows, max(sizes))
     fits = []
     for label, size in enumerate(sizes):
-        own = _class(rows, labels, label, size)
+        members = _rows_of_class(rows, labels, label, size)
         usual = affordable_restarts(-(-rows.n // len(sizes)), size, rows.d)
         settings = {"n_init": (1 if size == 1 else usual) if n_init is None else n_init, **options}
-        settings |= {"family": family, "sample_weight": own.weight, "missing": missing}
+        settings |= {"family": family, "sample_weight": members.weight, "missing": missing}
         if (prior := settings.get("prior")) is not None:
             settings["prior"] = mixture.Prior(prior.concentration[:size], prior.components)
         try:
-            fits.append(mixture.fit(jax.random.fold_in(key, label), own.x, size, **settings))
+            fits.append(mixture.fit(jax.random.fold_in(key, label), members.x, size, **settings))
         except ValueError as error:
             raise ValueError(f"In class {label}: {error}") from None
     model = Classifier(shares, tuple(one.model for one in fits))
@@ -181,6 +183,7 @@ _most_probable = jit(lambda log_joint: first_minimum(-log_joint))
 
 
 def _log_joint(model: Classifier, x: Data, sample_weight: Data, missing: str) -> Array:
+    """Return log p(c) + log p(x | c), laid out (classes, n)."""
     check_model(model, Classifier)
     options = {"sample_weight": sample_weight, "missing": missing}
     densities = jnp.stack([mixture.log_prob(part, x, **options) for part in model.mixtures])
@@ -188,6 +191,7 @@ def _log_joint(model: Classifier, x: Data, sample_weight: Data, missing: str) ->
 
 
 def _as_sizes(k: Data, labels: Data, rows: Rows) -> list[int]:
+    """Return the number of components in each class, counting the classes if k is one number."""
     if np.ndim(k):
         return [as_count(size, "k") for size in k]
     labels = as_per_row(labels, "labels", rows.n)
@@ -200,8 +204,11 @@ def _as_sizes(k: Data, labels: Data, rows: Rows) -> list[int]:
     return [as_count(k, "k")] * (min(int(largest), rows.n) + 1)
 
 
-def _class(rows: Rows, labels: Array, label: int, k: int) -> Rows:
-    """The rows of one class, padded so that classes of similar size share a compilation."""
+def _rows_of_class(rows: Rows, labels: Array, label: int, k: int) -> Rows:
+    """Return the rows of one class, padded so that classes of similar size share a program.
+
+    Traced and sparse rows are all kept, with those of the other classes absent.
+    """
     if not is_concrete((rows, labels)):
         return Rows(rows.x, jnp.where(labels == label, rows.weights, 0))
     weights = np.ones(rows.n, rows.dtype) if rows.weight is None else np.asarray(rows.weight)
@@ -213,7 +220,7 @@ def _class(rows: Rows, labels: Array, label: int, k: int) -> Rows:
         )
     if rows.is_sparse:
         return Rows(rows.x, weights * (np.asarray(labels) == label))
-    n = min(rows.n, max(256, 1 << (len(index) - 1).bit_length()))
+    n = min(rows.n, max(_LEAST_PADDED, 1 << (len(index) - 1).bit_length()))
     x: Data = np.asarray(rows.x)[np.resize(index, n)]
     weight: Data = np.pad(weights[index], (0, n - len(index)))
     return Rows(x, weight)
@@ -221,7 +228,7 @@ def _class(rows: Rows, labels: Array, label: int, k: int) -> Rows:
 
 @functools.partial(jit, static_argnames="classes")
 def _class_shares(rows: Rows, labels: Array, classes: int) -> tuple[Array, Array, Array]:
-    """Whether all is valid, the weight of each class, and its share of the whole."""
+    """Return whether the input is valid, the weight of each class, and each one's share."""
 
     def by_class(weights: Array) -> Array:
         return jnp.stack([jnp.where(labels == c, weights, 0).sum() for c in range(classes)])

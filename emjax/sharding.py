@@ -53,8 +53,8 @@ def shard_rows(
     size = np.int32(-(-rows.n // parts))
     if mesh.is_multi_process:
         size = multihost_utils.process_allgather(size).max()
-    spare, layout = int(size) * parts - rows.n, NamedSharding(mesh, PartitionSpec(axes))
+    n_padding, layout = int(size) * parts - rows.n, NamedSharding(mesh, PartitionSpec(axes))
     weight = np.ones(rows.n, rows.dtype) if rows.weight is None else np.asarray(rows.weight)
-    padded = np.pad(np.asarray(rows.x), ((0, spare), (0, 0))), np.pad(weight, (0, spare))
+    padded = np.pad(np.asarray(rows.x), ((0, n_padding), (0, 0))), np.pad(weight, (0, n_padding))
     x, weight = (jax.make_array_from_process_local_data(layout, part) for part in padded)
     return x, weight

@@ -26,7 +26,8 @@ from emjax._inputs.sparse import as_sparse, is_sparse, refusal, stored_entries
 
 Seed = int | np.random.RandomState | None
 
-_LEAST_PADDED, _ROW_COST = 128, 2**16
+_LEAST_PADDED = 128  # shorter tables are all padded to at least this length, and share a program
+_ROW_COST = 2**16  # the operations that a padding row is taken to cost, for `rounded_up`
 
 # scikit-learn's checks swap the process's warning filters, which two threads must not do at once.
 _CHECKING = threading.RLock()
@@ -48,6 +49,7 @@ class Estimator(BaseEstimator):
         return any(isinstance(kind, str) and kind.startswith("precomputed") for kind in kinds)
 
     def _rows(self, x: Data, *, fitting: bool, least: int = 1, finite: bool = True) -> np.ndarray:
+        """Validate x as scikit-learn does, and return it as a float array or a CSR matrix."""
         if not fitting:
             check_is_fitted(self)
         if is_sparse(x):
@@ -67,6 +69,7 @@ class Estimator(BaseEstimator):
             )
 
     def _count(self, name: str, x: np.ndarray) -> int:
+        """Return the parameter `name`, checked to be a count of at most the number of rows."""
         k = as_count(getattr(self, name), name)
         if k > x.shape[0]:
             raise ValueError(f"n_samples={x.shape[0]} should be >= {name}={k}.")
@@ -76,7 +79,7 @@ class Estimator(BaseEstimator):
         return next(self._keys())
 
     def _keys(self, random: np.random.RandomState | None = None) -> Iterator[Array]:
-        """Each is `jax.random.key(seed)`, which would compile."""
+        """Yield keys from `random_state`, equal to `jax.random.key(seed)` but with no compiling."""
         random = random or check_random_state(self.random_state)
         while True:
             yield key_of(np.array([0, random.randint(2**31 - 1)], np.uint32))
@@ -89,7 +92,11 @@ class Estimator(BaseEstimator):
         pad: bool = False,
         quiet: bool = False,
     ) -> Any:
-        """`function(x, sample_weight=...)`. `pad` is for one that compiles for each length."""
+        """Call `function(x, sample_weight=...)` in x's type, and return its result in NumPy.
+
+        `pad` adds padding to the rows, for a function that would otherwise compile for each length;
+        the caller trims the result. `quiet` silences warnings about convergence.
+        """
         n, weight = x.shape[0], as_weights(sample_weight, x)
         if pad and not (self._is_precomputed() or is_sparse(x)):
             rows = padded(Rows(x, weight), rounded_up(max(n, _LEAST_PADDED), _ROW_COST))  # type: ignore[arg-type]
@@ -105,12 +112,12 @@ def _from_jax(x: Data) -> csr_array:
 
 
 def dense(x: Data) -> np.ndarray:
-    """A few rows, with their zeros."""
+    """Return x as a dense array. It is meant for a few rows."""
     return x.toarray() if is_sparse(x) else x
 
 
 def as_weights(sample_weight: Data, x: np.ndarray) -> np.ndarray | None:
-    """None, or checked weights, (n,). A single number is every row's."""
+    """Return checked weights, (n,), or None if none are given. One number weights every row."""
     if sample_weight is None:
         return None
     if isinstance(sample_weight, numbers.Real):

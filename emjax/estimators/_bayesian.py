@@ -100,6 +100,7 @@ class BayesianGaussianMixture(MixtureEstimator):
         return super().score_samples(X) + self._constant
 
     def _prior(self, x: np.ndarray, weight: np.ndarray | None, k: int, copies: int) -> Prior:
+        """Build the `Prior`, and set the `*_prior_` attributes with scikit-learn's defaults."""
         if weight is not None and not weight.any():
             raise ValueError(
                 "sample_weight is zero for all rows. Give some rows a positive weight."
@@ -118,13 +119,17 @@ class BayesianGaussianMixture(MixtureEstimator):
                 raise ValueError(f"{name}_prior has shape {value.shape}, not {np.shape(default)}.")
             setattr(self, f"{name}_prior_", value if value.ndim else float(value))
         scale, reg = self.covariance_prior_, float(as_amount(self.reg_covar, "reg_covar", float))
-        if np.ndim(scale) == 2:  # which must be positive definite in spite of rounding
+        if np.ndim(scale) == 2:  # the matrix must stay positive definite in spite of rounding
             ridge = reg + 32 * d * np.finfo(x.dtype).eps * scale.diagonal()
             scale = scale + np.diag(ridge)
         else:
             scale = scale + reg
-        own = self.mean_prior_, self.mean_precision_prior_, copies * self.degrees_of_freedom_prior_
-        components = NormalInverseWishart(*own, copies * np.asarray(scale, x.dtype))
+        parameters = (
+            self.mean_prior_,
+            self.mean_precision_prior_,
+            copies * self.degrees_of_freedom_prior_,
+        )
+        components = NormalInverseWishart(*parameters, copies * np.asarray(scale, x.dtype))
         return Prior(self.weight_concentration_prior_, components)
 
     def _model(self, dtype: np.dtype) -> Mixture:

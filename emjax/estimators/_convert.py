@@ -14,6 +14,8 @@ from emjax._base.status import PrecisionWarning, warn
 from emjax._inputs.arrays import Data
 from emjax.mixture.internal import STRUCTURES, Dense, plain_type, refuse_noise
 
+_VISIBLE_SHIFT = 1e-3  # rounding that moves a centre by this share of their range gets a warning
+
 
 def from_sklearn(estimator: BaseEstimator) -> kmeans.KMeans | mixture.Mixture:
     """The emjax model of a fitted `KMeans` or `GaussianMixture`, scikit-learn's or this module's.
@@ -44,7 +46,10 @@ def from_sklearn(estimator: BaseEstimator) -> kmeans.KMeans | mixture.Mixture:
     else:
         raise TypeError(f"Pass a KMeans or a GaussianMixture, not a {type(estimator).__name__}.")
     spread = np.ptp(centers, axis=0)
-    if ((np.abs(np.asarray(jnp.asarray(centers)) - centers) > 1e-3 * spread) & (spread > 0)).any():
+    if (
+        (np.abs(np.asarray(jnp.asarray(centers)) - centers) > _VISIBLE_SHIFT * spread)
+        & (spread > 0)
+    ).any():
         warn(
             "float32 cannot hold these centres. Centre the data, or turn on jax_enable_x64.",
             PrecisionWarning,
@@ -97,6 +102,7 @@ def to_sklearn(model: Any, *, dtype: DTypeLike = np.float64) -> BaseEstimator:
 
 
 def mixture_of(estimator: BaseEstimator, dtype: DTypeLike | None = None) -> mixture.Mixture:
+    """Return the emjax mixture that an estimator's fitted attributes describe."""
     parts = estimator.weights_, estimator.means_, estimator.covariances_
     weights, means, covariances = (part.astype(dtype or parts[1].dtype) for part in parts)
     components = mixture.GaussianComponents(means, covariances)
@@ -104,6 +110,7 @@ def mixture_of(estimator: BaseEstimator, dtype: DTypeLike | None = None) -> mixt
 
 
 def set_mixture(estimator: BaseEstimator, model: mixture.Mixture) -> None:
+    """Set an estimator's fitted attributes from a Gaussian mixture."""
     assert isinstance(model.family, mixture.Gaussian)
     covariances, kind = model.components.covariances, model.family.covariance
     estimator.weights_ = model.weights / model.weights.sum()
@@ -115,5 +122,6 @@ def set_mixture(estimator: BaseEstimator, model: mixture.Mixture) -> None:
 
 
 def inverted(matrices: Data, covariance_type: str) -> np.ndarray:
+    """Turn covariances of the given type into precisions, or precisions into covariances."""
     dense = isinstance(STRUCTURES[covariance_type].form, Dense)
     return np.linalg.inv(matrices) if dense else 1 / np.asarray(matrices)

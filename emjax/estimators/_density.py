@@ -13,8 +13,8 @@ from emjax._inputs.arrays import Data
 from emjax._kernels.pairs.space import Distance
 from emjax.estimators._base import Estimator, as_scikit_learn, as_weights
 
-_NEGLIGIBLE = 1e-20
-_MEDOID_PAIRS = 2**22  # at a time
+_NEGLIGIBLE_WEIGHT = 1e-20  # keeps a row present without adding to any density
+_MEDOID_PAIRS = 2**22  # how many distances the search for a medoid holds at a time
 
 
 class DBSCAN(ClusterMixin, Estimator):
@@ -47,11 +47,11 @@ class DBSCAN(ClusterMixin, Estimator):
 
     def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
         x = self._rows(X, fitting=True)
-        points, metric, p = _measured(x, self.metric, self.metric_params, self.p)
+        points, metric, p = _apply_metric_params(x, self.metric, self.metric_params, self.p)
         fit_to = partial(dbscan.fit, eps=self.eps, min_samples=self.min_samples, metric=metric, p=p)
         if (weight := as_weights(sample_weight, x)) is not None and weight.any():
             # To scikit-learn a row of weight 0 is not absent: it may be a core row.
-            weight = np.maximum(weight, _NEGLIGIBLE)
+            weight = np.maximum(weight, _NEGLIGIBLE_WEIGHT)
         fit = self._call(fit_to, points, weight, pad=True)
         self.labels_, self.core_sample_indices_ = fit.labels[: len(x)], np.flatnonzero(fit.core)
         self.components_ = x[self.core_sample_indices_]
@@ -105,7 +105,7 @@ class HDBSCAN(ClusterMixin, Estimator):
             as_option(self.store_centers, "store_centers", ("centroid", "medoid", "both"))
             if self._is_precomputed():
                 raise ValueError("store_centers needs rows, not distances. Leave it out.")
-        points, metric, p = _measured(x, self.metric, self.metric_params, None)
+        points, metric, p = _apply_metric_params(x, self.metric, self.metric_params, None)
         names = "cluster_selection_method cluster_selection_epsilon allow_single_cluster alpha"
         names += " min_cluster_size min_samples max_cluster_size"
         options = {name: getattr(self, name) for name in names.split()}
@@ -124,10 +124,10 @@ class HDBSCAN(ClusterMixin, Estimator):
             for k in range(fit.n_clusters * bool(self.store_centers))
         ]
         if self.store_centers in ("centroid", "both"):
-            means = [np.average(x[own], 0, self.probabilities_[own]) for own in members]
+            means = [np.average(x[index], 0, self.probabilities_[index]) for index in members]
             self.centroids_ = np.reshape(means, (-1, x.shape[1]))
         if self.store_centers in ("medoid", "both"):
-            self.medoids_ = x[[self._medoid(points, own, fit.model.metric) for own in members]]
+            self.medoids_ = x[[self._medoid(points, index, fit.model.metric) for index in members]]
         return self
 
     def dbscan_clustering(self, cut_distance: float, min_cluster_size: int = 5) -> np.ndarray:
@@ -140,12 +140,13 @@ class HDBSCAN(ClusterMixin, Estimator):
         return np.where(self._flaws == 0, labels, self._flaws)
 
     def _medoid(self, points: np.ndarray, members: np.ndarray, metric: Distance) -> int:
-        """The member with the least sum of distances to the others, times their probabilities."""
+        """Return the member whose distances to the rest, weighted by probability, sum least."""
         rows, weights = points[members], self.probabilities_[members]
         blocks = np.array_split(rows, min(len(rows), 1 + len(rows) ** 2 // _MEDOID_PAIRS))
         with as_scikit_learn(points.dtype):
             sums = [
-                np.asarray(pairwise.distances(own, rows, metric=metric)) @ weights for own in blocks
+                np.asarray(pairwise.distances(block, rows, metric=metric)) @ weights
+                for block in blocks
             ]
         return members[np.concatenate(sums).argmin()]
 
@@ -192,7 +193,7 @@ class OPTICS(ClusterMixin, Estimator):
 
     def fit(self, X: Data, y: Data = None) -> Self:
         x = self._rows(X, fitting=True, least=2)
-        points, metric, p = _measured(x, self.metric, self.metric_params, self.p)
+        points, metric, p = _apply_metric_params(x, self.metric, self.metric_params, self.p)
         n, names = len(x), ("max_eps", "cluster_method", "xi", "predecessor_correction")
         options = {name: getattr(self, name) for name in names}
         for name in ("min_samples", "min_cluster_size"):
@@ -210,10 +211,10 @@ class OPTICS(ClusterMixin, Estimator):
         return self
 
 
-def _measured(
+def _apply_metric_params(
     x: np.ndarray, metric: Distance, metric_params: dict[str, Any] | None, p: float | None
 ) -> tuple[np.ndarray, Distance, float | None]:
-    """The rows, the metric and p that `metric_params` stands for."""
+    """Translate scikit-learn's `metric_params` into the rows, metric and p that emjax takes."""
     name, options = metric, dict(metric_params or {})
     if callable(metric):
         return x, partial(metric, **options) if options else metric, None
@@ -225,5 +226,5 @@ def _measured(
         metric = pairwise.Mahalanobis(spread)
     if options:
         raise ValueError(f"metric={name!r} takes no {list(options)} in metric_params.")
-    # The Euclidean metric has the native passes.
+    # Minkowski's p = 2 is passed as "euclidean", which has native bodies.
     return (x, "euclidean", None) if name == "minkowski" and p in (None, 2) else (x, metric, p)

@@ -115,7 +115,7 @@ class GaussianMixture(MixtureEstimator):
         return float(self._ask(gmm.aic, X))
 
     def _has_settled(self, x: np.ndarray, weight: np.ndarray | None, total: float) -> bool:
-        """Whether the last update of the fit before a warm start gained less than `tol`."""
+        """Return whether this warm start follows a fit whose last update gained under `tol`."""
         if not (self.warm_start and getattr(self, "lower_bounds_", None) and self.max_iter):
             return False
         now = self._call(partial(gmm.log_likelihood, mixture_of(self, x.dtype)), x, weight)
@@ -126,7 +126,7 @@ class GaussianMixture(MixtureEstimator):
         kind, precisions = self.covariance_type, self.precisions_init
         spreads = None if precisions is None else inverted(precisions, kind)
         given = [self.weights_init, self.means_init, spreads]
-        known = sum(part is not None for part in given)
+        n_given = sum(part is not None for part in given)
         options = {"covariance": kind, "reg_covar": self.reg_covar, "sample_weight": sample_weight}
 
         def fit_from(key: Array, start: str | Mixture) -> MixtureFit:
@@ -135,15 +135,16 @@ class GaussianMixture(MixtureEstimator):
             return gmm.fit(key, x, k, init=start, **settings, **options)
 
         def completed(key: Array) -> Mixture:
-            own = given
-            if known < 3:
-                own = jax.tree.leaves(gmm.init(key, x, k, init=init, **options))
-            parts = [b if a is None else a for a, b in zip(given, own, strict=True)]
+            """Return a start from the given parameters, with any others from `gmm.init`."""
+            defaults = given
+            if n_given < 3:
+                defaults = jax.tree.leaves(gmm.init(key, x, k, init=init, **options))
+            parts = [b if a is None else a for a, b in zip(given, defaults, strict=True)]
             return gmm.from_parameters(*parts, covariance=kind)
 
         if self.warm_start and hasattr(self, "means_"):
             return fit_from(self._key(), mixture_of(self))
-        if not known:
+        if not n_given:
             return fit_from(self._key(), init)
-        keys = islice(self._keys(), 1 if known == 3 else as_count(self.n_init, "n_init"))
+        keys = islice(self._keys(), 1 if n_given == 3 else as_count(self.n_init, "n_init"))
         return max((fit_from(key, completed(key)) for key in keys), key=lambda fit: fit.objective)

@@ -18,12 +18,14 @@ from emjax._kernels.pairs.metric import all_pairs
 from emjax._kernels.pairs.space import Distance
 from emjax.estimators._base import Estimator, Seed, as_weights
 
-_CALLS_OF_INIT = 10
+_CALLS_OF_INIT = 10  # how many starts n_init="auto" means if `init` is a function
 
 
 class _Centered(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
+    """A base for estimators whose model is a set of centres."""
+
     cluster_centers_: np.ndarray
-    _power = 1  # of the distances, in the objective
+    _power = 1  # the objective adds up the distances to this power
 
     @property
     def _n_features_out(self) -> int:
@@ -94,6 +96,7 @@ class KMeans(_Centered):
     def _best_fit(
         self, x: np.ndarray, weight: Data, options: dict[str, Any], quiet: bool = False
     ) -> Any:
+        """Fit from each start, set the attributes from the fit of least inertia, and return it."""
         k = self._count("n_clusters", x)
         fit_to = partial(kmeans.fit, k=k, progress=bool(self.verbose), **options)
         fits = (
@@ -106,6 +109,7 @@ class KMeans(_Centered):
         return fit
 
     def _starts(self, x: np.ndarray, k: int) -> Iterator[Data]:
+        """Yield `init` itself, or if it is a function, its centres for each restart."""
         if not callable(self.init):
             yield self.init
             return

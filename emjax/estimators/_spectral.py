@@ -14,7 +14,8 @@ from emjax._inputs.arrays import Data
 from emjax.estimators._base import Estimator, Seed
 from emjax.spectral.internal import by_pivots, by_rotation, fit_built
 
-_OWN_AFFINITIES = ("local_scaling", "nearest_neighbors", "precomputed")
+# These are passed to `spectral.graph` under the same name.
+_DIRECT_AFFINITIES = ("local_scaling", "nearest_neighbors", "precomputed")
 
 
 class SpectralClustering(ClusterMixin, Estimator):
@@ -65,20 +66,23 @@ class SpectralClustering(ClusterMixin, Estimator):
         return self
 
     def _graph_input(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-        """What to pass to `spectral.graph`."""
+        """Return the data and the options that make `spectral.graph` build this affinity."""
         kind, options = self.affinity, {"n_neighbors": self.n_neighbors - 1}
-        if kind in _OWN_AFFINITIES:
+        if kind in _DIRECT_AFFINITIES:
             return x, {"affinity": kind, **options}
         if kind == "precomputed_nearest_neighbors":
             return x, {"affinity": "nearest_neighbors", "metric": "precomputed", **options}
         if kind == "rbf":
             width = (2 * as_positive(self.gamma, "gamma", float)) ** -0.5
             return x, {"affinity": kind, "bandwidth": width}
-        from sklearn.metrics import pairwise_kernels  # which few fits need, and is slow to import
+        # This is imported here because it is slow to import, and few fits need it.
+        from sklearn.metrics import pairwise_kernels
 
-        own = {} if callable(kind) else {n: getattr(self, n) for n in ("gamma", "degree", "coef0")}
-        own = {**(self.kernel_params or {}), **own}
-        matrix = pairwise_kernels(x, metric=kind, filter_params=True, **own)
+        params = (
+            {} if callable(kind) else {n: getattr(self, n) for n in ("gamma", "degree", "coef0")}
+        )
+        params = {**(self.kernel_params or {}), **params}
+        matrix = pairwise_kernels(x, metric=kind, filter_params=True, **params)
         return matrix, {"affinity": "precomputed"}
 
     def _fit(
@@ -100,7 +104,7 @@ class SpectralClustering(ClusterMixin, Estimator):
 
 
 def _matrix_of(graph: spectral.Graph, n: int) -> Data:
-    """As scikit-learn has it, with each row's link to itself."""
+    """Return the first n rows as scikit-learn's `affinity_matrix_`, whose diagonal is 1."""
     if graph.neighbors is None:
         matrix = np.asarray(graph.values[:n, :n])
         np.fill_diagonal(matrix, 1)

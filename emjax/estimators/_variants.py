@@ -17,17 +17,17 @@ from emjax.estimators._base import Seed, as_weights, dense
 from emjax.estimators._partitions import KMeans
 from emjax.kmeans.internal import BATCHES_IN_A_ROUND
 
-_PATIENCE = 10  # rows for each centre, between two looks for neglected ones
+_PATIENCE = 10  # `partial_fit` looks for neglected centres after this many rows for each centre
 
 
 def _costs(x: Data, centers: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The squared distance from each row to its centre."""
+    """Return the squared distance from each row to its centre, (n,), in float64 on the host."""
     if not is_sparse(x):
         return ((x - centers[labels]) ** 2).sum(1, dtype=float)
     x = x.astype(float).tocoo()
     x.sum_duplicates()
-    own = centers[labels[x.row], x.col].astype(float)
-    stored = np.bincount(x.row, (x.data - own) ** 2 - own**2, x.shape[0])
+    center_values = centers[labels[x.row], x.col].astype(float)
+    stored = np.bincount(x.row, (x.data - center_values) ** 2 - center_values**2, x.shape[0])
     return np.maximum(stored + np.square(centers, dtype=float).sum(1)[labels], 0)
 
 
@@ -70,7 +70,7 @@ class MiniBatchKMeans(KMeans):
     def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
         x = self._rows(X, fitting=True)
         size = as_count(self.batch_size, "batch_size")
-        passes = BATCHES_IN_A_ROUND * size / x.shape[0]  # over the rows, in one update
+        passes = BATCHES_IN_A_ROUND * size / x.shape[0]  # how often one update reads each row
         tol = float(as_amount(self.tol, "tol", float))
         options = self._limits() | {"algorithm": "minibatch", "batch_size": size}
         options["max_iter"] = math.ceil(as_count(self.max_iter, "max_iter") / passes)
@@ -125,7 +125,7 @@ class MiniBatchKMeans(KMeans):
 
 
 class _Split(NamedTuple):
-    """The rows of `cluster` that are nearer to the second centre get the next number."""
+    """One bisection: the rows of `cluster` nearer to the second centre form a new cluster."""
 
     cluster: int
     centers: np.ndarray
@@ -176,21 +176,21 @@ class BisectingKMeans(KMeans):
         centers = [(x.T @ weights / weights.sum()).astype(x.dtype)]
 
         def inertia(j: int) -> float:
-            own = members[j]
-            return float(_costs(x[own], centers[j][None], np.zeros_like(own)) @ weights[own])
+            index = members[j]
+            return float(_costs(x[index], centers[j][None], np.zeros_like(index)) @ weights[index])
 
         def urgency(j: int) -> tuple[bool, bool, float]:
-            own = members[j]
-            return len(own) > 1, inertias[j] > 0, weights[own].sum() if by_size else inertias[j]
+            index = members[j]
+            return len(index) > 1, inertias[j] > 0, weights[index].sum() if by_size else inertias[j]
 
         inertias, random, self.n_iter_ = [inertia(0)], check_random_state(self.random_state), 0
         for new in range(1, k):
             j = max(range(new), key=urgency)
-            own = members[j]
-            fit = self._bisect(x[own], None if weight is None else weight[own], random)
-            sides = fit.labels[: len(own)]
-            members[j], centers[j] = own[sides == 0], fit.model.centers[0]
-            members.append(own[sides == 1])
+            index = members[j]
+            fit = self._bisect(x[index], None if weight is None else weight[index], random)
+            sides = fit.labels[: len(index)]
+            members[j], centers[j] = index[sides == 0], fit.model.centers[0]
+            members.append(index[sides == 1])
             centers.append(fit.model.centers[1])
             inertias[j], self.n_iter_ = inertia(j), max(self.n_iter_, int(fit.n_iter))
             inertias.append(inertia(new))
@@ -220,10 +220,11 @@ class BisectingKMeans(KMeans):
         return min(fits, key=lambda fit: fit.inertia)
 
     def _descend(self, x: np.ndarray) -> np.ndarray:
+        """Label the rows by replaying the splits in order."""
         labels = np.zeros(x.shape[0], np.int32)
         for new, split in enumerate(self._splits, 1):
-            if len(own := np.flatnonzero(labels == split.cluster)):
+            if len(index := np.flatnonzero(labels == split.cluster)):
                 centers: Data = split.centers.astype(x.dtype)
                 model = kmeans.KMeans(centers, 0 * centers[:, 0])
-                labels[own[self._call(partial(kmeans.assign, model), x[own]) == 1]] = new
+                labels[index[self._call(partial(kmeans.assign, model), x[index]) == 1]] = new
         return labels

@@ -17,7 +17,7 @@ from emjax.features._codes import triangle
 from emjax.features._whitening import Whitening, normalize_contrast, whiten
 
 _REDUCTIONS: dict[str, Callable[..., Array]] = {"sum": jnp.sum, "mean": jnp.mean, "max": jnp.max}
-_PATCHES_AT_ONCE = 2**13
+_PATCHES_AT_ONCE = 2**13  # `encode_images` takes as many images as hold about this many patches
 
 
 def extract_patches(images: Data, size: int, *, stride: int = 1) -> Array:
@@ -109,6 +109,10 @@ def encode_images(
 
 
 def _as_images(value: Data, side: int, name: str, side_name: str) -> tuple[Array, int]:
+    """Check images, and the side of a square that must fit in them, and return both.
+
+    The images come back as floats, (n, height, width, channels). The names are for messages.
+    """
     images, side = as_numeric(value, name), as_count(side, side_name)
     if images.ndim not in (3, 4) or images.size == 0:
         raise ValueError(

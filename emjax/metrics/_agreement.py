@@ -31,6 +31,7 @@ _AVERAGES: dict[str, Callable[[Array, Array], Array]] = {
     "min": jnp.minimum,
     "max": jnp.maximum,
 }
+_MOST_CELLS = 256  # up to so many pairs of groups, or one a row, each pair gets a slot of its own
 
 
 def adjusted_rand(a: Data, b: Data, *, sample_weight: Data = None) -> Array:
@@ -135,6 +136,8 @@ def centroid_index(a: Data, b: Data) -> Array:
 
 @record
 class _Pair:
+    """Two labellings of the same rows, and the rows' weights, (n,)."""
+
     first: Groups
     second: Groups
     weights: Array
@@ -151,11 +154,17 @@ class _Pair:
         return average(self.rows, values)
 
     def sizes(self) -> tuple[Array, Array, Array, Array]:
-        """The weight of each row's group in the first, the second and both, (n,); and of all."""
+        """Return the weights of each row's groups, each (n,), and the total weight.
+
+        The groups are the row's cluster in `first`, that in `second`, and their intersection.
+        """
         groupings = self.first, self.second, crossed(self.first, self.second)
         totals = [group_sizes(groups, self.weights) for groups in groupings]
-        a, b, both = (groups.per_row(own) for groups, own in zip(groupings, totals, strict=True))
-        # Sums in another order must not make a whole differ from its only part.
+        a, b, both = (
+            groups.per_row(total) for groups, total in zip(groupings, totals, strict=True)
+        )
+        # A cluster with as many rows as the intersection is the intersection. It takes the same
+        # sum, since one in another order could differ by rounding.
         counts = [g.per_row(group_sizes(g, jnp.sign(self.weights))) for g in groupings]
         a = jnp.where(counts[0] == counts[2], both, a)
         b = jnp.where(counts[1] == counts[2], both, b)
@@ -163,6 +172,8 @@ class _Pair:
 
 
 class _Entropies(NamedTuple):
+    """H(first), H(second), H(first | second) and H(second | first)."""
+
     first: Array
     second: Array
     first_given: Array
@@ -211,6 +222,7 @@ def _adjusted_rand(pair: _Pair) -> Array:
 
 @jit
 def _information(pair: _Pair, beta: Array) -> dict[str, Array]:
+    """Return the normalised mutual information under each average, and the V-measure's scores."""
     h = _entropies(pair)
     mutual = jnp.where(h.first < h.second, h.first - h.first_given, h.second - h.second_given)
     mutual = jnp.maximum(mutual, 0)
@@ -219,9 +231,11 @@ def _information(pair: _Pair, beta: Array) -> dict[str, Array]:
         name: jnp.where(trivial, 1, jnp.minimum(quotient(mutual, mean(h.first, h.second)), 1))
         for name, mean in _AVERAGES.items()
     }
-    pure, whole = (jnp.minimum(quotient(mutual, own, 1), 1) for own in (h.first, h.second))
-    v = quotient((1 + beta) * pure * whole, beta * pure + whole)
-    scores |= {"homogeneity": pure, "completeness": whole, "v_measure": v}
+    homogeneous, complete = (
+        jnp.minimum(quotient(mutual, entropy, 1), 1) for entropy in (h.first, h.second)
+    )
+    v = quotient((1 + beta) * homogeneous * complete, beta * homogeneous + complete)
+    scores |= {"homogeneity": homogeneous, "completeness": complete, "v_measure": v}
     return nan_unless(pair.valid & (beta >= 0), scores)
 
 
@@ -231,29 +245,45 @@ def _adjusted_mutual_info(pair: _Pair, method: str) -> Array:
     h, weights = _entropies(pair), jnp.where(valid, pair.weights, 1)
     slots = max(pair.first.slots, pair.second.slots)
     sizes = group_sizes(pair.first, weights), group_sizes(pair.second, weights)
-    a, b = (jnp.pad(own, (0, slots - len(own))) for own in sizes)
-    # I = H(coarse) - H(coarse | fine), for the clustering of less entropy; that part cancels.
+    a, b = (jnp.pad(totals, (0, slots - len(totals))) for totals in sizes)
+    # I = H(coarse) - H(coarse | fine), where "coarse" is the clustering of less entropy. H(coarse)
+    # cancels from the score, so only conditional entropies are subtracted.
     swap = h.second_given < h.first_given
     expected = expected_conditional_entropy(jnp.where(swap, b, a), jnp.where(swap, a, b))
-    found, gap = jnp.minimum(h.first_given, h.second_given), jnp.abs(h.first_given - h.second_given)
+    found, difference = (
+        jnp.minimum(h.first_given, h.second_given),
+        jnp.abs(h.first_given - h.second_given),
+    )
     coarse = jnp.minimum(h.first, h.second)
-    geometric = quotient(coarse * gap, _AVERAGES["geometric"](h.first, h.second) + coarse)
-    excess = {"arithmetic": gap / 2, "geometric": geometric, "min": 0 * gap, "max": gap}[method]
+    geometric = quotient(coarse * difference, _AVERAGES["geometric"](h.first, h.second) + coarse)
+    excess = {
+        "arithmetic": difference / 2,
+        "geometric": geometric,
+        "min": 0 * difference,
+        "max": difference,
+    }[method]
     score = quotient(expected - found, expected + excess)
     return nan_unless(valid, jnp.where((h.first_given == 0) & (h.second_given == 0), 1, score))
 
 
 @jit
 def _orphans(forth: Array, back: Array) -> Array:
+    """Count the centres that are nearest to none of the other set, and return the larger count.
+
+    `forth` holds each first centre's nearest in the second set, and `back` the reverse.
+    """
     ways = (forth, back), (back, forth)
-    counts = [(jnp.bincount(own, length=len(to)) == 0).sum(dtype=jnp.int32) for own, to in ways]
+    counts = [
+        (jnp.bincount(nearest, length=len(others)) == 0).sum(dtype=jnp.int32)
+        for nearest, others in ways
+    ]
     return nan_unless((forth >= 0).all() & (back >= 0).all(), jnp.maximum(*counts))
 
 
 def crossed(first: Groups, second: Groups) -> Groups:
-    """The groups of rows that share a group in both."""
+    """Return the intersection of two partitions: rows share a group if they do in both."""
     n = len(first.codes)
-    if first.slots * second.slots <= max(n, 256):
+    if first.slots * second.slots <= max(n, _MOST_CELLS):
         return Groups(first.codes * second.slots + second.codes, first.slots * second.slots)
     a, b, rows = jax.lax.sort((first.codes, second.codes, jnp.arange(n)), num_keys=2)
     starts = jnp.pad((a[1:] != a[:-1]) | (b[1:] != b[:-1]), (1, 0))

@@ -7,15 +7,17 @@ from emjax._base.control import fori_loop
 from emjax._base.records import quotient
 from emjax._base.special import log_poisson
 
-_PAIRS, _WINDOW = 64, 64
-_DEVIATIONS, _MARGIN = 8, 12  # how far from its mean a cell's count is followed
+_PAIRS = 64  # how many pairs of cluster sizes are taken at a time
+_WINDOW = 64  # how many values of their overlap are taken at a time
+# An overlap is followed this many standard deviations from its mean, plus a margin of rows.
+_DEVIATIONS, _MARGIN = 8, 12
 
 
 def expected_conditional_entropy(first: Array, second: Array) -> Array:
-    """E[H(first | second)] over all relabellings, from the whole-number sizes of the clusters.
+    """Return E[H(first | second)] over all relabellings, from the clusters' whole-number sizes.
 
-    A cell's count is hypergeometric. Clusters of equal size are taken together, and n rows allow
-    only √(2n) different sizes.
+    The overlap of two clusters is hypergeometric. Clusters of equal size are taken together, and n
+    rows allow only √(2n) different sizes.
     """
     n, (sizes, copies) = first.sum(), zip(*map(_distinct, (first, second)), strict=True)
     counts = [(part > 0).sum(dtype=jnp.int32) for part in copies]
@@ -31,13 +33,13 @@ def expected_conditional_entropy(first: Array, second: Array) -> Array:
 
 
 def _distinct(sizes: Array) -> tuple[Array, Array]:
-    """The different positive sizes, first, and how many clusters have each."""
+    """Return the distinct sizes in descending order, and how many clusters have each above 0."""
     values, copies = jnp.unique(-sizes, return_counts=True, size=len(sizes), fill_value=0)
     return -values, jnp.where(values < 0, copies, 0).astype(sizes.dtype)
 
 
 def _cell_term(a: Array, b: Array, n: Array) -> Array:
-    """E[c log(b / c)] for the overlap c of clusters of sizes a and b, (m, 1)."""
+    """Return E[c log(b / c)], (m,), for the overlap c of clusters of sizes a and b, (m, 1)."""
     means = jnp.stack([a * b, a * (n - b), (n - a) * b, (n - a) * (n - b)]) / n
     reach = jnp.ceil(_DEVIATIONS * jnp.sqrt(means.min(0))) + _MARGIN
     low = jnp.maximum(jnp.maximum(a - (n - b), 0), jnp.floor(means[0]) - reach)

@@ -1,4 +1,4 @@
-"""What the scores that compare clusters with the data share."""
+"""Checks and helpers that several scores share."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from emjax._inputs.padding import can_pad, padded, rounded_up
 
 
 def as_clusters(labels: Data, rows: Rows, k: int | None) -> Groups:
-    """Groups that can be scored: at least two, and not all single rows."""
+    """Turn labels into `Groups`, and raise if there is one cluster or one for every row."""
     groups, names = as_groups(labels, "labels", rows.n, rows.weight, k)
     if is_concrete((groups, rows.weight)):
         copies = rows.n if rows.weight is None else np.ceil(np.asarray(rows.weight)).sum()
@@ -25,22 +25,29 @@ def as_clusters(labels: Data, rows: Rows, k: int | None) -> Groups:
 
 
 def can_be_scored(rows: Rows, groups: Groups, sizes: Array) -> Array:
+    """Return whether there are two or more clusters, not all of one row. It works under a trace."""
     count = (sizes > 0).sum(dtype=np.int32)
     several = (rows.present.sum(dtype=np.int32) > count) | (rows.weights > 1).any()
     return groups.valid & (count > 1) & several
 
 
 def padded_with(rows: Rows, *groupings: Groups, width: int) -> tuple[Rows, list[Groups]]:
-    """The rows and their groups, padded where that is possible; `width` is as in `rounded_up`."""
+    """Pad the rows and their groups to a round length, where that is possible.
+
+    `width` is the cost of one row in operations, which decides how round the length may be.
+    """
     if not (can_pad(rows.x, rows.weight) and is_concrete(groupings)):
         return rows, list(groupings)
     length = rounded_up(rows.n, width)
-    longer = [Groups(np.pad(own.codes, (0, length - rows.n)), own.slots) for own in groupings]  # type: ignore[arg-type]
+    longer = [Groups(np.pad(each.codes, (0, length - rows.n)), each.slots) for each in groupings]  # type: ignore[arg-type]
     return padded(rows, length), longer
 
 
-def own_and_nearest(means: Array, own: Array, sizes: Array) -> tuple[Array, Array]:
-    """Of the mean distances to the clusters, (k, b)."""
-    is_own = own[None] == jnp.arange(len(means), dtype=jnp.int32)[:, None]
+def own_and_nearest(means: Array, labels: Array, sizes: Array) -> tuple[Array, Array]:
+    """Return each row's mean distance to its own cluster and to the nearest other, each (b,).
+
+    `means`, (k, b), holds the mean distances to all clusters. Empty clusters are left out.
+    """
+    is_own = labels[None] == jnp.arange(len(means), dtype=jnp.int32)[:, None]
     rivals = jnp.where(is_own | (sizes == 0)[:, None], jnp.inf, means)
     return jnp.where(is_own, means, 0).sum(0), rivals.min(0)

@@ -23,7 +23,7 @@ from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.validity import check_values
 from emjax.metrics._checks import as_clusters, can_be_scored, padded_with
 
-_SHOWN = 4  # columns
+_SHOWN = 4  # how many columns a printed `Summary` shows
 
 
 @record
@@ -131,7 +131,15 @@ def davies_bouldin(
 
 
 class _Spread(NamedTuple):
-    """Scaled rows and safe weights; each cluster's weight and mean; each row's squared offset."""
+    """The clusters' means, and the spread of the rows about them, in safe units.
+
+    Attributes:
+        rows: The rows, with a scale and weights that cannot overflow.
+        sizes: The weight of each cluster, (slots,).
+        centers: The mean of each cluster, (slots, d).
+        squares: Each row's squared distance from its cluster's mean, (n,).
+        valid: Whether the rows and the labels are valid.
+    """
 
     rows: Rows
     sizes: Array
@@ -157,7 +165,7 @@ def _summarize(rows: Rows, groups: Groups) -> tuple[tuple[Array, ...], Array]:
     spread, codes = _spread(rows, groups), jnp.where(rows.present, groups.codes, -1)
     ends = [end(rows.x, codes, groups.slots) for end in (jax.ops.segment_min, jax.ops.segment_max)]
     centers = spread.rows.unscaled(spread.centers)
-    places = [jnp.where(spread.sizes[:, None] > 0, own, 0) for own in (centers, *ends)]
+    places = [jnp.where(spread.sizes[:, None] > 0, values, 0) for values in (centers, *ends)]
     fields = group_sizes(groups, rows.weights), spread.sizes / spread.sizes.sum(), *places
     return nan_unless(spread.valid, fields), spread.valid
 
@@ -180,9 +188,9 @@ def _davies_bouldin(tuning: Tuning, rows: Rows, groups: Groups) -> tuple[Array, 
     scaled, sizes, centers, squares, valid = _spread(rows, groups)
     radii = quotient(group_totals(groups, safe_sqrt(squares)[:, None], scaled.weight)[:, 0], sizes)
 
-    def worst(part: Rows, own: Array) -> Array:
-        gaps = jnp.where(sizes[None] > 0, Metric(None, "euclidean")(part.x, centers), 0)
-        return quotient(own[:, None] + radii[None], gaps).max(1)
+    def worst(part: Rows, part_radii: Array) -> Array:
+        separations = jnp.where(sizes[None] > 0, Metric(None, "euclidean")(part.x, centers), 0)
+        return quotient(part_radii[:, None] + radii[None], separations).max(1)
 
     ratios = map_blocks(worst, Rows(centers), radii, block=tuning.pair_block(groups.slots))
     score = jnp.where(sizes > 0, ratios, 0).sum() / jnp.sign(sizes).sum()

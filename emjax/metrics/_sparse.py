@@ -1,4 +1,4 @@
-"""For the silhouette of sparse rows: the mean distance from each to each cluster."""
+"""The mean distance from each sparse row to each cluster, for the silhouette."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,7 +22,8 @@ from emjax._kernels.validity import check_values
 from emjax.metrics._checks import own_and_nearest
 
 _METRICS = ("euclidean", "l2", "sqeuclidean", "cosine")
-_MOST_MEANS, _BLOCK = 256, 64
+_MOST_MEANS = 256  # up to this many clusters, squared distances come from their dense means
+_BLOCK = 64  # otherwise, this many rows at a time are made dense and compared with all
 
 
 def as_sparse_rows(x: Data, sample_weight: Data, metric: Distance, p: Data) -> tuple[Rows, Metric]:
@@ -34,11 +35,12 @@ def as_sparse_rows(x: Data, sample_weight: Data, metric: Distance, p: Data) -> t
 
 
 def compacted(rows: Rows) -> Rows:
-    """The same distances, sooner: a block of rows is made dense to be compared with the rest."""
+    """Drop the empty columns, which changes no distance and shrinks the blocks made dense."""
     return rows.replace(x=without_empty_columns(table_of(rows)))
 
 
 def in_safe_units(rows: Rows) -> tuple[Rows, Array]:
+    """Return the rows scaled so that they can be squared, and whether they are valid."""
     valid, magnitude = check_values(rows, least_rows=1)
     rows = rows.cleared()
     x = unit_rows(rows.x) if rows.directional else rows.x * safe_scale(magnitude)
@@ -49,7 +51,11 @@ def in_safe_units(rows: Rows) -> tuple[Rows, Array]:
 def mean_distances(
     tuning: Tuning, rows: Rows, metric: Metric, groups: Groups, sizes: Array, shares: Array
 ) -> tuple[Array, Array]:
-    """To each row's own cluster, and to the nearest other; up to a common factor."""
+    """Return each row's mean distance to its own cluster and to the nearest other, each (n,).
+
+    Both are right up to a common factor. `sizes` is the weight of each cluster, and `shares`, (n,),
+    is each row's weight over that of its cluster.
+    """
     x, k, is_squared = table_of(rows), groups.slots, metric.kind != "euclidean"
     if is_squared and k <= _MOST_MEANS:
         # A mean of squared distances is that to the cluster's mean, plus the cluster's variance.
@@ -68,7 +74,7 @@ def mean_distances(
             found = found if is_squared else safe_sqrt(found)
             return add_by_label(tuning, shares[:, None] * found, groups.codes, k)
 
-    def visit(part: Rows, own: Array) -> tuple[Array, Array]:
-        return own_and_nearest(to_clusters(part), own, sizes)
+    def visit(part: Rows, labels: Array) -> tuple[Array, Array]:
+        return own_and_nearest(to_clusters(part), labels, sizes)
 
     return map_blocks(visit, rows, groups.codes, block=block)

@@ -24,7 +24,10 @@ def marker(cluster: int) -> str:
 
 
 def numbered(names: np.ndarray) -> list[int]:
-    """The cluster number of each label. A label that is one keeps its colour in every picture."""
+    """Return the number that picks each label's colour.
+
+    An integer label is its own number, so that it keeps its colour in every picture.
+    """
     return names.tolist() if names.dtype.kind in "iu" else list(range(len(names)))
 
 
@@ -54,6 +57,7 @@ class Plane:
 
     @classmethod
     def of(cls, x: Data) -> "Plane":
+        """Choose the plane of x's own columns, or of two principal components if it has more."""
         rows = table(x)
         d, rows = rows.shape[1], rows[np.isfinite(rows).all(1)]
         if not len(rows):

@@ -23,8 +23,8 @@ def clusters(x: Data, labels: Data, *, centers: Data = None, ax: Axes | None = N
     """
     plane, rows, ax, model = Plane.of(x), table(x), axes(ax), getattr(labels, "model", None)
     groups, names = as_groups(getattr(labels, "labels", labels), "labels", len(rows), None)
-    for code, own in enumerate(numbered(names)):
-        style = {"c": color(own), "marker": marker(own), "label": str(names[code]), "lw": 0}
+    for code, number in enumerate(numbered(names)):
+        style = {"c": color(number), "marker": marker(number), "label": str(names[code]), "lw": 0}
         plane.draw_dots(ax, rows[groups.codes == code], s=dot_size(len(rows)), **style)
     if centers is None and hasattr(model, "medoids"):
         centers = rows[np.asarray(labels.medoids)]
@@ -72,7 +72,7 @@ def _centers_in_use(model: Any) -> np.ndarray | None:
 
 
 def _clipped(polygon: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """The part of a convex polygon where a linear function, given at its corners, is ≥ 0."""
+    """Clip a convex polygon to where a linear function, `heights` at its corners, is ≥ 0."""
     corners = []
     for i, (corner, height) in enumerate(zip(polygon, heights, strict=True)):
         if (height < 0) != (heights[i - 1] < 0):

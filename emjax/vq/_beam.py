@@ -19,7 +19,7 @@ class Beam(NamedTuple):
 
     Attributes:
         residuals: What each leaves of the row, (n, b, d).
-        codes: (n, b, m).
+        codes: Their entries in each of the m codebooks, (n, b, m).
         filled: How many of the b there are so far.
     """
 
@@ -34,13 +34,18 @@ class Beam(NamedTuple):
         return cls(residuals, jnp.zeros((n, width, stages), jnp.int32), jnp.int32(1))
 
     def extended(self, stage: Array, centers: Array, labels: Array | None = None) -> "Beam":
-        """By one codebook. A greedy search takes the residuals' `labels`, if they are known."""
+        """Extend the codes by the codebook `centers`, and keep the b best for each row.
+
+        A greedy search, with b = 1, takes the residuals' nearest centres from `labels` if given.
+        """
         residuals, codes, count = self
         k, width = len(centers), codes.shape[1]
         if width > 1:
             pairs = best_pairs(residuals, count, centers)
             parents = jnp.maximum(pairs, 0)[:, :, None] // k
-            residuals, codes = (jnp.take_along_axis(own, parents, 1, "clip") for own in self[:2])
+            residuals, codes = (
+                jnp.take_along_axis(field, parents, 1, "clip") for field in self[:2]
+            )
             labels = jnp.where(pairs < 0, -1, pairs % k)
         elif labels is None:
             labels = nearest(Rows(residuals[:, 0]).about(centers.mean(0)), centers)
@@ -53,8 +58,8 @@ class Beam(NamedTuple):
 def _search(tuning: Tuning, rows: Rows, books: Array, width: Size) -> tuple[Array, Array]:
     stages = jnp.arange(len(books), dtype=jnp.int32)
 
-    def extend(beam: Beam, own: tuple[Array, Array]) -> tuple[Beam, None]:
-        return beam.extended(*own), None
+    def extend(beam: Beam, stage_and_book: tuple[Array, Array]) -> tuple[Beam, None]:
+        return beam.extended(*stage_and_book), None
 
     def visit(part: Rows) -> tuple[Array, Array]:
         found, _ = scan(extend, Beam.start(part.x, len(books), width), (stages, books))
@@ -64,5 +69,5 @@ def _search(tuning: Tuning, rows: Rows, books: Array, width: Size) -> tuple[Arra
 
 
 def search(rows: Rows, books: Array, width: int) -> tuple[Array, Array]:
-    """The codes, (n, m), in codebooks, (m, k, d), and what they leave of the rows, (n, d)."""
+    """Return the rows' codes, (n, m), in codebooks, (m, k, d), and their residuals, (n, d)."""
     return _search(rows, books, Size(width))

@@ -77,7 +77,7 @@ AnyCodebook = TypeVar("AnyCodebook", bound=Codebook)
 
 
 def shape_of(model: Codebook) -> tuple[int, int, int]:
-    """m, k and d, after a check that it is one codebook."""
+    """Check that the model is one quantiser, and return its codebooks m, codes k and features d."""
     check_model(model, KMeans, ProductQuantizer, ResidualQuantizer)
     shape = (1,) * isinstance(model, KMeans) + jnp.shape(model.centers)
     if len(shape) != 3:
@@ -90,7 +90,10 @@ def shape_of(model: Codebook) -> tuple[int, int, int]:
 
 
 def compact(model: Codebook, codes: Array, rows: Rows) -> Array:
-    """Codes, (n, m), in the model's type. An unsigned one has no -1, so an absent row gets 0."""
+    """Narrow codes, (n, m), to the smallest type that holds them; k-means keeps int32.
+
+    An unsigned type has no -1, so an absent row that has no code gets 0.
+    """
     k = model.centers.shape[-2]
     if isinstance(model, KMeans):
         return codes
@@ -113,12 +116,13 @@ def rows_for(
 
 
 def books_of(model: Codebook) -> KMeans:
-    """The m codebooks, as a batch of k-means models."""
+    """Return the m codebooks as a batch of k-means models, with centres (m, k, width)."""
     m, k, _ = shape_of(model)
     return KMeans(model.centers.reshape(m, k, -1), model.counts.reshape(m, k))
 
 
 def with_books(model: AnyCodebook, books: KMeans) -> AnyCodebook:
+    """Put codebooks that are laid out as by `books_of` back into the model."""
     centers = books.centers.reshape(model.centers.shape)
     return dataclasses.replace(
         model, centers=centers, counts=books.counts.reshape(centers.shape[:-1])
@@ -128,21 +132,26 @@ def with_books(model: AnyCodebook, books: KMeans) -> AnyCodebook:
 def in_safe_units(
     model: AnyCodebook, rows: Rows, least_rows: int = 0
 ) -> tuple[AnyCodebook, Rows, Array]:
+    """Scale the model and the rows alike so that they can be squared; also return validity."""
     rows, valid = safely_scaled(rows, least_rows, model.centers)
     return dataclasses.replace(model, centers=rows.scaled(model.centers)), rows, valid
 
 
 def part_of(rows: Rows, place: Array, width: int) -> Rows:
+    """Return the `width` columns that codebook `place` of a product quantiser encodes."""
     return rows.replace(x=jax.lax.dynamic_slice_in_dim(rows.x, place * width, width, 1))
 
 
 def codes_of(model: Codebook, rows: Rows) -> Array:
-    """int32, (n, m), for a model in the rows' scaled units; -1 for a row that is not finite."""
+    """Return the int32 codes of the rows, (n, m), with -1 for a row that is not finite.
+
+    The model must be in the rows' scaled units.
+    """
     books, (m, _, d) = books_of(model), shape_of(model)
     places = jnp.arange(m, dtype=jnp.int32)
 
-    def label(_: None, own: tuple[Array, KMeans]) -> tuple[None, Array]:
-        place, book = own
+    def label(_: None, place_and_book: tuple[Array, KMeans]) -> tuple[None, Array]:
+        place, book = place_and_book
         part = part_of(rows, place, d // m) if m > 1 else rows
         return None, nearest(part.about(midpoint(book)), book.centers)
 
@@ -154,14 +163,15 @@ def codes_of(model: Codebook, rows: Rows) -> Array:
 
 
 def terms_of(model: Codebook, codes: Array) -> list[Array]:
-    """Each codebook's vector for codes, (..., m); NaN for one out of range."""
+    """Return the vector that each codebook gives codes, (..., m), or NaN for one out of range."""
     options: dict[str, Any] = {"mode": "fill", "wrap_negative_indices": False}
     books = jnp.reshape(model.centers, (*shape_of(model)[:2], -1))
     pairs = zip(books, jnp.moveaxis(codes, -1, 0), strict=True)
-    return [centers.at[own.astype(jnp.int32)].get(**options) for centers, own in pairs]
+    return [centers.at[index.astype(jnp.int32)].get(**options) for centers, index in pairs]
 
 
 def vectors_of(model: Codebook, codes: Array) -> Array:
+    """Decode codes, (..., m), to vectors, (..., d), by adding or joining their terms."""
     first, *rest = terms_of(model, codes)
     if isinstance(model, ResidualQuantizer):
         return sum(rest, first)

@@ -124,7 +124,7 @@ def squared_distances(
 
 
 def _as_codes(model: Codebook, codes: Data) -> Array:
-    """With a last axis of m, even if that is 1."""
+    """Check the codes, and return them with a last axis of m, even if m is 1."""
     (m, k, _), codes = shape_of(model), as_numeric(codes, "codes")
     if not jnp.issubdtype(codes.dtype, jnp.integer):
         raise TypeError(f"codes has type {codes.dtype}. Pass integers, such as encode gives.")
@@ -155,7 +155,7 @@ def _decode(model: Codebook, codes: dict[str, Array]) -> dict[str, Array]:
 def _entropy(model: Codebook, codes: Array) -> Array:
     m, k, _ = shape_of(model)
     codes = codes.reshape(-1, m).astype(jnp.int32)
-    counts = jax.vmap(lambda own: jnp.bincount(own, length=k), 1)(codes)
+    counts = jax.vmap(lambda column: jnp.bincount(column, length=k), 1)(codes)
     entropy = jax.scipy.special.entr(counts.astype(model.centers.dtype) / len(codes)).sum()
     return nan_unless(((codes >= 0) & (codes < k)).all(), entropy / math.log(2))
 
@@ -194,10 +194,10 @@ def _scaled_distances(tuning: Tuning, model: Codebook, queries: Array, codes: Ar
 
     def visit(part: Rows) -> Array:
         pieces = jnp.moveaxis(part.x.reshape(part.n, m, -1), 1, 0)
-        tables = jax.lax.map(lambda own: pair_squares(own[0].T, own[1].T, None), (pieces, books))
+        tables = jax.lax.map(lambda pair: pair_squares(pair[0].T, pair[1].T, None), (pieces, books))
         found = (
-            table.at[:, own].get(mode="fill", wrap_negative_indices=False)
-            for table, own in zip(tables, codes.T, strict=True)
+            table.at[:, book_codes].get(mode="fill", wrap_negative_indices=False)
+            for table, book_codes in zip(tables, codes.T, strict=True)
         )
         return functools.reduce(jnp.add, found)
 

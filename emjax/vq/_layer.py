@@ -128,6 +128,7 @@ def update(
 
 
 def _as_rows(model: Codebook, z: Array, sample_weight: Data, axis_name: Axes) -> Rows:
+    """Flatten vectors, (..., d), to `Rows` that know the mapped axes which split the batch."""
     if z.shape[-1:] != shape_of(model)[2:]:
         raise ValueError(
             f"z has shape {z.shape}, but its last axis must be the codebook's {shape_of(model)[2]} "
@@ -150,7 +151,10 @@ def _as_rows(model: Codebook, z: Array, sample_weight: Data, axis_name: Axes) ->
 
 
 def _by_first_axis(array: Array) -> Array:
-    """Explicit axes of a mesh can be merged only if they split the first axis alone."""
+    """Reshard an array so that only its first axis is split over a mesh's explicit axes.
+
+    JAX cannot merge the array's axes in a reshape otherwise.
+    """
     if not isinstance(array, Array) or not any((sharding := jax.typeof(array).sharding).spec[1:]):
         return array
     return jax.reshard(array, NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0])))
@@ -168,7 +172,7 @@ def _quantize(model: Codebook, rows: Rows) -> tuple[dict[str, Array], Array]:
 def _straight_through(rows: Rows, vectors: Array, z: Array) -> tuple[Array, Array]:
     errors = (rows.masked(rows.x - vectors) ** 2).mean(1)
     loss = quotient(*rows.shards.sum((rows.total(errors), rows.weights.sum())))
-    # Adding q - z to z would round.
+    # The usual z + stop_gradient(q - z) would round q; this form adds an exact 0 to it.
     passed = vectors + (rows.x - lax.stop_gradient(rows.x))
     return passed.reshape(z.shape).astype(z.dtype if is_float(z) else rows.dtype), loss
 
@@ -177,13 +181,13 @@ def _straight_through(rows: Rows, vectors: Array, z: Array) -> tuple[Array, Arra
 def _update(
     model: AnyCodebook, rows: Rows, key: Array, decay: Array, revive_below: Array
 ) -> tuple[AnyCodebook, Array]:
-    # Only sums cross the devices: those alone are known to be the same on all.
+    # Only sums cross the devices, since only their results are known to be the same on all.
     shards, (model, rows) = rows.shards, lax.stop_gradient((model, rows.local))
     scaled, rows, valid = in_safe_units(model, rows)
     codes, books = codes_of(scaled, rows), books_of(model)
 
-    def learn(_: None, own: tuple[Array, KMeans, Array, Array]) -> tuple[None, KMeans]:
-        place, book, x, labels = own
+    def learn(_: None, stage: tuple[Array, KMeans, Array, Array]) -> tuple[None, KMeans]:
+        place, book, x, labels = stage
         part, centers = rows.replace(x=x), rows.scaled(book.centers)
         sums = sum_offsets(part, centers, labels)
         offsets, weights = shards.sum((rows.unscaled(sums[:, :-1]), sums[:, -1]))
@@ -208,7 +212,7 @@ def _update(
 
 
 def _inputs(model: Codebook, x: Array, codes: Array) -> Array:
-    """What each codebook was asked to quantise, (m, n, its width)."""
+    """Return the vectors that each codebook was asked to quantise, (m, n, width)."""
     if not isinstance(model, ResidualQuantizer):
         return jnp.moveaxis(x.reshape(*codes.shape, -1), 1, 0)
     terms = terms_of(model, codes)[:-1]
@@ -218,7 +222,10 @@ def _inputs(model: Codebook, x: Array, codes: Array) -> Array:
 def _revived(
     key: Array, book: KMeans, least: Array, x: Array, odds: Array, shards: Shards
 ) -> KMeans:
-    """Give the dead codes different rows of x, for as long as there are some with log `odds`."""
+    """Move the codes whose count is under `least` to distinct rows of x, drawn by log `odds`.
+
+    If too few rows have odds above -inf, the remaining dead codes stay where they are.
+    """
     scores = odds + gumbel(uniform_at(key, shards.numbers(len(x)))).astype(odds.dtype)
     scores, index = lax.top_k(scores, min(len(x), len(book.centers)))
     devices = jnp.arange(shards.count, dtype=jnp.int32)
