@@ -17,10 +17,17 @@ from emjax._base.control import varying_like
 from emjax._base.rows import Rows
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-_INTERFACE = 5  # the twin of `emjax_interface` in library.cc
+_INTERFACE = 6  # the twin of `emjax_interface` in library.cc
 
 # In place of EMJAX_KERNELS, for comparing bodies. It is part of the key of JAX's caches.
 REQUESTED = jax.make_user_context(None)
+
+# The watch of the passes that are traced: the slot through which they are stopped, and report their
+# progress. 0 means that nobody watches; 1 and 2 are independent. It is part of the same key.
+WATCH = jax.make_user_context(0)
+
+# By instruction set. There are several only where bodies are compared, and each has its watches.
+_REGISTERED: dict[str, ctypes.CDLL] = {}
 
 
 class Bodies(NamedTuple):
@@ -46,8 +53,29 @@ def call(
         [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in results],
         vmap_method="expand_dims",  # so that restarts share one copy of the data
         input_output_aliases=in_place,
-    )(*arrays, name=name)
+    )(*arrays, name=name, watch=np.int32(WATCH.value))
     return varying_like(found, arrays)
+
+
+def set_stopped(watch: int, stopped: bool) -> None:
+    """While a watch is stopped, its passes fail with an error that says "interrupted"."""
+    for library in _libraries_in_use():
+        library.emjax_set_stopped(watch, int(stopped))
+
+
+def progress(watch: int) -> tuple[str, int, int] | None:
+    """Return a watch's last report, if any: the stage, how much of it is done, and its total."""
+    done, total = ctypes.c_int64(), ctypes.c_int64()
+    for library in _libraries_in_use():
+        if stage := library.emjax_progress(watch, ctypes.byref(done), ctypes.byref(total)):
+            return stage.decode(), done.value, total.value
+    return None
+
+
+def reset_progress(watch: int) -> None:
+    """Forget a watch's last report."""
+    for library in _libraries_in_use():
+        library.emjax_reset_progress(watch)
 
 
 def operands(rows: Rows) -> tuple[Array | np.ndarray | np.int32, ...]:
@@ -64,6 +92,10 @@ def shaped(dtype: DTypeLike, *shape: int) -> jax.ShapeDtypeStruct:
 def optional(array: Array | None, dtype: DTypeLike, ndim: int = 1) -> Any:
     """An empty array stands for one that is left out."""
     return np.zeros((0,) * ndim, dtype) if array is None else array
+
+
+def _libraries_in_use() -> list[ctypes.CDLL]:
+    return list(_REGISTERED.values()) if bodies().instructions else []
 
 
 @functools.cache
@@ -92,8 +124,11 @@ def _load(requested: str) -> Bodies:
 
 @functools.cache
 def _register(instructions: str) -> None:
-    handler = jax.ffi.pycapsule(_library(instructions).emjax_run)
+    library = _library(instructions)
+    library.emjax_progress.restype = ctypes.c_char_p
+    handler = jax.ffi.pycapsule(library.emjax_run)
     jax.ffi.register_ffi_target(f"emjax_{instructions}", handler, platform="cpu")
+    _REGISTERED[instructions] = library
 
 
 @functools.cache

@@ -87,10 +87,13 @@ class Cells {
 void merge_greedily(Cells& cells, Index m, Index keep, double noise, Label* owners) {
   const Index width = cells.width();
   std::vector<double> costs(width), losses(m * width, kNever);  // the diagonal is for the noise
+  const Watch& watch = Watch::current();
   const auto measure = [&](Index i, Index until) {
     const double share = *cells.share(i);
     costs[i] = cells.cost(i, 0, i / kWidth * kWidth)[i % kWidth];
     for (Index first = 0; first < until; first += kWidth) {
+      watch.check();
+
       const Vec<double> shares = load(cells.share(first));
       if (sum_lanes<double>(shares) == 0) continue;
       const Vec<double> loss = cells.cost(i, share, first) - costs[i] - load(&costs[first]);
@@ -108,6 +111,8 @@ void merge_greedily(Cells& cells, Index m, Index keep, double noise, Label* owne
     if (exists) measure(i, i), ++count;
   }
   for (; count > keep; --count) {
+    watch.check();
+
     Index i = -1;
     double lowest = kNever;
     for (Index row = 0; row < m; ++row) {

@@ -27,6 +27,7 @@ class Frame {
 
   // Gives axes a and b their best angle, and returns whether that was worth a turn.
   bool turn(Index a, Index b, const T* weights) {
+    watch_.check();
     const Index d = d_;
     double along = 0, across = 0, size = 0;  // the cost is along · cos 2θ + across · sin 2θ
     for (Index j = 0; j < m_; ++j) {
@@ -74,6 +75,7 @@ class Frame {
     const Index d = d_;
     std::fill_n(product, d * d, 0);
     for (Index a = 0; a < d; ++a) {
+      watch_.check();
       for (Index b = 0; b < d; ++b) {
         const double factor = axes_[a * d + b];
         for (Index c = 0; factor != 0 && c < d; ++c)
@@ -82,6 +84,7 @@ class Frame {
     }
   }
 
+  const Watch& watch_ = Watch::current();
   Index m_, d_;
   Buffer<double> axes_, seen_;  // here an axis is a row
 };

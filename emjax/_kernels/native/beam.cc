@@ -50,6 +50,7 @@ void beam(Call& call) {
     const Index count = std::min<Index>(*open[p], b);
     Label* chosen = all[p];
     pool.for_each(Chunks(n, cycles, kTile), [&](Index begin, Index end) {
+      const Watch& watch = Watch::current();
       const Buffer<T> tile(d, kTile);
       std::vector<Ranking<T>> rankings;
       rankings.reserve(kTile / kLanes<T>);
@@ -57,6 +58,8 @@ void beam(Call& call) {
       for (Index first = begin; first < end; first += kTile) {
         for (auto& own : rankings) own.clear();
         for (Index parent = 0; parent < count; ++parent) {
+          watch.check();
+
           const auto row = [=](Index i) {
             return x + (std::min(first + i, n - 1) * b + parent) * d;
           };

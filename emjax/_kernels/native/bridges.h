@@ -43,6 +43,7 @@ class Bridges {
     for (Index part = 0; part < count_; ++part) {
       const T share = 1 / static_cast<T>(parts_[part].size());
       for (const Label at : parts_[part]) {
+        watch_.check();
         for (Index a = 0; a < d_; ++a) means_[part * d_ + a] += share * boxes.point(at)[a];
       }
     }
@@ -53,10 +54,14 @@ class Bridges {
     });
   }
 
-  void add_to(std::vector<Edge<T>>& edges) const {
+  // Calls `add(edge)` for each edge that the tree lacks.
+  template <class Add>
+  void find(Add add) const {
     std::priority_queue<Pair> queue;
     for (Index a = 0; a < count_; ++a) {
       for (Index b = 0; b < a; ++b) {
+        watch_.check();
+
         const T gap = max(least(shadows(a, b)) + least(shadows(b, a)), T{0});
         queue.push({{gap * gap, -1}, a, b});
       }
@@ -71,7 +76,7 @@ class Bridges {
         if (pair.edge.square < 0) {
           batch.push_back(pair);
         } else if (batch.empty()) {
-          forest.join(pair.a, pair.b), edges.push_back(pair.edge);
+          forest.join(pair.a, pair.b), add(pair.edge);
         } else {
           break;
         }
@@ -113,11 +118,13 @@ class Bridges {
   Edge<T> best_edge(Index a, Index b) const {
     if (parts_[a].size() < parts_[b].size()) std::swap(a, b);
     Shadows these = shadows(a, b), those = shadows(b, a);
-    std::sort(these.begin(), these.end()), std::sort(those.begin(), those.end());
+    stoppable_sort(these.begin(), these.end()), stoppable_sort(those.begin(), those.end());
     const auto size = static_cast<Index>(these.size()), others = static_cast<Index>(those.size());
     const Buffer<T> points(others, d_);
-    for (Index j = 0; j < others; ++j)
+    for (Index j = 0; j < others; ++j) {
+      watch_.check();
       std::copy_n(boxes_.point(those[j].second), d_, &points[j * d_]);
+    }
     const Screen<T> screen(points.data(), others, d_, mean(b), Pool());
     Edge<T> best;
     std::mutex mutex;
@@ -126,6 +133,8 @@ class Bridges {
       RoughTile rough(d_);
       Edge<T> own = (std::scoped_lock(mutex), best);
       for (Index first = begin; first < end; first += kTile) {
+        watch_.check();
+
         const T limit = std::sqrt(own.height) - these[first].first;
         const auto is_near = [&](const auto& other) { return !(other.first > limit); };
         const Index count =
@@ -161,6 +170,7 @@ class Bridges {
   const T* cores_;
   std::vector<std::vector<Label>> parts_;
   const Pool& pool_;
+  const Watch& watch_ = Watch::current();
   Index count_, d_;
   std::vector<T> means_;
   Buffer<T> squares_;  // from each place to each mean

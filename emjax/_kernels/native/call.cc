@@ -68,6 +68,13 @@ Pass::Pass(const char* name, Body for_float, Body for_double) noexcept
   last_pass = this;
 }
 
+void Pass::run(Call& call, Watch& watch) const {
+  watch.check();
+  const Watch::Scope scope(watch);
+  const FlushDenormals flush;
+  (call.in_double() ? for_double : for_float)(call);
+}
+
 const Pass& Pass::named(std::string_view name) {
   for (const Pass* pass = last_pass; pass != nullptr; pass = pass->previous) {
     if (pass->name == name) return *pass;

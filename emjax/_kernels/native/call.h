@@ -104,6 +104,9 @@ struct Pass {
   Pass(const char* name, Body for_float, Body for_double) noexcept;
   static const Pass& named(std::string_view name);
 
+  // Runs the body for the call's type. Throws Interrupted if the watch is stopped before it ends.
+  void run(Call& call, Watch& watch) const;
+
   const char* name;
   Body for_float, for_double;
   const Pass* previous;

@@ -14,7 +14,10 @@ void factor(const T* matrix, Index d, T* lower, T* inverse) {
   const Buffer<T> buffer(d, width);
   T* const table = buffer.data();
   std::fill_n(table, d * width, 0);
+  const Watch& watch = Watch::current();
   for (Index j = 0; j < d; ++j) {
+    watch.check();
+
     T* const row = table + j * width;
     std::copy_n(matrix + j * d, d, row);
     row[half + j] = 1;

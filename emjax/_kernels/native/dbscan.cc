@@ -11,6 +11,7 @@ namespace {
 template <class T>
 std::vector<double> masses(const Space<T>& space, T radius, T enough, const Pool& pool) {
   Boxes<T> all(space, space.present(), pool);
+  Progress progress("core rows", all.size);
   all.add_screen(pool);
   std::vector<double> mass(space.n);
   from_each_leaf(all, radius, pool, [&](Probe<T>& probe, Index leaf) {
@@ -23,6 +24,7 @@ std::vector<double> masses(const Space<T>& space, T radius, T enough, const Pool
       });
     });
     for (Index i = 0; i < all.count_in(leaf); ++i) mass[all.rows[leaf * kTile + i]] = own[i];
+    progress.add(all.count_in(leaf));
   });
   return mass;
 }
@@ -48,6 +50,7 @@ void connect(const Boxes<T>& cores, T radius, Forest& forest, const Pool& pool) 
     if (found) united[node.number] = true;
     return found;
   };
+  Progress progress("clusters", cores.size);
   from_each_leaf(cores, radius, pool, [&](Probe<T>& probe, Index leaf) {
     const Index first = leaf * kTile;
     Index roots[kTile];
@@ -69,6 +72,7 @@ void connect(const Boxes<T>& cores, T radius, Forest& forest, const Pool& pool) 
         if (roots[i] != root) roots[i] = root = forest.join(first + i, root);
       });
     });
+    progress.add(cores.count_in(leaf));
   });
 }
 
@@ -92,6 +96,7 @@ void number_in_order(const Boxes<T>& cores, Forest& forest, Index n, Label* labe
 template <class T>
 void spread(const Boxes<T>& fringe, const Boxes<T>& cores, T radius, Label* labels,
             const Pool& pool) {
+  Progress progress("border rows", fringe.size);
   from_each_leaf(fringe, radius, pool, [&](Probe<T>& probe, Index leaf) {
     probe.search(cores, kEvery, kEvery, [&](Index place, unsigned lanes, const T* /*squares*/) {
       const Label offer = labels[cores.rows[place]];
@@ -101,6 +106,7 @@ void spread(const Boxes<T>& fringe, const Boxes<T>& cores, T radius, Label* labe
         if (own == 0) probe.reach[i] = -1;
       });
     });
+    progress.add(fringe.count_in(leaf));
   });
 }
 

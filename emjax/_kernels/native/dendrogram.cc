@@ -28,7 +28,10 @@ void dendrogram(Call& call) {
     for (Index i = 0; i < n; ++i) clusters[i] = {static_cast<Label>(i), 1, weight[i]};
     Forest forest(n);
     const auto root = [&](Label row) { return forest.find(std::clamp<Index>(row, 0, n - 1)); };
+    const Watch& watch = Watch::current();
     for (Index i = 0; i < n - 1; ++i) {
+      watch.check();
+
       const Index left = root(pair[2 * i]), right = root(pair[2 * i + 1]);
       const Cluster a = clusters[left],
                     b = left == right ? Cluster{a.number, 0, 0} : clusters[right];

@@ -103,7 +103,8 @@ inline void whitened_norms(const T* slab, Index d, const T* mean, const T* white
 
 // Writes the log-density under component j to `out + j * stride`; NaN for a row that is not finite.
 template <class T>
-void log_densities(const Gaussians<T>& model, const T* tile, T* offsets, T* out, Index stride) {
+void log_densities(const Gaussians<T>& model, const T* tile, T* offsets, T* out, Index stride,
+                   const Watch& watch) {
   const Index d = model.d;
   // A row that is out of reach of every component must still get responsibilities.
   const Vec<T> farthest = splat(std::numeric_limits<T>::max() / 4);
@@ -122,6 +123,7 @@ void log_densities(const Gaussians<T>& model, const T* tile, T* offsets, T* out,
       continue;
     }
     for (Index j = 0; j < model.k; ++j) {
+      watch.check();
       const T* whitener = model.whiteners + (model.tied ? 0 : j * d * d);
       Vec<T> norms[2];
       whitened_norms(tile + at, d, model.means + j * d, whitener, offsets, norms);

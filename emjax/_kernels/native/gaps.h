@@ -26,10 +26,13 @@ struct Precisions {
         scales(bundles, d),
         log_scales(bundles, d) {
     const Buffer<Vec<double>> row(d);
+    const Watch& watch = Watch::current();
     for (Index g = 0; g < bundles; ++g) {
       Vec<double>* own = &matrices[g * d * d];
       std::fill_n(own, d * d, Vec<double>{});
       for (Index r = 0; r < d; ++r) {
+        watch.check();
+
         for (Index lane = 0; lane < kBundle; ++lane) {
           const Index j = std::min(g * kBundle + lane, k - 1);
           const T* whitener = model.whiteners + ((model.tied ? 0 : j * d) + r) * d;
@@ -168,8 +171,11 @@ class Gaps {
   // Calls `visit(bundle, row, missing columns, how many)` for the rows that have gaps.
   template <class Visit>
   void for_each_row(Visit visit) const {
+    const Watch& watch = Watch::current();
     for (Index g = 0; g < model_.bundles; ++g) {
       for (std::size_t i = 0; i + 1 < starts_.size(); ++i) {
+        watch.check();
+
         const Index m = starts_[i + 1] - starts_[i];
         if (m > 0) visit(g, static_cast<Index>(i), &columns_[starts_[i]], m);
       }

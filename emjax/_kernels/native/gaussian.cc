@@ -73,6 +73,7 @@ class Block {
   // Takes the next rows of those up to `end`, and returns how many. If there is a `stand_in`, it is
   // read in place of the absent ones.
   Index take(const Rows<T>& rows, Index begin, Index end, const T* stand_in) {
+    watch_.check();
     x_ = rows[begin];
     count_ = std::min(room_, end - begin);
     padded_ = round_up(count_, kTile);
@@ -228,7 +229,7 @@ class Block {
  private:
   void find_densities(const Gaussians<T>& model, T* out) {
     for (Index at = 0; at < padded_; at += kTile) {
-      log_densities(model, &tiles_[at * d_], offsets_.data(), out + at, stride_);
+      log_densities(model, &tiles_[at * d_], offsets_.data(), out + at, stride_, watch_);
     }
   }
 
@@ -257,6 +258,8 @@ class Block {
   }
 
   void add_moments(Index j, const T* mean, Index picked, double* sums) {
+    watch_.check();
+
     const T* shares = &shares_[j * stride_];
     if (static_cast<double>(picked) > moments_.crowded() * static_cast<double>(count_)) {
       if (gaps_) gaps_->fill_tiles(j, tiles_.data());
@@ -270,6 +273,7 @@ class Block {
   static constexpr T kMinor = 16;  // a responsibility under 1 in so many
   static constexpr T kFar = 256;   // a squared distance
 
+  const Watch& watch_ = Watch::current();
   const Moments<T>& moments_;
   Index k_, d_, room_, stride_, count_ = 0, padded_ = 0;
   const T* x_ = nullptr;

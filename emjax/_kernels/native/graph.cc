@@ -53,7 +53,9 @@ void graph_product(Call& call) {
         });
       }
     });
+    const Watch& watch = Watch::current();
     for (Index at = 0; at < graph.count; ++at) {
+      watch.check();
       const T* __restrict from = x + graph.row(graph.sources[at]) * width;
       T* __restrict to = out + graph.row(graph.targets[at]) * width;
       const T factor = graph.strengths[at];
@@ -69,12 +71,15 @@ class Packed {
  public:
   Packed(const Graph<T>& graph, const T* diagonal, T factor) : starts_(graph.n + 1) {
     const Index n = graph.n, m = graph.m;
+    const Watch& watch = Watch::current();
     std::vector<Label> places(n, -1);
     const auto visit = [&](Index row) {
       if (places[row] >= 0) return;
       places[row] = static_cast<Label>(rows.size()), rows.push_back(static_cast<Label>(row));
     };
     for (Index at = 0, root = 0; at < n; ++at) {
+      watch.check();
+
       while (at == static_cast<Index>(rows.size())) visit(root++);
       for (Index j = 0; j < m; ++j) visit(graph.row(graph.neighbors[rows[at] * m + j]));
     }
@@ -83,6 +88,7 @@ class Packed {
     for (Index at = 0; at < n; ++at) starts_[at + 1] = starts_[at] + round_up(ends[at], 4);
     entries_ = Buffer<Entry>(starts_[n]);
     for (Index at = 0; at < n; ++at) {
+      watch.check();
       const Index row = rows[at];
       Index& end = ends[at] = starts_[at];
       std::fill_n(&entries_[starts_[at + 1] - 4], 4, Entry{0, static_cast<Label>(at)});
@@ -92,6 +98,7 @@ class Packed {
       }
     }
     for (Index at = 0; at < graph.count; ++at) {
+      watch.check();
       const Entry entry{-factor * graph.strengths[at], places[graph.row(graph.sources[at])]};
       entries_[ends[places[graph.row(graph.targets[at])]]++] = entry;
     }
@@ -177,7 +184,11 @@ void components(Call& call) {
     Label* first = firsts[p];
     Forest forest(n);
     const auto node = [&](Index at) { return std::clamp<Index>(edges[at], 0, n - 1); };
-    for (Index at = 0; at < count; ++at) forest.join(node(2 * at), node(2 * at + 1));
+    const Watch& watch = Watch::current();
+    for (Index at = 0; at < count; ++at) {
+      watch.check();
+      forest.join(node(2 * at), node(2 * at + 1));
+    }
     for (Index i = 0; i < n; ++i) first[i] = static_cast<Label>(forest.find(i));
   });
 }

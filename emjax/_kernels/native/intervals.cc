@@ -41,7 +41,7 @@ std::vector<Point> points_of(const Rows<T>& rows) {
     const Point own{*rows[i] * rows.scale, rows.weight(i)};
     if (own.weight > 0 && !std::isnan(own.value)) points.push_back(own);
   }
-  std::sort(points.begin(), points.end(), [](Point a, Point b) { return a.value < b.value; });
+  stoppable_sort(points.begin(), points.end(), [](Point a, Point b) { return a.value < b.value; });
   std::size_t count = 0;
   for (const Point own : points) {
     if (count > 0 && points[count - 1].value == own.value) {
@@ -63,7 +63,10 @@ class Sums {
     const double origin = std::clamp(0.0, points.front().value, points.back().value);
     const auto is_below = [=](Point own) { return own.value < origin; };
     const Index middle = std::count_if(points.begin(), points.end(), is_below);
+    const Watch& watch = Watch::current();
     const auto extend = [&](Index from, Index to) {
+      watch.check();
+
       const Point own = points[std::min(from, to)];
       Long<double> term{to > from ? own.weight : -own.weight, 0};
       for (int part = 0; part < 6; part += 2, term = times(term, own.value - origin)) {
@@ -154,7 +157,10 @@ void best_means(const std::vector<Point>& points, Index k, const Pool& pool, T* 
   std::vector<double> before(m + kWidth + 1), after(before);
   std::fill_n(starts.data(), m + 1, 0);
   for (Index i = 1; i <= m; ++i) before[i] = sums.costs(0, i)[0];
+  const Watch& watch = Watch::current();
   for (Index j = 1; j < k; ++j, std::swap(before, after)) {
+    watch.check();
+
     Label* own = &starts[j * (m + 1)];
     const Layer layer{sums, m, before.data(), own - (m + 1), after.data(), own};
     own[0] = 0;
@@ -162,6 +168,7 @@ void best_means(const std::vector<Point>& points, Index k, const Pool& pool, T* 
     if (j < k - 1) layer.solve_all(pool);
   }
   for (Index j = k - 1, end = m; j >= 0; --j) {
+    watch.check();
     const Index start = starts[j * (m + 1) + end];
     double offset = 0, weight = 0;
     for (Index i = start; i < end; ++i) {

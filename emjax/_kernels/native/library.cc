@@ -19,8 +19,8 @@ Operand as_operand(const ffi::AnyBuffer& buffer) {
   return {type, buffer.untyped_data(), {buffer.dimensions().begin(), buffer.dimensions().end()}};
 }
 
-ffi::Error run(ffi::ThreadPool threads, std::string_view name, ffi::RemainingArgs arguments,
-               ffi::RemainingRets results) {
+ffi::Error run(ffi::ThreadPool threads, std::string_view name, std::int32_t watch,
+               ffi::RemainingArgs arguments, ffi::RemainingRets results) {
   const auto failure = [&](ffi::ErrorCode code, const char* cause) {
     return ffi::Error(code, "emjax's native pass '" + std::string(name) + "' failed: " + cause);
   };
@@ -37,10 +37,10 @@ ffi::Error run(ffi::ThreadPool threads, std::string_view name, ffi::RemainingArg
     Pool pool(threads.num_threads(),
               [&](std::function<void()> task) { threads.Schedule(std::move(task)); });
     Call call(std::move(inputs), std::move(outputs), std::move(pool));
-    const Pass& pass = Pass::named(name);
-    const FlushDenormals flush;
-    (call.in_double() ? pass.for_double : pass.for_float)(call);
+    Pass::named(name).run(call, Watch::numbered(watch));
     return ffi::Error::Success();
+  } catch (const Interrupted& error) {
+    return failure(ffi::ErrorCode::kCancelled, error.what());
   } catch (const std::bad_alloc&) {
     return failure(ffi::ErrorCode::kResourceExhausted,
                    "out of memory. Use fewer clusters, features or restarts at a time.");
@@ -53,6 +53,7 @@ XLA_FFI_DEFINE_HANDLER(kHandler, run,
                        ffi::Ffi::Bind()
                            .Ctx<ffi::ThreadPool>()
                            .Attr<std::string_view>("name")
+                           .Attr<std::int32_t>("watch")
                            .RemainingArgs()
                            .RemainingRets());
 
@@ -64,7 +65,23 @@ XLA_FFI_DEFINE_HANDLER(kHandler, run,
 EMJAX_EXPORT XLA_FFI_Error* emjax_run(XLA_FFI_CallFrame* frame) { return emjax::kHandler(frame); }
 
 // Raise this, and its twin in __init__.py, whenever a pass changes its arrays or their meaning.
-EMJAX_EXPORT int emjax_interface() { return 5; }
+EMJAX_EXPORT int emjax_interface() { return 6; }
+
+EMJAX_EXPORT void emjax_set_stopped(int watch, int stopped) {
+  if (emjax::Watch::exists(watch)) emjax::Watch::numbered(watch).set_stopped(stopped != 0);
+}
+
+// Returns the stage that was last reported, or null, and writes how much of it is done.
+EMJAX_EXPORT const char* emjax_progress(int watch, std::int64_t* done, std::int64_t* total) {
+  if (!emjax::Watch::exists(watch)) return nullptr;
+  const emjax::Report report = emjax::Watch::numbered(watch).report();
+  *done = report.done, *total = report.total;
+  return report.stage;
+}
+
+EMJAX_EXPORT void emjax_reset_progress(int watch) {
+  if (emjax::Watch::exists(watch)) emjax::Watch::numbered(watch).set_report({});
+}
 
 // What this processor can run: 0 is the baseline, 1 AVX2 and 2 AVX-512. Ask the baseline library.
 EMJAX_EXPORT int emjax_widest() {

@@ -34,10 +34,14 @@ class Agglomeration {
         marks_(space.n, -1),
         forest_(space.n) {
     for (Index i = 0; i < space.n; ++i) {
+      watch_.check();
+
       for (Index a = 0; a < d_; ++a) centers_[i * d_ + a] = space.at(i, a);
     }
     const auto is_row = [&](Label i) { return i >= 0 && i < space.n && sizes_[i] > 0; };
     for (Index at = 0; at < count; ++at) {
+      watch_.check();
+
       const Label a = ends[2 * at], b = ends[2 * at + 1];
       if (a == b || !is_row(a) || !is_row(b)) continue;
       edges_[at] = {a, b, d_ > 0 ? between(a, b) : min(lengths[at], kInfinity<T>)};
@@ -50,7 +54,11 @@ class Agglomeration {
 
   // Writes the merges, and stops when no edge is left.
   void run(Label* pairs, T* heights) {
+    Progress progress("merges", static_cast<Index>(sizes_.size()) - 1);
+    Index merges = 0;
     while (!heap_.empty()) {
+      watch_.check();
+
       std::pop_heap(heap_.begin(), heap_.end(), std::greater<>());
       const auto [is_late, length, at] = heap_.back();
       heap_.pop_back();
@@ -60,7 +68,9 @@ class Agglomeration {
       *pairs++ = edge.a, *pairs++ = edge.b, *heights++ = length;
       if (method_ != Method::kSingle) merge(edge.a, edge.b);  // whose lengths never change
       if (heap_.size() > 2 * edges_.size()) refill();
+      progress.set(++merges);
     }
+    progress.finish();
   }
 
  private:
@@ -84,6 +94,7 @@ class Agglomeration {
     for (Index at = 0; at < static_cast<Index>(edges_.size()); ++at) {
       if (edges_[at].a != edges_[at].b) heap_.emplace_back(at >= early_, edges_[at].length, at);
     }
+    watch_.check();
     std::make_heap(heap_.begin(), heap_.end(), std::greater<>());
   }
 
@@ -96,6 +107,8 @@ class Agglomeration {
   // Leaves a cluster one edge to each neighbour. Two become the first, with a length by `combine`.
   template <class Combine>
   void collect(Label own, Combine combine) {
+    watch_.check();
+
     std::vector<Index>& list = lists_[own];
     const auto other = [&](Index at) { return edges_[at].a ^ edges_[at].b ^ own; };
     for (const Index at : list) {
@@ -136,6 +149,7 @@ class Agglomeration {
 
   Index d_, early_;  // d is 0 for a method that needs no centres
   Method method_;
+  const Watch& watch_ = Watch::current();
   std::vector<double> sizes_;
   Buffer<double> centers_;
   std::vector<Edge> edges_;

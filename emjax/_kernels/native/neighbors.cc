@@ -82,9 +82,10 @@ void search_leaf(Probe<T>& probe, const Boxes<T>& own, Index leaf, const Boxes<T
 
 template <class T>
 void by_boxes(const Boxes<T>& own, const Boxes<T>& others, const Nearest<T>& lists,
-              const Pool& pool) {
+              Progress& progress, const Pool& pool) {
   from_each_leaf(own, std::numeric_limits<T>::max(), pool, [&](Probe<T>& probe, Index leaf) {
     search_leaf(probe, own, leaf, others, lists);
+    progress.add(own.count_in(leaf));
   });
 }
 
@@ -105,7 +106,8 @@ bool prefers_all_pairs(const Boxes<T>& boxes, const Nearest<T>& lists) {
 
 // Each pair of places is measured once, for both. Blocks stay in cache, and the near ones go first.
 template <class T>
-void by_all_pairs(const Boxes<T>& boxes, const Nearest<T>& lists, const Pool& pool) {
+void by_all_pairs(const Boxes<T>& boxes, const Nearest<T>& lists, Progress& progress,
+                  const Pool& pool) {
   const Index block = round_up(std::clamp<Index>(98304 / boxes.d, 128, 1024), kTile);
   const Index blocks = ceil_div(boxes.size, block);
   std::vector<RoughTile> tiles;
@@ -158,6 +160,9 @@ void by_all_pairs(const Boxes<T>& boxes, const Nearest<T>& lists, const Pool& po
         compare(first, std::max(start, first), std::min(start + block, boxes.size));
       }
     });
+    // Progress counts rows, so the share of the pairs of blocks that are done is given as rows.
+    const Index left = blocks - apart - 1;
+    progress.set(boxes.size - boxes.size * left / blocks * (left + 1) / (blocks + 1));
   }
 }
 
@@ -171,15 +176,16 @@ void neighbors(Call& call) {
   call.for_each_problem(q * row_cycles<T>(d, n), [&](Index p, const Pool& pool) {
     const Space<T> space{points[p], weights[p], n, d};
     const Nearest<T> lists{squares[p], rows[p], call.length('m')};
+    Progress progress("neighbours", q);
     Boxes<T> present(space, space.present(), pool);
     present.add_screen(pool);
     // The rows that are present have their tree already.
     if (q == n) {
-      prefers_all_pairs(present, lists) ? by_all_pairs(present, lists, pool)
-                                        : by_boxes(present, present, lists, pool);
+      prefers_all_pairs(present, lists) ? by_all_pairs(present, lists, progress, pool)
+                                        : by_boxes(present, present, lists, progress, pool);
     }
     const auto is_left = [&](Index i) { return i < q && (q < n || !(space.weights[i] > 0)); };
-    by_boxes(Boxes<T>(space, space.rows_where(is_left), pool), present, lists, pool);
+    by_boxes(Boxes<T>(space, space.rows_where(is_left), pool), present, lists, progress, pool);
     lists.sort(q, pool);
   });
 }

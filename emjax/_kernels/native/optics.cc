@@ -31,7 +31,10 @@ class Walk {
         tiles_(boxes.leaves, d_ * kTile),
         reach_(boxes.leaves * kTile, -1),
         nodes_(2 * boxes.leaves) {
+    const Watch& watch = Watch::current();
     for (Index leaf = 0; leaf < boxes.leaves; ++leaf) {
+      watch.check();
+
       load_tile(boxes.all(), leaf * kTile, &tiles_[leaf * d_ * kTile]);
     }
     std::fill_n(reach_.begin(), boxes.size, kInfinity<T>);
@@ -174,10 +177,15 @@ void optics_order(Call& call) {
     if (boxes.size == 0) return;
     const T* core = cores[p];
     Walk<T> walk(boxes, *limits[p], *ties[p]);
+    const Watch& watch = Watch::current();
+    Progress progress("ordering", boxes.size);
     for (Index step = 0; step < boxes.size; ++step) {
+      watch.check();
+
       const auto [least, most, row, place] = walk.next();
       order[step] = row, reach[row] = least, source[row] = walk.sources[place];
       walk.leave(place, core[row] >= 0 ? core[row] : kInfinity<T>);
+      progress.set(step + 1);
     }
   });
 }

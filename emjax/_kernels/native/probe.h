@@ -116,7 +116,8 @@ class Probe {
   }
 
   template <class Visit>
-  static void scan(const Boxes<T>& boxes, const Node& node, Visit& visit) {
+  void scan(const Boxes<T>& boxes, const Node& node, Visit& visit) const {
+    watch_.check();
     const Index end = std::min(node.last * kTile, boxes.size);
     for (Index first = node.first * kTile; first < end; first += kRun) {
       visit(first, std::min(kRun, end - first));
@@ -180,6 +181,7 @@ class Probe {
     return lanes & real_;
   }
 
+  const Watch& watch_ = Watch::current();
   Index d_;
   Buffer<T> tile_;
   RoughTile rough_;

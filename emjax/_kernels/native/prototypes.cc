@@ -97,7 +97,10 @@ void mismatches(Call& call) {
     const T *x = all_rows[p].x, *centers = all_centers[p];
     T* out = all[p];
     pool.for_each(Chunks(n, cycles, 16), [&](Index begin, Index end) {
+      const Watch& watch = Watch::current();
       for (Index i = begin; i < end; ++i) {
+        watch.check();
+
         for (Index j = 0; j < k; ++j) out[j * n + i] = cost(x + i * d, centers + j * d);
       }
     });
@@ -123,7 +126,10 @@ void prototypes(Call& call) {
       return rows.weight(i) > 0 && labels[i] >= 0 && labels[i] < k;
     };
     Tallies<T> tallies(sizes, given[p], k, d);
+    const Watch& watch = Watch::current();
     for (Index i = 0; i < rows.n; ++i) {
+      watch.check();
+
       if (counts(i)) tallies.add(rows[i], labels[i], rows.weight(i));
     }
     const bool sweeps = *moves[p] != 0;
@@ -132,6 +138,8 @@ void prototypes(Call& call) {
     }
     const Mismatch<T> cost(sizes, d, *gamma[p]);
     for (Index i = 0; sweeps && i < rows.n; ++i) {
+      watch.check();
+
       if (!counts(i)) continue;
       Label best = labels[i];
       T least = kInfinity<T>;

@@ -9,7 +9,10 @@ template <class T>
 void find_rivals(const Rows<T>& rows, const T* centers, Index k, const Label* labels,
                  const T* sizes, Index begin, Index end, T* out) {
   const Buffer<T> tile(rows.d, kTile);
+  const Watch& watch = Watch::current();
   for (Index first = begin; first < end; first += kTile) {
+    watch.check();
+
     load_tile(rows, first, tile.data());
     const Index count = std::min(kTile, end - first);
     Int<T> own[kTile] = {};

@@ -15,8 +15,11 @@ void draw(Call& call) {
   const Index n = call.length('n'), t = call.length('t');
   call.for_each_problem(static_cast<double>(n), [&](Index p, const Pool& pool) {
     const Lottery<T> lottery({nullptr, masses[p], 1, n, 0}, nullptr, pool);
-    for (Index j = 0; j < t; ++j)
+    const Watch& watch = Watch::current();
+    for (Index j = 0; j < t; ++j) {
+      watch.check();
       drawn[p][j] = static_cast<Label>(lottery.draw(randoms[p] + 2 * j));
+    }
   });
 }
 

@@ -73,6 +73,8 @@ class Search {
 
   // For the rows at `index`, in rising order, which has kTile more entries, to prefetch.
   void find(const Index* index, Found<T>& found) {
+    watch_.check();
+
     if (rough_ && unscreened_-- <= 0 && by_screen(index, found)) return;
     if (!centers_.transposes) return by_row(index, found);
     if (index[kTile - 1] - index[0] == kTile - 1 && index[kTile - 1] != index[kTile - 2]) {
@@ -85,6 +87,8 @@ class Search {
 
   // Lower bounds on the squared distances from the tile at `first` to all centres, (k, kTile).
   void all_distances(Index first, T* out) {
+    watch_.check();
+
     if (rough_) {
       Index index[2 * kTile];
       rows_.number_from(first, index);
@@ -194,6 +198,7 @@ class Search {
            not_above<float>(load(values + kHalf), load(limits + kHalf)) << kHalf;
   }
 
+  const Watch& watch_ = Watch::current();
   const Rows<T>& rows_;
   const Centers<T>& centers_;
   Buffer<T> tile_;

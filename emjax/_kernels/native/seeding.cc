@@ -13,7 +13,9 @@ void try_candidates(const Rows<T>& rows, const T* candidates, Index t, const T* 
   constexpr Index kRun = 8 * kTile;  // rows that are added up in T
   const Buffer<T> tile(rows.d, kTile), sums(t, kLanes<T>);
   T* const partial = sums.data();
+  const Watch& watch = Watch::current();
   for (; begin < end; begin += kRun) {
+    watch.check();
     std::fill_n(partial, t * kLanes<T>, 0);
     for (Index first = begin; first < std::min(begin + kRun, end); first += kTile) {
       load_tile(rows, first, tile.data());
@@ -63,7 +65,9 @@ struct WideTrial {
            double* totals) const {
     constexpr Index kRun = 512;
     Index index[kRun];
+    const Watch& watch = Watch::current();
     for (; begin < end; begin += kRun) {
+      watch.check();
       const Index size = std::min(kRun, end - begin);
       Index count = 0;
       for (Index i = begin; i < begin + size; ++i) {

@@ -21,8 +21,9 @@ class Boruvka {
 
   // `places` has the place of each row, or of its first copy; else -1.
   Boruvka(const Boxes<T>& boxes, const Lists<T>& lists, const std::vector<Label>& places,
-          const Pool& pool)
+          Progress& progress, const Pool& pool)
       : boxes_(boxes),
+        progress_(progress),
         pool_(pool),
         m_(lists.m),
         forest_(boxes.size),
@@ -55,19 +56,26 @@ class Boruvka {
       choose_for_parts(best);
       const std::vector<Label> places = askers(best, largest);
       if (!places.empty()) summarize(boxes_.root());
-      if (prefers_bridges(places, left))
-        return Bridges<T>(boxes_, cores_.data(), members(), pool_).add_to(edges);
-      search(places);
+      if (prefers_bridges(places, left)) {
+        return Bridges<T>(boxes_, cores_.data(), members(), pool_).find([&](const Edge<T>& edge) {
+          edges.push_back(edge);
+          progress_.set(done_with(--left));
+        });
+      }
+      search(places, done_with((left + 1) / 2) - done_with(left));
       choose_for_parts(best);
       const Index before = left;
       for (Index part = 0; part < boxes_.size; ++part) {
         if (best[part] < 0 || part == largest) continue;
+        watch_.check();
+
         const Own& own = own_[best[part]];
         if (forest_.find(part) == forest_.find(own.target)) continue;
         forest_.join(part, own.target);
         edges.push_back(own.edge), --left;
       }
       if (left == before) return;  // no distance between the parts is finite
+      progress_.set(done_with(left));
       std::fill(sizes.begin(), sizes.end(), 0);
       for (Index at = 0; at < boxes_.size; ++at) {
         parts_[at] = parts_[at] == at ? static_cast<Label>(forest_.find(at)) : parts_[parts_[at]];
@@ -94,6 +102,12 @@ class Boruvka {
     Label part;
     T core;
   };
+
+  // The progress once so many parts are left. Each round at least halves them, and the last few
+  // edges cost as much as all the others, so it goes by their logarithm.
+  Index done_with(Index parts) const {
+    return static_cast<Index>(progress_.total() * (1 - std::log(parts) / std::log(boxes_.size)));
+  }
 
   template <class Visit>
   void for_each_place(Visit visit) {
@@ -191,10 +205,13 @@ class Boruvka {
     return lists;
   }
 
-  void search(const std::vector<Label>& places) {
+  // The searches add `worth` to the progress between them.
+  void search(const std::vector<Label>& places, Index worth) {
     const auto count = static_cast<Index>(places.size());
-    with_probes<T>(ceil_div(count, kTile), boxes_.d, pool_, [&](Probe<T>& probe, Index tile) {
+    const Index tiles = ceil_div(count, kTile);
+    with_probes<T>(tiles, boxes_.d, pool_, [&](Probe<T>& probe, Index tile) {
       search_from(probe, &places[tile * kTile], std::min(kTile, count - tile * kTile));
+      progress_.add(worth * (tile + 1) / tiles - worth * tile / tiles);
     });
   }
 
@@ -241,7 +258,9 @@ class Boruvka {
   }
 
   const Boxes<T>& boxes_;
+  Progress& progress_;
   const Pool& pool_;
+  const Watch& watch_ = Watch::current();
   Index m_;
   Forest forest_;
   std::vector<Own> own_;
@@ -263,6 +282,7 @@ std::vector<Edge<T>> tree_edges(const Space<T>& space, const Lists<T>& lists, co
     // NOLINTEND(clang-analyzer-core.NullDereference)
   };
   const auto is_distinct = [&](Index i) { return space.weights[i] > 0 && original(i) < 0; };
+  Progress progress("spanning tree", space.n - 1);
   Boxes<T> boxes(space, space.rows_where(is_distinct), pool);
   boxes.add_screen(pool);
   std::vector<Label> places(space.n, -1);
@@ -274,8 +294,9 @@ std::vector<Edge<T>> tree_edges(const Space<T>& space, const Lists<T>& lists, co
     places[row] = places[original(row)];
     edges.push_back({lists.cores[row], 0, original(row), row});
   }
-  if (boxes.size > 1) Boruvka<T>(boxes, lists, places, pool).run(edges);
-  std::sort(edges.begin(), edges.end());
+  if (boxes.size > 1) Boruvka<T>(boxes, lists, places, progress, pool).run(edges);
+  stoppable_sort(edges.begin(), edges.end());
+  progress.finish();
   return edges;
 }
 

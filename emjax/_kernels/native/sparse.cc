@@ -294,9 +294,12 @@ void sparse_offsets(Call& call) {
     const double cycles = static_cast<double>(d) + x.row_cycles(4) * x.n / k;
     pool.for_each(Chunks(k, cycles), [&](Index begin, Index end) {
       std::vector<double> sums(d);
+      const Watch& watch = Watch::current();
       for (Index j = begin; j < end; ++j) {
         double count = 0;
         for (const Index *row = members.begin(j), *last = members.end(j); row < last; ++row) {
+          watch.check();
+
           const double weight = weights[*row];
           if (last - row > 2) x.prefetch(row[2]);
           if (!(weight > 0)) continue;
@@ -326,11 +329,14 @@ void sparse_sums(Call& call) {
     pool.for_each(Chunks(k, x.row_cycles(1) * x.n, kWidth), [&](Index begin, Index end) {
       const Buffer<double> buffer(x.d, kWidth);
       double* sums = buffer.data();
+      const Watch& watch = Watch::current();
       for (Index first = begin; first < end; first += kWidth) {
         const Index count = std::min(kWidth, end - first);
         const T* weights = all_weights[p] + first * x.n;
         std::fill_n(sums, x.d * kWidth, 0.0);
         for (Index i = 0; i < x.n; ++i) {
+          watch.check();
+
           double own[kWidth] = {};
           for (Index j = 0; j < count; ++j) own[j] = weights[j * x.n + i];
           if (std::count(own, own + kWidth, 0.0) == kWidth) continue;

@@ -32,12 +32,16 @@ class Job {
 
   void work() {
     const FlushDenormals flush;
+    const Watch::Scope scope(watch_);
     for (Index chunk = next_++; chunk < chunks_.count; chunk = next_++) {
       try {
-        (*visit_)(chunk* chunks_.size, std::min((chunk + 1) * chunks_.size, chunks_.n));
+        watch_.check();
+        const Index begin = chunk * chunks_.size;
+        if (!failed_) (*visit_)(begin, std::min(begin + chunks_.size, chunks_.n));
       } catch (...) {
         const std::scoped_lock lock(mutex_);
         error_ = std::current_exception();
+        failed_ = true;
       }
       if (--left_ == 0) {
         const std::scoped_lock lock(mutex_);
@@ -51,13 +55,16 @@ class Job {
     spin_until(kSpin, [this] { return left_ == 0; });
     std::unique_lock lock(mutex_);
     finished_.wait(lock, [this] { return left_ == 0; });
-    if (error_) std::rethrow_exception(error_);
+    // The error leaves the record, which a late helper may be the one to destroy.
+    if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
   }
 
  private:
   Chunks chunks_;
   const std::function<void(Index, Index)>* visit_;
+  Watch& watch_ = Watch::current();
   std::atomic<Index> next_{0}, left_;
+  std::atomic<bool> failed_{false};  // once it is set, the chunks that are left are only counted
   std::mutex mutex_;
   std::condition_variable finished_;
   std::exception_ptr error_;
@@ -176,7 +183,9 @@ Chunks::Chunks(Index n, double cycles, Index unit)
 void Pool::for_each(const Chunks& chunks, const std::function<void(Index, Index)>& visit) const {
   const Index helpers = std::min(threads_, chunks.count) - 1;
   if (helpers <= 0) {
+    const Watch& watch = Watch::current();
     for (Index begin = 0; begin < chunks.n; begin += chunks.size) {
+      watch.check();
       visit(begin, std::min(begin + chunks.size, chunks.n));
     }
     return;

@@ -4,6 +4,7 @@
 #include <functional>
 
 #include "buffer.h"
+#include "watch.h"
 
 namespace emjax {
 
@@ -24,7 +25,8 @@ class Pool {
 
   Index threads() const { return threads_; }
 
-  // Calls `visit(begin, end)` on each chunk, and rethrows what any of the calls throws.
+  // Calls `visit(begin, end)` on each chunk, and rethrows what any of the calls throws. The calls
+  // have the caller's watch on any thread, and it is checked before each.
   void for_each(const Chunks& chunks, const std::function<void(Index, Index)>& visit) const;
 
   // Calls `visit(begin, end, sums)` with `size` zeros for each chunk, and adds them all up.

@@ -23,7 +23,10 @@ class Centroids {
         open_(sizes_.size()),
         own_(2, d_) {
     std::fill_n(values_.data(), round_up(space.n, kWidth) * 2 * d_, 0);
+    const Watch& watch = Watch::current();
     for (const Label row : space.present()) {
+      watch.check();
+
       const Index at = size();
       for (Index a = 0; a < d_; ++a) value(at, 2 * a) = space.at(row, a);
       open_[at] = sizes_[at] = space.weights[row];
@@ -128,6 +131,7 @@ template <class T>
 void merge_all(const Space<T>& space, Label* pairs, T* heights, const Pool& pool) {
   Centroids<T> clusters(space);
   std::vector<std::pair<T, Index>> chain;  // each slot, with the cost of its link to the one before
+  Progress progress("merges", clusters.size() - 1);
   for (Index left = clusters.size(); left > 1; --left) {
     if (8 * left < 7 * clusters.size()) {
       const std::vector<Index> places = clusters.compact();
@@ -149,6 +153,7 @@ void merge_all(const Space<T>& space, Label* pairs, T* heights, const Pool& pool
     slots[kept].formed = std::max({link, slots[gone].formed, slots[kept].formed});
     *pairs++ = slots[gone].row, *pairs++ = slots[kept].row, *heights++ = slots[kept].formed;
     clusters.merge(gone, kept);
+    progress.add(1);
   }
 }
 
