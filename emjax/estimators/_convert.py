@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from emjax import kmeans, mixture
 from emjax._base.status import PrecisionWarning, warn
 from emjax._inputs.arrays import Data
-from emjax.mixture.internal import STRUCTURES, Dense, plain_type, refuse_noise
+from emjax.mixture.internal import STRUCTURES, Dense, plain_type, refuse_noise, require_built_in
 
 _VISIBLE_SHIFT = 1e-3  # rounding that moves a centre by this share of their range gets a warning
 
@@ -87,6 +87,7 @@ def to_sklearn(model: Any, *, dtype: DTypeLike = np.float64) -> BaseEstimator:
         estimator.inertia_ = float(getattr(fit, "inertia", np.nan))
     elif isinstance(getattr(model, "family", None), mixture.Gaussian) and model.weights.ndim == 1:
         refuse_noise(model, "to_sklearn")
+        require_built_in(model.family, "to_sklearn", "log_density")
         k = len(model.weights)
         estimator = their_mixture.GaussianMixture(
             k, covariance_type=plain_type(model.family.covariance)

@@ -28,6 +28,7 @@ from emjax.mixture._queries.scores import (
 from emjax.mixture._solvers.gradient import fit_gradient
 from emjax.mixture._solvers.online import resume, update
 from emjax.mixture._solvers.stream import fit_stream
+from emjax.mixture._sparse_rows import SparseRows
 from emjax.mixture._steps import e_step, m_step, unroll
 from emjax.mixture.families._columnwise import ProbabilityComponents, RateComponents
 from emjax.mixture.families.bernoulli import Bernoulli
@@ -72,6 +73,7 @@ __all__ = [
     "ProbabilityComponents",
     "Product",
     "RateComponents",
+    "SparseRows",
     "Statistics",
     "StudentT",
     "StudentTComponents",

@@ -43,8 +43,10 @@ def as_problem(
     sample_weight: Data,
     missing: str = "raise",
     parallel: bool = False,
+    n_rows: int | None = None,
 ) -> tuple[Problem, Family]:
-    family, rows = rows_to_fit(family, x, sample_weight, missing, parallel and not callable(init))
+    parallel = parallel and not callable(init)
+    family, rows = rows_to_fit(family, x, sample_weight, missing, parallel, n_rows)
     problem = make_problem(key, rows, k, init, STARTS, functools.partial(as_given, family))
     warn_if_slow(rows.n, problem.k, rows.d)
     return problem, family

@@ -15,7 +15,8 @@ from emjax.mixture._family import Estimate
 from emjax.mixture._model import Mixture, Statistics, shape_of
 from emjax.mixture._noise import without_noise, zero_for_noise
 from emjax.mixture._passes import e_step, log_prior
-from emjax.mixture._recipe import Recipe, parameter_name
+from emjax.mixture._recipe import Recipe
+from emjax.mixture._shortcuts import parameter_name
 
 _FLOOR_NOISE = 1e-3  # of the penalty; a floored covariance is known only this well
 _MANY_ROWS = 3  # for each dimension

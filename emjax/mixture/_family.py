@@ -2,18 +2,13 @@
 
 import abc
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, NoReturn
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
 from emjax._base.records import choose, record
-from emjax._base.rows import Rows
-from emjax._kernels.gaussians import Normals, normal_log_density, normal_moments
+from emjax.mixture._sparse_rows import SparseRows
 
 
 @record
@@ -29,7 +24,7 @@ class Constraints:
     reg_covar: Array
     prior: Any = None
     fixed: dict[str, Array] = dataclasses.field(default_factory=dict)
-    _sharing: Any = None  # as in `Recipe`
+    _sharing: Any = None  # mclust's constraints on a Gaussian, when `select` makes them values
 
     def hold(self, name: str, old: Array, new: Array) -> Array:
         """`old` where the parameter `name` is held, and `new` elsewhere."""
@@ -51,47 +46,6 @@ class Estimate(NamedTuple):
     penalty: Array | float = 0.0
 
 
-class PriorLimits(NamedTuple):
-    """How much a prior can add to each column, (d,), and hardly widen any large cluster.
-
-    Attributes:
-        squares: To a cluster's sum of squares.
-        rows: Or so many rows, at the mean of the data.
-    """
-
-    squares: Array
-    rows: Array
-
-
-class BlockDensity(NamedTuple):
-    """What k components make of one block of rows.
-
-    Attributes:
-        log_density: As from `Family.log_density`.
-        statistics: `Family.statistics`, as a function of the responsibilities alone.
-        expected: Gives each component's mean of each entry given the observed ones, (k, d, b).
-    """
-
-    log_density: Array
-    statistics: Callable[[Array], Any]
-    expected: Callable[[], Array] | None = None
-
-
-class Kernel(NamedTuple):
-    """One model, prepared for a pass: the scratch numbers that a row needs, and the reader."""
-
-    width: int
-    read: Callable[[Any], BlockDensity]
-
-    @classmethod
-    def of(cls, normals: Normals) -> "Kernel":
-        def read(x: Array) -> BlockDensity:
-            moments = functools.partial(normal_moments, normals, x)
-            return BlockDensity(normal_log_density(normals, x), moments)
-
-        return cls(2 * normals.means.size + 3 * len(normals.means), read)
-
-
 class Family(abc.ABC):
     """A kind of component, p(x | θ). Subclass it as a frozen dataclass that holds no arrays.
 
@@ -99,6 +53,9 @@ class Family(abc.ABC):
     axis is k; a NamedTuple suits, and its field names are those that `fixed=` takes. Rows come in
     blocks, x of shape (b, d). The seven abstract methods give fits, restarts, weights and queries.
     Each of the others adds the feature that its docstring names.
+
+    You may also subclass a built-in family. A method that you override is what runs, and a function
+    whose formulas would ignore it, such as `gmm.condition`, raises a TypeError.
 
     Attributes:
         marginalizes: Whether the methods take NaN in x as a value that was not observed, which
@@ -157,132 +114,77 @@ class Family(abc.ABC):
 
     def default_prior(self, k: int, means: Array, variances: Array) -> Any:
         """For `prior=`: a weak prior, for columns with these means and positive variances, (d,)."""
-        self._lacks("default_prior", "take a prior")
+        _lacks(self, "default_prior", "take a prior")
 
     def log_prior(self, components: Any, prior: Any) -> Array:
         """For `prior=`: the log-density of the components, up to a constant."""
-        self._lacks("log_prior", "take a prior")
+        _lacks(self, "log_prior", "take a prior")
 
     def expected_statistics(self, components: Any, counts: Array) -> Any:
         """For `update`: the mean of `statistics` when component j itself produces countsⱼ rows."""
-        self._lacks("expected_statistics", "be updated online")
+        _lacks(self, "expected_statistics", "be updated online")
 
     def unconstrain(self, components: Any) -> Any:
         """For gradients and `accelerate`: the components as a pytree of free real numbers."""
-        self._lacks("unconstrain", "be accelerated or fitted by gradients")
+        _lacks(self, "unconstrain", "be accelerated or fitted by gradients")
 
     def constrain(self, free: Any) -> Any:
         """For gradients and `accelerate`: the inverse of `unconstrain`."""
-        self._lacks("constrain", "be accelerated or fitted by gradients")
+        _lacks(self, "constrain", "be accelerated or fitted by gradients")
 
-    # What follows tunes the built-in families. It is not part of the public protocol.
+    def start_features(self, x: Any, sample_weight: Array) -> Any:
+        """Return the features, (n, m), in which k-means finds the groups that a fit starts from.
 
-    def _kernel(self, weights: Array, components: Any, n: int, gaps: bool) -> Kernel:
-        """Do the work that the blocks of a pass over n rows share."""
+        The default is x itself, (n, d). Override it if Euclidean distance does not suit the rows.
+        The features must be finite, except that NaN may stand for a missing value. Rows whose
+        `sample_weight`, (n,), is 0 are not part of the data. On a mesh, x holds the rows of one
+        device. If the data is sparse, x is a `SparseRows`, and the result may be one too.
+        """
+        return x
 
-        def read(x: Array) -> BlockDensity:
-            statistics = functools.partial(self.statistics, components, x)
-            return BlockDensity(self.log_density(components, x), statistics)
+    def soften_start(self, components: Any) -> Any:
+        """Move the first components of a fit off any values that EM could never leave.
 
-        return Kernel(sum(leaf.size for leaf in jax.tree.leaves(components)), read)
-
-    def _sparse_kernel(self, components: Any) -> Kernel:
-        """For sparse rows, if the family takes them; its width is what a row needs."""
-        self._lacks("_sparse_kernel", "take sparse rows")
-
-    def _takes_sparse(self) -> bool:
-        """Not a subclass of the user's, whose own density the sparse kernel would ignore."""
-        return "_sparse_kernel" in vars(type(self))
-
-    def _for_sparse(self, rows: Rows) -> Rows:
-        """Sparse rows, whose stored entries `supports` judges one at a time."""
-        return rows
-
-    def _normals(self, components: Any) -> Normals | None:
-        """If the `_kernel` for complete rows is that of some `Normals`, those."""
-        return None
-
-    def _for_data(self, rows: Rows) -> "Family":
-        """Check the family against the shape of the data, and settle what it left open."""
-        return self
-
-    def _can_marginalize(self) -> bool:
-        return self.marginalizes
-
-    def _smallest_scale(self, dtype: DTypeLike) -> float:
-        """Data that is all smaller than this, yet not all zero, cannot be fitted in `dtype`."""
-        return 0.0
-
-    def _extra_first_steps(self) -> int:
-        """How many more M-steps the first model needs on its partition."""
-        return 0
-
-    def _embed(self, rows: Rows) -> Array | None:
-        """Features, (n, m), in which k-means finds better groups than in the rows themselves."""
-        return None
-
-    def _ignores_units(self) -> bool:
-        """Whether rescaling a column only rescales the best fit, though it misleads k-means."""
-        return False
-
-    def _gentle_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> Any:
-        """`default_prior`, weakened to the allowance."""
-        return self.default_prior(k, means, variances)
-
-    def _loosen(self, components: Any) -> Any:
-        """Move a first model off the zeros that EM could never leave."""
+        They come from one M-step on a hard partition, and so may hold probabilities of exactly 0.
+        The result has the same shapes. The default changes nothing.
+        """
         return components
 
-    def _units(self, components: Any) -> Any:
-        """The size of a natural step in each leaf of `unconstrain(components)`."""
-        return jax.tree.map(jnp.ones_like, self.unconstrain(components))
+    def sparse_log_density(self, components: Any, x: SparseRows) -> Array:
+        """For sparse data: return `log_density`, (k, b), of the sparse rows x, (b, d).
 
-    def _aligned(self, components: Any, reference: Any) -> Any:
-        """Parameters with the density of `components`: a smooth choice, near `reference`."""
-        return components
+        The family must support 0 and the same values in every column, since `supports` sees only
+        the stored entries, as one column. A row that is not part of the data comes as zeros.
+        """
+        _lacks(self, "sparse_log_density", "take sparse rows")
 
-    def _shared(self) -> tuple[str, ...]:
-        """The parameters that all components have in common."""
+    def sparse_statistics(self, components: Any, x: SparseRows, responsibilities: Array) -> Any:
+        """For sparse data: return `statistics` of the sparse rows x, (b, d), as the same pytree."""
+        _lacks(self, "sparse_statistics", "take sparse rows")
+
+    def shared_parameter_names(self) -> tuple[str, ...]:
+        """Name the fields of `components` that are stored once for all components.
+
+        Such a field has no axis of length k, and `maximize` estimates it from all components
+        together. Code that splits, merges or drops components then leaves it whole.
+        """
         return ()
 
-    def _linked(self) -> tuple[str, ...]:
-        """Those, and any others that one component cannot hold while the rest move."""
-        return self._shared()
 
-    def _lacks(self, method: str, ability: str) -> NoReturn:
-        raise NotImplementedError(f"{self} cannot {ability}: its class must define `{method}`.")
-
-
-class KernelFamily(Family):
-    """A family whose density and statistics share work, and so come from one `_kernel`."""
-
-    marginalizes = True
-
-    @abc.abstractmethod
-    def _kernel(self, weights: Array, components: Any, n: int, gaps: bool) -> Kernel: ...
-
-    def log_density(self, components: Any, x: Array) -> Array:
-        return self._read(components, x).log_density
-
-    def statistics(self, components: Any, x: Array, responsibilities: Array) -> Any:
-        return self._read(components, x).statistics(responsibilities)
-
-    def _read(self, components: Any, x: Array) -> BlockDensity:
-        k = len(self.centers(components))
-        kernel = self._kernel(jnp.full(k, 1 / k, x.dtype), components, len(x), self.marginalizes)
-        return kernel.read(x)
+def _lacks(family: Family, method: str, ability: str) -> NoReturn:
+    raise NotImplementedError(f"{family} cannot {ability}: its class must define `{method}`.")
 
 
 @dataclasses.dataclass(frozen=True)
 class Support:
-    """The `Domain` of a family's rows."""
+    """The values that a family's rows may hold, as a `Domain`. With `gaps`, NaN is one of them."""
 
     family: Family
     gaps: bool
 
     @property
     def restricts(self) -> bool:
-        return type(self.family).supports is not Family.supports
+        return getattr(self.family.supports, "__func__", None) is not Family.supports
 
     def admits(self, x: Array) -> Array:
         x = jnp.asarray(x)

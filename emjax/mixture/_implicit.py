@@ -14,10 +14,10 @@ from emjax._base.shards import across
 from emjax._engine.implicit import FixedPoint
 from emjax._engine.problem import Problem
 from emjax.mixture._em import m_step
-from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit, Statistics
 from emjax.mixture._passes import e_step, evaluate
-from emjax.mixture._recipe import Recipe, parameter_name, weighted_for
+from emjax.mixture._recipe import Recipe, weighted_for
+from emjax.mixture._shortcuts import aligned, has_free_form, is_shared, parameter_name, step_sizes
 
 State = tuple[Array, Any]  # the weights, and the family's parameters
 
@@ -25,24 +25,32 @@ State = tuple[Array, Any]  # the weights, and the family's parameters
 def near(fit: MixtureFit) -> FixedPoint:
     """The state is the free form of the model in its natural units, if the family has one."""
     family, alive = fit.model.family, fit.model.weights > 0
-    has_free_form = type(family).unconstrain is not Family.unconstrain
-    units = lax.stop_gradient(family._units(fit.model.components)) if has_free_form else None
+    is_free = has_free_form(family)
+    units = lax.stop_gradient(step_sizes(family, fit.model.components)) if is_free else None
 
     def state_of(model: Mixture) -> State:
-        own = model.components
-        own = own if units is None else jax.tree.map(jnp.divide, family.unconstrain(own), units)
-        return model.weights, own
+        parameters = model.components
+        parameters = (
+            parameters
+            if units is None
+            else jax.tree.map(jnp.divide, family.unconstrain(parameters), units)
+        )
+        return model.weights, parameters
 
     def model_of(state: State, problem: Problem, recipe: Recipe) -> Mixture:
-        weights, own = state
-        own = own if units is None else family.constrain(jax.tree.map(jnp.multiply, own, units))
-        model = Mixture(weights, own, family, noise=lax.stop_gradient(fit.model.noise))
+        weights, parameters = state
+        parameters = (
+            parameters
+            if units is None
+            else family.constrain(jax.tree.map(jnp.multiply, parameters, units))
+        )
+        model = Mixture(weights, parameters, family, noise=lax.stop_gradient(fit.model.noise))
 
         # EM leaves these as they are, which would make the equation singular.
         def pinned(path: KeyPath, leaf: Array, given: Array) -> Array:
             if parameter_name(path[:1]) == "noise":
                 return leaf
-            if parameter_name(path) not in family._shared():
+            if not is_shared(family, path):
                 leaf = choose(alive[: len(leaf)], leaf, lax.stop_gradient(leaf))
             return recipe.constraints.hold(parameter_name(path), given, leaf)
 
@@ -52,8 +60,8 @@ def near(fit: MixtureFit) -> FixedPoint:
         model, rows = model_of(state, problem, recipe), problem.rows
         stats = across(rows.shards, _statistics, model, rows, recipe)
         new = m_step(model, stats, recipe)[0]
-        own = family._aligned(new.components, lax.stop_gradient(fit.model.components))
-        return state_of(dataclasses.replace(new, components=own))
+        parameters = aligned(family, new.components, lax.stop_gradient(fit.model.components))
+        return state_of(dataclasses.replace(new, components=parameters))
 
     def describe(state: State, problem: Problem, recipe: Recipe, *_: object) -> MixtureFit:
         model, rows = model_of(state, problem, recipe), problem.rows

@@ -13,9 +13,9 @@ from jax import Array
 
 from emjax._base.rows import Rows
 from emjax._kernels.centers.missing import column_ranges, observed
-from emjax.mixture._family import BlockDensity, Kernel
 from emjax.mixture._gaussian.floors import made_positive
 from emjax.mixture._model import Box, Mixture
+from emjax.mixture._readers import BlockDensity, BlockReader
 
 T = TypeVar("T")
 
@@ -59,12 +59,12 @@ def for_users(model: Mixture, labels: Array) -> Array:
     return jnp.where(labels == len(model.weights) - 1, -1, labels)
 
 
-def kernel_with_noise(kernel: Kernel, box: Box | None) -> Kernel:
+def reader_with_noise(reader: BlockReader, box: Box | None) -> BlockReader:
     if box is None:
-        return kernel
+        return reader
 
     def read(x: Array) -> BlockDensity:
-        log_density, statistics, expected = kernel.read(x)
+        log_density, statistics, expected = reader.read(x)
         uniform = -(jnp.log(box.high - box.low)[:, None] * observed(x.T)[1]).sum(0, keepdims=True)
         middle = jnp.broadcast_to((box.low + box.high)[:, None] / 2, (1, *x.T.shape))
         return BlockDensity(
@@ -73,7 +73,7 @@ def kernel_with_noise(kernel: Kernel, box: Box | None) -> Kernel:
             None if expected is None else lambda: jnp.vstack([expected(), middle]),
         )
 
-    return Kernel(kernel.width, read)
+    return BlockReader(reader.width, read)
 
 
 def refuse_noise(model: Mixture, function: str) -> None:

@@ -20,12 +20,13 @@ from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.centers.missing import column_moments, observed_means, observed_squares
 from emjax._kernels.validity import check_values
-from emjax.mixture._family import Family, PriorLimits, Support
+from emjax.mixture._family import Family, Support
 from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._gaussian.floors import column_variances, resolution, usable_variances
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._priors import Prior, broadcast, completed, conjugates, with_arrays
 from emjax.mixture._recipe import Fixed, Recipe, as_fixed, as_known_labels, as_reg_covar
+from emjax.mixture._shortcuts import PriorLimits, weakened_prior
 from emjax.mixture._start.partition import StartRows
 from emjax.mixture.families.gaussian import Gaussian
 
@@ -142,11 +143,11 @@ def _limits(k: int, rows: Rows, mean: Array, spread: Array, valid: Array) -> Pri
 @functools.partial(jit, static_argnames=("family", "k"))
 def _default_components(rows: Rows, family: Family, k: int) -> tuple[Any, Array]:
     means, variances, valid = across(rows.shards, column_scales, rows)
-    if type(family)._gentle_prior is Family._gentle_prior:
-        prior = family.default_prior(k, means, variances)
-    else:
-        limits = across(rows.shards, functools.partial(_limits, k), rows, means, variances, valid)
-        prior = family._gentle_prior(k, means, variances, limits)
+
+    def limits() -> PriorLimits:
+        return across(rows.shards, functools.partial(_limits, k), rows, means, variances, valid)
+
+    prior = weakened_prior(family, k, means, variances, limits)
     valid &= all_finite(prior)
     return nan_unless(valid, prior), valid
 

@@ -20,10 +20,11 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import first_minimum, posterior
 from emjax._kernels.sparse.products import block_size
 from emjax._kernels.validity import usable_rows
-from emjax.mixture._family import BlockDensity, Kernel
 from emjax.mixture._model import Mixture, Statistics
-from emjax.mixture._noise import kernel_with_noise, log_volume, without_noise
+from emjax.mixture._noise import log_volume, reader_with_noise, without_noise
+from emjax.mixture._readers import BlockDensity, BlockReader
 from emjax.mixture._recipe import Recipe
+from emjax.mixture._shortcuts import block_reader, normals_of, sparse_reader
 
 T = TypeVar("T")
 
@@ -103,16 +104,16 @@ def scan_densities(
     tuning: Tuning, visit: Callable[..., tuple[Any, T]], model: Mixture, rows: Rows, *extras: Any
 ) -> tuple[Any, T]:
     """Call `visit(block, log_joint, density, *extras)` on each block; a bad row gets NaN."""
-    kernel, cleared = _kernel(model, rows.exact), _clearing(model, rows)
+    reader, cleared = _reader_for(model, rows.exact), _clearing(model, rows)
 
     def visit_block(part: Rows, *extras: Any) -> tuple[Any, T]:
         # Bad rows stay out of the arithmetic, and so out of its gradients.
         usable = usable_rows(rows, part.x)
-        density = kernel.read(cleared(part.x, usable))
+        density = reader.read(cleared(part.x, usable))
         log_joint = jnp.where(usable[None], _log_joint(model, density), jnp.nan)
         return visit(part, log_joint, density, *extras)
 
-    return scan_blocks(visit_block, rows, *extras, block=_block(tuning, kernel, rows))
+    return scan_blocks(visit_block, rows, *extras, block=_block(tuning, reader, rows))
 
 
 def row_query(read: Callable[..., Array]) -> Callable[..., Array]:
@@ -174,37 +175,37 @@ def _sum_statistics(
     tuning: Tuning, share: Callable, model: Mixture, rows: Rows, labels: Array | None
 ) -> Statistics:
     """`share(block, density, labels)` gives a block's responsibilities and log-likelihood."""
-    kernel, cleared = _kernel(model, rows), _clearing(model, rows)
+    reader, cleared = _reader_for(model, rows), _clearing(model, rows)
 
     def visit(part: Rows, labels: Array | None) -> Statistics:
         # A family sees only rows of the data.
-        density = kernel.read(cleared(part.x, part.present))
+        density = reader.read(cleared(part.x, part.present))
         responsibilities, log_likelihood = share(part, density, labels)
         weighted = responsibilities * part.weights[None]
         return Statistics(weighted.sum(1), density.statistics(weighted), log_likelihood)
 
-    return sum_blocks(visit, rows, labels, block=_block(tuning, kernel, rows))
+    return sum_blocks(visit, rows, labels, block=_block(tuning, reader, rows))
 
 
-def _block(tuning: Tuning, kernel: Kernel, rows: Rows) -> int:
+def _block(tuning: Tuning, reader: BlockReader, rows: Rows) -> int:
     if isinstance(rows.x, Sparse):
-        return block_size(tuning, rows.x, kernel.width)
-    return tuning.block(kernel.width)
+        return block_size(tuning, rows.x, reader.width)
+    return tuning.block(reader.width)
 
 
-def _kernel(model: Mixture, rows: Rows) -> Kernel:
+def _reader_for(model: Mixture, rows: Rows) -> BlockReader:
     if rows.is_sparse:
-        return model.family._sparse_kernel(model.components)
+        return sparse_reader(model.family, model.components)
     weights = without_noise(model, model.weights)
-    kernel = model.family._kernel(weights, model.components, rows.n, rows.gaps)
+    reader = block_reader(model.family, weights, model.components, rows.n, rows.gaps)
     if is_rounded(rows.precision, rows.dtype) and not rows.gaps:
-        normals = model.family._normals(model.components)
-        kernel = kernel if normals is None else Kernel.of(normals.at_precision(rows.precision))
-    return kernel_with_noise(kernel, model.noise)
+        normals = normals_of(model.family, model.components)
+        reader = reader if normals is None else BlockReader.of(normals.at_precision(rows.precision))
+    return reader_with_noise(reader, model.noise)
 
 
 def _native_normals(model: Mixture, rows: Rows) -> Normals | None:
-    normals = model.family._normals(model.components)
+    normals = normals_of(model.family, model.components)
     return normals if normals is not None and normals.serves(rows, model.weights) else None
 
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import KeyPath
 from jax.typing import ArrayLike, DTypeLike
 
 from emjax._base.records import all_finite, record, static
@@ -20,9 +19,19 @@ from emjax._inputs.sparse import is_sparse, refusal
 from emjax.mixture._family import Constraints, Family, Support
 from emjax.mixture._gaussian.sharing import Sharing
 from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._overrides import defines, outdated_for_sparse, overridden
 from emjax.mixture._priors import Prior
+from emjax.mixture._shortcuts import (
+    checks_direction,
+    coupled_names,
+    dense_side,
+    parameter_name,
+    settled_for,
+)
 
 Fixed = str | Collection[str] | Mapping[str, Data]
+
+_HUGE_MATRIX = 2**30  # bytes
 
 
 @record
@@ -78,7 +87,7 @@ def as_family(family: object) -> Family:
 
 def support_of(family: Family, missing: str) -> Support:
     gaps = as_option(missing, "missing", ("raise", "marginalize")) == "marginalize"
-    if gaps and not family._can_marginalize():
+    if gaps and not family.marginalizes:
         raise ValueError(
             f"{family} cannot marginalize missing values: its class must handle NaN, and set "
             "`marginalizes = True`."
@@ -102,28 +111,58 @@ def rows_for(
 
 
 def rows_to_fit(
-    family: Family, x: Data, sample_weight: Data, missing: str, parallel: bool = False
+    family: Family,
+    x: Data,
+    sample_weight: Data,
+    missing: str,
+    parallel: bool = False,
+    n_rows: int | None = None,
 ) -> tuple[Family, Rows]:
-    """The family, with anything that it left open settled, and the rows."""
+    """Return the family, with the settings that it leaves to the data filled in, and the rows.
+
+    If x is only a sample of the data, `n_rows` is how many rows the whole has.
+    """
     _check_sparse(as_family(family), x, missing)
     rows = as_rows(x, sample_weight, parallel=parallel, sparse=True)
-    family = family._for_data(rows)
+    refuse_huge_covariances(family, rows.n if n_rows is None else n_rows, rows.d, rows.dtype)
+    family = settled_for(family, rows)
     rows = _with_support(rows, family, missing)
     if rows.gaps:
         check_observed(rows, lambda column: f"{column} of x")
     return family, rows
 
 
+def refuse_huge_covariances(family: Family, n: int, d: int, dtype: DTypeLike) -> None:
+    """Raise if one covariance matrix would be huge, and the n rows are too few to estimate it."""
+    side = dense_side(family, d)
+    size = side**2 * np.dtype(dtype).itemsize
+    if n < side and size >= _HUGE_MATRIX:
+        raise ValueError(
+            f"A dense covariance matrix of {side} columns takes {size / 2**30:.1f} GiB in "
+            f"{np.dtype(dtype)}, a fit needs many, and {n} rows are too few to estimate one. Use "
+            'covariance="diag", or mixture.PPCA(rank) to keep the main correlations.'
+        )
+
+
 def _check_sparse(family: Family, x: Data, missing: str) -> None:
-    if is_sparse(x) and not family._takes_sparse():
+    if not is_sparse(x):
+        return
+    if not (defines(family, "sparse_log_density") and defines(family, "sparse_statistics")):
         raise refusal("x", f"the family {family}")
-    if is_sparse(x) and missing == "marginalize":
+    if outdated := outdated_for_sparse(family):
+        dense, sparse = outdated
+        raise refusal("x", f"the family {family}, which overrides `{dense}` but not `{sparse}`,")
+    if missing == "marginalize":
         raise refusal("x", "marginalizing missing values")
 
 
 def _with_support(rows: Rows, family: Family, missing: str) -> Rows:
     rows = rows.replace(domain=support_of(family, missing))
-    return family._for_sparse(rows) if rows.is_sparse else rows
+    if not (rows.is_sparse and checks_direction(family)):
+        return rows
+    # The built-in `supports` judges whole rows, but would see the stored entries one at a time.
+    domain = rows.domain if overridden(family, "supports") else None
+    return rows.replace(domain=domain, directional=True)
 
 
 def weighted_for(recipe: Recipe, rows: Rows) -> tuple[Rows, Array]:
@@ -143,10 +182,6 @@ def as_known_labels(labels: Data, rows: Rows, k: int) -> Array | None:
     return None if labels is None else as_labels(labels, rows, k, least=-1)
 
 
-def parameter_name(path: KeyPath) -> str:
-    return jax.tree_util.keystr(path[-1:], simple=True)
-
-
 def as_fixed(fixed: Fixed, model: Mixture | Array | None) -> dict[str, Array] | None:
     """For each parameter that `fixed` names, a flag, or one for each component of `model`."""
     if not len(fixed):
@@ -159,10 +194,11 @@ def as_fixed(fixed: Fixed, model: Mixture | Array | None) -> dict[str, Array] | 
     paths = [path for path, _ in jax.tree.leaves_with_path(model.components)]
     names = dict.fromkeys(["weights", *map(parameter_name, paths)])
     fixed = [fixed] if isinstance(fixed, str) else fixed
+    all_or_none = *model.family.shared_parameter_names(), *coupled_names(model.family)
     flags = {}
     for name, flag in (fixed if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)).items():
         flag = as_numeric(flag, "fixed")
-        shared = as_option(name, "fixed", names) in model.family._linked()
+        shared = as_option(name, "fixed", names) in all_or_none
         k = len(model.weights) if name == "weights" else shape_of(model).shape[0]
         if flag.dtype != bool or flag.shape not in ((), () if shared else (k,)):
             each = "" if shared else f", or one for each of the {k} components"

@@ -15,8 +15,8 @@ from emjax._inputs.padding import can_pad, extended, trimmed
 from emjax._kernels.hardware import has_native_passes, most_small_components
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit, shape_of
-from emjax.mixture._recipe import parameter_name
-from emjax.mixture.families.gaussian import Gaussian
+from emjax.mixture._shortcuts import is_shared
+from emjax.mixture.families.gaussian import is_plain_gaussian
 
 
 def most_components(problem: Problem, family: Family) -> int | None:
@@ -28,7 +28,7 @@ def most_components(problem: Problem, family: Family) -> int | None:
 
 def _room_for(family: Family, d: int) -> int | None:
     """How many components make a small model, if the passes of their family are native."""
-    if type(family) is not Gaussian or not has_native_passes():
+    if not is_plain_gaussian(family) or not has_native_passes():
         return None
     return most_small_components(d * family._structure.form.order(d))
 
@@ -40,7 +40,7 @@ def with_spares(model: Mixture, missing: str) -> Mixture:
     is_small = k < slots <= (_room_for(model.family, d) or 0) and model.noise is None
     if not (is_small and missing == "raise" and can_pad(*jax.tree.leaves(model))):
         return model
-    components = map_own(lambda leaf: extended(leaf, slots), model).components
+    components = map_per_component(lambda leaf: extended(leaf, slots), model).components
     return Mixture(extended(model.weights, slots, 0), components, model.family)
 
 
@@ -48,7 +48,7 @@ def trimmed_fit(fit: MixtureFit, n: int, k: int) -> MixtureFit:
     fit = dataclasses.replace(fit, labels=trimmed(fit.labels, n))
     if len(fit.collapsed) == k or fit.model.noise is not None:
         return fit
-    model = map_own(lambda leaf: trimmed(leaf, k), fit.model)
+    model = map_per_component(lambda leaf: trimmed(leaf, k), fit.model)
     return dataclasses.replace(fit, model=model, collapsed=trimmed(fit.collapsed, k))
 
 
@@ -56,15 +56,17 @@ def widened_fit(fit: MixtureFit, k: int) -> MixtureFit:
     """With spares up to k components, under a trace."""
     spares = 0, k - len(fit.collapsed)
     copies = np.minimum(np.arange(k), len(fit.collapsed) - 1)
-    model = map_own(lambda leaf: leaf[copies], fit.model)
+    model = map_per_component(lambda leaf: leaf[copies], fit.model)
     model = dataclasses.replace(model, weights=jnp.pad(fit.model.weights, spares))
     return dataclasses.replace(fit, model=model, collapsed=jnp.pad(fit.collapsed, spares))
 
 
-def map_own(change: Callable[..., Array], *models: Mixture) -> Mixture:
+def map_per_component(change: Callable[..., Array], *models: Mixture) -> Mixture:
     """Change the parameters that each component has for itself; the rest are the first model's."""
 
     def visit(path: KeyPath, *leaves: Array) -> Array:
-        return leaves[0] if parameter_name(path) in models[0].family._shared() else change(*leaves)
+        return leaves[0] if is_shared(models[0].family, path) else change(*leaves)
 
-    return jax.tree.map_with_path(visit, *(dataclasses.replace(own, seen=None) for own in models))
+    return jax.tree.map_with_path(
+        visit, *(dataclasses.replace(model, seen=None) for model in models)
+    )

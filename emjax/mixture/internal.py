@@ -11,6 +11,7 @@ from emjax.mixture._gaussian.elliptical import Elliptical, Located
 from emjax.mixture._gaussian.sharing import MODELS, Sharing
 from emjax.mixture._noise import refuse_noise
 from emjax.mixture._options import as_prior, column_scales
+from emjax.mixture._overrides import require_built_in
 from emjax.mixture._passes import evaluate, labelled_e_step
 from emjax.mixture._queries.conditional import condition, marginal
 from emjax.mixture._queries.parameters import check_parameters, check_weights

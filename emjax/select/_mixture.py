@@ -220,7 +220,7 @@ def _generalized(family: Family, prior: object) -> tuple[Family, Sharing | None]
     """A model of mclust's as a full or diagonal Gaussian, with its constraints as values."""
     is_model = type(family) is Gaussian and family.covariance in MODELS
     # A tied covariance counts its prior once.
-    if not is_model or (prior is not None and family._shared()):
+    if not is_model or (prior is not None and family.shared_parameter_names()):
         return family, None
     sharing = Sharing.named(family.covariance)  # type: ignore[attr-defined]
     return Gaussian("diag" if sharing.is_diagonal else "full"), Sharing(*map(np.int32, sharing))

@@ -167,11 +167,6 @@ class Structure:
     isotropic: bool = False
     sharing: Sharing | None = None
 
-    @property
-    def is_free(self) -> bool:
-        """Whether each component has a covariance of its own, whatever the others' are."""
-        return not self.tied and self.sharing is None
-
 
 PLAIN = {
     "full": Structure(Dense(), lambda k, d: (k, d, d), lambda k, d: k * d * (d + 1) // 2),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,13 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from emjax._base.control import cond
 from emjax._base.records import choose, quotient
 from emjax._inputs.arguments import as_option
 from emjax._kernels.gaussians import Scatter, multiply
-from emjax.mixture._family import Constraints, Estimate, KernelFamily, PriorLimits
+from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.covariance import (
     COLLAPSED_SHARE,
     STRUCTURES,
+    Dense,
     Form,
     Structure,
     lifted,
@@ -23,12 +26,14 @@ from emjax.mixture._gaussian.covariance import (
 )
 from emjax.mixture._gaussian.floors import column_variances, flat_floor, least_variance, resolution
 from emjax.mixture._priors import NormalInverseWishart
+from emjax.mixture._readers import BlockDensity, ReadsBlocks
+from emjax.mixture._shortcuts import PriorLimits, unit_steps
 
 _MEAN_PRECISION = 0.01
 _NEVER_SEEN = 0.999
 
 
-class Located(KernelFamily):
+class Located(ReadsBlocks):
     """A family whose components have `means`, and variances in the square of the data's units."""
 
     def centers(self, components: Any) -> Array:
@@ -82,7 +87,7 @@ class Elliptical(Located):
     def _ignores_units(self) -> bool:
         return not self._structure.isotropic
 
-    def _gentle_prior(
+    def _weakened_prior(
         self, k: int, means: Array, variances: Array, limits: PriorLimits
     ) -> NormalInverseWishart:
         prior, form = self.default_prior(k, means, variances), self._structure.form
@@ -91,11 +96,30 @@ class Elliptical(Located):
         scale = form.from_variances(widths)[0]
         return dataclasses.replace(prior, scale=scale, mean_precision=precision)
 
-    def _shared(self) -> tuple[str, ...]:
+    def shared_parameter_names(self) -> tuple[str, ...]:
         return (self._matrix,) if self._structure.tied else ()
 
-    def _linked(self) -> tuple[str, ...]:
-        return () if self._structure.is_free else (self._matrix,)
+    def _coupled_names(self) -> tuple[str, ...]:
+        return () if self._structure.sharing is None else (self._matrix,)
+
+    def _dense_side(self, d: int) -> int:
+        return d if isinstance(self._structure.form, Dense) else 0
+
+    def _read_block(self, components: Any, x: Array, take: Callable[[BlockDensity], Any]) -> Any:
+        """Spare a block of complete rows the O(d³) that each row costs if values may be missing."""
+        if not (self.marginalizes and isinstance(self._structure.form, Dense)):
+            return super()._read_block(components, x, take)
+
+        def with_gaps() -> Any:
+            return take(self._density_of(components, x, gaps=True))
+
+        def complete() -> Any:
+            # Under vmap both branches run, and NaN in this one would spoil a gradient.
+            found = take(self._density_of(components, jnp.where(jnp.isnan(x), 0, x), gaps=False))
+            shapes = jax.eval_shape(with_gaps)
+            return jax.tree.map(lambda a, like: jnp.broadcast_to(a, like.shape), found, shapes)
+
+        return cond(jnp.isnan(x).any(), with_gaps, complete)
 
     def _spreads(self, components: Any) -> Array:
         return self._structure.unpack(getattr(components, self._matrix), components.means.shape[1])
@@ -184,10 +208,10 @@ class Elliptical(Located):
             spreads = sharing.nearest(spreads, shares, spreads, none, none)[0]
         return self._structure.pack(spreads)
 
-    def _units(self, components: Any) -> dict[str, Array]:
+    def _step_sizes(self, components: Any) -> dict[str, Array]:
         widths = jnp.sqrt(self._structure.form.variances(self._spreads(components)))
         widths = jnp.broadcast_to(widths, components.means.shape)
-        return {**super()._units(components), "means": widths}
+        return {**unit_steps(self, components), "means": widths}
 
 
 def _after_sharing(

@@ -22,7 +22,7 @@ from emjax._kernels.cholesky import cholesky_and_inverse
 from emjax._kernels.gaussians import weigh
 from emjax._kernels.hardware import is_small
 from emjax._kernels.short_axis import positive_sum
-from emjax.mixture._family import BlockDensity, Kernel
+from emjax.mixture._readers import BlockDensity, BlockReader
 
 T = TypeVar("T")
 
@@ -50,9 +50,9 @@ class FactorSums(NamedTuple):
     unseen: Array
 
 
-def factor_kernel(
+def factor_reader(
     weights: Array, means: Array, loadings: Array, noise: Array, n: int, gaps: bool
-) -> Kernel:
+) -> BlockReader:
     """For means and noise variances of shape (k, d), and loadings W of shape (k, d, q)."""
     (k, d, q), scales = loadings.shape, lax.rsqrt(noise)
     basis, to_factors, log_dets = _orthonormal(loadings * scales[:, :, None])
@@ -104,8 +104,8 @@ def factor_kernel(
         )
 
     if gaps:
-        return Kernel(k * (3 * d + 4 * q * q), read_with_gaps)
-    return Kernel(k * (d // 4 + q), read_whole)
+        return BlockReader(k * (3 * d + 4 * q * q), read_with_gaps)
+    return BlockReader(k * (d // 4 + q), read_whole)
 
 
 class _Planes(NamedTuple):

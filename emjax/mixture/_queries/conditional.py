@@ -20,14 +20,16 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.short_axis import posterior
 from emjax._kernels.validity import check_values
-from emjax.mixture._family import BlockDensity
 from emjax.mixture._gaussian.covariance import plain_type
 from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._gaussian.missing import completer
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._noise import refuse_noise
+from emjax.mixture._overrides import require_built_in
 from emjax.mixture._passes import row_query, scan_densities
+from emjax.mixture._readers import BlockDensity
 from emjax.mixture._recipe import rows_for
+from emjax.mixture._shortcuts import with_settings
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
 from emjax.mixture.families.student_t import StudentT
 
@@ -137,6 +139,7 @@ def condition(model: Mixture, columns: Data, values: Data) -> Mixture:
 def _require(holds: bool, model: Mixture, function: str, kinds: str) -> None:
     if not holds:
         raise TypeError(f"{function} needs {kinds} components, but the model has {model.family}.")
+    require_built_in(model.family, function, "log_density")
 
 
 @tuned
@@ -207,5 +210,5 @@ def _of_columns(
     components = GaussianComponents(means[:, index], family._structure.pack(spreads))
     # Parts of matrices need not share what the whole ones do.
     if family._structure.sharing is not None and not family._structure.isotropic:
-        family = Gaussian(plain_type(family.covariance))
+        family = with_settings(family, covariance=plain_type(family.covariance))
     return Mixture(weights, components, family)

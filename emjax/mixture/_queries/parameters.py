@@ -16,7 +16,8 @@ from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._noise import refuse_noise
 from emjax.mixture._priors import with_arrays
-from emjax.mixture._recipe import as_family, parameter_name
+from emjax.mixture._recipe import as_family
+from emjax.mixture._shortcuts import has_free_form, parameter_name
 
 _ROUND_TRIP = 1e-3
 
@@ -62,7 +63,7 @@ def from_parameters(weights: Data, components: Any, *, family: Family) -> Mixtur
     _check_shapes(weights, components, family)
     if is_concrete((weights, components)):
         check_weights(np.asarray(weights))
-        if type(family).unconstrain is not Family.unconstrain:
+        if has_free_form(family):
             check_parameters(components, family)
     return jax.tree.map(jnp.array, Mixture(weights, components, family))
 

@@ -11,9 +11,9 @@ from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data, as_labels, as_numeric, as_type, labels_in_range, present_mask
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.validity import check_values
-from emjax.mixture._family import BlockDensity
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._passes import Totals, evaluate, scan_densities
+from emjax.mixture._readers import BlockDensity
 from emjax.mixture._recipe import Recipe, rows_for
 from emjax.mixture._spares import with_spares
 

@@ -19,7 +19,8 @@ from emjax.mixture._em import Progress, convergence, m_step
 from emjax.mixture._model import Mixture
 from emjax.mixture._passes import e_step
 from emjax.mixture._queries.parameters import constrain, unconstrain
-from emjax.mixture._recipe import Recipe, parameter_name
+from emjax.mixture._recipe import Recipe
+from emjax.mixture._shortcuts import parameter_name
 
 _OVERSHOOT = 0.7  # of EM's own step; below 1, it cannot make the fastest directions diverge
 

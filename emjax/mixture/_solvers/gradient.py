@@ -22,6 +22,7 @@ from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._priors import Prior
 from emjax.mixture._queries.parameters import Unconstrained, constrain, unconstrain
 from emjax.mixture._recipe import Recipe
+from emjax.mixture._shortcuts import step_sizes
 
 if TYPE_CHECKING:
     import optax
@@ -111,7 +112,7 @@ def _ascend(
 
     rule = optax.with_extra_args_support(optimizer.transformation)
     start, weight, family = unconstrain(model), rows.weights.sum(), model.family
-    units = Unconstrained(jnp.ones_like(start.logits), family._units(model.components), family)
+    units = Unconstrained(jnp.ones_like(start.logits), step_sizes(family, model.components), family)
 
     def model_at(moved: Unconstrained) -> Mixture:
         return constrain(jax.tree.map(lambda a, unit, b: a + unit * b, start, units, moved))

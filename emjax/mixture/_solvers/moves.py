@@ -20,11 +20,12 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import split, uniform, uniform_at
 from emjax._kernels.short_axis import first_minimum, posterior
 from emjax.mixture._em import Progress, em, flaws, fresh_progress, m_step
-from emjax.mixture._family import BlockDensity
 from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._passes import evaluate, labelled_e_step, row_log_probs, scan_densities
+from emjax.mixture._readers import BlockDensity
 from emjax.mixture._recipe import Recipe
-from emjax.mixture._spares import map_own
+from emjax.mixture._shortcuts import block_reader
+from emjax.mixture._spares import map_per_component
 
 _CHILD_UPDATES = 12
 _PLANES = 0.6  # of the cuts
@@ -47,7 +48,9 @@ def split_best(
     twice = _taken(model, jnp.tile(jnp.arange(k, dtype=jnp.int32), 2))
     stats = labelled_e_step(twice, rows, labels + k * _sides(key, model, rows, labels))
     children = m_step(twice, stats, recipe)[0]
-    children = dataclasses.replace(children, components=model.family._loosen(children.components))
+    children = dataclasses.replace(
+        children, components=model.family.soften_start(children.components)
+    )
     children, progress = settled(children, rows, recipe, _CHILD_UPDATES, jnp.zeros((), rows.dtype))
 
     gains = rows.weights * rows.masked(row_log_probs(children, rows) - row_log_probs(model, rows))
@@ -105,7 +108,7 @@ def merge_pairs(
 
 def _taken(model: Mixture, places: Array, *others: Mixture) -> Mixture:
     """The components at some places of the models, end to end, with what the first one shares."""
-    return map_own(lambda *leaves: jnp.concatenate(leaves)[places], model, *others)
+    return map_per_component(lambda *leaves: jnp.concatenate(leaves)[places], model, *others)
 
 
 def _sides(key: Array, model: Mixture, rows: Rows, labels: Array) -> Array:
@@ -173,11 +176,11 @@ def _pair_statistics(tuning: Tuning, model: Mixture, rows: Rows, partners: Array
 @tuned
 def _losses(tuning: Tuning, model: Mixture, rows: Rows, unions: Mixture, partners: Array) -> Array:
     """The fall in the log-likelihood if each union took the place of its pair, (k,)."""
-    kernel = model.family._kernel(unions.weights, unions.components, rows.n, rows.gaps)
+    reader = block_reader(model.family, unions.weights, unions.components, rows.n, rows.gaps)
 
     def visit(part: Rows, log_joint: Array, _: BlockDensity) -> tuple[Array, None]:
         shares, log_probs = posterior(log_joint)
-        own = jnp.log(unions.weights)[:, None] + kernel.read(part.x).log_density - log_probs[None]
+        own = jnp.log(unions.weights)[:, None] + reader.read(part.x).log_density - log_probs[None]
         rest = jnp.maximum(1 - shares - lookup(shares, partners), 0)
         changes = jnp.where(rest > 0, jnp.log(rest + jnp.exp(jnp.clip(own, -60, 60))), own)
         return -(jnp.where(part.present[None], changes, 0) * part.weights[None]).sum(1), None

@@ -23,6 +23,7 @@ from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._noise import without_noise
 from emjax.mixture._passes import evaluate, row_query
 from emjax.mixture._recipe import Recipe
+from emjax.mixture._shortcuts import coupled_names
 from emjax.mixture._solvers.moves import merge_pairs, settled, split_best
 
 _MOST_MOVES, _GROWN_UPDATES = 8, 20
@@ -111,7 +112,7 @@ def _moved(
     )
     weights = model.weights.at[:k].set(share * moved.weights)
     moved = dataclasses.replace(model, weights=weights, components=moved.components)
-    if model.family._linked() != model.family._shared():
+    if coupled_names(model.family):
         # Pieces of several models need not meet constraints between components; an M-step does.
         moved = settled(moved, rows, recipe, 1, stopping.tol)[0]
     return choose(all_finite(moved), moved, model)

@@ -23,7 +23,15 @@ from emjax.mixture._noise import for_users, without_noise
 from emjax.mixture._options import fit_recipe
 from emjax.mixture._passes import Totals, e_step, evaluate, log_prior
 from emjax.mixture._priors import Prior
-from emjax.mixture._recipe import Fixed, as_family, as_fixed, is_hard, support_of
+from emjax.mixture._recipe import (
+    Fixed,
+    as_family,
+    as_fixed,
+    is_hard,
+    refuse_huge_covariances,
+    support_of,
+)
+from emjax.mixture._shortcuts import settled_for
 from emjax.mixture.families.gaussian import Gaussian
 
 _convergence, _log_prior = jit(convergence), jit(log_prior)
@@ -69,17 +77,21 @@ def fit_stream(
     stream = Stream(batches, progress, checkpoint)
     stopping = as_stopping(max_iter, tol, False, batches.dtype)
     as_family(family)
+    if batches.n is not None:  # otherwise the first pass counts the rows
+        refuse_huge_covariances(family, batches.n, batches.d, batches.dtype)
 
     # A family may need the sample to settle its support, which is then checked in a second pass.
     batches.domain = support_of(Gaussian(), missing)
     sample = sample_of(stream.checked(), key, max(SAMPLE_ELEMENTS // batches.d, 16 * k))
-    family = family._for_data(sample)
+    family = settled_for(family, sample)
     batches.domain = support_of(family, missing)
     if batches.domain.restricts:
         for _ in stream.checked():
             pass
 
-    problem, family = as_problem(key, sample.x, k, family, init, sample.weight, missing)
+    problem, family = as_problem(
+        key, sample.x, k, family, init, sample.weight, missing, n_rows=batches.n
+    )
     recipe = fit_recipe(problem, family, reg_covar, prior, noise=noise)
     model = first_model(problem, family, recipe)
     held = as_fixed(fixed, problem.start.given)

@@ -24,6 +24,7 @@ from emjax.mixture._gaussian.covariance import times
 from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._noise import refuse_noise
 from emjax.mixture._options import checked_prior, column_scales, given_prior
+from emjax.mixture._overrides import built_in_class, require_built_in
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._priors import NormalInverseWishart, Prior
 from emjax.mixture._recipe import Recipe
@@ -65,7 +66,7 @@ class VariationalFit(HasStatus):
         """The model without the other components. Its shape depends on values, so not in `jit`."""
         keep, (weights, means, covariances) = np.asarray(self.active), jax.tree.leaves(self.model)
         family = self.model.family
-        covariances = covariances if family._shared() else covariances[keep]
+        covariances = covariances if family.shared_parameter_names() else covariances[keep]
         components = GaussianComponents(means[keep], covariances)
         return Mixture(weights[keep] / weights[keep].sum(), components, family)
 
@@ -107,7 +108,12 @@ def fit_variational(
         (2,)
     """
     sticks = as_option(weight_prior, "weight_prior", ("dirichlet_process", "dirichlet"))
-    family = Gaussian(gaussian_for(covariance, init).covariance)
+    family = gaussian_for(covariance, init)
+    require_built_in(
+        family, "fit_variational", "log_density", "statistics", "maximize", "log_prior"
+    )
+    if built_in_class(family) is not Gaussian:
+        family = Gaussian(family.covariance)  # `as_problem` refuses a start of fixed variances
     if family._structure.sharing is not None:
         raise ValueError(
             f"covariance={family.covariance!r} has no conjugate prior. Pass 'full', 'tied', 'diag' "

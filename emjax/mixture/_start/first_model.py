@@ -29,9 +29,10 @@ from emjax.mixture._model import Box, Mixture, shape_of
 from emjax.mixture._noise import box_around, with_noise
 from emjax.mixture._passes import e_step, labelled_e_step, log_prior
 from emjax.mixture._recipe import Recipe
+from emjax.mixture._shortcuts import extra_first_steps, ignores_units, smallest_scale
 from emjax.mixture._start import merging
 from emjax.mixture._start.partition import StartRows
-from emjax.mixture.families.gaussian import Gaussian
+from emjax.mixture.families.gaussian import is_plain_gaussian
 
 Starter = Callable[[Array], tuple[Mixture, Progress, Array]]
 
@@ -73,7 +74,7 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
     is_named, is_auto = isinstance(problem.start.method, str), problem.start.method == "auto"
     data = StartRows.of(rows, family, magnitude, embeds=is_named)
     merges = is_auto and merging.merges(problem, family)
-    stretches = is_named and family._ignores_units() and min(k, rows.d) > 1
+    stretches = is_named and ignores_units(family) and not rows.is_sparse and min(k, rows.d) > 1
     problem = problem.replace(start=Start(method="kmeans")) if is_auto else problem
     if (merges or stretches) and recipe.labels is None:
         factors = data.stretches() if stretches else jnp.ones(rows.d, rows.dtype)
@@ -97,7 +98,7 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
 def _check_rows(rows: Rows, family: Family, k: int) -> tuple[Array, Array]:
     """Whether k components of `family` can be fitted to the rows, and their largest magnitude."""
     valid, magnitude = check_values(rows, k)
-    valid &= (magnitude == 0) | (magnitude > family._smallest_scale(rows.dtype))
+    valid &= (magnitude == 0) | (magnitude > smallest_scale(family, rows.dtype))
     if rows.gaps:
         valid &= rows.shards.max((rows.present[:, None] & ~jnp.isnan(rows.x)).any(0)).all()
     return valid, magnitude
@@ -159,13 +160,13 @@ def _first_model(
     centers = jnp.where(is_unused(centers)[:, None], centers[:1], centers)
     if data.space is not rows:
         centers = jnp.broadcast_to(column_moments(rows)[0], (k, rows.d))
-    if data.space is not rows or rows.gaps or type(family) is not Gaussian:
+    if data.space is not rows or rows.gaps or not is_plain_gaussian(family):
         centers = observed_means(rows, labels, centers)
     variances = usable_variances(rows.unscaled(observed_variances(rows, labels, centers), 2))
     components = family.around(rows.unscaled(centers), variances)
     rough = with_noise(Mixture(jnp.full(k, 1 / k, rows.dtype), components, family), box)
 
-    steps, plain = 1 + family._extra_first_steps(), rows.replace(scale=None)
+    steps, plain = 1 + extra_first_steps(family), rows.replace(scale=None)
 
     def improve(state: _State) -> _State:
         model, is_labelled = state.latest, state.number < steps
@@ -175,7 +176,9 @@ def _first_model(
         else:
             stats = cond(is_labelled, labelled, lambda: e_step(model, plain, recipe))
         new, progress = m_step(model, stats, recipe)
-        ready = dataclasses.replace(with_noise(new, box), components=family._loosen(new.components))
+        ready = dataclasses.replace(
+            with_noise(new, box), components=family.soften_start(new.components)
+        )
         cost = -stats.log_likelihood - log_prior(model, recipe)
         gains = (state.number <= steps) | (state.cost - cost > _PROBE_TOL * stats.counts.sum())
         gains &= is_labelled | (relative_change(model, new) > _PROBE_TOL)

@@ -19,7 +19,7 @@ from emjax.mixture._gaussian.covariance import Dense
 from emjax.mixture._gaussian.floors import usable_variances
 from emjax.mixture._model import Box, Mixture
 from emjax.mixture._passes import labelled_e_step
-from emjax.mixture.families.gaussian import Gaussian
+from emjax.mixture.families.gaussian import Gaussian, is_plain_gaussian
 
 UPDATES = 4  # of k-means, for cells
 
@@ -32,7 +32,7 @@ _THINNEST = 1e-2  # of the usual variance; dependent columns then favour no merg
 
 def merges(problem: Problem, family: Family) -> bool:
     """Whether merging pays. A pair of cells costs O(d³)."""
-    if type(family) is not Gaussian or problem.rows.gaps:
+    if not is_plain_gaussian(family) or problem.rows.gaps:
         return False
     most = _MOST_FEATURES if isinstance(family._structure.form, Dense) else _MOST_DIAGONAL_FEATURES
     return problem.rows.d <= most and 1 < problem.k <= _MOST_COMPONENTS

@@ -32,6 +32,7 @@ from emjax.kmeans.internal import (
     seeded,
 )
 from emjax.mixture._family import Family, Support
+from emjax.mixture._shortcuts import start_features
 from emjax.mixture.families.gaussian import Gaussian
 
 _KMEANS_MAX_ITER, _KMEANS_TOL = 300, 1e-4
@@ -58,7 +59,7 @@ class StartRows:
 
     @classmethod
     def of(cls, rows: Rows, family: Family, magnitude: Array, embeds: bool) -> "StartRows":
-        features = family._embed(rows) if embeds else None
+        features = start_features(family, rows) if embeds else None
         space = rows = rows.replace(scale=safe_scale(magnitude))
         if features is not None:
             space = rows.replace(x=features, scale=None, domain=Support(Gaussian(), rows.gaps))

@@ -1,5 +1,6 @@
 """What the families of independent columns share."""
 
+import abc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -48,15 +49,22 @@ class Columnwise(Family):
 
     marginalizes = True
 
+    def centers(self, components: Any) -> Array:
+        return self._column_means(components)
+
     def statistics(self, components: Any, x: Array, responsibilities: Array) -> ColumnSums:
         return ColumnSums(*(matmul(responsibilities, term) for term in observed(x)))
 
     def expected_statistics(self, components: Any, counts: Array) -> ColumnSums:
-        means = self.centers(components)
+        means = self._column_means(components)
         return ColumnSums(counts[:, None] * means, jnp.broadcast_to(counts[:, None], means.shape))
 
     def n_parameters(self, k: int, d: int) -> int:
         return k * d
+
+    @abc.abstractmethod
+    def _column_means(self, components: Any) -> Array:
+        """Return the means, (k, d). A subclass may make `centers` something else."""
 
 
 def loosened(probabilities: Array) -> Array:

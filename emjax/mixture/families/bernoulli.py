@@ -12,8 +12,9 @@ from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
 from emjax._kernels.centers.missing import observed
 from emjax._kernels.sparse.products import product, weighted_sums
-from emjax.mixture._family import BlockDensity, Constraints, Kernel
+from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Beta
+from emjax.mixture._readers import BlockDensity, BlockReader, ReadsSparse, StartsFromFeatures
 from emjax.mixture.families._columnwise import (
     ColumnSums,
     Columnwise,
@@ -26,7 +27,7 @@ _VOCABULARY = 1024  # columns
 
 
 @dataclasses.dataclass(frozen=True)
-class Bernoulli(Columnwise):
+class Bernoulli(Columnwise, ReadsSparse, StartsFromFeatures):
     """Independent binary columns: p(x) = Πₐ θₐ^xₐ (1 - θₐ)^(1 - xₐ).
 
     Its parameters are `ProbabilityComponents`, (k, d), kept ε away from 0 and 1. Its prior is a
@@ -48,9 +49,6 @@ class Bernoulli(Columnwise):
 
     def around(self, centers: Array, variances: Array) -> ProbabilityComponents:
         return ProbabilityComponents(_inside(centers))
-
-    def centers(self, components: ProbabilityComponents) -> Array:
-        return components.probabilities
 
     def log_density(self, components: ProbabilityComponents, x: Array) -> Array:
         (ones, seen), p = observed(x.T), _inside(components.probabilities)
@@ -85,7 +83,10 @@ class Bernoulli(Columnwise):
     def constrain(self, free: dict[str, Array]) -> ProbabilityComponents:
         return ProbabilityComponents(jax.nn.sigmoid(free["logits"]))
 
-    def _sparse_kernel(self, components: ProbabilityComponents) -> Kernel:
+    def _column_means(self, components: ProbabilityComponents) -> Array:
+        return components.probabilities
+
+    def _sparse_reader(self, components: ProbabilityComponents) -> BlockReader:
         p = _inside(components.probabilities)
         log_odds, log_of_none = jnp.log(p) - jnp.log1p(-p), jnp.log1p(-p).sum(1, keepdims=True)
 
@@ -96,13 +97,13 @@ class Bernoulli(Columnwise):
 
             return BlockDensity(product(x, log_odds).T + log_of_none, statistics)
 
-        return Kernel(len(p), read)
+        return BlockReader(len(p), read)
 
-    def _embed(self, rows: Rows) -> Array | None:
+    def _start_features(self, rows: Rows) -> Array | None:
         """Among documents, k-means would only set the longest few apart."""
         return hellinger(rows.x) if rows.d >= _VOCABULARY else None
 
-    def _loosen(self, components: ProbabilityComponents) -> ProbabilityComponents:
+    def soften_start(self, components: ProbabilityComponents) -> ProbabilityComponents:
         return ProbabilityComponents(loosened(components.probabilities))
 
 

@@ -16,6 +16,8 @@ from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import present_rows
 from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Dirichlet
+from emjax.mixture._readers import StartsFromFeatures
+from emjax.mixture._shortcuts import with_settings
 from emjax.mixture.families._columnwise import ProbabilityComponents, loosened
 from emjax.mixture.families._counts import OfCounts, at_least_tiny
 
@@ -23,7 +25,7 @@ _MOST_INFERRED = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Categorical(OfCounts):
+class Categorical(OfCounts, StartsFromFeatures):
     """Independent columns of codes 0, 1, ...: p(x) = Πₐ θ[a, xₐ].
 
     Its parameters are `ProbabilityComponents`, (k, d, m), with zeros beyond a column's own
@@ -112,7 +114,7 @@ class Categorical(OfCounts):
         exists = self._exists(free["logits"].shape[1], bool)[None]
         return ProbabilityComponents(jax.nn.softmax(jnp.where(exists, free["logits"], -jnp.inf)))
 
-    def _for_data(self, rows: Rows) -> "Categorical":
+    def _settled_for(self, rows: Rows) -> "Categorical":
         if self.n_categories is not None:
             self._sizes(rows.d)
             return self
@@ -127,14 +129,14 @@ class Categorical(OfCounts):
                 f"x holds the category {largest.max():g}. Number each column's categories from 0, "
                 "as numpy.unique(column, return_inverse=True) does, or pass n_categories."
             )
-        return Categorical(tuple(largest.astype(int) + 1))
+        return with_settings(self, n_categories=tuple((largest.astype(int) + 1).tolist()))
 
-    def _embed(self, rows: Rows) -> Array:
+    def _start_features(self, rows: Rows) -> Array:
         columns, codes = np.nonzero(self._exists(rows.d, bool))
         x = rows.x[:, columns]
         return jnp.where(jnp.isnan(x), x, (x == codes.astype(x.dtype)[None]).astype(x.dtype))
 
-    def _loosen(self, components: ProbabilityComponents) -> ProbabilityComponents:
+    def soften_start(self, components: ProbabilityComponents) -> ProbabilityComponents:
         return ProbabilityComponents(loosened(components.probabilities))
 
     def _sizes(self, d: int) -> np.ndarray:

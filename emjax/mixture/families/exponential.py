@@ -13,12 +13,13 @@ from emjax._base.rows import Rows
 from emjax._kernels.centers.missing import column_moments, observed
 from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.floors import least_variance, made_positive
+from emjax.mixture._readers import StartsFromFeatures
 from emjax.mixture.families._columnwise import ColumnSums, Columnwise, RateComponents
 from emjax.mixture.families.gamma import Gamma
 
 
 @dataclasses.dataclass(frozen=True)
-class Exponential(Columnwise):
+class Exponential(Columnwise, StartsFromFeatures):
     """Independent columns that are not negative: p(x) = Πₐ λₐ exp(-λₐ xₐ).
 
     Its parameters are `RateComponents`. Its prior is a `Gamma`, by default one more row at the mean
@@ -41,9 +42,6 @@ class Exponential(Columnwise):
     def around(self, centers: Array, variances: Array) -> RateComponents:
         return RateComponents(1 / jnp.maximum(centers, _floor(centers.mean(0, keepdims=True))))
 
-    def centers(self, components: RateComponents) -> Array:
-        return 1 / components.rates
-
     def log_density(self, components: RateComponents, x: Array) -> Array:
         times, seen = observed(x.T)
         decay = jnp.minimum(matmul(components.rates, times), jnp.finfo(x.dtype).max / 8)
@@ -56,7 +54,7 @@ class Exponential(Columnwise):
         floor = _floor(quotient(time.sum(0), events.sum(0))[None])
         if (prior := constraints.prior) is not None:
             time, events = time + prior.rate[None], events + prior.shape[None] - 1
-        means = quotient(time, events, self.centers(components))
+        means = quotient(time, events, self._column_means(components))
         collapsed = (means <= floor).sum(1, dtype=jnp.int32)
         collapsed = constraints.hold("rates", 0 * collapsed, collapsed)
         return Estimate(RateComponents(1 / jnp.maximum(means, floor)), collapsed)
@@ -77,10 +75,13 @@ class Exponential(Columnwise):
     def constrain(self, free: dict[str, Array]) -> RateComponents:
         return RateComponents(jnp.exp(free["log_rates"]))
 
+    def _column_means(self, components: RateComponents) -> Array:
+        return 1 / components.rates
+
     def _smallest_scale(self, dtype: DTypeLike) -> float:
         return 1e6 * least_variance(dtype)
 
-    def _embed(self, rows: Rows) -> Array:
+    def _start_features(self, rows: Rows) -> Array:
         """Logarithms, which have the same spread at every rate; zeros join the least value."""
         relative = rows.x / made_positive(column_moments(rows)[0])[None]
         counted = rows.present[:, None] & (relative > 0)

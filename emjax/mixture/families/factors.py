@@ -13,11 +13,13 @@ from emjax._base.records import quotient, record
 from emjax._base.rows import Rows
 from emjax._inputs.arguments import as_count
 from emjax._kernels.cholesky import cholesky_and_inverse
-from emjax.mixture._family import Constraints, Estimate, Kernel, PriorLimits
+from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.covariance import STRUCTURES, Structure, multiply_by_label, times
 from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._gaussian.floors import column_variances, flat_floor, resolution
-from emjax.mixture._gaussian.low_rank import FactorSums, factor_kernel
+from emjax.mixture._gaussian.low_rank import FactorSums, factor_reader
+from emjax.mixture._readers import BlockReader
+from emjax.mixture._shortcuts import PriorLimits, unit_steps
 from emjax.mixture.families.gamma import Gamma
 
 _FLOOR = 32  # times ε times a column's variance in the component
@@ -122,11 +124,13 @@ class _Factored(Located):
         noise = jnp.broadcast_to(noise, (len(free["means"]), *noise.shape[1:]))
         return FactorComponents(free["means"], free["loadings"], noise)
 
-    def _kernel(self, weights: Array, components: FactorComponents, n: int, gaps: bool) -> Kernel:
+    def _block_reader(
+        self, weights: Array, components: FactorComponents, n: int, gaps: bool
+    ) -> BlockReader:
         noise = self._noise(components)
-        return factor_kernel(weights, components.means, components.loadings, noise, n, gaps)
+        return factor_reader(weights, components.means, components.loadings, noise, n, gaps)
 
-    def _for_data(self, rows: Rows) -> "_Factored":
+    def _settled_for(self, rows: Rows) -> "_Factored":
         if self.rank >= rows.d:
             raise ValueError(
                 f"rank={self.rank} must be below the {rows.d} columns of x. Lower it, or use "
@@ -134,15 +138,15 @@ class _Factored(Located):
             )
         return self
 
-    def _units(self, components: FactorComponents) -> dict[str, Array]:
+    def _step_sizes(self, components: FactorComponents) -> dict[str, Array]:
         widths = jnp.sqrt(self._noise(components) + (components.loadings**2).sum(2))
         across = jnp.broadcast_to(widths[:, :, None], components.loadings.shape)
-        return {**super()._units(components), "means": widths, "loadings": across}
+        return {**unit_steps(self, components), "means": widths, "loadings": across}
 
     def _ignores_units(self) -> bool:
         return not self._structure.isotropic
 
-    def _gentle_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> Gamma:
+    def _weakened_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> Gamma:
         prior = self.default_prior(k, means, variances)
         return dataclasses.replace(prior, rate=jnp.minimum(prior.rate, limits.squares / 16))
 
@@ -158,7 +162,7 @@ class _Factored(Located):
         turned = matmul(loadings, matmul(inverse, coordinates).mT)
         return dataclasses.replace(components, loadings=turned)
 
-    def _shared(self) -> tuple[str, ...]:
+    def shared_parameter_names(self) -> tuple[str, ...]:
         return ("noise",) if self.tied_noise else ()
 
     def _floored(

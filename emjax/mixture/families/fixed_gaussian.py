@@ -39,7 +39,7 @@ class FixedGaussian(Gaussian):
         object.__setattr__(self, "variance", as_setting(self.variance, "variance"))
 
     def around(self, centers: Array, variances: Array) -> GaussianComponents:
-        return self.constrain({"means": centers})
+        return FixedGaussian.constrain(self, {"means": centers})
 
     def maximize(
         self, components: GaussianComponents, sums: Scatter, counts: Array, constraints: Constraints

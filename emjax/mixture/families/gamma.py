@@ -20,9 +20,11 @@ from emjax._inputs.arrays import Data
 from emjax._kernels.centers.missing import column_moments, observed
 from emjax._kernels.gaussians import weigh
 from emjax._kernels.short_axis import positive_sum
-from emjax.mixture._family import BlockDensity, Constraints, Estimate, Kernel, KernelFamily
+from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.floors import least_variance, made_positive
 from emjax.mixture._priors import Conjugate
+from emjax.mixture._readers import BlockDensity, BlockReader, ReadsBlocks, StartsFromFeatures
+from emjax.mixture._shortcuts import unit_steps
 
 _LEAST_SHAPE = 1e-3
 
@@ -49,7 +51,7 @@ class _Sums(NamedTuple):
 
 
 @record
-class Gamma(Conjugate, KernelFamily):
+class Gamma(Conjugate, ReadsBlocks, StartsFromFeatures):
     """p(x) ∝ x^(shape - 1) exp(-rate · x), as a family or as a prior.
 
     `Gamma()` is the family of independent positive columns. Its parameters are `GammaComponents`,
@@ -97,7 +99,7 @@ class Gamma(Conjugate, KernelFamily):
         return GammaComponents(jnp.ones_like(means), 1 / means)
 
     def centers(self, components: GammaComponents) -> Array:
-        return components.shapes / components.rates
+        return _means(components)
 
     def maximize(
         self, components: GammaComponents, sums: _Sums, counts: Array, constraints: Constraints
@@ -112,7 +114,7 @@ class Gamma(Conjugate, KernelFamily):
         shapes = jnp.where(sums.counts > 0, shapes, components.shapes)
         collapsed = (shapes >= most).sum(1, dtype=jnp.int32)
         shapes = constraints.hold("shapes", components.shapes, shapes)
-        new = GammaComponents(shapes, shapes / (growth * self.centers(components)))
+        new = GammaComponents(shapes, shapes / (growth * _means(components)))
         return Estimate(new, constraints.hold("shapes", 0 * collapsed, collapsed))
 
     def sample(self, key: Array, components: GammaComponents, labels: Array) -> Array:
@@ -128,15 +130,17 @@ class Gamma(Conjugate, KernelFamily):
         return _Sums(each, each, each * log_minus_digamma(components.shapes))
 
     def unconstrain(self, components: GammaComponents) -> dict[str, Array]:
-        means = self.centers(components)
+        means = _means(components)
         return {"log_shapes": jnp.log(components.shapes), "log_means": jnp.log(means)}
 
     def constrain(self, free: dict[str, Array]) -> GammaComponents:
         shapes = jnp.exp(free["log_shapes"])
         return GammaComponents(shapes, shapes / jnp.exp(free["log_means"]))
 
-    def _kernel(self, weights: Array, components: GammaComponents, n: int, gaps: bool) -> Kernel:
-        shapes, means = components.shapes[:, :, None], self.centers(components)[:, :, None]
+    def _block_reader(
+        self, weights: Array, components: GammaComponents, n: int, gaps: bool
+    ) -> BlockReader:
+        shapes, means = components.shapes[:, :, None], _means(components)[:, :, None]
         at_means = jnp.log(shapes) / 2 - HALF_LOG_TAU - stirling_error(shapes)
 
         def read(x: Array) -> BlockDensity:
@@ -153,9 +157,9 @@ class Gamma(Conjugate, KernelFamily):
 
             return BlockDensity((seen * (at_means - logs)).sum(1) - far, statistics)
 
-        return Kernel(4 * means.size, read)
+        return BlockReader(4 * means.size, read)
 
-    def _for_data(self, rows: Rows) -> "Gamma":
+    def _settled_for(self, rows: Rows) -> "Gamma":
         if not self._is_bare:
             raise ValueError(
                 "With a shape or a rate, Gamma is a prior. As a family it learns them: pass "
@@ -166,12 +170,12 @@ class Gamma(Conjugate, KernelFamily):
     def _smallest_scale(self, dtype: DTypeLike) -> float:
         return 1e12 * least_variance(dtype)
 
-    def _embed(self, rows: Rows) -> Array:
+    def _start_features(self, rows: Rows) -> Array:
         """Logarithms, which have the same spread at every rate."""
         return jnp.log(rows.x / made_positive(column_moments(rows)[0])[None])
 
-    def _units(self, components: GammaComponents) -> dict[str, Array]:
-        return {**super()._units(components), "log_means": components.shapes**-0.5}
+    def _step_sizes(self, components: GammaComponents) -> dict[str, Array]:
+        return {**unit_steps(self, components), "log_means": components.shapes**-0.5}
 
     @property
     def _is_bare(self) -> bool:
@@ -179,3 +183,7 @@ class Gamma(Conjugate, KernelFamily):
 
     def _is_valid(self) -> Array:
         return ((self.shape >= 1) & (self.rate >= 0)).all()
+
+
+def _means(components: GammaComponents) -> Array:
+    return components.shapes / components.rates

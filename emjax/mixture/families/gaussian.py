@@ -1,15 +1,18 @@
 """Gaussian components."""
 
 import dataclasses
+from typing import TypeGuard
 
 from jax import Array
 
 from emjax._base.records import record
 from emjax._base.special import HALF_LOG_TAU
 from emjax._kernels.gaussians import Normals, Scatter
-from emjax.mixture._family import BlockDensity, Constraints, Estimate, Kernel
+from emjax.mixture._family import Constraints, Estimate, Family
 from emjax.mixture._gaussian.elliptical import Elliptical
 from emjax.mixture._gaussian.missing import completer
+from emjax.mixture._overrides import METHODS_OF_EM, built_in_class, overridden
+from emjax.mixture._readers import BlockDensity, BlockReader
 
 
 @record
@@ -57,12 +60,14 @@ class Gaussian(Elliptical):
     def constrain(self, free: dict[str, Array]) -> GaussianComponents:
         return GaussianComponents(free["means"], self._bound(free))
 
-    def _normals(self, components: GaussianComponents) -> Normals:
+    def _normals_of(self, components: GaussianComponents) -> Normals:
         return Normals.of(components.means, *self._structure.form.factor(self._spreads(components)))
 
-    def _kernel(self, weights: Array, components: GaussianComponents, n: int, gaps: bool) -> Kernel:
+    def _block_reader(
+        self, weights: Array, components: GaussianComponents, n: int, gaps: bool
+    ) -> BlockReader:
         if not gaps:
-            return Kernel.of(self._normals(components))
+            return BlockReader.of(self._normals_of(components))
         form, means, spreads = self._structure.form, components.means, self._spreads(components)
         width, complete = completer(form, means, spreads, gaps)
 
@@ -74,7 +79,12 @@ class Gaussian(Elliptical):
                 lambda: means[:, :, None] + done.offsets,
             )
 
-        return Kernel(width, read)
+        return BlockReader(width, read)
+
+
+def is_plain_gaussian(family: Family) -> TypeGuard[Gaussian]:
+    """Tell whether the family is a `Gaussian` whose fit, from start to end, has no override."""
+    return built_in_class(family) is Gaussian and not overridden(family, *METHODS_OF_EM)
 
 
 def gaussian_for(covariance: str | None, init: object) -> Gaussian:

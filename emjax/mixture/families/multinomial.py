@@ -17,8 +17,15 @@ from emjax._kernels.centers.missing import observed
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.sparse.entries import Entries, sum_by_row, sum_unstored
 from emjax._kernels.sparse.products import product, row_sizes, weighted_sums
-from emjax.mixture._family import BlockDensity, Constraints, Kernel, KernelFamily
+from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Dirichlet
+from emjax.mixture._readers import (
+    BlockDensity,
+    BlockReader,
+    ReadsBlocks,
+    ReadsSparse,
+    StartsFromFeatures,
+)
 from emjax.mixture.families._columnwise import loosened
 from emjax.mixture.families._counts import (
     SMALL_COUNT,
@@ -44,7 +51,7 @@ class MultinomialComponents:
 
 
 @dataclasses.dataclass(frozen=True)
-class Multinomial(OfCounts, KernelFamily):
+class Multinomial(OfCounts, ReadsBlocks, ReadsSparse, StartsFromFeatures):
     """Counts given their total N, which may differ by row: p(x | N) = N! Πₐ θₐ^xₐ / xₐ!.
 
     With missing counts, N is the total of the others, and θ is renormalised over them. Its
@@ -95,7 +102,7 @@ class Multinomial(OfCounts, KernelFamily):
         return ((prior.concentration[None] - 1) * logs).sum()
 
     def expected_statistics(self, components: MultinomialComponents, counts: Array) -> Array:
-        return counts[:, None] * self.centers(components)
+        return counts[:, None] * Multinomial.centers(self, components)
 
     def unconstrain(self, components: MultinomialComponents) -> dict[str, Array]:
         logits, log_lengths = (jnp.log(at_least_tiny(leaf)) for leaf in jax.tree.leaves(components))
@@ -104,9 +111,9 @@ class Multinomial(OfCounts, KernelFamily):
     def constrain(self, free: dict[str, Array]) -> MultinomialComponents:
         return MultinomialComponents(jax.nn.softmax(free["logits"]), jnp.exp(free["log_lengths"]))
 
-    def _kernel(
+    def _block_reader(
         self, weights: Array, components: MultinomialComponents, n: int, gaps: bool
-    ) -> Kernel:
+    ) -> BlockReader:
         p = at_least_tiny(components.probabilities)
         logs = jnp.log(p)
 
@@ -133,9 +140,9 @@ class Multinomial(OfCounts, KernelFamily):
             joint = cond(words.max() < SMALL_COUNT, by_products, by_deviances)
             return BlockDensity(joint - log_poisson(lengths, at_least_tiny(lengths)), statistics)
 
-        return Kernel(p.size, read)
+        return BlockReader(p.size, read)
 
-    def _sparse_kernel(self, components: MultinomialComponents) -> Kernel:
+    def _sparse_reader(self, components: MultinomialComponents) -> BlockReader:
         p = at_least_tiny(components.probabilities)
         p /= p.sum(1, keepdims=True)
         logs = jnp.log(p)
@@ -153,12 +160,12 @@ class Multinomial(OfCounts, KernelFamily):
             statistics = functools.partial(weighted_sums, x)
             return BlockDensity(joint - log_poisson(lengths, whole)[None], statistics)
 
-        return Kernel(len(p), read)
+        return BlockReader(len(p), read)
 
-    def _embed(self, rows: Rows) -> Array:
+    def _start_features(self, rows: Rows) -> Array:
         return hellinger(rows.x)
 
-    def _loosen(self, components: MultinomialComponents) -> MultinomialComponents:
+    def soften_start(self, components: MultinomialComponents) -> MultinomialComponents:
         return dataclasses.replace(components, probabilities=loosened(components.probabilities))
 
 

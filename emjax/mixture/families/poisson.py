@@ -13,6 +13,7 @@ from emjax._base.rows import Rows
 from emjax._base.special import log_poisson
 from emjax._kernels.centers.missing import observed
 from emjax.mixture._family import Constraints
+from emjax.mixture._readers import StartsFromFeatures
 from emjax.mixture.families._columnwise import LOOSENESS, ColumnSums, Columnwise, RateComponents
 from emjax.mixture.families._counts import SMALL_COUNT, OfCounts, at_least_tiny, log_small_factorial
 from emjax.mixture.families.gamma import Gamma
@@ -21,7 +22,7 @@ _NORMAL_FROM = 1e4
 
 
 @dataclasses.dataclass(frozen=True)
-class Poisson(OfCounts, Columnwise):
+class Poisson(OfCounts, Columnwise, StartsFromFeatures):
     """Independent counts: p(x) = Πₐ λₐ^xₐ exp(-λₐ) / xₐ!.
 
     Its parameters are `RateComponents`. Its prior is a `Gamma`, by default one more event in as
@@ -37,9 +38,6 @@ class Poisson(OfCounts, Columnwise):
 
     def around(self, centers: Array, variances: Array) -> RateComponents:
         return RateComponents(at_least_tiny(centers))
-
-    def centers(self, components: RateComponents) -> Array:
-        return components.rates
 
     def log_density(self, components: RateComponents, x: Array) -> Array:
         (events, seen), rates = observed(x.T), at_least_tiny(components.rates)
@@ -81,12 +79,15 @@ class Poisson(OfCounts, Columnwise):
     def constrain(self, free: dict[str, Array]) -> RateComponents:
         return RateComponents(jnp.exp(free["log_rates"]))
 
-    def _embed(self, rows: Rows) -> Array:
+    def _column_means(self, components: RateComponents) -> Array:
+        return components.rates
+
+    def _start_features(self, rows: Rows) -> Array:
         return jnp.sqrt(rows.x)  # which has the same variance at every rate
 
-    def _loosen(self, components: RateComponents) -> RateComponents:
+    def soften_start(self, components: RateComponents) -> RateComponents:
         least = LOOSENESS * jnp.minimum(components.rates.mean(0, keepdims=True), 1)
         return RateComponents(jnp.maximum(components.rates, least))
 
-    def _units(self, components: RateComponents) -> dict[str, Array]:
+    def _step_sizes(self, components: RateComponents) -> dict[str, Array]:
         return {"log_rates": lax.rsqrt(jnp.maximum(components.rates, 1))}

@@ -14,21 +14,28 @@ from emjax._base.rows import Rows
 from emjax._inputs.arguments import as_columns
 from emjax._inputs.arrays import Data
 from emjax._kernels.centers.missing import column_moments
-from emjax.mixture._family import (
-    BlockDensity,
-    Constraints,
-    Estimate,
-    Family,
-    Kernel,
-    KernelFamily,
+from emjax.mixture._family import Constraints, Estimate, Family
+from emjax.mixture._readers import BlockDensity, BlockReader, StartsFromFeatures
+from emjax.mixture._shortcuts import (
     PriorLimits,
+    aligned,
+    block_reader,
+    coupled_names,
+    dense_side,
+    extra_first_steps,
+    has_free_form,
+    settled_for,
+    start_features,
+    step_sizes,
+    weakened_prior,
+    with_settings,
 )
 
-ByPart = tuple[Any, ...]  # each part's own parameters, statistics or prior
+ByPart = tuple[Any, ...]  # the parameters, statistics or prior of each part
 
 
 @dataclasses.dataclass(frozen=True, init=False)
-class Product(KernelFamily):
+class Product(StartsFromFeatures):
     """Groups of columns that are independent within a component: p(x) = Π_g p_g(x_g).
 
     Its parameters are a tuple with those of each group, and so is its prior. A name in `fixed=`
@@ -61,6 +68,10 @@ class Product(KernelFamily):
                 "from 0 on, once each."
             )
 
+    @property
+    def marginalizes(self) -> bool:  # type: ignore[override]
+        return all(family.marginalizes for family, _ in self.parts)
+
     def supports(self, x: Array) -> Array:
         return self._join([family.supports(x[:, columns]) for family, columns in self._each()])
 
@@ -69,110 +80,140 @@ class Product(KernelFamily):
         return f"in this column, {family.describe_support(columns.index(column))}"
 
     def around(self, centers: Array, variances: Array) -> ByPart:
-        return tuple(f.around(centers[:, own], variances[own]) for f, own in self._each())
+        return tuple(
+            f.around(centers[:, columns], variances[columns]) for f, columns in self._each()
+        )
 
     def centers(self, components: ByPart) -> Array:
-        return self._join([family.centers(own) for family, _, own in self._each(components)])
+        return self._join([family.centers(part) for family, _, part in self._each(components)])
+
+    def log_density(self, components: ByPart, x: Array) -> Array:
+        logs = [f.log_density(part, x[:, columns]) for f, columns, part in self._each(components)]
+        return sum(logs[1:], logs[0])
+
+    def statistics(self, components: ByPart, x: Array, responsibilities: Array) -> ByPart:
+        return tuple(
+            family.statistics(part, x[:, columns], responsibilities)
+            for family, columns, part in self._each(components)
+        )
 
     def maximize(
         self, components: ByPart, sums: ByPart, counts: Array, constraints: Constraints
     ) -> Estimate:
         priors, estimates = constraints.prior or [None] * len(self.parts), []
-        for family, _, own, own_sums, prior in self._each(components, sums, priors):
-            own_constraints = dataclasses.replace(constraints, prior=prior)
-            new = family.maximize(own, own_sums, counts, own_constraints)
+        for family, _, part, part_sums, prior in self._each(components, sums, priors):
+            part_constraints = dataclasses.replace(constraints, prior=prior)
+            new = family.maximize(part, part_sums, counts, part_constraints)
             estimates.append(new if isinstance(new, Estimate) else Estimate(new))
         parts, collapsed, penalties = zip(*estimates, strict=True)
         return Estimate(parts, sum(collapsed), sum(penalties))
 
     def sample(self, key: Array, components: ByPart, labels: Array) -> Array:
         parts = self._each(jax.random.split(key, len(self.parts)), components)
-        return self._join([family.sample(key, own, labels) for family, _, key, own in parts])
+        return self._join([family.sample(key, part, labels) for family, _, key, part in parts])
 
     def n_parameters(self, k: int, d: int) -> int:
         return sum(family.n_parameters(k, len(columns)) for family, columns in self.parts)
 
     def default_prior(self, k: int, means: Array, variances: Array) -> ByPart:
-        return tuple(f.default_prior(k, means[own], variances[own]) for f, own in self._each())
+        return tuple(
+            family.default_prior(k, means[columns], variances[columns])
+            for family, columns in self._each()
+        )
 
     def log_prior(self, components: ByPart, prior: ByPart) -> Array:
-        terms = [family.log_prior(*own) for family, _, *own in self._each(components, prior)]
+        terms = [family.log_prior(*pair) for family, _, *pair in self._each(components, prior)]
         return sum(terms[1:], terms[0])
 
     def expected_statistics(self, components: ByPart, counts: Array) -> ByPart:
-        return tuple(f.expected_statistics(own, counts) for f, _, own in self._each(components))
+        return tuple(f.expected_statistics(part, counts) for f, _, part in self._each(components))
 
     def unconstrain(self, components: ByPart) -> ByPart:
-        return tuple(family.unconstrain(own) for family, _, own in self._each(components))
+        return tuple(family.unconstrain(part) for family, _, part in self._each(components))
 
     def constrain(self, free: ByPart) -> ByPart:
-        return tuple(family.constrain(own) for family, _, own in self._each(free))
+        return tuple(family.constrain(part) for family, _, part in self._each(free))
 
-    def _kernel(self, weights: Array, components: ByPart, n: int, gaps: bool) -> Kernel:
-        kernels = [f._kernel(weights, own, n, gaps) for f, _, own in self._each(components)]
+    def soften_start(self, components: ByPart) -> ByPart:
+        return tuple(family.soften_start(part) for family, _, part in self._each(components))
+
+    def shared_parameter_names(self) -> tuple[str, ...]:
+        return tuple(name for family, _ in self.parts for name in family.shared_parameter_names())
+
+    def _block_reader(self, weights: Array, components: ByPart, n: int, gaps: bool) -> BlockReader:
+        readers = [block_reader(f, weights, part, n, gaps) for f, _, part in self._each(components)]
 
         def read(x: Array) -> BlockDensity:
-            densities = [kernel.read(x[:, columns]) for _, columns, kernel in self._each(kernels)]
+            densities = [reader.read(x[:, columns]) for _, columns, reader in self._each(readers)]
             logs, statistics, _ = zip(*densities, strict=True)
             return BlockDensity(sum(logs[1:], logs[0]), lambda r: tuple(s(r) for s in statistics))
 
-        return Kernel(sum(kernel.width for kernel in kernels), read)
+        return BlockReader(sum(reader.width for reader in readers), read)
 
-    def _for_data(self, rows: Rows) -> "Product":
+    def _settled_for(self, rows: Rows) -> "Product":
         if rows.d != len(self._order):
             raise ValueError(
                 f"x has {rows.d} columns, but the parts of the Product cover {len(self._order)}. "
                 "Give every column a family."
             )
-        return Product(*((f._for_data(own), columns) for f, columns, own in self._split(rows)))
-
-    def _can_marginalize(self) -> bool:
-        return all(family._can_marginalize() for family, _ in self.parts)
+        parts = (
+            (settled_for(f, part), as_columns(columns)) for f, columns, part in self._split(rows)
+        )
+        return with_settings(self, parts=tuple(parts))
 
     def _extra_first_steps(self) -> int:
-        return max(family._extra_first_steps() for family, _ in self.parts)
+        return max(map(extra_first_steps, self._part_families()))
 
-    def _embed(self, rows: Rows) -> Array:
-        """Each group's features, scaled to a variance of 1 for each of its columns."""
+    def _start_features(self, rows: Rows) -> Array:
+        """Join the parts' features, each scaled to a variance of 1 for each column of its part."""
         groups = []
-        for family, columns, own in self._split(rows):
-            features = family._embed(own)
-            means, variances = column_moments(own if features is None else own.replace(x=features))
+        for family, columns, part in self._split(rows):
+            features = start_features(family, part)
+            means, variances = column_moments(
+                part if features is None else part.replace(x=features)
+            )
             if len(means) > len(columns):
                 variances = jnp.full_like(variances, variances.sum() / len(columns))
-            features = (own.x if features is None else features) - means[None]
+            features = (part.x if features is None else features) - means[None]
             groups.append(features * quotient(jnp.ones_like(means), jnp.sqrt(variances))[None])
         return jnp.hstack(groups)
 
-    def _gentle_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> ByPart:
-        return tuple(
-            f._gentle_prior(k, means[own], variances[own], PriorLimits(*(a[own] for a in limits)))
-            for f, own in self._each()
-        )
+    def _weakened_prior(
+        self, k: int, means: Array, variances: Array, limits: PriorLimits
+    ) -> ByPart:
+        def of_part(family: Family, columns: np.ndarray) -> Any:
+            moments = means[columns], variances[columns]
+            part_limits = PriorLimits(*(limit[columns] for limit in limits))
+            return weakened_prior(family, k, *moments, lambda: part_limits)
 
-    def _loosen(self, components: ByPart) -> ByPart:
-        return tuple(family._loosen(own) for family, _, own in self._each(components))
+        return tuple(of_part(*part) for part in self._each())
 
-    def _units(self, components: ByPart) -> ByPart:
-        return tuple(family._units(own) for family, _, own in self._each(components))
+    def _has_free_form(self) -> bool:
+        return all(map(has_free_form, self._part_families()))
+
+    def _step_sizes(self, components: ByPart) -> ByPart:
+        return tuple(step_sizes(family, part) for family, _, part in self._each(components))
 
     def _aligned(self, components: ByPart, reference: ByPart) -> ByPart:
-        return tuple(f._aligned(*own) for f, _, *own in self._each(components, reference))
+        return tuple(aligned(f, *pair) for f, _, *pair in self._each(components, reference))
 
-    def _shared(self) -> tuple[str, ...]:
-        return tuple(name for family, _ in self.parts for name in family._shared())
+    def _coupled_names(self) -> tuple[str, ...]:
+        return tuple(name for family, _ in self.parts for name in coupled_names(family))
 
-    def _linked(self) -> tuple[str, ...]:
-        return tuple(name for family, _ in self.parts for name in family._linked())
+    def _dense_side(self, d: int) -> int:
+        return max(dense_side(family, len(columns)) for family, columns in self.parts)
+
+    def _part_families(self) -> list[Family]:
+        return [family for family, _ in self.parts]
 
     @property
     def _order(self) -> list[int]:
         return [column for _, columns in self.parts for column in columns]
 
     def _each(self, *values: Iterable) -> Iterator[tuple]:
-        """Each part's family and columns, and its own item of each of `values`."""
-        for (family, columns), *own in zip(self.parts, *values, strict=True):
-            yield family, np.array(columns), *own
+        """Yield the family and the columns of each part, and its item of each of `values`."""
+        for (family, columns), *items in zip(self.parts, *values, strict=True):
+            yield family, np.array(columns), *items
 
     def _split(self, rows: Rows) -> Iterator[tuple[Family, np.ndarray, Rows]]:
         for family, columns in self._each():

@@ -14,9 +14,10 @@ from emjax._base.special import HALF_LOG_TAU, gamma_shape, log_gamma_ratio, log_
 from emjax._inputs.arguments import as_setting
 from emjax._kernels.centers.missing import column_moments
 from emjax._kernels.gaussians import Scatter
-from emjax.mixture._family import BlockDensity, Constraints, Estimate, Kernel
+from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.elliptical import Elliptical
 from emjax.mixture._gaussian.missing import completer
+from emjax.mixture._readers import BlockDensity, BlockReader, StartsFromFeatures
 
 _FIRST_DOF, _LEAST_DOF, _MOST_DOF = 10.0, 0.25, 1000.0
 _ROBUST_ROUNDS = 24
@@ -48,7 +49,7 @@ class _Sums(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class StudentT(Elliptical):
+class StudentT(Elliptical, StartsFromFeatures):
     """p(x) ∝ (1 + (x - μ)ᵀ Σ⁻¹ (x - μ) / ν)^(-(ν + d) / 2) (Peel and McLachlan, 2000).
 
     Its parameters are `StudentTComponents`, and its prior is a `NormalInverseWishart`.
@@ -109,7 +110,9 @@ class StudentT(Elliptical):
         dof = jnp.exp(free["log_dof"]) if self.dof is None else jnp.full_like(means[:, 0], self.dof)
         return StudentTComponents(means, self._bound(free), dof)
 
-    def _kernel(self, weights: Array, components: StudentTComponents, n: int, gaps: bool) -> Kernel:
+    def _block_reader(
+        self, weights: Array, components: StudentTComponents, n: int, gaps: bool
+    ) -> BlockReader:
         form, means, dof = self._structure.form, components.means, components.dof[:, None]
         width, complete = completer(form, means, self._spreads(components), gaps)
 
@@ -129,12 +132,12 @@ class StudentT(Elliptical):
             log_density = log_norms - done.log_dets / 2 - shape * log_stretch
             return BlockDensity(log_density, statistics, lambda: means[:, :, None] + done.offsets)
 
-        return Kernel(width, read)
+        return BlockReader(width, read)
 
     def _extra_first_steps(self) -> int:
         return _ROBUST_ROUNDS  # which shed the outliers from the first means and scales
 
-    def _embed(self, rows: Rows) -> Array:
+    def _start_features(self, rows: Rows) -> Array:
         """Clip the outliers, on which k-means would spend its centres, to a few robust widths."""
 
         def clipped(limits: tuple[Array, Array]) -> Rows:

@@ -17,7 +17,15 @@ from emjax._base.sparse import Sparse
 from emjax._kernels.gaussians import Normals
 from emjax._kernels.sparse.centers import distances
 from emjax._kernels.sparse.products import unit_rows, weighted_sums
-from emjax.mixture._family import BlockDensity, Constraints, Estimate, Kernel, KernelFamily
+from emjax.mixture._family import Constraints, Estimate
+from emjax.mixture._readers import (
+    BlockDensity,
+    BlockReader,
+    ReadsBlocks,
+    ReadsSparse,
+    StartsFromFeatures,
+)
+from emjax.mixture._shortcuts import unit_steps
 
 _LEAST_LENGTH = 1e-6  # of a mean of unit vectors
 _LEAST_ANGLE = 100  # ulps
@@ -44,7 +52,7 @@ class _Sums(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class VonMisesFisher(KernelFamily):
+class VonMisesFisher(ReadsBlocks, ReadsSparse, StartsFromFeatures):
     """p(x) = κ^(d/2 - 1) exp(κ μᵀx) / ((2π)^(d/2) I_(d/2 - 1)(κ)), on the unit sphere.
 
     Only the direction of a row counts, and so it may not be all zeros. Its parameters are
@@ -69,7 +77,7 @@ class VonMisesFisher(KernelFamily):
         return "rows that are not all zeros, and so have a direction"
 
     def around(self, centers: Array, variances: Array) -> DirectionComponents:
-        means = unit_length(jnp.where(self.supports(centers), centers, 1))
+        means = unit_length(jnp.where(VonMisesFisher.supports(self, centers), centers, 1))
         return DirectionComponents(means, jnp.ones_like(centers[:, 0]))
 
     def centers(self, components: DirectionComponents) -> Array:
@@ -113,13 +121,13 @@ class VonMisesFisher(KernelFamily):
     def constrain(self, free: dict[str, Array]) -> DirectionComponents:
         return DirectionComponents(unit_length(free["means"]), jnp.exp(free["log_concentrations"]))
 
-    def _kernel(
+    def _block_reader(
         self, weights: Array, components: DirectionComponents, n: int, gaps: bool
-    ) -> Kernel:
+    ) -> BlockReader:
         """On the sphere, κ μᵀx is κ - κ ‖x - μ‖² / 2: that of a round Gaussian."""
         means, concentrations = components.means, components.concentrations
         whiteners = jnp.broadcast_to(jnp.sqrt(concentrations)[:, None], means.shape)
-        normal = Kernel.of(Normals(means, whiteners, _peaks(components)))
+        normal = BlockReader.of(Normals(means, whiteners, _peaks(components)))
 
         def read(x: Array) -> BlockDensity:
             density = normal.read(unit_length(x))
@@ -130,9 +138,9 @@ class VonMisesFisher(KernelFamily):
 
             return BlockDensity(density.log_density, statistics)
 
-        return Kernel(normal.width, read)
+        return BlockReader(normal.width, read)
 
-    def _sparse_kernel(self, components: DirectionComponents) -> Kernel:
+    def _sparse_reader(self, components: DirectionComponents) -> BlockReader:
         means, peaks = components.means, _peaks(components)
 
         def read(x: Sparse) -> BlockDensity:
@@ -146,25 +154,25 @@ class VonMisesFisher(KernelFamily):
             falls = components.concentrations[:, None] / 2 * squares
             return BlockDensity(peaks[:, None] - falls, statistics)
 
-        return Kernel(len(means), read)
+        return BlockReader(len(means), read)
 
-    def _for_sparse(self, rows: Rows) -> Rows:
-        return rows.replace(domain=None, directional=True)
+    def _checks_direction(self) -> bool:
+        return True
 
-    def _for_data(self, rows: Rows) -> "VonMisesFisher":
+    def _settled_for(self, rows: Rows) -> "VonMisesFisher":
         if rows.d < 2:
             raise ValueError("A direction needs 2 columns or more. Pass an angle as (cos, sin).")
         return self
 
-    def _embed(self, rows: Rows) -> Array:
+    def _start_features(self, rows: Rows) -> Array:
         return unit_rows(rows.x)
 
     def _extra_first_steps(self) -> int:
         return 1  # rows of unequal length leave the first means too far off for an exact κ
 
-    def _units(self, components: DirectionComponents) -> dict[str, Array]:
+    def _step_sizes(self, components: DirectionComponents) -> dict[str, Array]:
         widths = (components.concentrations[:, None] + components.means.shape[1]) ** -0.5
-        return {**super()._units(components), "means": widths * jnp.ones_like(components.means)}
+        return {**unit_steps(self, components), "means": widths * jnp.ones_like(components.means)}
 
 
 def _peaks(components: DirectionComponents) -> Array:
