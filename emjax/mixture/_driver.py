@@ -66,7 +66,10 @@ def fit_mixture(
     n_init: int | None,
     solver: Partial = EM,
 ) -> MixtureFit:
-    """The best restart of `solver`, which has the arguments and the result of `em`."""
+    """Run `solver` from each start, keep the best fit, and raise or warn if that failed.
+
+    `solver` has the arguments and the result of `em`.
+    """
     most = most_components(problem, family) if solver is EM and recipe.labels is None else None
     # A prior would give weight to spare components, and their parameters would be watched.
     has_spares = problem.start.method and recipe.prior is None and not recipe.watches_parameters
@@ -82,7 +85,7 @@ def fit_mixture(
 def make_result(
     run: Run[Mixture, Progress], rows: Rows, recipe: Recipe, factor: Array
 ) -> tuple[MixtureFit, tuple[Array, Array]]:
-    """The result of one restart, and its costs."""
+    """Return the fit of one restart, and the two costs that rank it, the weightier first."""
     totals, labels = evaluate(run.model, rows, recipe)
     scaled, history = jax.tree.map(lambda value: value / factor, (totals, run.history))
     scores, collapsed = (scaled.log_likelihood, scaled.objective), run.memory.collapsed

@@ -23,7 +23,11 @@ _MANY_ROWS = 3  # for each dimension
 
 
 class Progress(NamedTuple):
-    """What one iteration hands to the next; `collapsed` and `penalty` are as in `Estimate`."""
+    """What one iteration hands to the next.
+
+    `collapsed` and `penalty`, (k,), are those of the M-step's `Estimate`. `objective` is the value
+    that the stopping rule last saw.
+    """
 
     collapsed: Array
     penalty: Array
@@ -48,7 +52,7 @@ def em(
 def convergence(
     model: Mixture, improved: Mixture, stats: Statistics, last: Progress, recipe: Recipe, tol: Array
 ) -> tuple[Array, Array, Array]:
-    """The objective of `model`, the value that the stopping rule watches, and whether to stop."""
+    """Return the objective of `model`, the value that stopping watches, and whether to stop."""
     objective = stats.log_likelihood + log_prior(model, recipe)
     watched, converged = levels_off(objective, stats.counts, last, tol)
     if recipe.watches_parameters:
@@ -59,7 +63,7 @@ def convergence(
 def levels_off(
     objective: Array, counts: Array, previous: Progress, tol: Array
 ) -> tuple[Array, Array]:
-    """The objective less the cost of the floors, and whether that has stopped rising."""
+    """Return the objective less the cost of variance floors, and whether it has stopped rising."""
     penalty = (counts * previous.penalty).sum()
     objective -= penalty
     gain, worthwhile = objective - previous.objective, tol * counts.sum()
@@ -70,29 +74,39 @@ def levels_off(
 
 @jit
 def m_step(model: Mixture, stats: Statistics, recipe: Recipe) -> tuple[Mixture, Progress]:
+    """Return the model that maximises the statistics, and which of its components collapsed.
+
+    Parameters that are held keep their values. So do those of an empty component, where the
+    family's estimate is not finite.
+    """
     # The moments of a component with less weight than this have underflowed.
     empty = stats.counts < jnp.finfo(stats.counts.dtype).eps ** 3 * stats.counts.sum()
     counts = jnp.where(empty, 0, stats.counts)
-    own, is_empty = without_noise(model, (counts, empty))
-    estimate = model.family.maximize(model.components, stats.sums, own, recipe.constraints)
+    family_counts, is_empty = without_noise(model, (counts, empty))
+    estimate = model.family.maximize(
+        model.components, stats.sums, family_counts, recipe.constraints
+    )
     estimate = estimate if isinstance(estimate, Estimate) else Estimate(estimate)
 
     def settle(path: KeyPath, old: Array, new: Array) -> Array:
-        if new.shape[:1] == own.shape:
+        if new.shape[:1] == family_counts.shape:
             new = choose(is_empty, jnp.where(jnp.isfinite(new), new, old), new)
         return recipe.constraints.hold(parameter_name(path), old, new)
 
     components = jax.tree.map_with_path(settle, model.components, estimate.components)
     model = Mixture(_weights(model, counts, recipe), components, model.family, noise=model.noise)
     collapsed = jnp.where(is_empty, jnp.int32(shape_of(model).shape[1]), estimate.collapsed)
-    penalty = jnp.zeros_like(own) + estimate.penalty
+    penalty = jnp.zeros_like(family_counts) + estimate.penalty
     collapsed, penalty = zero_for_noise(model, collapsed), zero_for_noise(model, penalty)
     return model, fresh_progress(model)._replace(collapsed=collapsed, penalty=penalty)
 
 
 def flaws(model: Mixture, progress: Progress, rows: Rows) -> Array:
-    """`collapsed`, for a search. A component with many rows is forgiven one slanting direction:
-    that is more often a thin cluster, near the limit of the float type, than an accident."""
+    """Count the collapsed directions of each component, (k,), for a search that compares models.
+
+    A component with many rows is forgiven one direction that needed a ridge. That is more often a
+    truly thin cluster, near the limit of the float type, than an accident.
+    """
     is_large = model.weights * rows.n_present.astype(rows.dtype) >= _MANY_ROWS * (rows.d + 1)
     forgiven = (is_large & (progress.penalty > 0)).astype(jnp.int32)
     return jnp.maximum(
@@ -101,12 +115,14 @@ def flaws(model: Mixture, progress: Progress, rows: Rows) -> Array:
 
 
 def fresh_progress(model: Mixture) -> Progress:
+    """Return the progress before any iteration, in which only empty components are collapsed."""
     collapsed = zero_for_noise(model, without_noise(model, model.weights == 0).astype(jnp.int32))
     lowest = jnp.full((), -jnp.inf, model.weights.dtype)
     return Progress(collapsed, jnp.zeros_like(model.weights), lowest)
 
 
 def _weights(model: Mixture, counts: Array, recipe: Recipe) -> Array:
+    """Estimate the mixing weights. Those that are not held share what the held ones leave."""
     old = model.weights
     sizes = jnp.sign(counts) if recipe.equal_weights else counts
     if recipe.prior is not None:
@@ -119,6 +135,8 @@ def _weights(model: Mixture, counts: Array, recipe: Recipe) -> Array:
 
 
 def relative_change(old: Mixture, new: Mixture) -> Array:
+    """Return the largest change in any array of a model, over that array's largest entry."""
+
     def change(old: Array, new: Array) -> Array:
         return quotient(jnp.abs(new - old).max(), jnp.abs(old).max())
 

@@ -27,7 +27,7 @@ class Constraints:
     _sharing: Any = None  # mclust's constraints on a Gaussian, when `select` makes them values
 
     def hold(self, name: str, old: Array, new: Array) -> Array:
-        """`old` where the parameter `name` is held, and `new` elsewhere."""
+        """Return `old` where the parameter `name` is held, and `new` elsewhere."""
         return choose(self.fixed[name], old, new) if name in self.fixed else new
 
 

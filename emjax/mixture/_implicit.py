@@ -23,7 +23,11 @@ State = tuple[Array, Any]  # the weights, and the family's parameters
 
 
 def near(fit: MixtureFit) -> FixedPoint:
-    """The state is the free form of the model in its natural units, if the family has one."""
+    """Describe the fit as a fixed point of one step of EM, from which its derivatives follow.
+
+    The state of that step holds the weights and the parameters. If the family can `unconstrain`
+    them, they are free numbers divided by their step sizes, which keeps the equation well scaled.
+    """
     family, alive = fit.model.family, fit.model.weights > 0
     is_free = has_free_form(family)
     units = lax.stop_gradient(step_sizes(family, fit.model.components)) if is_free else None

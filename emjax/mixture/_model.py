@@ -91,7 +91,7 @@ def _centers_of(model: Mixture) -> Array:
 
 
 def shape_of(model: Mixture) -> jax.ShapeDtypeStruct:
-    """The shape, (k, d), and the type of a model's centres, after a check that it is one model."""
+    """Check that this is one model, and return the shape, (k, d), and the type of its centres."""
     check_model(model, Mixture)
     if jnp.ndim(model.weights) != 1:
         raise ValueError(

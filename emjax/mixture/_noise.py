@@ -24,6 +24,7 @@ _FLAT_WIDTH = 1e-3  # of the widest column's range, as a Gaussian's floor is
 
 
 def box_around(rows: Rows) -> Box:
+    """Return the smallest box that holds the rows. A constant column gets a small width."""
     low, high = column_ranges(rows)
     flat = _FLAT_WIDTH * made_positive(high - low) + 2 * jnp.finfo(rows.dtype).eps * jnp.abs(low)
     margin = jnp.where(high > low, 0, flat)
@@ -35,31 +36,34 @@ def log_volume(box: Box) -> Array:
 
 
 def with_noise(model: Mixture, box: Box | None) -> Mixture:
-    """A model to start from, whose noise has some weight; the same one if there is no box."""
+    """Give a first model a noise component over `box`, with some weight, unless `box` is None."""
     if box is None:
         return model
-    own = without_noise(model, model.weights)
-    share = jnp.maximum(1 - own.sum(), _FIRST_WEIGHT)
-    weights = jnp.append(own * ((1 - share) / own.sum()), share)
-    return dataclasses.replace(model, weights=weights, noise=box)
+    weights = without_noise(model, model.weights)
+    share = jnp.maximum(1 - weights.sum(), _FIRST_WEIGHT)
+    with_share = jnp.append(weights * ((1 - share) / weights.sum()), share)
+    return dataclasses.replace(model, weights=with_share, noise=box)
 
 
 def without_noise(model: Mixture, values: T) -> T:
-    """The entries of the family's own components."""
+    """Drop the last entry of each array of `values`, if that belongs to the model's noise."""
     return values if model.noise is None else jax.tree.map(lambda leaf: leaf[:-1], values)
 
 
 def zero_for_noise(model: Mixture, values: Array) -> Array:
+    """Append a 0 to values that the components have, (k,), if the model also has noise."""
     return values if model.noise is None else jnp.pad(values, (0, 1))
 
 
 def for_users(model: Mixture, labels: Array) -> Array:
+    """Change the label of the noise from k to -1."""
     if model.noise is None:
         return labels
     return jnp.where(labels == len(model.weights) - 1, -1, labels)
 
 
 def reader_with_noise(reader: BlockReader, box: Box | None) -> BlockReader:
+    """Extend a reader by the uniform density over `box`, as one more component."""
     if box is None:
         return reader
 

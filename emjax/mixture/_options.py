@@ -1,4 +1,4 @@
-"""The options of a fit or a step, made into a `Recipe`. A prior takes defaults from the data."""
+"""Making the options of a fit or a step into a `Recipe`, with a prior completed from the data."""
 
 import functools
 from typing import Any
@@ -64,7 +64,7 @@ def step_recipe(
 
 
 def as_prior(prior: Prior | str | None, family: Family, rows: Rows, k: int) -> Prior | None:
-    """A checked prior, with the defaults for these rows in its empty fields."""
+    """Check a prior, and fill its empty fields with the defaults for these rows."""
     if prior is None:
         return None
     defaults, valid = _default_components(rows, family, k)
@@ -73,7 +73,7 @@ def as_prior(prior: Prior | str | None, family: Family, rows: Rows, k: int) -> P
 
 
 def _whole(prior: Prior | None, model: Mixture, dtype: DTypeLike) -> Prior | None:
-    """A checked prior for a step that does not see the whole data, and so has no defaults."""
+    """Check a prior for a step that does not see all the data, and so cannot fill in defaults."""
     if prior is None:
         return None
     prior, (k, d) = given_prior(prior, dtype), shape_of(model).shape
@@ -115,7 +115,7 @@ def checked_prior(
 
 
 def column_scales(rows: Rows) -> tuple[Array, Array, Array]:
-    """The mean and a positive variance for each column, and whether the rows are valid."""
+    """Return each column's mean and a positive variance, (d,), and whether the rows are valid."""
     valid, magnitude = check_values(rows, least_rows=1)
     rows = with_safe_weights(rows)[0].replace(scale=safe_scale(magnitude))
     means, variances = column_moments(rows)
@@ -123,7 +123,11 @@ def column_scales(rows: Rows) -> tuple[Array, Array, Array]:
 
 
 def _limits(k: int, rows: Rows, mean: Array, spread: Array, valid: Array) -> PriorLimits:
-    """From the clusters of one k-means fit, with a fixed key: x and k alone set a prior."""
+    """Find how strong a default prior may be, from the clusters of one k-means fit.
+
+    That fit has a fixed key, so that the prior depends on x and k alone. `mean` and `spread` are
+    the means and the variances of the columns, (d,).
+    """
     rows, k = rows.cleared().replace(domain=Support(Gaussian(), rows.gaps)), min(k, rows.n)
     plain = jax.lax.stop_gradient(with_safe_weights(rows)[0])
     data = StartRows.of(plain, Gaussian(), check_values(plain)[1], embeds=False)
@@ -137,7 +141,7 @@ def _limits(k: int, rows: Rows, mean: Array, spread: Array, valid: Array) -> Pri
     allowed = _WIDENING * jnp.where(is_flat, spread[None], squares)
     limits = allowed, quotient(allowed, (means - mean[None]) ** 2, jnp.inf)
     counted = counts >= _WELL_SUPPORTED
-    return PriorLimits(*(jnp.where(counted, own, jnp.inf).min(0) for own in limits))
+    return PriorLimits(*(jnp.where(counted, limit, jnp.inf).min(0) for limit in limits))
 
 
 @functools.partial(jit, static_argnames=("family", "k"))

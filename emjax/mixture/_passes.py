@@ -1,4 +1,8 @@
-"""The passes of a mixture over the rows."""
+"""The passes of a mixture over the rows: the E-step, the scores, and queries for each row.
+
+A pass reads the rows in blocks, through the `BlockReader` of the model's family. The passes marked
+`with_native` run in C++ on a CPU if the components are plain normal densities.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -30,7 +34,7 @@ T = TypeVar("T")
 
 
 class Totals(NamedTuple):
-    """Weighted sums over the rows: of log p(x), of their part of the objective, and of 1."""
+    """Weighted sums over the rows: of log p(x), of each row's term of the objective, and of 1."""
 
     log_likelihood: Array
     objective: Array
@@ -38,13 +42,14 @@ class Totals(NamedTuple):
 
 
 def e_step(model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
+    """Add up the statistics of the rows on all shards, under their responsibilities."""
     return rows.shards.sum(_e_step(model, rows.local, recipe))
 
 
 def evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]:
-    """The totals, and the label of each row."""
-    own, labels = _evaluate(model, rows.local, recipe)
-    totals = rows.shards.sum(own)
+    """Return the totals over all shards, with the prior in the objective, and each row's label."""
+    local_totals, labels = _evaluate(model, rows.local, recipe)
+    totals = rows.shards.sum(local_totals)
     return totals._replace(objective=totals.objective + log_prior(model, recipe)), labels
 
 
@@ -67,7 +72,10 @@ def _e_step(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> Stati
 
 
 def labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statistics:
-    """The statistics of a hard assignment; their log-likelihood is left at 0."""
+    """Add up the statistics of rows that belong wholly to the components that `labels` name.
+
+    The log-likelihood in the result is left at 0.
+    """
     return rows.shards.sum(_labelled_e_step(model, rows.local, labels))
 
 
@@ -94,6 +102,7 @@ def _labelled_e_step(tuning: Tuning, model: Mixture, rows: Rows, labels: Array) 
 
 
 def log_prior(model: Mixture, recipe: Recipe) -> Array | float:
+    """Return the log-density of the weights and components under the prior, or 0 without one."""
     if recipe.prior is None:
         return 0.0
     on_weights = xlogy(recipe.prior.concentration - 1, without_noise(model, model.weights)).sum()
@@ -103,7 +112,11 @@ def log_prior(model: Mixture, recipe: Recipe) -> Array | float:
 def scan_densities(
     tuning: Tuning, visit: Callable[..., tuple[Any, T]], model: Mixture, rows: Rows, *extras: Any
 ) -> tuple[Any, T]:
-    """Call `visit(block, log_joint, density, *extras)` on each block; a bad row gets NaN."""
+    """Call `visit(block, log_joint, density, *extras)` on each block of the rows.
+
+    `visit` returns a pair: terms that are added up over the blocks, and values for each row.
+    `log_joint`, (k, b), is NaN for a row that holds a value that is not allowed.
+    """
     reader, cleared = _reader_for(model, rows.exact), _clearing(model, rows)
 
     def visit_block(part: Rows, *extras: Any) -> tuple[Any, T]:
@@ -117,7 +130,10 @@ def scan_densities(
 
 
 def row_query(read: Callable[..., Array]) -> Callable[..., Array]:
-    """Make a pass, `(model, rows, *extras)`, from `read(log_joint, *extras)`, which is (b, ...)."""
+    """Make a pass, `(model, rows, *extras)`, that gives a value for each row.
+
+    `read(log_joint, *extras)` takes the log-joint of a block, (k, b), and returns (b, ...).
+    """
 
     def visit(part: Rows, log_joint: Array, _: BlockDensity, *extras: Array) -> tuple[None, Array]:
         return None, read(log_joint, *extras)
@@ -152,19 +168,20 @@ def _evaluate(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> tup
 
 
 def _known(rows: Rows, recipe: Recipe) -> Array | None:
+    """Return the known component of each row, with -1 for an absent row; or None."""
     return None if recipe.labels is None else jnp.where(rows.present, recipe.labels, -1)
 
 
 def _restricted(log_joint: Array, known: Array | None) -> Array:
-    """Rule out the other components for the rows whose own is known."""
+    """Set the log-joint of each row whose component is known to -inf in all the others."""
     if known is None:
         return log_joint
-    own = known[None] == jnp.arange(len(log_joint), dtype=known.dtype)[:, None]
-    return jnp.where(own | (known[None] < 0), log_joint, -jnp.inf)
+    is_known = known[None] == jnp.arange(len(log_joint), dtype=known.dtype)[:, None]
+    return jnp.where(is_known | (known[None] < 0), log_joint, -jnp.inf)
 
 
 def _share(log_joint: Array, hard: bool) -> tuple[Array, Array]:
-    """The responsibilities, (k, b), and each row's part of the objective, (b,)."""
+    """Return the responsibilities, (k, b), and each row's term of the objective, (b,)."""
     if not hard:
         return posterior(log_joint)
     labels = first_minimum(-log_joint)
@@ -174,7 +191,10 @@ def _share(log_joint: Array, hard: bool) -> tuple[Array, Array]:
 def _sum_statistics(
     tuning: Tuning, share: Callable, model: Mixture, rows: Rows, labels: Array | None
 ) -> Statistics:
-    """`share(block, density, labels)` gives a block's responsibilities and log-likelihood."""
+    """Add up the family's statistics over the blocks of the rows.
+
+    `share(block, density, labels)` returns a block's responsibilities and its log-likelihood.
+    """
     reader, cleared = _reader_for(model, rows), _clearing(model, rows)
 
     def visit(part: Rows, labels: Array | None) -> Statistics:
@@ -194,6 +214,7 @@ def _block(tuning: Tuning, reader: BlockReader, rows: Rows) -> int:
 
 
 def _reader_for(model: Mixture, rows: Rows) -> BlockReader:
+    """Prepare the model, with any noise, for a pass over these rows at their precision."""
     if rows.is_sparse:
         return sparse_reader(model.family, model.components)
     weights = without_noise(model, model.weights)
@@ -205,17 +226,23 @@ def _reader_for(model: Mixture, rows: Rows) -> BlockReader:
 
 
 def _native_normals(model: Mixture, rows: Rows) -> Normals | None:
+    """Return the components as normal densities, if the native passes can serve them."""
     normals = normals_of(model.family, model.components)
     return normals if normals is not None and normals.serves(rows, model.weights) else None
 
 
 def _native_weights(model: Mixture) -> Array:
+    """Return the log-weights for a native pass, with the noise's density added to its entry."""
     logs = _log_weights(model)
     return logs if model.noise is None else logs.at[-1].subtract(log_volume(model.noise))
 
 
 def _clearing(model: Mixture, rows: Rows) -> Callable[[Any, Array], Any]:
-    """A function that keeps some rows of a block. The heaviest, or a centre, replaces the rest."""
+    """Make a function, `(x, kept)`, that replaces the rows of a block that are not kept.
+
+    Such rows may hold anything, which a family must not see. A sparse one becomes zeros. A dense
+    one becomes the row of greatest weight or, if that is not valid, the first centre.
+    """
     if rows.is_sparse:
         return Sparse.only
     heaviest = 0 if rows.weight is None else jnp.argmax(rows.weight)

@@ -132,7 +132,7 @@ def with_arrays(tree: Any, dtype: DTypeLike, name: str) -> Any:
 
 
 def completed(given: Any, default: Any) -> Any:
-    """A prior on components, in which `default` supplies what `given` leaves at None."""
+    """Return the prior on components `given`, with each field that is None taken from `default`."""
     if given is None:
         return default
     if type(default) is tuple and type(given) in (tuple, list) and len(given) == len(default):

@@ -103,7 +103,7 @@ def rows_for(
     parallel: bool = False,
     pad: bool = False,
 ) -> Rows:
-    """The rows of a question to a model."""
+    """Check the rows of a query against the model's columns, and give them its support."""
     like, cost = shape_of(model), pad * sum(map(np.size, jax.tree.leaves(model)))
     _check_sparse(model.family, x, missing)
     rows = as_rows(x, sample_weight, like=like, parallel=parallel, pad=cost, sparse=True)
@@ -166,7 +166,10 @@ def _with_support(rows: Rows, family: Family, missing: str) -> Rows:
 
 
 def weighted_for(recipe: Recipe, rows: Rows) -> tuple[Rows, Array]:
-    """`with_safe_weights`, unless a prior gives the weights an absolute meaning."""
+    """Scale the weights into a safe range, and return the rows and the factor.
+
+    With a prior the size of the weights matters, so they are left as they are.
+    """
     return with_safe_weights(rows) if recipe.prior is None else (rows, jnp.ones((), rows.dtype))
 
 
@@ -183,7 +186,7 @@ def as_known_labels(labels: Data, rows: Rows, k: int) -> Array | None:
 
 
 def as_fixed(fixed: Fixed, model: Mixture | Array | None) -> dict[str, Array] | None:
-    """For each parameter that `fixed` names, a flag, or one for each component of `model`."""
+    """Map each parameter that `fixed` names to one flag, or to a flag for each component."""
     if not len(fixed):
         return None
     if not isinstance(model, Mixture):

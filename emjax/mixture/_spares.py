@@ -20,21 +20,25 @@ from emjax.mixture.families.gaussian import is_plain_gaussian
 
 
 def most_components(problem: Problem, family: Family) -> int | None:
-    """How many make a small model, if every pass of EM and its start is native."""
+    """Return the most components that count as a small model, or None if a pass is not native."""
     if problem.rows.gaps or problem.start.method not in (None, "auto", "kmeans", "k-means++"):
         return None
     return _room_for(family, problem.rows.d)
 
 
 def _room_for(family: Family, d: int) -> int | None:
-    """How many components make a small model, if the passes of their family are native."""
+    """Return how many components a small model may have, or None if the E-step is not native."""
     if not is_plain_gaussian(family) or not has_native_passes():
         return None
     return most_small_components(d * family._structure.form.order(d))
 
 
 def with_spares(model: Mixture, missing: str) -> Mixture:
-    """The same density, for a question that `evaluate` answers: its native body skips spares."""
+    """Pad a small model with components of weight 0, so that its query shares a program.
+
+    The density is the same. Only queries that `evaluate` answers use this, since its native body
+    skips such components.
+    """
     k, d = shape_of(model).shape
     slots = SLOTS[0]
     is_small = k < slots <= (_room_for(model.family, d) or 0) and model.noise is None
@@ -45,6 +49,7 @@ def with_spares(model: Mixture, missing: str) -> Mixture:
 
 
 def trimmed_fit(fit: MixtureFit, n: int, k: int) -> MixtureFit:
+    """Cut a fit that ran on padded rows, or with spare components, back to n rows and k."""
     fit = dataclasses.replace(fit, labels=trimmed(fit.labels, n))
     if len(fit.collapsed) == k or fit.model.noise is not None:
         return fit
@@ -53,7 +58,7 @@ def trimmed_fit(fit: MixtureFit, n: int, k: int) -> MixtureFit:
 
 
 def widened_fit(fit: MixtureFit, k: int) -> MixtureFit:
-    """With spares up to k components, under a trace."""
+    """Pad a fit with spare components until it has k. This is meant to run under a trace."""
     spares = 0, k - len(fit.collapsed)
     copies = np.minimum(np.arange(k), len(fit.collapsed) - 1)
     model = map_per_component(lambda leaf: leaf[copies], fit.model)
@@ -62,7 +67,10 @@ def widened_fit(fit: MixtureFit, k: int) -> MixtureFit:
 
 
 def map_per_component(change: Callable[..., Array], *models: Mixture) -> Mixture:
-    """Change the parameters that each component has for itself; the rest are the first model's."""
+    """Apply `change` to the matching arrays of the models that have an entry for each component.
+
+    A parameter that all components share is taken from the first model as it is.
+    """
 
     def visit(path: KeyPath, *leaves: Array) -> Array:
         return leaves[0] if is_shared(models[0].family, path) else change(*leaves)

@@ -71,8 +71,8 @@ def product(c, j, seen, row):
     whole[seen] = row
     parts = [(gaussian, c[0], [3, 0]), (poisson, c[1], [1]), (categorical, c[2], [2])]
     return sum(
-        density(own, j, seen[columns], whole[columns][seen[columns]])
-        for density, own, columns in parts
+        density(part, j, seen[columns], whole[columns][seen[columns]])
+        for density, part, columns in parts
         if seen[columns].any()
     )
 

@@ -46,8 +46,8 @@ def test_embeddings_of_4096_columns_in_float32():
         np.linalg.qr(np.random.default_rng(0).normal(size=(4096, 3)))[0].T,
         [3e3, 3e4, 3e7],
     )
-    own = mixture.DirectionComponents(means, kappas)
-    x, labels = mixture.sample(KEY, mixture.from_parameters([1 / 3] * 3, own, family=SPHERE), 600)
+    truth = mixture.DirectionComponents(means, kappas)
+    x, labels = mixture.sample(KEY, mixture.from_parameters([1 / 3] * 3, truth, family=SPHERE), 600)
     fit = mixture.fit(KEY, x, 3, family=SPHERE, n_init=1, init=means)
     assert_same_partition(fit.labels, labels)
     for j, found in enumerate(fit.model.components.concentrations):
@@ -70,7 +70,7 @@ def test_gamma_shapes_are_scipys_from_tiny_to_huge():
     shapes = np.array([0.1, 3, 1e3, 1e7])
     x = np.float32(np.random.default_rng(0).gamma(shapes, 1e3, (500, 4)))
     fit = mixture.fit(KEY, x, 1, family=mixture.Gamma(), n_init=1)
-    found, _, scales = np.array([stats.gamma.fit(np.float64(own), floc=0) for own in x.T]).T
+    found, _, scales = np.array([stats.gamma.fit(np.float64(column), floc=0) for column in x.T]).T
     np.testing.assert_allclose(fit.model.components.shapes[0], found, 1e-3)
     assert_close(
         fit.log_likelihood, stats.gamma.logpdf(np.float64(x), found, 0, scales).sum(), 1e-5

@@ -135,8 +135,11 @@ def test_a_stream_free_numbers_and_parts_of_a_model():
 
 def test_a_lone_row_collapses_only_where_its_volume_is_its_own():
     x, start = np.vstack([blobs([[0, 0]], 50)[0], [[1e4, 0]]]), [[0, 0], [1e4, 0]]
-    shared, own = (gmm.fit(KEY, x, 2, covariance=name, init=start) for name in ("EEV", "VEI"))
-    assert (shared.collapsed.tolist(), own.collapsed.tolist()) == ([False, False], [False, True])
+    shared, separate = (gmm.fit(KEY, x, 2, covariance=name, init=start) for name in ("EEV", "VEI"))
+    assert (shared.collapsed.tolist(), separate.collapsed.tolist()) == (
+        [False, False],
+        [False, True],
+    )
     assert_close(shared.model.components.covariances[0], np.cov(x[:50].T) * 49 / 51, 1e-3)
 
 

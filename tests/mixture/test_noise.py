@@ -28,9 +28,9 @@ def test_outliers_are_labelled_and_drag_nothing(fit):
 
 
 def test_the_queries_count_the_box(fit):
-    model, own = fit.model, fit.model.components
+    model, components = fit.model, fit.model.components
     x = np.vstack([X[::20], [[500, 0], [np.nan, 9]]])
-    terms = norm.logpdf(x[:, None], own.means, np.sqrt(own.covariances))
+    terms = norm.logpdf(x[:, None], components.means, np.sqrt(components.covariances))
     terms = np.hstack([terms, 0 * x[:, None] - np.log(np.ptp(X, axis=0))])
     expected = np.nansum(terms, 2) + np.log(model.weights)
     np.testing.assert_allclose(gmm.log_joint(model, x, missing="marginalize"), expected, 1e-4)

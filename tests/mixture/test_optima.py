@@ -26,7 +26,7 @@ def test_merging_finds_what_kmeans_misses():
 
     def gaps(init):
         fits = [gmm.fit(KEY, x, 14, init=init, n_init=1).log_likelihood for x, _ in sets]
-        return np.array(fits) - [from_the_truth(*own) for own in sets]
+        return np.array(fits) - [from_the_truth(*data) for data in sets]
 
     assert (gaps("auto") > -5).sum() >= 5 > (gaps("kmeans") > -5).sum()
 

@@ -23,7 +23,7 @@ def test_digits_are_clustered_as_well_as_by_scikit_learn_in_any_units(covariance
     theirs = [
         GaussianMixture(10, covariance_type=covariance, random_state=seed) for seed in range(3)
     ]
-    least = min(adjusted_rand_score(digits[:1500], own.fit_predict(x[:1500])) for own in theirs)
+    least = min(adjusted_rand_score(digits[:1500], peer.fit_predict(x[:1500])) for peer in theirs)
     for unit in (1, 1e-5, 1e4):
         fit = gmm.fit(KEY, x[:1500] * unit, 10, covariance=covariance)
         assert adjusted_rand_score(digits[:1500], fit.labels) >= least

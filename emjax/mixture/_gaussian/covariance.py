@@ -27,7 +27,7 @@ class Dense:
     """Covariance matrices."""
 
     def is_valid(self, spreads: np.ndarray) -> np.ndarray:
-        """Which of the concrete spreads are covariances, (m,)."""
+        """Tell which of the concrete spreads are symmetric and positive definite, (m,)."""
         variances = np.diagonal(spreads, axis1=1, axis2=2)
         deviations = np.sqrt(np.where(variances > 0, variances, 1))
         correlations = spreads / (deviations[:, :, None] * deviations[:, None])
@@ -41,14 +41,18 @@ class Dense:
         return from_diagonal(variances)
 
     def order(self, d: int) -> int:
-        """The side of the blocks along the diagonal."""
+        """Return the side of the blocks along the diagonal that may be other than 0."""
         return d
 
     def outer(self, a: Array, b: Array) -> Array:
         return a[:, :, None] * b[:, None]
 
     def unconstrain(self, spreads: Array) -> Array:
-        """For Σ = L Lᵀ: log diag L on the diagonal, and below it L's rows over their diag L."""
+        """Return free numbers for Σ = L Lᵀ, (m, d, d).
+
+        The diagonal holds the logarithms of L's. Below it are L's entries, each divided by the
+        diagonal entry of its row.
+        """
         lower, _ = cholesky_and_inverse(spreads)
         scales = diagonal(lower)
         return jnp.tril(lower / scales[:, :, None], -1) + from_diagonal(jnp.log(scales))
@@ -61,7 +65,7 @@ class Dense:
         return product + from_diagonal(2 * (free.shape[1] + 2) * eps * diagonal(product))
 
     def factor(self, spreads: Array) -> tuple[Array, Array]:
-        """W with WᵀW = Σ⁻¹, and log det Σ."""
+        """Return a whitener W with WᵀW = Σ⁻¹, (m, d, d), and log det Σ, (m,)."""
         lower, whitener = cholesky_and_inverse(spreads)
         return whitener, 2 * jnp.log(diagonal(lower)).sum(1)
 
@@ -69,7 +73,7 @@ class Dense:
         return matmul(whitener.mT, whitener)
 
     def noise(self, second: Array, first: Array) -> Array:
-        """A ridge, (k, d), that outweighs the rounding in `second - first firstᵀ`."""
+        """Return a ridge, (k, d), that outweighs the rounding in `second - first firstᵀ`."""
         return _rounding(second) * jnp.abs(diagonal(second))
 
     def regularize(
@@ -195,7 +199,7 @@ ALIASES = {"VVV": "full", "EEE": "tied", "VVI": "diag", "VII": "spherical"}
 
 
 def plain_type(name: str) -> str:
-    """The one of scikit-learn's four types in whose shape these covariances are stored."""
+    """Name the one of scikit-learn's four types in whose shape the type `name` is stored."""
     if name in PLAIN or name in ALIASES:
         return ALIASES.get(name, name)
     sharing = Sharing.named(name)
@@ -218,7 +222,10 @@ def times(factors: Array, values: Array) -> Array:
 
 
 def lifted(form: Form, scatter: Array, floor: Array) -> tuple[Array, Array]:
-    """Raise the variances to `floor`, (m, d), unless that is 0; and count those far below it."""
+    """Raise the variances to `floor`, (m, d), where that is not 0.
+
+    The second result, (m,), counts the variances that were far below their floor.
+    """
     lifts = jnp.where(floor > 0, jnp.maximum(floor - form.variances(scatter), 0), 0)
     collapsed = (lifts > COLLAPSED_SHARE * floor).sum(1, dtype=jnp.int32)
     return scatter + form.from_variances(lifts), collapsed

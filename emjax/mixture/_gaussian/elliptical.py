@@ -122,9 +122,11 @@ class Elliptical(Located):
         return cond(jnp.isnan(x).any(), with_gaps, complete)
 
     def _spreads(self, components: Any) -> Array:
+        """Return the matrices Σ as (m, d, d), or (m, d) if diagonal; m is k, or 1 if tied."""
         return self._structure.unpack(getattr(components, self._matrix), components.means.shape[1])
 
     def _matrices_from(self, variances: Array, k: int) -> Array:
+        """Return k matrices with these variances, (d,), in the shape that the family stores."""
         structure = self._structure
         spreads = structure.form.from_variances(jnp.broadcast_to(variances, (k, len(variances))))
         return structure.pack(structure.pool(spreads, jnp.full(k, 1 / k, variances.dtype)))
@@ -132,7 +134,11 @@ class Elliptical(Located):
     def _estimate(
         self, components: Any, sums: Scatter, mass: Array, counts: Array, constraints: Constraints
     ) -> Estimate:
-        """New means and matrices, from moments in which the rows have a total weight of `mass`."""
+        """Do the M-step for the means and the matrices, with the prior and the variance floors.
+
+        `sums` are moments about the old means, in which the rows have a total weight of `mass`,
+        (k,). For a Gaussian that equals `counts`; Student's t gives outliers less weight.
+        """
         structure, form, prior = self._structure, self._structure.form, constraints.prior
         (first, second, doubt), (k, d) = sums, components.means.shape
         if prior is not None:
@@ -161,10 +167,10 @@ class Elliptical(Located):
         squares, before = map(form.variances, (second, self._spreads(components)))
         floor = jnp.where(reg > 0, 0, flat_floor(means, columns, squares, before, shares, alike))
         if doubt.ndim:
-            # The gaps bring their share of each variance from the model, reg_covar included.
+            # Missing values bring their share of each variance from the model, reg_covar included.
             doubt = pool(quotient(doubt, counts))
             unseen = form.variances(doubt) / before
-            reg, floor = (own * jnp.maximum(1 - unseen, 0) for own in (reg, floor))
+            reg, floor = (amount * jnp.maximum(1 - unseen, 0) for amount in (reg, floor))
         # Were an empty component singular, it would have a say in the others' ridge.
         scatter = choose(counts > 0, scatter, form.from_variances(2 * jnp.maximum(noise, reg)))
         scatter = pool(scatter)
@@ -176,10 +182,10 @@ class Elliptical(Located):
         if sharing is not None:
             added, old = form.variances(spreads - scatter), self._spreads(components)
             spreads, made_up = sharing.nearest(spreads + doubt, shares, old, noise, added)
-            spreads, *own = _after_sharing(form, spreads, made_up, flat, penalty)
+            spreads, *shared_flaws = _after_sharing(form, spreads, made_up, flat, penalty)
             collapsed, penalty = (
                 jnp.where(sharing.only_pools, *pair)
-                for pair in zip((collapsed, penalty), own, strict=True)
+                for pair in zip((collapsed, penalty), shared_flaws, strict=True)
             )
         if doubt.ndim:
             spreads += doubt if sharing is None else 0
@@ -192,12 +198,13 @@ class Elliptical(Located):
         return Estimate(dataclasses.replace(components, **new), collapsed, penalty)
 
     def _noise(self, key: Array, components: Any, labels: Array) -> Array:
-        """A draw from N(0, Σ) for each label, (n, d)."""
+        """Draw a row from N(0, Σ) of the component that each label names, (n, d)."""
         means = components.means
         white = jax.random.normal(key, (len(labels), means.shape[1]), means.dtype)
         return self._structure.form.color(self._spreads(components), labels, white)
 
     def _bound(self, free: dict[str, Array]) -> Array:
+        """Turn the free factors back into stored matrices that meet the type's constraints."""
         factors = self._structure.unpack(free["factors"], free["means"].shape[1])
         spreads = self._structure.form.constrain(factors)
         if (sharing := self._structure.sharing) is not None:
@@ -217,7 +224,12 @@ class Elliptical(Located):
 def _after_sharing(
     form: Form, spreads: Array, made_up: Array, flat: Array, penalty: Array
 ) -> tuple[Array, Array, Array]:
-    """The spreads, collapsed directions and penalty, now that components borrow from each other."""
+    """Floor the spreads again, and recount their collapse, after mclust's constraints.
+
+    `made_up`, (k, d), is the share of the variance along each axis that is not from the data, and
+    `flat`, (k,), counts constant columns. The results are the spreads, the number of collapsed
+    directions and the penalty.
+    """
     # A shared shape, along a component's own axes, may be too thin to factor.
     noise = form.noise(spreads, jnp.zeros_like(made_up))
     spreads, thin, _ = form.regularize(spreads, noise, jnp.zeros((), noise.dtype))
@@ -226,7 +238,7 @@ def _after_sharing(
 
 
 def with_rows_at(prior: NormalInverseWishart, means: Array, sums: Scatter, form: Form) -> Scatter:
-    """The moments about `means`, after `mean_precision` more rows at the prior's mean."""
+    """Add `mean_precision` rows at the prior's mean to moments that are taken about `means`."""
     offsets = prior.mean[None] - means
     pull = prior.mean_precision * offsets
     return Scatter(sums.first + pull, sums.second + form.outer(pull, offsets), sums.doubt)

@@ -1,4 +1,4 @@
-"""The least variance of a column: one that rounding sets, and a larger one if it has no spread."""
+"""Lower limits on variances: one that rounding sets, and a larger one for a constant column."""
 
 from collections.abc import Callable
 
@@ -16,11 +16,12 @@ def least_variance(dtype: DTypeLike) -> float:
 
 
 def usable_variances(variances: Array) -> Array:
+    """Make variances positive, and large enough to divide by."""
     return jnp.maximum(made_positive(variances), least_variance(variances.dtype))
 
 
 def resolution(means: Array, columns: Array) -> Array:
-    """The least variance that has meaning in each column, (k, d): a step of the float grid.
+    """Return the least variance that floats can resolve about each mean, (k, d).
 
     At 0 the grid is endlessly fine, so a sliver of the `column_variances` stands in. It is far too
     small to touch a tight cluster that lies far from the others.
@@ -37,7 +38,7 @@ def flat_floor(
     shares: Array,
     pool: Callable[[Array], Array],
 ) -> Array:
-    """The variance for a column in which a component's rows are all equal; 0 for the others.
+    """Return a variance for each column in which a component's rows are equal, and 0 elsewhere.
 
     At the `resolution`, each such column would be worth 20 nats a row, and the component with the
     most of them would take every row that it can.
@@ -47,13 +48,13 @@ def flat_floor(
         columns: The new mixture's `column_variances`.
         squares: The mean squares about the old means. Rounding cannot zero these.
         before: The variances of the old model, pooled.
-        shares: Of the weight, (k,).
+        shares: Each component's share of the weight, (k,).
         pool: Averages (k, d) over whatever shares a variance.
     """
     means, columns, shares = lax.stop_gradient((means, columns, shares))
-    gaps = ((means[:, None] - means[None]) ** 2 / columns[None]).sum(2)
+    separations = ((means[:, None] - means[None]) ** 2 / columns[None]).sum(2)
     others = (shares > 0)[None] & ~jnp.eye(len(means), dtype=bool)
-    room = jnp.where(others, gaps, jnp.inf).min(1, keepdims=True) / _CLEARANCE**2
+    room = jnp.where(others, separations, jnp.inf).min(1, keepdims=True) / _CLEARANCE**2
     # In coarse steps, so that the floor stays put while the means move.
     floor = pool(jnp.minimum(_FLAT_SHARE, jnp.exp2(4 * jnp.floor(jnp.log2(room) / 4))) * columns)
     is_flat = pool(squares) <= 4 * pool(resolution(means, columns))
@@ -62,7 +63,10 @@ def flat_floor(
 
 
 def column_variances(means: Array, variances: Array, shares: Array) -> Array:
-    """Those of the whole mixture, (1, d); for a constant column, the widest column's."""
+    """Return the variance of each column under the whole mixture, (1, d).
+
+    A constant column gets that of the widest one, so that all are positive.
+    """
     offsets = means - means[None, jnp.argmax(shares)]
     offsets -= (shares[:, None] * offsets).sum(0, keepdims=True)
     terms = shares[:, None] * (jnp.abs(variances) + offsets**2)

@@ -39,7 +39,7 @@ class FactorSums(NamedTuple):
         residuals: e, (k, d).
         residual_squares: e², (k, d).
         cross: e zᵀ, (k, d, q).
-        unseen: 1 in a gap, (k, d).
+        unseen: 1 where a value is missing, (k, d).
     """
 
     factors: Array
@@ -53,7 +53,7 @@ class FactorSums(NamedTuple):
 def factor_reader(
     weights: Array, means: Array, loadings: Array, noise: Array, n: int, gaps: bool
 ) -> BlockReader:
-    """For means and noise variances of shape (k, d), and loadings W of shape (k, d, q)."""
+    """Prepare for a pass, from means and noise variances, (k, d), and loadings W, (k, d, q)."""
     (k, d, q), scales = loadings.shape, lax.rsqrt(noise)
     basis, to_factors, log_dets = _orthonormal(loadings * scales[:, :, None])
     origin = lax.stop_gradient(_amid(weights, means))
@@ -109,7 +109,11 @@ def factor_reader(
 
 
 class _Planes(NamedTuple):
-    """μ and 1 / deviation, (k, d); Q, (k, d, q); T, (k, q, q); and a point amid the means."""
+    """The planes of k components, in the notation of the module's docstring.
+
+    `means` is μ and `scales` is 1 over the noise's deviation, both (k, d). `basis` is Q, (k, d, q),
+    and `to_factors` is T, (k, q, q). `origin`, (d,), is a point amid the means.
+    """
 
     means: Array
     scales: Array
@@ -122,13 +126,17 @@ class _Planes(NamedTuple):
         return (self.means - self.origin[None]) * self.scales
 
     def along(self, y: Array) -> Array:
-        """‖z‖², (k, b)."""
+        """Return ‖z‖², (k, b), the part of the squared distance that lies in the plane."""
         return positive_sum(matmul(self.to_factors, y) ** 2, 1)
 
     def sums(
         self, y: Array, shares: Array, cross: Array, squares: Array, doubt: Array, pull: Array
     ) -> FactorSums:
-        """From Σ r e [y; 1]ᵀ and Σ r e² at the mean of y, Σ r Cov(y), and Σ r Q Cov(y)."""
+        """Assemble the statistics from sums over a block.
+
+        `cross` is Σ r e [y; 1]ᵀ and `squares` is Σ r e², both at the posterior mean of y. `doubt`
+        is Σ r Cov(y), and `pull` is Σ r Q Cov(y).
+        """
         moments, to_factors = matmul(y, shares.mT), self.to_factors
         return FactorSums(
             matmul(to_factors, moments[:, :, -1:])[:, :, 0],
@@ -141,7 +149,7 @@ class _Planes(NamedTuple):
 
 
 def _shares(y: Array, responsibilities: Array) -> Array:
-    """r [y; 1], (k, q + 1, b)."""
+    """Return r [y; 1], (k, q + 1, b): y with a row of ones below it, times the responsibilities."""
     return responsibilities[:, None] * jnp.pad(y, ((0, 0), (0, 1), (0, 0)), constant_values=1)
 
 
@@ -152,8 +160,8 @@ def _log_density(distances: Array, constants: Array) -> Array:
 
 
 def _direct_distances(planes: _Planes, x: Array) -> tuple[Array, Array]:
-    def one(own: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        mean, scale, basis = own
+    def one(component: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        mean, scale, basis = component
         offsets = (x - mean[None]) * scale[None]
         y = matmul(offsets, basis)
         return y.T, ((offsets - matmul(y, basis.T)) ** 2).sum(1)
@@ -164,8 +172,8 @@ def _direct_distances(planes: _Planes, x: Array) -> tuple[Array, Array]:
 
 
 def _direct_sums(planes: _Planes, x: Array, y: Array, shares: Array) -> tuple[Array, Array]:
-    def one(own: tuple[Array, ...]) -> tuple[Array, Array]:
-        mean, scale, basis, y, shares = own
+    def one(component: tuple[Array, ...]) -> tuple[Array, Array]:
+        mean, scale, basis, y, shares = component
         residuals = (x - mean[None]) * scale[None] - matmul(y.T, basis.T)
         return matmul(shares, residuals), matmul(shares[-1], residuals**2)
 
@@ -195,7 +203,7 @@ def _expanded_sums(planes: _Planes, x: Array, y: Array, shares: Array) -> tuple[
 
 
 def _orthonormal(loadings: Array) -> tuple[Array, Array, Array]:
-    """The two blocks of Q in [W; I] = Q R, and log det(I + WᵀW).
+    """Return Q and T of the factorisation [W; I] = [Q; T] R, and log det(I + WᵀW).
 
     One Cholesky step loses the weak directions to rounding, and a second one restores them.
     """
@@ -209,7 +217,10 @@ def _orthonormal(loadings: Array) -> tuple[Array, Array, Array]:
 
 
 def _posterior_with_gaps(basis: Array, to_factors: Array, seen: Array) -> tuple[Array, Array]:
-    """Each row's covariance of y, (k, q, q, b), and log det of its inverse, (k, b)."""
+    """Return the covariance of y given each row's observed columns, (k, q, q, b).
+
+    The second result is the log-determinant of its inverse, (k, b).
+    """
     k, d, q = basis.shape
     products = (basis[:, :, :, None] * basis[:, :, None]).reshape(k, d, q * q)
     precisions = matmul(seen.T[None], products).reshape(k, -1, q, q)
@@ -221,6 +232,6 @@ def _posterior_with_gaps(basis: Array, to_factors: Array, seen: Array) -> tuple[
 
 
 def _amid(weights: Array, means: Array) -> Array:
-    """The mixture's mean, relative to one of its means: a constant column comes out exactly."""
+    """Return the mixture's mean. Adding offsets to one mean keeps a constant column exact."""
     anchor = means[jnp.argmax(weights)]
     return anchor + (weights[:, None] * (means - anchor[None])).sum(0)

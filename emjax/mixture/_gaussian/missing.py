@@ -1,4 +1,4 @@
-"""What normal components make of rows with gaps: the marginal of what is seen, and the rest."""
+"""Normal densities of rows with missing values, and the distribution of what is missing."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,7 +22,8 @@ class Completion(NamedTuple):
         log_dets: log det Σ over those columns, (m, b) or (m, 1).
         sizes: How many those columns are, (1, b) or (1, 1).
         offsets: E[x - μ | the observed columns], (k, d, b).
-        doubt: From responsibilities, (k, b), the sum of the covariances of the unobserved columns.
+        doubt: A function that takes responsibilities, (k, b), and returns the weighted sum over
+            the rows of the conditional covariance of their missing values.
     """
 
     distances: Array
@@ -32,7 +33,7 @@ class Completion(NamedTuple):
     doubt: Callable[[Array], Array]
 
     def moments(self, form: Form, responsibilities: Array, weighted: Array) -> Scatter:
-        """The expected moments, in which the offsets have the weights `weighted`."""
+        """Return the expected moments, in which the offsets have the weights `weighted`, (k, b)."""
         second = second_moments(self.offsets, weighted, isinstance(form, Dense))
         return Scatter(weigh(self.offsets, weighted), second, self.doubt(responsibilities))
 
@@ -40,7 +41,11 @@ class Completion(NamedTuple):
 def completer(
     form: Form, means: Array, spreads: Array, gaps: bool
 ) -> tuple[int, Callable[[Array], Completion]]:
-    """The scratch numbers that a row needs, and a function of a block of rows, (b, d)."""
+    """Prepare k normal densities for a pass, in which values are missing if `gaps` is true.
+
+    The results are how many scratch numbers a row needs, and a function from a block of rows, (b,
+    d), to its `Completion`.
+    """
     whiteners, log_dets = form.factor(spreads)
     whiteners = jnp.broadcast_to(whiteners, (len(means), *whiteners.shape[1:]))
 

@@ -30,7 +30,11 @@ class _RidgeSearch(NamedTuple):
 def find_ridge(
     tuning: Tuning, scatter: Array, noise: Array, reg: Array, overall: Array | float
 ) -> tuple[Array, Array, Array]:
-    """A ridge, (m, d), under which the factorisation is sound; its shares; and who needs it, (m,).
+    """Find what to add to the diagonals of the matrices, (m, d, d), so that they can be factored.
+
+    The results are that ridge, (m, d); its shares, (m, d, d); and whether each matrix needs more
+    than `reg`, (m,). `noise`, (m, d), is the rounding error of the variances, and `overall` is
+    that of the whole table's variances.
 
     Entry (a, b) of the shares is the part of whitened direction a's variance that is due to the
     ridge on column b. A direction's shares add up to at most 1, unless rounding beat the ridge.

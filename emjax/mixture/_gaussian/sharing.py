@@ -25,8 +25,11 @@ _ROUNDS = 4  # each lowers the cost, and the next M-step goes on from there
 
 
 class _Frames(NamedTuple):
-    """Axes, (k, d, d), or None for the columns; the variances along them that fit best without
-    any constraint, and those that do under it, (k, d)."""
+    """The axes of k covariances, and the variances along them.
+
+    `axes` is (k, d, d), or None for the columns themselves. `free`, (k, d), are the variances that
+    fit best without any constraint, and `fitted` are those that fit best under it.
+    """
 
     axes: Array | None
     free: Array
@@ -34,7 +37,10 @@ class _Frames(NamedTuple):
 
 
 class Sharing(NamedTuple):
-    """The three constraints. They may be traced, so that one program serves several models."""
+    """The constraints on volume, shape and orientation: each is identity, equal or varying.
+
+    They may be traced, so that one program serves several of mclust's models.
+    """
 
     volume: Any
     shape: Any
@@ -54,13 +60,16 @@ class Sharing(NamedTuple):
 
     @property
     def only_pools(self) -> Any:
-        """Whether `pool` alone gives the estimate: all that is not the identity goes together."""
+        """Whether `pool` alone gives the estimate.
+
+        That is so if the shape and the orientation each follow the volume, or are the identity.
+        """
         shape, orientation = self.shape == self.volume, self.orientation == self.volume
         return (shape | self.is_isotropic) & (orientation | self.is_diagonal)
 
     def n_parameters(self, k: int, d: int) -> int:
         sizes = 1, d - 1, d * (d - 1) // 2
-        return sum((0, 1, k)[own] * size for own, size in zip(self, sizes, strict=True))
+        return sum((0, 1, k)[rule] * size for rule, size in zip(self, sizes, strict=True))
 
     def pool(self, values: Array, shares: Array) -> Array:
         """Average values, (k, ...), over the components and columns that have one variance."""
@@ -75,7 +84,7 @@ class Sharing(NamedTuple):
 
         Args:
             scatter, before: Spreads, dense or diagonal.
-            shares: Of the weight, (k,).
+            shares: Each component's share of the weight, (k,).
             least: The variances below which the scatter is rounding, (k, d).
             added: The part of its variances that does not come from the data, (k, d).
 
@@ -96,7 +105,7 @@ class Sharing(NamedTuple):
                 spreads = frames.fitted
             else:
                 is_common = self.orientation == _EQUAL
-                frames = _branch(is_common, self._common_axes, self._own_axes, *given)
+                frames = _branch(is_common, self._common_axes, self._separate_axes, *given)
                 assert frames.axes is not None
                 halves = frames.axes * jnp.sqrt(frames.fitted)[:, None]
                 spreads = matmul(halves, halves.mT)
@@ -106,7 +115,8 @@ class Sharing(NamedTuple):
 
         return _branch(self.only_pools, pooled, fitted)
 
-    def _own_axes(self, scatter: Array, shares: Array, before: Array, least: Array) -> _Frames:
+    def _separate_axes(self, scatter: Array, shares: Array, before: Array, least: Array) -> _Frames:
+        """Give each component the principal axes of its scatter, and fit the variances."""
         volumes = _volumes(diagonal(cholesky_and_inverse(before)[0])) ** 2
         return self._with_axes(*principal_axes(scatter), volumes, shares, least)
 
@@ -142,7 +152,7 @@ class Sharing(NamedTuple):
         return frames._replace(axes=jnp.broadcast_to(frames.axes, scatter.shape))  # type: ignore[arg-type]
 
     def _variances(self, free: Array, last: Array, shares: Array) -> Array:
-        """The best shapes for the volumes of `last`, times the best volumes for those shapes."""
+        """Fit the shapes given the volumes of `last`, then the volumes, and return the product."""
         weights = shares[:, None]
         common = (weights * (free / _volumes(last))).sum(0, keepdims=True)
         shapes = jnp.where(self.shape == _VARYING, free, jnp.where(self.is_isotropic, 1, common))
@@ -151,7 +161,10 @@ class Sharing(NamedTuple):
         return shapes * jnp.where(self.volume == _EQUAL, (weights * volumes).sum(), volumes)
 
     def _made_up_shares(self, made_up: Array, free: Array, fitted: Array, shares: Array) -> Array:
-        """A shared variance has collapsed only if all that it is estimated from has."""
+        """Return the share of each fitted variance, (k, d), that does not come from the data.
+
+        A shared variance has collapsed only if everything that it is estimated from has.
+        """
         parts = made_up / fitted
         of_shape = (shares[:, None] * parts).sum(0, keepdims=True)
         of_volume = jnp.where(self.volume == _VARYING, parts.mean(1, keepdims=True), 0)
@@ -159,13 +172,13 @@ class Sharing(NamedTuple):
 
 
 def _volumes(variances: Array) -> Array:
-    """Their geometric means, (k, 1)."""
+    """Return the geometric mean of each component's variances, (k, 1)."""
     largest = lax.stop_gradient(variances.max(1, keepdims=True))
     return largest * jnp.exp((jnp.log(variances) - jnp.log(largest)).mean(1, keepdims=True))
 
 
 def _seen(axes: Array | None, variances: Array) -> Array:
-    """Those of diagonal matrices, along the axes."""
+    """Return the variances along `axes` of diagonal matrices with these variances, (k, d)."""
     return variances if axes is None else (axes**2 * variances[:, :, None]).sum(1)
 
 

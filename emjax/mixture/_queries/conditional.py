@@ -137,6 +137,7 @@ def condition(model: Mixture, columns: Data, values: Data) -> Mixture:
 
 
 def _require(holds: bool, model: Mixture, function: str, kinds: str) -> None:
+    """Raise unless the closed form of `function` holds for the model's family."""
     if not holds:
         raise TypeError(f"{function} needs {kinds} components, but the model has {model.family}.")
     require_built_in(model.family, function, "log_density")
@@ -144,7 +145,7 @@ def _require(holds: bool, model: Mixture, function: str, kinds: str) -> None:
 
 @tuned
 def _expected(tuning: Tuning, model: Mixture, rows: Rows, labels: Array | None) -> Array:
-    """E[x | observed], (n, d), in the mixture or in the components that `labels` name."""
+    """Return E[x | observed], (n, d), in the mixture or in the components that `labels` name."""
 
     def visit(_: Rows, log_joint: Array, density: BlockDensity, labels: Array | None) -> tuple:
         assert density.expected is not None
@@ -182,8 +183,10 @@ def _sample_missing(model: Mixture, rows: Rows, key: Array) -> tuple[Array, Arra
 
 @functools.partial(jit, static_argnames="columns")
 def _marginal(model: Mixture, columns: tuple[int, ...]) -> Mixture:
-    family, own = cast(Gaussian, model.family), model.components
-    kept = _of_columns(family, model.weights, own.means, family._spreads(own), columns)
+    family, components = cast(Gaussian, model.family), model.components
+    kept = _of_columns(
+        family, model.weights, components.means, family._spreads(components), columns
+    )
     box = jax.tree.map(lambda ends: ends[np.array(columns)], model.noise)
     return dataclasses.replace(kept, noise=box)
 
@@ -205,6 +208,7 @@ def _condition(model: Mixture, columns: tuple[int, ...], values: Array) -> tuple
 def _of_columns(
     family: Gaussian, weights: Array, means: Array, spreads: Array, columns: tuple[int, ...]
 ) -> Mixture:
+    """Return the Gaussian mixture whose means and covariances are these, on some columns alone."""
     index = np.array(columns)
     spreads = spreads[:, index] if spreads.ndim == 2 else spreads[:, index][:, :, index]
     components = GaussianComponents(means[:, index], family._structure.pack(spreads))

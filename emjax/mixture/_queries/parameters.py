@@ -138,7 +138,7 @@ def _check_shapes(weights: Array, components: Any, family: Family) -> None:
 
 
 def check_parameters(components: Any, family: Family) -> None:
-    """Parameters are possible if they are what some free numbers stand for."""
+    """Raise unless the parameters come back the same from `unconstrain` and `constrain`."""
     with jax.ensure_compile_time_eval():
         again = jax.tree.leaves(_round_trip(components, family))
     for (path, given), back in zip(jax.tree.leaves_with_path(components), again, strict=True):

@@ -154,7 +154,7 @@ def icl(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
 
 
 def criteria(totals: Totals, parameters: Array) -> dict[str, Array]:
-    """The scores, from the totals of a hard assignment."""
+    """Compute the information criteria from the totals of a pass with hard assignments."""
     cost = parameters * jnp.log(totals.mass)
     return {
         "log_likelihood": totals.log_likelihood,

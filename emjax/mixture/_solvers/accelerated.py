@@ -46,7 +46,7 @@ class _Momentum(NamedTuple):
 def accelerated_em(
     model: Mixture, progress: Progress, rows: Rows, recipe: Recipe, stopping: Stopping, valid: Array
 ) -> Run[Mixture, Progress]:
-    """As `em`; an update is still one pass over the rows."""
+    """Run EM with momentum. The arguments are those of `em`, and an update is still one pass."""
 
     def step(safe: Mixture, state: _Momentum) -> tuple[Mixture, _Momentum, Array, Array]:
         tried, last = state.ahead, state.progress
@@ -73,6 +73,11 @@ def accelerated_em(
 def _extrapolated(
     new: Mixture, old: Mixture, origin: Mixture, momentum: Array, recipe: Recipe
 ) -> Mixture:
+    """Return the model to try next, which lies beyond `new` in the free form of the parameters.
+
+    `new` is EM's step from `origin`, and `old` was the result of the step before that.
+    """
+
     def beyond(new: Array, old: Array, origin: Array) -> Array:
         return new + momentum * (new - old) + _OVERSHOOT * (new - origin)
 

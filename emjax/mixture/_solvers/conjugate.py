@@ -18,7 +18,11 @@ from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
 
 
 class Belief(NamedTuple):
-    """q(π) q(μ, Σ), by the rows in each component, the means, and the inverse mean precisions."""
+    """The approximate posterior, q(π) q(μ, Σ).
+
+    `counts`, (k,), is the expected weight of the rows in each component. `components` holds the
+    expected means, and as covariances the inverses of the expected precisions.
+    """
 
     counts: Array
     components: GaussianComponents
@@ -26,13 +30,14 @@ class Belief(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Bayes:
-    """The updates and the divergences under one prior."""
+    """The updates and the divergences under one prior; with `sticks`, a Dirichlet process."""
 
     family: Gaussian
     prior: Prior
     sticks: bool
 
     def learn(self, components: GaussianComponents, stats: Statistics) -> Belief:
+        """Return the posterior, given statistics that were taken about `components`."""
         structure, prior = self.family._structure, self.prior.components
         form, counts = structure.form, stats.counts
         first, second, doubt = with_rows_at(prior, components.means, stats.sums, form)
@@ -46,19 +51,19 @@ class Bayes:
         return Belief(counts, GaussianComponents(components.means + shift, covariances))
 
     def dof(self, counts: Array) -> Array:
-        """For each distinct covariance."""
+        """Return the posterior degrees of freedom of each covariance: (k,), or (1,) if tied."""
         tied = self.family._structure.tied
         return self.prior.components.dof + (counts.sum(keepdims=True) if tied else counts)
 
     def surrogate(self, belief: Belief) -> tuple[Mixture, Array]:
-        """A mixture whose log-joint is E_q[log p(x, z)] less a constant, and that constant."""
+        """Return a mixture and a constant that with its log-joint adds up to E_q log p(x, z)."""
         d, prior = belief.components.means.shape[1], self.prior.components
-        doubt = d / (belief.counts + prior.mean_precision) + self._log_det_gap(belief)
+        doubt = d / (belief.counts + prior.mean_precision) + self._log_det_excess(belief)
         logits = self.weights(belief.counts)[1] - doubt / 2
         return Mixture(jax.nn.softmax(logits), belief.components, self.family), logsumexp(logits)
 
     def weights(self, counts: Array) -> tuple[Array, Array, Array]:
-        """E[π], E[log π] and KL(q(π) ‖ p(π))."""
+        """Return E[π], E[log π] and KL(q(π) ‖ p(π))."""
         alpha = self.prior.concentration
         if not self.sticks:
             return _dirichlet(alpha, counts)
@@ -70,7 +75,7 @@ class Bayes:
         return weights / weights.sum(), log_weights, divergences.sum()
 
     def divergence(self, belief: Belief) -> Array:
-        """KL(q ‖ p) over all the parameters."""
+        """Return KL(q ‖ p) over all the parameters."""
         form, prior = self.family._structure.form, self.prior.components
         (k, d), dof = belief.components.means.shape, self.dof(belief.counts)
         whiteners, log_dets = form.factor(self.family._spreads(belief.components))
@@ -88,22 +93,25 @@ class Bayes:
         return (on_means + on_spreads) / 2 + self.weights(belief.counts)[2]
 
     def _shapes(self, dof: Array, d: int) -> tuple[Array, int]:
-        """The shapes, (m, p), of the gamma variables in det Λ, and how many such sets there are."""
+        """Describe the determinant of a precision matrix Λ as a product of gamma variables.
+
+        The result is their shapes, (m, p), for m covariances, and how often that set repeats.
+        """
         structure = self.family._structure
         if structure.isotropic:
             return d * dof[:, None] / 2, 1
         order = structure.form.order(d)
         return (dof[:, None] - jnp.arange(order, dtype=dof.dtype)[None]) / 2, d // order
 
-    def _log_det_gap(self, belief: Belief) -> Array:
-        """log det E[Λ] - E[log det Λ]."""
+    def _log_det_excess(self, belief: Belief) -> Array:
+        """Return log det E[Λ] - E[log det Λ] for each precision matrix Λ."""
         d = belief.components.means.shape[1]
         shapes, _ = self._shapes(self.dof(belief.counts), d)
         return d * (log_minus_digamma(shapes) + jnp.log(shapes[:, :1] / shapes)).mean(1)
 
 
 def _dirichlet(alpha: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """The mean, the expected logarithm and the divergence from the prior, after `counts`."""
+    """Return E[π], E[log π] and KL from the prior, for a Dirichlet that has seen `counts`."""
     posterior = alpha + counts
     logs = digamma(posterior) - digamma(posterior.sum())
     log_norms = [gammaln(a.sum()) - gammaln(a).sum() for a in (posterior, alpha)]

@@ -90,7 +90,12 @@ class _Optimizer:
 
 
 class _Ascent(NamedTuple):
-    """`moved` is the way from the start; `mark` is the loss at the last worthwhile gain."""
+    """The state of the ascent.
+
+    `moved` is the displacement from the start, in step sizes, and `state` is the optimiser's.
+    `lowest` is the least loss so far. `mark` is the loss at the last gain of more than `tol`, and
+    `waited` counts the steps since then.
+    """
 
     moved: Unconstrained
     state: Any
@@ -139,7 +144,7 @@ def _ascend(
     still, highest = jax.tree.map(jnp.zeros_like, start), jnp.full((), jnp.inf, rows.dtype)
     ascent = _Ascent(still, rule.init(still), highest, highest, jnp.int32(0))
     run = iterate(step, model, ascent, stopping, valid)
-    # Steps that are too small, too large or overflow also stop gaining. One of EM's tells.
+    # Steps that are too small, too large or overflow also stop gaining. A step of EM shows that.
     improved, progress = m_step(run.model, e_step(run.model, rows, recipe), recipe)
     gain = evaluate(improved, rows, recipe)[0].objective / weight + run.memory.lowest
     stalled = (run.status == Status.CONVERGED.value) & ~(gain < _SLACK * stopping.tol + _ROUNDING)

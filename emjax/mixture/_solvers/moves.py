@@ -34,6 +34,7 @@ _PLANES = 0.6  # of the cuts
 def settled(
     model: Mixture, rows: Rows, recipe: Recipe, updates: int, tol: Array
 ) -> tuple[Mixture, Progress]:
+    """Run at most `updates` iterations of EM from the model."""
     stopping = Stopping(jnp.int32(updates), tol)
     run = em(model, fresh_progress(model), rows, recipe, stopping, jnp.bool_(True))
     return run.model, run.memory
@@ -42,7 +43,11 @@ def settled(
 def split_best(
     key: Array, model: Mixture, rows: Rows, recipe: Recipe, room: int, count: Array
 ) -> tuple[Mixture, Array]:
-    """A model with `room` more components, and the parent of each. Only `count` have weight."""
+    """Split the `count` components whose halves gain the most likelihood.
+
+    Shapes are static, so the model that is returned has `room` more components, of which only
+    `count` have weight. The second result, (room,), names the component that each came from.
+    """
     k, labels = len(model.weights), evaluate(model, rows, recipe)[1]
     labels = jnp.where(rows.present, labels, 0)
     twice = _taken(model, jnp.tile(jnp.arange(k, dtype=jnp.int32), 2))
@@ -107,12 +112,18 @@ def merge_pairs(
 
 
 def _taken(model: Mixture, places: Array, *others: Mixture) -> Mixture:
-    """The components at some places of the models, end to end, with what the first one shares."""
+    """Put the components of the models end to end, and return those at `places` as one model.
+
+    A parameter that all components share comes from the first model.
+    """
     return map_per_component(lambda *leaves: jnp.concatenate(leaves)[places], model, *others)
 
 
 def _sides(key: Array, model: Mixture, rows: Rows, labels: Array) -> Array:
-    """Cut each cluster in two at random: by a plane, or by a ball about a row or about its mean."""
+    """Cut each cluster in two at random, and return the side of each row, (n,), as 0 or 1.
+
+    The cut is a plane, or a sphere about one of the cluster's rows or about its mean.
+    """
     k, (row_key, cut_key) = len(model.weights), split(key)
     means = observed_means(rows, labels, model.family.centers(model.components))
     deviations = jnp.sqrt(quotient(*observed_squares(rows, labels, means)))
@@ -133,7 +144,10 @@ def _sides(key: Array, model: Mixture, rows: Rows, labels: Array) -> Array:
 
 
 def _one_of_each(key: Array, rows: Rows, odds: Array, labels: Array, k: int) -> Array:
-    """A row from each cluster, (k,), drawn by its odds: the winner of a race."""
+    """Draw the number of one row from each cluster, (k,), in proportion to `odds`, (n,).
+
+    Each row gets an exponential waiting time whose rate is its odds, and the shortest wins.
+    """
     waits = -jnp.log1p(-uniform_at(key, jnp.cumsum(rows.present, dtype=jnp.int32)))
     speeds = odds / (waits.astype(rows.dtype) + 1e-9)
     wins = speeds >= lookup(jax.ops.segment_max(speeds, labels, k), labels)
@@ -142,7 +156,10 @@ def _one_of_each(key: Array, rows: Rows, odds: Array, labels: Array, k: int) -> 
 
 @tuned
 def _overlaps(tuning: Tuning, model: Mixture, rows: Rows) -> Array:
-    """How much the rows of each component also belong to the one that comes second, (k, k)."""
+    """Measure how much the rows whose likeliest component is i belong to j as well, (k, k).
+
+    A row counts only towards its second likeliest component.
+    """
     k = len(model.weights)
 
     def visit(part: Rows, log_joint: Array, _: BlockDensity) -> tuple[Array, None]:
@@ -152,7 +169,8 @@ def _overlaps(tuning: Tuning, model: Mixture, rows: Rows) -> Array:
         )
         second = first_minimum(-others)
         odds = [
-            jnp.take_along_axis(log_joint, own[None], 0, mode="clip")[0] for own in (first, second)
+            jnp.take_along_axis(log_joint, rank[None], 0, mode="clip")[0]
+            for rank in (first, second)
         ]
         # Where nothing overlaps, the most frequent second wins.
         shares = part.weights * part.masked(jnp.exp(jnp.maximum(odds[1] - odds[0], -20)))
@@ -163,6 +181,8 @@ def _overlaps(tuning: Tuning, model: Mixture, rows: Rows) -> Array:
 
 @tuned
 def _pair_statistics(tuning: Tuning, model: Mixture, rows: Rows, partners: Array) -> Statistics:
+    """Return the statistics of each component's rows together with those of its partner."""
+
     def visit(part: Rows, log_joint: Array, density: BlockDensity) -> tuple[Statistics, None]:
         shares = posterior(jnp.where(part.present[None], log_joint, 0))[0] * part.weights[None]
         shares += lookup(shares, partners)
@@ -175,14 +195,18 @@ def _pair_statistics(tuning: Tuning, model: Mixture, rows: Rows, partners: Array
 
 @tuned
 def _losses(tuning: Tuning, model: Mixture, rows: Rows, unions: Mixture, partners: Array) -> Array:
-    """The fall in the log-likelihood if each union took the place of its pair, (k,)."""
+    """Return how far the log-likelihood would fall if each union replaced its pair, (k,)."""
     reader = block_reader(model.family, unions.weights, unions.components, rows.n, rows.gaps)
 
     def visit(part: Rows, log_joint: Array, _: BlockDensity) -> tuple[Array, None]:
         shares, log_probs = posterior(log_joint)
-        own = jnp.log(unions.weights)[:, None] + reader.read(part.x).log_density - log_probs[None]
+        log_shares = (
+            jnp.log(unions.weights)[:, None] + reader.read(part.x).log_density - log_probs[None]
+        )
         rest = jnp.maximum(1 - shares - lookup(shares, partners), 0)
-        changes = jnp.where(rest > 0, jnp.log(rest + jnp.exp(jnp.clip(own, -60, 60))), own)
+        changes = jnp.where(
+            rest > 0, jnp.log(rest + jnp.exp(jnp.clip(log_shares, -60, 60))), log_shares
+        )
         return -(jnp.where(part.present[None], changes, 0) * part.weights[None]).sum(1), None
 
     return scan_densities(tuning, visit, model, rows)[0]

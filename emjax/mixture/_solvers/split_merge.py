@@ -34,7 +34,11 @@ _signal_shares = row_query(lambda log_joint: posterior(log_joint)[0][:-1].sum(0)
 
 
 class _Search(NamedTuple):
-    """Of the best model so far, but for the key and the trials since the last real gain."""
+    """The state of the search.
+
+    `progress`, `objective` and `status` are those of the best model so far. `failures` counts the
+    trials since the last worthwhile gain, and is -1 before the first trial.
+    """
 
     key: Array
     progress: Progress
@@ -53,7 +57,11 @@ def split_merge(
     stopping: Stopping,
     valid: Array,
 ) -> Run[Mixture, Progress]:
-    """As `em`, with a `solver` like it to settle each trial. The first trial moves nothing."""
+    """Search by splitting and merging, with `solver` to settle each trial.
+
+    Both `solver` and the other arguments are like `em` and its arguments. The first trial moves
+    nothing, and only settles the start.
+    """
     k, inner = shape_of(model).shape[0], stopping.inner(stopping.max_iter)
     patience = min(max(_LEAST_PATIENCE, k // 2), _MOST_PATIENCE)
     worthwhile = _WORTHWHILE * stopping.tol * rows.weights.sum()
@@ -92,12 +100,15 @@ def split_merge(
 def _moved(
     key: Array, model: Mixture, rows: Rows, recipe: Recipe, stopping: Stopping, failures: Array
 ) -> Mixture:
-    """A start for EM, found by the likelihood alone of the rows that are not noise."""
-    own = Mixture(without_noise(model, model.weights), model.components, model.family)
-    k, share, plain = len(own.weights), own.weights.sum(), Recipe(recipe.reg_covar)
+    """Split a few components and merge as many pairs, which gives EM a new start.
+
+    The moves are judged by the plain likelihood, without any prior, of the rows that are not noise.
+    """
+    signal = Mixture(without_noise(model, model.weights), model.components, model.family)
+    k, share, plain = len(signal.weights), signal.weights.sum(), Recipe(recipe.reg_covar)
     if model.noise is not None:
         rows = rows.replace(weight=rows.weights * rows.masked(_signal_shares(model, rows)))
-    own = dataclasses.replace(own, weights=own.weights / share)
+    signal = dataclasses.replace(signal, weights=signal.weights / share)
     most = max(1, min(_MOST_MOVES, k // 2))
     # Now and then a split may not be taken back, since a merge can look worse than it ends.
     is_forced, count = (
@@ -105,7 +116,7 @@ def _moved(
         jnp.array([most, 1, min(2, most)], jnp.int32)[failures % 3],
     )
     split_key, merge_key = split(key)
-    grown, parents = split_best(split_key, own, rows, plain, most, count)
+    grown, parents = split_best(split_key, signal, rows, plain, most, count)
     grown, progress = settled(grown, rows, plain, _GROWN_UPDATES, stopping.tol)
     moved = merge_pairs(
         merge_key, grown, flaws(grown, progress, rows), rows, plain, parents, ~is_forced

@@ -136,7 +136,7 @@ def fit_variational(
 
 @functools.partial(jit, static_argnames="sticks")
 def predictive_weights(fit: VariationalFit, prior: Prior, sticks: bool) -> tuple[Array, Array]:
-    """The weights and the constant of `Bayes.surrogate`, for a fit and the prior that it had."""
+    """Return the weights and the constant of `Bayes.surrogate`, for a fit and its prior."""
     prior = dataclasses.replace(prior, concentration=prior.concentration + 0 * fit.counts)
     prior = cast(prior, fit.counts.dtype)
     bayes = Bayes(gaussian_for(None, fit.model), prior, sticks)

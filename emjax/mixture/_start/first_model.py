@@ -44,6 +44,13 @@ _COIN = np.uint32(2**31 + 1)  # a number of the key that nothing else takes
 
 
 class _State(NamedTuple):
+    """The state of `_first_model`'s loop.
+
+    `number` counts the steps. `first` is the model of the partition, and `latest` is that model
+    after any trial steps of EM. `cost` is minus the objective, and `gains` tells whether another
+    trial step is worth its pass.
+    """
+
     number: Array
     first: tuple[Mixture, Progress]
     latest: Mixture
@@ -52,6 +59,7 @@ class _State(NamedTuple):
 
 
 def as_given(family: Family, given: Mixture | Data, rows: Rows, k: int) -> Mixture | Array:
+    """Check a start that the user gave, which is a mixture of this family or centres, (k, d)."""
     if not isinstance(given, Mixture):
         return as_centers(given, rows, k)
     if given.family != family:
@@ -64,7 +72,10 @@ def as_given(family: Family, given: Mixture | Data, rows: Rows, k: int) -> Mixtu
 
 
 def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Starter:
-    """A function from a key to a first model and whether all is valid; the rest is done once."""
+    """Do the work that restarts share, and return a function from a key to a first model.
+
+    That function also returns the model's `Progress`, and whether the input is valid.
+    """
     k = problem.k
     valid, magnitude = _check_rows(rows, family, k)
     valid &= recipe.is_valid(rows, k)
@@ -96,7 +107,7 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
 
 
 def _check_rows(rows: Rows, family: Family, k: int) -> tuple[Array, Array]:
-    """Whether k components of `family` can be fitted to the rows, and their largest magnitude."""
+    """Return whether k components can be fitted to the rows, and the rows' largest magnitude."""
     valid, magnitude = check_values(rows, k)
     valid &= (magnitude == 0) | (magnitude > smallest_scale(family, rows.dtype))
     if rows.gaps:
@@ -114,9 +125,11 @@ def _by_trial(
     merges: bool,
     valid: Array,
 ) -> Starter:
-    """Start from the columns as they are or stretched to one range, and from k cells or more.
+    """Make a starter that chooses among up to four ways to partition the rows.
 
-    The first restart tries each way, and keeps the likeliest model. The others toss coins.
+    k-means sees the columns as they are, or multiplied by `stretches` so that they have one range.
+    It finds k clusters or, if `merges`, more that are then merged down to k. The first restart
+    tries each way and keeps the likeliest model. Each other restart takes one way at random.
     """
     name, rows, k = str(problem.start.method), data.rows, problem.k
 
@@ -155,7 +168,11 @@ def _first_model(
     box: Box | None,
     probes: Array | None = None,
 ) -> tuple[Mixture, Progress, Array]:
-    """The model of a partition; and minus the objective after up to `probes` steps of EM."""
+    """Fit a model to the partition `labels`, and return it with its progress and a cost.
+
+    The cost ranks partitions. It is minus the objective after up to `probes` trial steps of EM,
+    which do not change the model that is returned.
+    """
     rows, k = data.rows, len(centers)
     centers = jnp.where(is_unused(centers)[:, None], centers[:1], centers)
     if data.space is not rows:
@@ -191,11 +208,12 @@ def _first_model(
     if probes is None:
         state = fori_loop(0, steps, lambda _, last: improve(last), state)
     else:
-        state = while_loop(lambda own: own.gains & (own.number < steps + probes), improve, state)
+        state = while_loop(lambda last: last.gains & (last.number < steps + probes), improve, state)
     return *state.first, state.cost
 
 
 def _warm(model: Mixture, box: Box | None, valid: Array) -> tuple[Mixture, Progress, Array]:
+    """Start from a model that the user gave, with noise added if the fit asks for that."""
     model = with_noise(model, box) if model.noise is None else model
     return model, fresh_progress(model), valid & all_finite(model)
 

@@ -31,7 +31,7 @@ _THINNEST = 1e-2  # of the usual variance; dependent columns then favour no merg
 
 
 def merges(problem: Problem, family: Family) -> bool:
-    """Whether merging pays. A pair of cells costs O(d³)."""
+    """Tell whether a start by merging repays its cost, which is O(d³) for each pair of cells."""
     if not is_plain_gaussian(family) or problem.rows.gaps:
         return False
     most = _MOST_FEATURES if isinstance(family._structure.form, Dense) else _MOST_DIAGONAL_FEATURES
@@ -39,7 +39,7 @@ def merges(problem: Problem, family: Family) -> bool:
 
 
 def for_cells(problem: Problem, rows: Rows, wanted: Array) -> Problem:
-    """The problem of finding the cells; unless they are `wanted`, of one for each component."""
+    """Return the k-means problem that finds the cells, or only k unless they are `wanted`."""
     k = _used(problem)
     cells = jnp.minimum(_copies(rows) / (rows.d + 2), _CELLS * _MOST_COMPONENTS).astype(jnp.int32)
     cells = jnp.clip(cells, k, _CELLS * k)
@@ -49,7 +49,10 @@ def for_cells(problem: Problem, rows: Rows, wanted: Array) -> Problem:
 def merged(
     problem: Problem, rows: Rows, centers: Array, labels: Array, box: Box | None
 ) -> tuple[Array, Array]:
-    """From the scaled centres and the labels of cells, those of components; label k is noise."""
+    """Merge the cells down to k components, and return their centres and the rows' labels.
+
+    Centres come and go in the scaled units of the rows. The label k stands for noise.
+    """
     rows, centers, box = lax.stop_gradient((rows, centers, box))
     k, ones = problem.k, jnp.ones(rows.d, rows.dtype)
     centers = rows.unscaled(jnp.where(is_unused(centers)[:, None], centers[:1], centers))
@@ -84,6 +87,6 @@ def _used(problem: Problem) -> Array:
 
 
 def _copies(rows: Rows) -> Array:
-    """How many rows the weights stand for; weights that are shares count as 1."""
+    """Return how many rows the weights stand for, which is at least the number that are present."""
     total = rows.shards.sum(lax.stop_gradient(rows.weights).sum())
     return jnp.maximum(total, rows.n_present.astype(rows.dtype))

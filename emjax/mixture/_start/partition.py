@@ -48,8 +48,8 @@ class StartRows:
     Attributes:
         rows: The rows that the first model is fitted to, with a safe scale.
         space: The rows that k-means partitions: the same, or the family's features of them.
-        filled: `space`, ready for distances, with the mean of each column in its gaps.
-        updates: The most that k-means makes.
+        filled: `space`, ready for distances, with each missing value replaced by its column's mean.
+        updates: The most updates that k-means may make.
     """
 
     rows: Rows
@@ -74,7 +74,10 @@ class StartRows:
     def partition(
         self, key: Array, problem: Problem, chosen: str | Array, valid: Array
     ) -> tuple[Array, Array]:
-        """Centres in the scaled space, and the label of the nearest for each row."""
+        """Partition the rows from a seeding's name or from centres, and return centres and labels.
+
+        The centres that are returned lie in `space`, in its scaled units.
+        """
         if isinstance(chosen, str):
             name, centers = chosen, self.seed(key, problem, chosen, valid)
         else:
@@ -104,7 +107,7 @@ class StartRows:
         return nearest(self.filled, centers)
 
     def settle(self, centers: Array, wanted: Array, valid: Array) -> tuple[Array, Array]:
-        """Run k-means, if that is `wanted`."""
+        """Run k-means from the centres if that is `wanted`, and return centres and labels."""
         if self.rows.gaps:
             centers = lloyd_with_gaps(self.space, centers, self._stopping(wanted), valid)
             return centers, self.nearest(centers)
@@ -112,7 +115,7 @@ class StartRows:
         return run.model.centers, labels
 
     def stretches(self) -> Array:
-        """The factors, (d,), that give the columns of the space one range; 1 for a constant one.
+        """Return the factors, (d,), that give all columns one range. A constant column gets 1.
 
         Ranges keep clusters apart better than deviations do (Milligan and Cooper, 1988).
         """
@@ -129,9 +132,10 @@ class StartRows:
         valid: Array,
         is_rough: Array | None = None,
     ) -> tuple[Array, Array]:
-        """`partition`, by distances in which each column is multiplied by its factor.
+        """Do what `partition` does, with each column multiplied by its entry of `factors`, (d,).
 
-        If it `is_rough`, a sample will do for many rows.
+        A large table is partitioned from a sample, to spare a copy. If `is_rough` says that a rough
+        answer will do, so is any table of many rows.
         """
         rows = self.filled
 

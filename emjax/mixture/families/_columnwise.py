@@ -68,4 +68,5 @@ class Columnwise(Family):
 
 
 def loosened(probabilities: Array) -> Array:
+    """Move each component's probabilities a little towards the mean of all components."""
     return probabilities + LOOSENESS * (probabilities.mean(0, keepdims=True) - probabilities)

@@ -33,7 +33,7 @@ def log_small_factorial(counts: Array) -> Array:
 
 
 def hellinger(x: Table) -> Table:
-    """The square roots of each row's shares, in which the length of a document does not count."""
+    """Return the square roots of each row's shares, which do not depend on a document's length."""
     if isinstance(x, Sparse):
         return x.with_values(jnp.sqrt(x.values)) * jnp.maximum(row_sizes(x).totals, 1) ** -0.5
     return jnp.sqrt(x / jnp.maximum(observed(x)[0].sum(1, keepdims=True), 1))

@@ -100,7 +100,7 @@ class Bernoulli(Columnwise, ReadsSparse, StartsFromFeatures):
         return BlockReader(len(p), read)
 
     def _start_features(self, rows: Rows) -> Array | None:
-        """Among documents, k-means would only set the longest few apart."""
+        """Treat wide rows as documents, among which k-means would only set the longest apart."""
         return hellinger(rows.x) if rows.d >= _VOCABULARY else None
 
     def soften_start(self, components: ProbabilityComponents) -> ProbabilityComponents:

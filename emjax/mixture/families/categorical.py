@@ -149,10 +149,11 @@ class Categorical(OfCounts, StartsFromFeatures):
         return np.broadcast_to(sizes, (d,))
 
     def _exists(self, d: int, dtype: DTypeLike) -> np.ndarray:
+        """Return 1 for the categories that each column has, and 0 beyond them, (d, m)."""
         sizes = self._sizes(d)
         return (np.arange(sizes.max()) < sizes[:, None]).astype(dtype)
 
     def _one_hot(self, x: Array) -> Array:
-        """(b, d·m); a gap matches no category."""
+        """Return indicators of the categories, (b, d·m). A missing value matches none."""
         codes = jnp.arange(self._sizes(x.shape[1]).max(), dtype=x.dtype)
         return (x[:, :, None] == codes[None, None]).astype(x.dtype).reshape(len(x), -1)

@@ -82,7 +82,7 @@ class Exponential(Columnwise, StartsFromFeatures):
         return 1e6 * least_variance(dtype)
 
     def _start_features(self, rows: Rows) -> Array:
-        """Logarithms, which have the same spread at every rate; zeros join the least value."""
+        """Take logarithms, whose spread is the same at every rate. A 0 joins the least value."""
         relative = rows.x / made_positive(column_moments(rows)[0])[None]
         counted = rows.present[:, None] & (relative > 0)
         least = rows.shards.min(jnp.where(counted, relative, 1).min(0, keepdims=True))

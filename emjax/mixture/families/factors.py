@@ -86,7 +86,7 @@ class _Factored(Located):
         # of steps when the noise is small (parameter expansion: Liu, Rubin and Wu, 1998).
         shift += hold("loadings", jnp.zeros_like(e), (loadings * center[:, None]).sum(2))
         means, loadings = components.means + shift, matmul(loadings, root)
-        # The gaps bring their share of the noise from the model, reg_covar included.
+        # Missing values bring their share of the noise from the model, reg_covar included.
         reg = constraints.reg_covar * self._pooled(1 - unseen, counts)
         lighter = dataclasses.replace(constraints, reg_covar=reg)
         raw = FactorComponents(means, loadings, unexplained)

@@ -66,8 +66,8 @@ class Gamma(Conjugate, ReadsBlocks, StartsFromFeatures):
         >>> import jax
         >>> from emjax import mixture
         >>> fit = mixture.fit(jax.random.key(0), [1, 3, 900, 1100], 2, family=mixture.Gamma())
-        >>> own = fit.model.components
-        >>> sorted((own.shapes / own.rates).round().ravel().tolist())
+        >>> found = fit.model.components
+        >>> sorted((found.shapes / found.rates).round().ravel().tolist())
         [2.0, 1000.0]
     """
 
@@ -171,7 +171,7 @@ class Gamma(Conjugate, ReadsBlocks, StartsFromFeatures):
         return 1e12 * least_variance(dtype)
 
     def _start_features(self, rows: Rows) -> Array:
-        """Logarithms, which have the same spread at every rate."""
+        """Take logarithms, whose spread is the same at every rate."""
         return jnp.log(rows.x / made_positive(column_moments(rows)[0])[None])
 
     def _step_sizes(self, components: GammaComponents) -> dict[str, Array]:

@@ -88,7 +88,7 @@ def is_plain_gaussian(family: Family) -> TypeGuard[Gaussian]:
 
 
 def gaussian_for(covariance: str | None, init: object) -> Gaussian:
-    """The family that was asked for; by default that of a Gaussian start, or else "full"."""
+    """Return the Gaussian of type `covariance`; if that is None, `init`'s, or else a full one."""
     inherited = getattr(init, "family", None)
     if covariance is None and isinstance(inherited, Gaussian):
         return inherited
@@ -96,5 +96,5 @@ def gaussian_for(covariance: str | None, init: object) -> Gaussian:
 
 
 def retyped(components: GaussianComponents, family: Gaussian) -> GaussianComponents:
-    """Full or diagonal components that meet the constraints of `family`, as it stores them."""
+    """Store as `family` does some full or diagonal components that meet its constraints."""
     return GaussianComponents(components.means, family._structure.pack(components.covariances))

@@ -120,7 +120,7 @@ class Multinomial(OfCounts, ReadsBlocks, ReadsSparse, StartsFromFeatures):
         def read(x: Array) -> BlockDensity:
             words, seen = observed(x.T)
             lengths = words.sum(0, keepdims=True)
-            # The length that the row would have without gaps, as each component sees it.
+            # The length that the row would have if no count were missing, in each component.
             reach = at_least_tiny(matmul(p, seen) if gaps else p.sum(1, keepdims=True))
             whole = at_least_tiny(lengths) / reach
 
@@ -171,7 +171,7 @@ class Multinomial(OfCounts, ReadsBlocks, ReadsSparse, StartsFromFeatures):
 
 @tuned
 def _deviances(tuning: Tuning, x: Sparse, p: Array, lengths: Array) -> Array:
-    """The log-probability, (k, n), of Poisson counts with the rates pⱼ times each row's length."""
+    """Return the log-probability, (k, n), of Poisson counts with rates pⱼ times the row's total."""
 
     def term(entries: Entries, found: Array) -> Array:
         return log_poisson(entries.values[:, None], found * lookup(lengths, entries.rows)[:, None])

@@ -45,7 +45,7 @@ class DirectionComponents:
 
 
 class _Sums(NamedTuple):
-    """Σ r (x - μ), (k, d), and Σ r ‖x - μ‖², (k,)."""
+    """Sums over the unit rows: Σ r (x - μ), (k, d), and Σ r ‖x - μ‖², (k,)."""
 
     offsets: Array
     squares: Array
@@ -89,31 +89,35 @@ class VonMisesFisher(ReadsBlocks, ReadsSparse, StartsFromFeatures):
         old, shift = components.means, quotient(sums.offsets, counts)
         squares, lengths = quotient(sums.squares, counts), safe_sqrt(squared_norms(old + shift))
         means = choose(lengths > _LEAST_LENGTH, quotient(old + shift, lengths), old)
-        # The mean of 1 - μᵀx, from small differences alone.
-        gaps = (squares - squared_norms(shift)) / (1 + lengths)
-        gaps = constraints.hold("means", squares / 2, gaps)
-        lengths = constraints.hold("means", 1 - gaps, lengths)
+        # A versine is 1 - μᵀx. Its mean is taken from small differences, which do not cancel.
+        versines = (squares - squared_norms(shift)) / (1 + lengths)
+        versines = constraints.hold("means", squares / 2, versines)
+        lengths = constraints.hold("means", 1 - versines, lengths)
         least, d = (_LEAST_ANGLE * float(jnp.finfo(counts.dtype).eps)) ** 2, old.shape[1]
-        found = _concentrations(jnp.maximum(lengths, _LEAST_LENGTH), jnp.maximum(gaps, least), d)
-        collapsed = jnp.where(gaps > least, 0, d - 1).astype(jnp.int32)
+        found = _concentrations(
+            jnp.maximum(lengths, _LEAST_LENGTH), jnp.maximum(versines, least), d
+        )
+        collapsed = jnp.where(versines > least, 0, d - 1).astype(jnp.int32)
         collapsed = constraints.hold("concentrations", 0 * collapsed, collapsed)
         return Estimate(DirectionComponents(means, found), collapsed)
 
     def sample(self, key: Array, components: DirectionComponents, labels: Array) -> Array:
         angle_key, side_key = jax.random.split(key)
         means = components.means[labels]
-        gaps = _draw_gaps(angle_key, components.concentrations[labels], means.shape[1])[:, None]
+        versines = _draw_versines(angle_key, components.concentrations[labels], means.shape[1])[
+            :, None
+        ]
         sides = jax.random.normal(side_key, means.shape, means.dtype)
         for _ in range(2):  # once leaves a draw that is near the mean too inexact
             sides = unit_length(sides - (sides * means).sum(1, keepdims=True) * means)
-        return (1 - gaps) * means + jnp.sqrt(gaps * (2 - gaps)) * sides
+        return (1 - versines) * means + jnp.sqrt(versines * (2 - versines)) * sides
 
     def n_parameters(self, k: int, d: int) -> int:
         return k * d
 
     def expected_statistics(self, components: DirectionComponents, counts: Array) -> _Sums:
-        gaps = counts * bessel_terms(components.concentrations, components.means.shape[1]).gap
-        return _Sums(-gaps[:, None] * components.means, 2 * gaps)
+        versines = counts * bessel_terms(components.concentrations, components.means.shape[1]).gap
+        return _Sums(-versines[:, None] * components.means, 2 * versines)
 
     def unconstrain(self, components: DirectionComponents) -> dict[str, Array]:
         return {"means": components.means, "log_concentrations": jnp.log(components.concentrations)}
@@ -124,7 +128,7 @@ class VonMisesFisher(ReadsBlocks, ReadsSparse, StartsFromFeatures):
     def _block_reader(
         self, weights: Array, components: DirectionComponents, n: int, gaps: bool
     ) -> BlockReader:
-        """On the sphere, κ μᵀx is κ - κ ‖x - μ‖² / 2: that of a round Gaussian."""
+        """Read the rows as a round Gaussian does: on the sphere, κ μᵀx is κ - κ ‖x - μ‖² / 2."""
         means, concentrations = components.means, components.concentrations
         whiteners = jnp.broadcast_to(jnp.sqrt(concentrations)[:, None], means.shape)
         normal = BlockReader.of(Normals(means, whiteners, _peaks(components)))
@@ -176,41 +180,44 @@ class VonMisesFisher(ReadsBlocks, ReadsSparse, StartsFromFeatures):
 
 
 def _peaks(components: DirectionComponents) -> Array:
-    """The log-density of each component at its mean."""
+    """Return the log-density of each component at its mean, (k,)."""
     d = components.means.shape[1]
     return -d / 2 * math.log(2 * math.pi) - bessel_terms(components.concentrations, d).log_scaled
 
 
-def _concentrations(lengths: Array, gaps: Array, d: int) -> Array:
-    """The κ under which the mean of μᵀx is `lengths`, which is 1 - `gaps`.
+def _concentrations(lengths: Array, versines: Array, d: int) -> Array:
+    """Solve for the κ under which the mean of μᵀx is `lengths`, which is 1 - `versines`.
 
     The formula of Banerjee et al. (2005) is nearly right, so rescaling by its error converges.
     """
 
-    def rough(lengths: Array, gaps: Array) -> Array:
-        return lengths * (1 + (d - 1) / (gaps * (1 + lengths)))
+    def rough(lengths: Array, versines: Array) -> Array:
+        return lengths * (1 + (d - 1) / (versines * (1 + lengths)))
 
     def improve(_: Array, found: Array) -> Array:
         terms = bessel_terms(found, d)
         return found * (wanted / rough(terms.ratio, terms.gap))
 
-    wanted = rough(lengths, gaps)
-    return fori_loop(0, jnp.finfo(gaps.dtype).bits // 4, improve, wanted)
+    wanted = rough(lengths, versines)
+    return fori_loop(0, jnp.finfo(versines.dtype).bits // 4, improve, wanted)
 
 
-def _draw_gaps(key: Array, concentrations: Array, d: int) -> Array:
-    """1 - μᵀx for each κ, by Wood's (1994) rejection, in terms that do not cancel near 0."""
+def _draw_versines(key: Array, concentrations: Array, d: int) -> Array:
+    """Draw the versine 1 - μᵀx for each κ, by Wood's (1994) rejection sampler.
+
+    Its terms are rearranged so that they do not cancel when the angle is small.
+    """
     b = (d - 1) / (2 * concentrations + jnp.hypot(2 * concentrations, d - 1))
     mode, half = 2 * b / (1 + b), (d - 1) / 2
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         key, beta_key, coin_key = jax.random.split(state[0], 3)
         z = jax.random.beta(beta_key, half, half, b.shape, b.dtype)
-        gaps = 2 * b * z / (1 - z + b * z)
-        rise = jnp.log1p((1 - mode) * (gaps - mode) / (mode * (2 - mode)))
-        odds = concentrations * (mode - gaps) + (d - 1) * rise
+        versines = 2 * b * z / (1 - z + b * z)
+        rise = jnp.log1p((1 - mode) * (versines - mode) / (mode * (2 - mode)))
+        odds = concentrations * (mode - versines) + (d - 1) * rise
         refused = odds < jnp.log(jax.random.uniform(coin_key, b.shape, b.dtype))
-        return key, jnp.where((state[1] < 0) & ~refused, gaps, state[1])
+        return key, jnp.where((state[1] < 0) & ~refused, versines, state[1])
 
-    gaps = while_loop(lambda state: (state[1] < 0).any(), attempt, (key, 0 * b - 1))[1]
-    return jnp.minimum(gaps, 2)
+    versines = while_loop(lambda state: (state[1] < 0).any(), attempt, (key, 0 * b - 1))[1]
+    return jnp.minimum(versines, 2)
