@@ -163,8 +163,8 @@ def is_shared(family: Family, path: KeyPath) -> bool:
 def coupled_names(family: Family) -> tuple[str, ...]:
     """Name the parameters that each component stores for itself, under a constraint between them.
 
-    An example is covariances of equal volume. One component cannot hold such a parameter while the
-    others move.
+    Examples are covariances of equal volume, and the tied noise of factor models. One component
+    cannot hold such a parameter while the others move.
     """
     method = shortcut(family, "_coupled_names")
     return () if method is None else method()

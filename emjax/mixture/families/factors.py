@@ -162,7 +162,7 @@ class _Factored(Located):
         turned = matmul(loadings, matmul(inverse, coordinates).mT)
         return dataclasses.replace(components, loadings=turned)
 
-    def shared_parameter_names(self) -> tuple[str, ...]:
+    def _coupled_names(self) -> tuple[str, ...]:
         return ("noise",) if self.tied_noise else ()
 
     def _floored(
