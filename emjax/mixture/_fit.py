@@ -84,8 +84,8 @@ def fit(
 
     Args:
         key: A JAX random key.
-        x: Rows, (n, d); a vector is one feature. They may be sparse for `Multinomial`, `Bernoulli`
-            and `VonMisesFisher`.
+        x: Rows, (n, d); a vector is one feature. They may be sparse for `Multinomial`, `Bernoulli`,
+            `VonMisesFisher`, and any family that defines the methods for sparse rows.
         k: The number of components.
         family: The kind of component, such as `Poisson()` or `StudentT()`.
         init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges four times as many

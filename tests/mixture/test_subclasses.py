@@ -157,6 +157,23 @@ def test_a_subclass_that_overrides_nothing_relevant_runs_the_same_program():
     assert gmm.marginal(model, [0, 1]).family == Named("full", "kept")
 
 
+def test_sparse_rows_scale_into_start_features_and_refuse_what_they_cannot_do():
+    def start(features):
+        family = type("Started", (mixture.Multinomial,), {"start_features": features})()
+        x = sparse.csr_array(np.float32([[1, 0], [90, 0], [0, 1], [0, 2]]))
+        return mixture.init(KEY, x, 2, family=family)
+
+    assert start(lambda _, x, weight: x).weights.min() == 0.25
+    assert start(lambda _, x, weight: x.scale_rows(1 / x.row_sums())).weights.min() == 0.5
+    for features, message in [
+        (lambda _, x, weight: x.scale_rows(weight).map_stored(jnp.sqrt), "before scale_rows"),
+        (lambda _, x, weight: x @ np.ones((3, 1)), "a matrix with 2 rows"),
+        (lambda _, x, weight: x.row_sums(), "must return a table"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            start(features)
+
+
 def test_an_overridden_default_prior_is_not_weakened():
     class Firm(mixture.Gaussian):
         def default_prior(self, k, means, variances):
@@ -292,6 +309,16 @@ def test_a_product_shares_a_parameter_only_in_the_part_that_does():
     family = mixture.Product((mixture.Gaussian("tied"), [0]), (mixture.Gaussian("diag"), [1]))
     best = select.mixture(KEY, LOGS, [1, 2, 3], family=family, n_init=1).best
     assert [part.covariances.shape for part in best.model.components] == [(1, 1), (2, 1)]
+
+
+@pytest.mark.slow
+def test_tied_noise_has_an_entry_for_each_component_after_select_and_split_merge():
+    options = {"family": mixture.PPCA(1, tied_noise=True), "n_init": 1}
+    chosen = select.mixture(KEY, LOGS, [1, 2, 3], **options).best
+    moved = mixture.fit(KEY, LOGS, 2, algorithm="split-merge", **options)
+    for fit in (chosen, moved):
+        first, second = fit.model.components.noise
+        assert first == second
 
 
 WIDE = np.broadcast_to(np.float32(1), (20, 20_000))
