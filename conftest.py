@@ -11,6 +11,7 @@ import pytest
 from hypothesis import settings
 
 import emjax
+from emjax._base.process import ONLY_CPU
 from emjax._kernels import hardware, native
 
 os.environ["MPLBACKEND"] = "agg"
@@ -61,7 +62,7 @@ def _compile_quickly(request):
     if "cpu_only" in marked and not on_cpu():
         pytest.skip("this is about CPUs")
     jax.config.update("jax_disable_most_optimizations", not (OPTIMIZED or "optimized" in marked))
-    with hardware.ONLY_CPU(on_cpu() and not (OPTIMIZED or "all_platforms" in marked)):
+    with ONLY_CPU(on_cpu() and not (OPTIMIZED or "all_platforms" in marked)):
         yield
 
 

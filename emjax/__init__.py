@@ -3,17 +3,21 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from emjax._base import old_paths  # noqa: F401
+from emjax._base import old_paths, process  # noqa: F401
 from emjax._base.status import ConvergenceWarning, PrecisionWarning, Status
+from emjax._engine.predict import predict
 from emjax._kernels.dispatch import kernels
 
 if TYPE_CHECKING:
     from emjax import (
+        affinity_propagation,
         balanced_kmeans,
         classify,
         dbscan,
         elliptical_kmeans,
+        engine,
         features,
+        fuzzy_cmeans,
         gmm,
         hdbscan,
         hierarchical,
@@ -43,11 +47,14 @@ __all__ = [
     "ConvergenceWarning",
     "PrecisionWarning",
     "Status",
+    "affinity_propagation",
     "balanced_kmeans",
     "classify",
     "dbscan",
     "elliptical_kmeans",
+    "engine",
     "features",
+    "fuzzy_cmeans",
     "gmm",
     "hdbscan",
     "hierarchical",
@@ -64,6 +71,7 @@ __all__ = [
     "mixture",
     "optics",
     "pairwise",
+    "predict",
     "save",
     "select",
     "sharding",

@@ -4,6 +4,7 @@ With one Gaussian a class this is quadratic discriminant analysis; with more, mi
 analysis. One diagonal Gaussian, or one discrete component, gives naive Bayes.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -15,11 +16,14 @@ from jax import Array
 
 from emjax import mixture
 from emjax._base.control import jit
-from emjax._base.records import is_concrete, record
+from emjax._base.records import PerRow, is_concrete, per_row, record
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, warn
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._engine.loop import finalize
+from emjax._engine.predict import predicts
 from emjax._engine.restarts import affordable_restarts
 from emjax._inputs.arguments import as_count, as_key, check_model
 from emjax._inputs.arrays import Data, as_labels, as_per_row, labels_in_range, present_mask
@@ -30,8 +34,6 @@ from emjax.mixture import MixtureFit
 from emjax.mixture.internal import as_prior, rows_to_fit
 
 __all__ = ["Classifier", "ClassifierFit", "fit", "log_prob", "predict", "predict_proba"]
-
-_LEAST_PADDED = 256  # small classes are all padded to this length, if there are so many rows
 
 
 @record
@@ -65,11 +67,16 @@ class ClassifierFit(HasStatus):
     """
 
     model: Classifier
-    labels: Array
+    labels: Array = per_row()
     log_likelihood: Array
     n_iter: Array
     status: Array
     collapsed: Array
+
+    @property
+    def objective(self) -> Array:
+        """The `log_likelihood`, without any prior. Higher is better."""
+        return self.log_likelihood
 
 
 def fit(
@@ -106,7 +113,9 @@ def fit(
     key, (family, rows) = as_key(key), rows_to_fit(family, x, sample_weight, missing)
     sizes = _as_sizes(k, labels, rows)
     labels = as_labels(labels, rows, len(sizes))
-    valid, totals, shares = _class_shares(rows, labels, len(sizes))
+    valid, totals, shares = launch_padded(
+        _class_shares, Work(), (rows, PerRow(labels)), classes=len(sizes)
+    )
     raise_unless(valid, rows)
     if options.get("prior") is not None:  # the classes share one, so that it favours none
         options["prior"] = as_prior(options["prior"], family, rows, max(sizes))
@@ -119,12 +128,14 @@ def fit(
         if (prior := settings.get("prior")) is not None:
             settings["prior"] = mixture.Prior(prior.concentration[:size], prior.components)
         try:
-            fits.append(mixture.fit(jax.random.fold_in(key, label), members.x, size, **settings))
+            fit = mixture.fit(jax.random.fold_in(key, label), members.x, size, **settings)
         except ValueError as error:
             raise ValueError(f"In class {label}: {error}") from None
+        # The labels are not needed, and their length would pick a program.
+        fits.append(dataclasses.replace(fit, labels=None))  # type: ignore[arg-type]
     model = Classifier(shares, tuple(one.model for one in fits))
     predicted = predict(model, rows.x, sample_weight=rows.weight, missing=missing)
-    result = _conclude(model, predicted, fits, totals, valid)
+    result = launch_padded(_conclude, Work(), PerRow(predicted), model, fits, totals, valid)
     if is_concrete(result) and result.collapsed.any() and options.get("reg_covar") is None:
         warn(
             f"Classes {np.flatnonzero(result.collapsed).tolist()} have a direction without spread, "
@@ -135,6 +146,7 @@ def fit(
     return result
 
 
+@predicts(Classifier)
 def predict(
     model: Classifier, x: Data, *, sample_weight: Data = None, missing: str = "raise"
 ) -> Array:
@@ -205,7 +217,7 @@ def _as_sizes(k: Data, labels: Data, rows: Rows) -> list[int]:
 
 
 def _rows_of_class(rows: Rows, labels: Array, label: int, k: int) -> Rows:
-    """Return the rows of one class, padded so that classes of similar size share a program.
+    """Return the rows of one class.
 
     Traced and sparse rows are all kept, with those of the other classes absent.
     """
@@ -216,19 +228,18 @@ def _rows_of_class(rows: Rows, labels: Array, label: int, k: int) -> Rows:
     if len(index) < k:
         raise ValueError(
             f"Class {label} has {len(index)} rows, fewer than its k={k}. Lower k, or number the "
-            "classes from 0 without gaps: numpy.unique(labels, return_inverse=True)[1]."
+            "classes from 0 and skip none: numpy.unique(labels, return_inverse=True)[1]."
         )
     if rows.is_sparse:
         return Rows(rows.x, weights * (np.asarray(labels) == label))
-    n = min(rows.n, max(_LEAST_PADDED, 1 << (len(index) - 1).bit_length()))
-    x: Data = np.asarray(rows.x)[np.resize(index, n)]
-    weight: Data = np.pad(weights[index], (0, n - len(index)))
-    return Rows(x, weight)
+    x: Any = np.asarray(rows.x)[index]
+    return Rows(x, weights[index])  # type: ignore[arg-type]
 
 
 @functools.partial(jit, static_argnames="classes")
-def _class_shares(rows: Rows, labels: Array, classes: int) -> tuple[Array, Array, Array]:
+def _class_shares(given: tuple[Rows, PerRow], classes: int) -> tuple[Array, Array, Array]:
     """Return whether the input is valid, the weight of each class, and each one's share."""
+    rows, labels = given[0], given[1].values
 
     def by_class(weights: Array) -> Array:
         return jnp.stack([jnp.where(labels == c, weights, 0).sum() for c in range(classes)])
@@ -240,11 +251,11 @@ def _class_shares(rows: Rows, labels: Array, classes: int) -> tuple[Array, Array
 
 @jit
 def _conclude(
-    model: Classifier, predicted: Array, fits: list[MixtureFit], totals: Array, valid: Array
+    predicted: PerRow, model: Classifier, fits: list[MixtureFit], totals: Array, valid: Array
 ) -> ClassifierFit:
     status = set_status(jnp.stack([one.status for one in fits]).max(), ~valid, Status.INVALID_INPUT)
     n_iter = jnp.stack([one.n_iter for one in fits]).max()
     total = (totals * jnp.log(model.weights)).sum()
     total += sum(one.log_likelihood for one in fits)
     collapsed = jnp.stack([one.collapsed.any() for one in fits])
-    return finalize(ClassifierFit(model, predicted, total, n_iter, status, collapsed), total)
+    return finalize(ClassifierFit(model, predicted.values, total, n_iter, status, collapsed), total)

@@ -9,18 +9,19 @@ from jax.typing import ArrayLike
 from emjax._base.records import all_finite, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
+from emjax._engine.driver import solve
 from emjax._engine.loop import as_stopping
 from emjax._engine.queries import checked
 from emjax._inputs.arrays import Data, as_labels, labels_in_range
 from emjax._kernels.validity import check_values
 from emjax.mixture import Mixture, MixtureFit, predict
 from emjax.mixture.internal import (
+    EM,
     Init,
     Recipe,
     as_problem,
     as_reg_covar,
     first_model,
-    fit_mixture,
     gaussian_for,
     labelled_e_step,
     m_step,
@@ -95,6 +96,7 @@ def fit(
     tol: ArrayLike = 1e-6,
     reg_covar: ArrayLike | None = None,
     history: bool = False,
+    progress: bool = False,
 ) -> MixtureFit:
     """Cluster rows x, (n, d), by maximising Σᵢ wᵢ maxⱼ log(πⱼ N(xᵢ | μⱼ, Σⱼ)).
 
@@ -112,9 +114,9 @@ def fit(
         [0.25, 4.0]
     """
     problem, family = as_problem(key, x, k, gaussian_for(covariance, init), init, sample_weight)
-    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype)
+    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
     recipe = _recipe(problem.rows, size_priors, reg_covar)
-    return fit_mixture(problem, family, recipe, stopping, n_init)
+    return solve(EM(family, recipe), problem, stopping, n_init)
 
 
 def _recipe(rows: Rows, size_priors: bool, reg_covar: ArrayLike | None) -> Recipe:

@@ -11,18 +11,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax import kprototypes, mixture, pairwise
+from emjax import engine, kprototypes, mixture, pairwise
 from emjax._base.records import is_concrete, is_readable
 from emjax._engine import storage
 
 __all__ = ["load", "save"]
 
-_HOMES = """classify dbscan features gmm hdbscan itvq kernel_kmeans kmeans kmedoids kprototypes
-leader mean_shift metrics mixture optics pairwise select soft_kmeans spectral vq"""
+_HOMES = """affinity_propagation classify dbscan engine features fuzzy_cmeans gmm hdbscan itvq
+kernel_kmeans kmeans kmedoids kprototypes leader mean_shift metrics mixture optics pairwise select
+soft_kmeans spectral vq"""
 _MODULES = [import_module(f"emjax.{name}") for name in _HOMES.split()]
 _PUBLIC = [getattr(module, name) for module in _MODULES for name in module.__all__]
 # No model holds one of these.
-_NOT_SAVED = mixture.Constraints, mixture.Statistics, pairwise.Mahalanobis, pairwise.Gower
+_NOT_SAVED = (
+    mixture.Constraints,
+    mixture.Statistics,
+    pairwise.Mahalanobis,
+    pairwise.Gower,
+    engine.Problem,
+    engine.Rows,
+    engine.Run,
+)
 
 # The names of these classes and of their fields are part of the format.
 _TYPES = {

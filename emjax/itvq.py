@@ -5,35 +5,45 @@ minimise the Cauchy-Schwarz divergence, log(∫f² ∫g² / (∫fg)²): the rows
 each other. So they follow the density of the data, where k-means also chases its outliers.
 """
 
-import functools
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from emjax._base.control import jit, while_loop
-from emjax._base.records import all_finite, choose, nan_unless, record
+from emjax import kmeans
+from emjax._base.control import while_loop
+from emjax._base.records import all_finite, choose, nan_unless, per_row, record
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.status import HasStatus, succeeded
-from emjax._engine.loop import Stopping, as_stopping, finalize, iterate
+from emjax._engine.compile.policy import Work
+from emjax._engine.driver import solve, solve_quietly
+from emjax._engine.loop import Run, as_stopping
 from emjax._engine.problem import Problem
 from emjax._engine.queries import checked
+from emjax._engine.solver import Solver, State
 from emjax._inputs.arguments import as_positive
 from emjax._inputs.arrays import Data
-from emjax._inputs.errors import raise_or_warn, raise_unless
+from emjax._inputs.errors import raise_unless
 from emjax._kernels.blocks import sum_blocks
 from emjax._kernels.centers.distances import squared_distances
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, mean_square, shared_offsets
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import first_minimum
-from emjax.kmeans import _steps as hard
-from emjax.kmeans._model import KMeans, at_centers
-from emjax.kmeans._solver import Init, as_problem, scale_problem
-from emjax.kmeans._steps import rows_for
-from emjax.kmeans.algorithms.lloyd import settling_rule
+from emjax.kmeans import KMeans
+from emjax.kmeans.internal import (
+    CenterSolver,
+    Init,
+    ScaledProblem,
+    as_problem,
+    at_centers,
+    in_safe_units,
+    revived,
+    rows_for,
+)
 
 __all__ = ["ITVQ", "ITVQFit", "assign", "divergence", "fit", "init", "step"]
 
@@ -57,14 +67,19 @@ class ITVQFit(HasStatus):
     """
 
     model: ITVQ
-    labels: Array
+    labels: Array = per_row()
     cost: Array
     n_iter: Array
     status: Array
     history: Array | None = None
 
+    @property
+    def objective(self) -> Array:
+        """The `cost`, which the fit minimised. Lower is better."""
+        return self.cost
 
-assign = hard.assign
+
+assign = kmeans.assign
 
 
 def init(
@@ -84,9 +99,10 @@ def init(
         >>> itvq.init(jax.random.key(0), [0, 1, 8, 9], 2, bandwidth=2)
         ITVQ(centers=float32[2,1], counts=float32[2], bandwidth=2)
     """
-    problem = as_problem(key, x, k, init, sample_weight).replace(revives=True)
+    problem = as_problem(key, x, k, init, sample_weight)
     rows = problem.rows
-    result = _fit(problem, _as_bandwidth(bandwidth, rows), as_stopping(0, 0, False, rows.dtype), 1)
+    solver = _ITVQ(_as_bandwidth(bandwidth, rows))
+    result = solve_quietly(solver, problem, as_stopping(0, 0, False, rows.dtype), 1)
     raise_unless(succeeded(result.status), rows, problem.k, init=problem.start)
     return result.model
 
@@ -132,6 +148,7 @@ def fit(
     max_iter: ArrayLike = 1000,
     tol: ArrayLike = 1e-6,
     history: bool = False,
+    progress: bool = False,
 ) -> ITVQFit:
     """Find k centres for rows x, (n, d), that minimise log(∫f² ∫g² / (∫fg)²).
 
@@ -148,16 +165,13 @@ def fit(
         >>> fit.model.centers.round(1).tolist()
         [[0.5], [8.5]]
     """
-    problem = as_problem(key, x, k, init, sample_weight).replace(revives=True)
-    rows = problem.rows
-    stopping = as_stopping(max_iter, tol, history, rows.dtype)
-    result = _fit(problem, _as_bandwidth(bandwidth, rows), stopping, problem.restarts(n_init))
-    raise_or_warn(result, result.model.counts, rows, problem.start)
-    return result
+    problem = as_problem(key, x, k, init, sample_weight)
+    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
+    return solve(_ITVQ(_as_bandwidth(bandwidth, problem.rows)), problem, stopping, n_init)
 
 
 class _Forces(NamedTuple):
-    """At some centres: the cost, and the move that the fixed-point rule asks for, (k, d)."""
+    """The cost of some centres, and the move, (k, d), that the fixed-point rule asks of them."""
 
     cost: Array
     move: Array
@@ -168,13 +182,13 @@ def _as_bandwidth(bandwidth: ArrayLike | None, rows: Rows) -> Array | None:
 
 
 def _overlaps(distances: Array, bandwidth: Array) -> Array:
-    """∫ of the product of two Gaussians, but for a constant that cancels in the divergence."""
+    """Integrate the product of two Gaussians, up to a factor that cancels in the divergence."""
     return jnp.exp(-distances / (4 * bandwidth**2))
 
 
 @tuned
 def _pull(tuning: Tuning, rows: Rows, centers: Array, bandwidth: Array) -> tuple[Array, Array]:
-    """For each centre, the mean over rows of overlap times offset, (k, d), and of overlap, (k,)."""
+    """Average over the rows each centre's overlap times offset, (k, d), and its overlap, (k,)."""
 
     def visit(part: Centered) -> Array:
         distances = squared_distances(tuning, part, centers)
@@ -188,11 +202,11 @@ def _pull(tuning: Tuning, rows: Rows, centers: Array, bandwidth: Array) -> tuple
 
 def _forces(rows: Centered, centers: Array, bandwidth: Array) -> _Forces:
     attraction, cross = _pull(rows, centers, bandwidth)
-    repulsion, own = _pull(Rows(centers).about(rows.origin), centers, bandwidth)
+    repulsion, among = _pull(Rows(centers).about(rows.origin), centers, bandwidth)
     # Where a centre overlaps other centres more than rows, that bounds its step instead.
-    inertia = jnp.maximum(cross / cross.sum(), own / own.sum())
-    move = (attraction / cross.sum() - repulsion / own.sum()) / inertia[:, None]
-    return _Forces(jnp.log(own.mean()) - 2 * jnp.log(cross.mean()), move)
+    inertia = jnp.maximum(cross / cross.sum(), among / among.sum())
+    move = (attraction / cross.sum() - repulsion / among.sum()) / inertia[:, None]
+    return _Forces(jnp.log(among.mean()) - 2 * jnp.log(cross.mean()), move)
 
 
 def _descend(
@@ -212,7 +226,7 @@ def _descend(
 
 @checked
 def _step(model: ITVQ, rows: Rows) -> tuple[ITVQ, Array]:
-    scaled, rows, valid = hard.in_safe_units(model, rows, least_rows=1)
+    scaled, rows, valid = in_safe_units(model, rows, least_rows=1)
     (rows, factor), bandwidth = with_safe_weights(rows), rows.scaled(model.bandwidth)
     here = _forces(rows, scaled.centers, bandwidth)
     centers, _ = _descend(rows, scaled.centers, here, bandwidth)
@@ -223,37 +237,54 @@ def _step(model: ITVQ, rows: Rows) -> tuple[ITVQ, Array]:
 
 @checked
 def _divergence(model: ITVQ, rows: Rows) -> tuple[Array, Array]:
-    scaled, rows, valid = hard.in_safe_units(model, rows, least_rows=1)
+    scaled, rows, valid = in_safe_units(model, rows, least_rows=1)
     (rows, _), bandwidth = with_safe_weights(rows), rows.scaled(model.bandwidth)
 
     def visit(part: Rows) -> Array:
         return part.total(_pull(rows, part.masked(part.x), bandwidth)[1])
 
-    own = sum_blocks(visit, rows, block=256) / rows.weights.sum()
-    return nan_unless(valid, _forces(rows, scaled.centers, bandwidth).cost + jnp.log(own)), valid
+    among_rows = sum_blocks(visit, rows, block=256) / rows.weights.sum()
+    return nan_unless(
+        valid, _forces(rows, scaled.centers, bandwidth).cost + jnp.log(among_rows)
+    ), valid
 
 
-@functools.partial(jit, static_argnames="n_init")
-def _fit(problem: Problem, given: Array | None, stopping: Stopping, n_init: int) -> ITVQFit:
-    ready = scale_problem(problem)
-    rows, settled = ready.rows, settling_rule(ready.rows, stopping)
-    radius = jnp.sqrt(mean_square(rows))
-    default = jnp.where(radius == 0, 1, radius) / (2 * problem.k ** (1 / max(2, rows.d)))
-    bandwidth = default if given is None else rows.scaled(given)
+@record
+class _WithBandwidth(ScaledProblem):
+    bandwidth: Array = dataclasses.field(kw_only=True)
 
-    def advance(model: KMeans, here: _Forces) -> tuple[KMeans, _Forces, Array, Array]:
-        centers, there = _descend(rows, model.centers, here, bandwidth)
-        return at_centers(centers), there, here.cost, settled(model, at_centers(centers))
 
-    def attempt(key: Array) -> tuple[ITVQFit, tuple[Array]]:
-        model = ready.seed(key)
-        valid = ready.valid & stopping.valid & all_finite(model) & (bandwidth > 0)
-        run = iterate(advance, model, _forces(rows, model.centers, bandwidth), stopping, valid)
-        centers, cost = run.model.centers, run.memory.cost
-        labels = nearest(rows, centers)
-        counts = inertia_and_counts(rows, centers, labels)[1] / ready.factor
-        model = ITVQ(rows.unscaled(centers), counts, rows.unscaled(bandwidth))
-        fit = ITVQFit(model, labels, cost, run.n_iter, run.status, run.history)
-        return finalize(fit, cost), (cost,)
+@record
+class _ITVQ(CenterSolver[_WithBandwidth]):
+    """Descend along the forces. Its memory is the forces at the current centres."""
 
-    return ready.best_of(attempt, n_init)
+    bandwidth: Array | None
+
+    def prepare(self, problem: Problem) -> _WithBandwidth:
+        scaled = super().prepare(problem)
+        rows, radius = scaled.rows, jnp.sqrt(mean_square(scaled.rows))
+        default = jnp.where(radius == 0, 1, radius) / (2 * problem.k ** (1 / max(2, rows.d)))
+        bandwidth = default if self.bandwidth is None else rows.scaled(self.bandwidth)
+        return scaled.requiring(bandwidth > 0).extended(_WithBandwidth, bandwidth=bandwidth)
+
+    def start(self, key: Array, problem: _WithBandwidth) -> State:
+        model = revived(self.seed(key, problem), problem.rows, problem)
+        return State(model, memory=_forces(problem.rows, model.centers, problem.bandwidth))
+
+    def step(self, state: State, problem: _WithBandwidth) -> State:
+        model, here = state.model, state.memory
+        centers, there = _descend(problem.rows, model.centers, here, problem.bandwidth)
+        moved = at_centers(centers)
+        return State(moved, here.cost, there, problem.settled(model, moved))
+
+    def result(self, run: Run, problem: _WithBandwidth) -> ITVQFit:
+        rows, centers, labels = problem.rows, run.model.centers, self.labels(run, problem)
+        counts = inertia_and_counts(rows, centers, labels)[1] / problem.factor
+        model = ITVQ(rows.unscaled(centers), counts, rows.unscaled(problem.bandwidth))
+        return ITVQFit(model, labels, run.memory.cost, run.n_iter, run.status, run.history)
+
+    def _work(self, problem: Problem) -> Work:
+        return Work()
+
+    # Its centres are not means, so it has none of k-means' derivatives.
+    _fixed_point = staticmethod(Solver._fixed_point)

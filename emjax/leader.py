@@ -12,19 +12,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit, while_loop
-from emjax._base.records import is_concrete, nan_unless, record
+from emjax._base.records import is_concrete, nan_unless, per_row, record
 from emjax._base.rows import Rows
 from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, succeeded, warn
 from emjax._base.unused import mark_unused
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._engine.loop import finalize
+from emjax._engine.predict import predicts
 from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arguments import as_amount, as_count
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, own_distances
-from emjax.kmeans._model import KMeans
-from emjax.kmeans._steps import in_safe_units, rows_for
+from emjax._kernels.checkpoint import checkpoint
+from emjax.kmeans import KMeans
+from emjax.kmeans.internal import in_safe_units, rows_for
 
 __all__ = ["LeaderFit", "Leaders", "assign", "fit", "update"]
 
@@ -59,7 +63,7 @@ class LeaderFit(HasStatus):
     """
 
     model: Leaders
-    labels: Array
+    labels: Array = per_row()
     inertia: Array
     n_iter: Array
     status: Array
@@ -71,7 +75,12 @@ class LeaderFit(HasStatus):
 
 
 def fit(
-    x: Data, threshold: ArrayLike, *, max_clusters: int = 256, sample_weight: Data = None
+    x: Data,
+    threshold: ArrayLike,
+    *,
+    max_clusters: int = 256,
+    sample_weight: Data = None,
+    progress: bool = False,
 ) -> LeaderFit:
     """Choose leaders, in order, so that minⱼ ‖xᵢ - leaderⱼ‖ ≤ threshold for every row.
 
@@ -90,7 +99,9 @@ def fit(
     """
     rows = as_rows(x, sample_weight)
     threshold = as_amount(threshold, "threshold", rows.dtype)
-    return _reported(_fit(rows, threshold, as_count(max_clusters, "max_clusters")), rows)
+    room = as_count(max_clusters, "max_clusters")
+    result = launch_padded(_fit, Work(), rows, threshold, progress=progress, max_clusters=room)
+    return _reported(result, rows)
 
 
 def update(model: Leaders, batch: Data, *, sample_weight: Data = None) -> Leaders:
@@ -108,6 +119,7 @@ def update(model: Leaders, batch: Data, *, sample_weight: Data = None) -> Leader
     return _reported(_update(model, rows), rows).model
 
 
+@predicts(Leaders)
 def assign(model: Leaders, x: Data, *, sample_weight: Data = None) -> Array:
     """Label rows x, (n, d), by argminⱼ ‖xᵢ - leaderⱼ‖, or -1 beyond the threshold: (n,).
 
@@ -133,7 +145,7 @@ def _reported(result: LeaderFit, rows: Rows) -> LeaderFit:
 
 
 def _in_use(model: Leaders, rows: Rows) -> tuple[Array, Array, Rows, Array]:
-    """In safe units: the centres, with the unused ones marked, and the squared threshold."""
+    """Return the centres, with spare ones marked, and the squared threshold, in safe units."""
     scaled, rows, valid = in_safe_units(KMeans(model.centers, model.counts), rows)
     unused = jnp.arange(len(model.counts), dtype=jnp.int32) >= model.n_clusters
     return mark_unused(scaled.centers, unused), rows.scaled(model.threshold) ** 2, rows, valid
@@ -160,7 +172,7 @@ def _update(model: Leaders, rows: Rows) -> tuple[LeaderFit, Array]:
         centers, size, uncovered = carry
         row = rows.take(jnp.argmax(uncovered))
         uncovered &= own_distances(rows, row[None], None) > reach
-        return centers.at[size].set(row), size + 1, uncovered
+        return centers.at[size].set(row), checkpoint(size + 1), uncovered
 
     uncovered = valid & rows.present & (_followed(rows, centers, model.n_clusters, reach) < 0)
     centers, size, uncovered = while_loop(

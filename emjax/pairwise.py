@@ -16,8 +16,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
-from emjax._base.records import all_finite, is_concrete, nan_unless
+from emjax._base.records import PerRow, all_finite, is_concrete, nan_unless
 from emjax._base.rows import Rows
+from emjax._engine.compile.launch import launch, launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import MAX_MEMORY, as_count, check_memory
 from emjax._inputs.arrays import Data, present_rows
 from emjax._inputs.errors import raise_unless
@@ -58,7 +60,7 @@ def distances(
     if others.d != rows.d:
         raise ValueError(f"x has {rows.d} columns, but y has {others.d}. Pass the same columns.")
     check_memory((rows.n, others.n), rows.dtype, max_memory, "use nearest_neighbors")
-    result, valid, others_valid = _distances(rows, others, checked)
+    result, valid, others_valid = launch(_distances, Work(), rows, others, checked)
     raise_unless(others_valid | (y is None), others, name="y")
     raise_unless(valid, rows)
     return result
@@ -71,6 +73,7 @@ def nearest_neighbors(
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
     sample_weight: Data = None,
+    progress: bool = False,
 ) -> tuple[Array, Array]:
     """The k = `n_neighbors` nearest others of each row of x, (n, d), exactly, in O(n·k) memory.
 
@@ -92,9 +95,11 @@ def nearest_neighbors(
     n = len(present_rows(rows)) if is_concrete(rows) and rows.weight is not None else rows.n
     if k >= n:
         raise ValueError(f"n_neighbors={k} needs more than the {n} rows that have weight.")
-    result, valid = _nearest_neighbors(rows, checked, k)
+    work = Work() if checked.is_squared else Work.on_pairs(rows, checked)
+    work = work.replace(remedy="Lower n_neighbors")
+    result, valid = launch_padded(_nearest_neighbors, work, rows, checked, progress=progress, k=k)
     raise_unless(valid, rows, k + 1)
-    return result
+    return result.values
 
 
 @jit
@@ -107,11 +112,11 @@ def _distances(rows: Rows, others: Rows, metric: Metric) -> tuple[Array, Array, 
 
 
 @functools.partial(jit, static_argnames="k")
-def _nearest_neighbors(rows: Rows, metric: Metric, k: int) -> tuple[tuple[Array, Array], Array]:
+def _nearest_neighbors(rows: Rows, metric: Metric, k: int) -> tuple[PerRow, Array]:
     space, valid = space_of(rows, metric, k + 1)
     _, index = neighbors_of(space, k)
     # Measured again, by differences, which also gives them a derivative.
     lengths = jax.lax.map(space.paired, index.T).T
     present = space.present[:, None]
     result = jnp.where(present, lengths, jnp.inf), jnp.where(present, index, -1)
-    return nan_unless(valid, result), valid
+    return PerRow(nan_unless(valid, result)), valid

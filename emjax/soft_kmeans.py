@@ -4,25 +4,28 @@ It is EM for equal Gaussians of variance 1/(2β), and becomes Lloyd's algorithm 
 """
 
 import dataclasses
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from emjax._base.control import jit, scan
-from emjax._base.records import Size, all_finite, choose, nan_unless, record
+from emjax import kmeans
+from emjax._base.control import scan
+from emjax._base.records import Size, all_finite, choose, nan_unless, per_row, record, static
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.status import HasStatus
-from emjax._engine.implicit import FixedPoint, implicitly
-from emjax._engine.loop import Stopping, as_stopping, finalize, iterate
+from emjax._engine.compile.policy import Work
+from emjax._engine.driver import solve
+from emjax._engine.implicit import FixedPoint
+from emjax._engine.loop import Run, as_stopping
 from emjax._engine.problem import Problem
 from emjax._engine.queries import checked, checked_by_row
+from emjax._engine.solver import State
 from emjax._inputs.arguments import as_count, as_positive
 from emjax._inputs.arrays import Data
-from emjax._inputs.errors import raise_or_warn
 from emjax._kernels.blocks import map_blocks, sum_blocks
 from emjax._kernels.centers.distances import squared_distances
 from emjax._kernels.centers.nearest import nearest
@@ -30,13 +33,20 @@ from emjax._kernels.centers.sums import mean_square, shared_offsets
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import normals, solver_key
 from emjax._kernels.short_axis import first_minimum, least, posterior
-from emjax.kmeans import _steps as hard
-from emjax.kmeans._empty_clusters import revive_empty
-from emjax.kmeans._model import KMeans, moved_to_means
-from emjax.kmeans._seeding import DISTINCT_ROWS
-from emjax.kmeans._solver import Init, as_problem, first_model, scale_problem
-from emjax.kmeans._steps import rows_for
-from emjax.kmeans.algorithms.lloyd import settling_rule
+from emjax.kmeans import KMeans
+from emjax.kmeans.internal import (
+    DISTINCT_ROWS,
+    CenterSolver,
+    Init,
+    Lloyd,
+    ScaledProblem,
+    as_problem,
+    first_model,
+    in_safe_units,
+    moved_to_means,
+    revive_empty,
+    rows_for,
+)
 
 __all__ = [
     "SoftKMeans",
@@ -69,11 +79,16 @@ class SoftKMeansFit(HasStatus):
     """
 
     model: SoftKMeans
-    labels: Array
+    labels: Array = per_row()
     free_energy: Array
     n_iter: Array
     status: Array
     history: Array | None = None
+
+    @property
+    def objective(self) -> Array:
+        """The `free_energy`, which the fit minimised. Lower is better."""
+        return self.free_energy
 
 
 def init(
@@ -95,11 +110,11 @@ def init(
     """
     problem = as_problem(key, x, k, init, sample_weight)
     beta = jnp.asarray(as_positive(beta, "beta", problem.rows.dtype))
-    model = first_model(problem)
+    model = first_model(Lloyd(), problem)
     return SoftKMeans(model.centers, model.counts, beta)
 
 
-assign = hard.assign
+assign = kmeans.assign
 
 
 def predict_proba(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> Array:
@@ -159,6 +174,7 @@ def fit(
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-6,
     history: bool = False,
+    progress: bool = False,
 ) -> SoftKMeansFit:
     """Find k centres for rows x, (n, d), that minimise -Σᵢ wᵢ log Σⱼ exp(-β ‖xᵢ - cⱼ‖²) / β.
 
@@ -179,19 +195,12 @@ def fit(
     """
     problem = as_problem(key, x, k, init, sample_weight)
     dtype = problem.rows.dtype
-    result = _fit(
-        problem,
-        as_positive(beta, "beta", dtype),
-        as_stopping(max_iter, tol, history, dtype),
-        as_count(anneal_steps, "anneal_steps", 0),
-        problem.restarts(n_init),
-    )
-    raise_or_warn(result, result.model.counts, problem.rows, problem.start)
-    return result
+    solver = _Soft(as_positive(beta, "beta", dtype), as_count(anneal_steps, "anneal_steps", 0))
+    return solve(solver, problem, as_stopping(max_iter, tol, history, dtype, progress), n_init)
 
 
 def _share(tuning: Tuning, part: Rows, centers: Array, beta: Array) -> tuple[Array, Array, Array]:
-    """The responsibilities, (k, b), each row's free energy, and its nearest centre."""
+    """Return the responsibilities, (k, b), each row's free energy, and its nearest centre."""
     distances = squared_distances(tuning, part, centers)
     closest, labels = least(distances), first_minimum(distances)
     # XLA may round two copies of a distance differently, which a large β would blow up.
@@ -207,7 +216,7 @@ def _share(tuning: Tuning, part: Rows, centers: Array, beta: Array) -> tuple[Arr
 
 @tuned
 def _advance(tuning: Tuning, rows: Rows, centers: Array, beta: Array) -> tuple[KMeans, Array]:
-    """The next model, and the free energy of this one."""
+    """Return the next model, and the free energy of the given centres."""
 
     def visit(part: Centered) -> tuple[Array, Array]:
         shares, energies, labels = _share(tuning, part, centers, beta)
@@ -225,16 +234,16 @@ def _all_shares(tuning: Tuning, rows: Rows, centers: Array, beta: Array) -> Arra
 
 @checked_by_row
 def _predict_proba(model: SoftKMeans, rows: Rows) -> tuple[Array, Array]:
-    scaled, rows, valid = hard.in_safe_units(model, rows)
+    scaled, rows, valid = in_safe_units(model, rows)
     return _all_shares(rows, scaled.centers, rows.unscaled(model.beta, 2)), valid
 
 
 @checked
 def _unroll(model: SoftKMeans, rows: Rows, steps: Size) -> tuple[SoftKMeans, Array]:
-    scaled, rows, valid = hard.in_safe_units(model, rows.cleared(), least_rows=1)
+    scaled, rows, valid = in_safe_units(model, rows.cleared(), least_rows=1)
     rows, factor = with_safe_weights(rows)
     beta = rows.unscaled(model.beta, 2)
-    moved, _ = scan(lambda own, _: _advance(rows, own.centers, beta), scaled, length=steps)
+    moved, _ = scan(lambda last, _: _advance(rows, last.centers, beta), scaled, length=steps)
     model = SoftKMeans(rows.unscaled(moved.centers), moved.counts / factor, model.beta)
     valid &= all_finite(model)
     return nan_unless(valid, model), valid
@@ -253,52 +262,53 @@ def _annealed(key: Array, model: KMeans, rows: Centered, beta: Array, steps: int
     return scan(cool, model, (stages, jax.random.split(key, steps)))[0]
 
 
-@functools.partial(jit, static_argnames=("anneal_steps", "n_init"))
-def _fit(
-    problem: Problem, given_beta: Array, stopping: Stopping, anneal_steps: int, n_init: int
-) -> SoftKMeansFit:
-    solve = functools.partial(_best_restart, anneal_steps, n_init)
-    return implicitly(solve, _near)(problem, given_beta, stopping)
+@record
+class _Soft(CenterSolver[ScaledProblem]):
+    """EM for the centres. `beta` is in the caller's units."""
 
+    beta: Array
+    anneal_steps: int = static()
 
-def _near(fit: SoftKMeansFit) -> FixedPoint:
-    def describe(centers: Array, problem: Problem, beta: Array, _: Stopping) -> SoftKMeansFit:
-        """The fit at these centres, but for its model, which is one step on."""
-        ready = scale_problem(problem.replace(rows=problem.rows.cleared()))
-        rows, stopped = ready.rows, jax.lax.stop_gradient(centers)
-        centers = rows.scaled(choose(fit.model.counts > 0, centers, stopped))
-        moved, cost = _advance(rows, centers, rows.unscaled(beta, 2))
-        model = SoftKMeans(rows.unscaled(moved.centers), moved.counts / ready.factor, beta)
-        return dataclasses.replace(fit, model=model, free_energy=ready.in_given_units(cost))
-
-    return FixedPoint(fit.model.centers, lambda *own: describe(*own).model.centers, describe)
-
-
-def _best_restart(
-    anneal_steps: int, n_init: int, problem: Problem, given_beta: Array, stopping: Stopping
-) -> SoftKMeansFit:
-    ready = scale_problem(problem)
-    rows, settled = ready.rows, settling_rule(ready.rows, stopping)
-    beta = rows.unscaled(given_beta, 2)
-
-    def advance(model: KMeans, _: None) -> tuple[KMeans, None, Array, Array]:
-        moved, energy = _advance(rows, model.centers, beta)
-        return moved, None, energy, settled(model, moved)
-
-    def attempt(key: Array) -> tuple[SoftKMeansFit, tuple[Array]]:
-        model = ready.seed(key)
-        valid = ready.valid & stopping.valid & all_finite(model) & (beta > 0)
+    def start(self, key: Array, problem: ScaledProblem) -> State:
+        model, rows, beta = self.seed(key, problem), problem.rows, self._scaled_beta(problem)
+        valid = all_finite(model) & (beta > 0)
         if problem.start.method not in DISTINCT_ROWS:
             stranded = (_advance(rows, model.centers, beta)[0].counts == 0).any()
             model = choose(stranded, revive_empty(model, rows), model)
-        if anneal_steps:
-            model = _annealed(solver_key(key), model, rows, beta, anneal_steps)
-        run = iterate(advance, model, None, stopping, valid)
-        centers = run.model.centers
-        following, cost = _advance(rows, centers, beta)
-        energy, history = ready.in_given_units((cost, run.history))
-        model = SoftKMeans(rows.unscaled(centers), following.counts / ready.factor, given_beta)
-        fit = SoftKMeansFit(model, nearest(rows, centers), energy, run.n_iter, run.status, history)
-        return finalize(fit, energy), (cost,)
+        if self.anneal_steps:
+            model = _annealed(solver_key(key), model, rows, beta, self.anneal_steps)
+        return State(model, valid=valid)
 
-    return ready.best_of(attempt, n_init)
+    def step(self, state: State, problem: ScaledProblem) -> State:
+        moved, energy = _advance(problem.rows, state.model.centers, self._scaled_beta(problem))
+        return State(moved, energy, converged=problem.settled(state.model, moved))
+
+    def result(self, run: Run, problem: ScaledProblem) -> tuple[SoftKMeansFit, tuple[Array]]:
+        rows, centers = problem.rows, run.model.centers
+        following, cost = _advance(rows, centers, self._scaled_beta(problem))
+        energy, history = problem.in_given_units((cost, run.history))
+        model = SoftKMeans(rows.unscaled(centers), following.counts / problem.factor, self.beta)
+        labels = nearest(rows, centers)
+        return SoftKMeansFit(model, labels, energy, run.n_iter, run.status, history), (cost,)
+
+    def _scaled_beta(self, problem: ScaledProblem) -> Array:
+        return problem.rows.unscaled(self.beta, 2)
+
+    def _work(self, problem: Problem) -> Work:
+        return Work()
+
+    @staticmethod
+    def _fixed_point(fit: Any) -> FixedPoint:
+        def describe(centers: Array, problem: Problem, solver: _Soft, *_: Any) -> SoftKMeansFit:
+            """Return the fit at these centres, except that its model is one step further on."""
+            scaled = solver.scaled(problem.replace(rows=problem.rows.cleared()))
+            rows, stopped = scaled.rows, jax.lax.stop_gradient(centers)
+            centers = rows.scaled(choose(fit.model.counts > 0, centers, stopped))
+            moved, cost = _advance(rows, centers, solver._scaled_beta(scaled))
+            counts = moved.counts / scaled.factor
+            model = SoftKMeans(rows.unscaled(moved.centers), counts, solver.beta)
+            return dataclasses.replace(fit, model=model, free_energy=scaled.in_given_units(cost))
+
+        return FixedPoint(
+            fit.model.centers, lambda *given: describe(*given).model.centers, describe
+        )

@@ -3,16 +3,20 @@
 A row of zeros has no direction, and is an error unless its weight is 0.
 """
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from emjax._base.linalg import unit_length
-from emjax._base.records import nan_unless
+from emjax._base.records import nan_unless, record
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.loop import Stopping, as_stopping
+from emjax._engine.compile.policy import Work
+from emjax._engine.driver import solve
+from emjax._engine.loop import Run, as_stopping
 from emjax._engine.problem import Problem
 from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arrays import Data, as_labels, labels_in_range
@@ -20,11 +24,16 @@ from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition
 from emjax._kernels.sparse.products import unit_rows
 from emjax._kernels.validity import check_values
-from emjax.kmeans._model import KMeans, KMeansFit, midpoint
-from emjax.kmeans._solver import Init, as_problem, first_model, fit_centers
-from emjax.kmeans._steps import rows_for
-from emjax.kmeans.algorithms import lloyd
-from emjax.kmeans.algorithms.lloyd import Solution
+from emjax.kmeans import KMeans, KMeansFit
+from emjax.kmeans.internal import (
+    Init,
+    Lloyd,
+    ScaledProblem,
+    as_problem,
+    first_model,
+    midpoint,
+    rows_for,
+)
 
 __all__ = ["assign", "fit", "init", "refit"]
 
@@ -40,7 +49,7 @@ def init(
         >>> sorted(spherical_kmeans.init(jax.random.key(0), [[3, 0], [0, 5]], 2).centers.tolist())
         [[0.0, 1.0], [1.0, 0.0]]
     """
-    return first_model(_as_problem(key, x, k, init, sample_weight))
+    return first_model(_Spherical(), _as_problem(key, x, k, init, sample_weight))
 
 
 def assign(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
@@ -84,6 +93,7 @@ def fit(
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-4,
     history: bool = False,
+    progress: bool = False,
 ) -> KMeansFit:
     """Find k directions for rows x, (n, d), that minimise Σᵢ wᵢ minⱼ (1 - cos(xᵢ, cⱼ)).
 
@@ -97,8 +107,8 @@ def fit(
         ([[0.0, 1.0], [1.0, 0.0]], 0.0)
     """
     problem = _as_problem(key, x, k, init, sample_weight)
-    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype)
-    return fit_centers(problem, Partial(_solve), stopping, n_init)
+    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
+    return solve(_Spherical(), problem, stopping, n_init)
 
 
 def _as_problem(key: Array, x: Data, k: int, init: Init, sample_weight: Data) -> Problem:
@@ -106,17 +116,35 @@ def _as_problem(key: Array, x: Data, k: int, init: Init, sample_weight: Data) ->
     return problem.replace(rows=problem.rows.replace(directional=True))
 
 
-def _turn(model: KMeans, rows: Rows, partition: Partition) -> tuple[KMeans, Partition]:
-    """Lloyd's `refit`, with the means brought back to the sphere."""
-    means, partition = lloyd.refit(model, rows, partition)
-    # Rows that cancel out are served equally well by any direction.
-    cancelled = ~(means.centers != 0).any(1, keepdims=True)
-    centers = unit_length(jnp.where(cancelled, model.centers, means.centers))
-    return KMeans(jnp.where(partition.repaired, means.centers, centers), means.counts), partition
+@record
+class _Spherical(Lloyd):
+    """Lloyd's algorithm on rows of length 1, with the means brought back to the sphere."""
 
+    def embedded(self, rows: Rows, magnitude: Array) -> tuple[Rows, Array]:
+        return rows.replace(x=unit_rows(rows.x)), jnp.ones_like(magnitude)
 
-def _solve(key: Array, model: KMeans, rows: Centered, stopping: Stopping, valid: Array) -> Solution:
-    return lloyd.lloyd(model, rows, stopping, valid, _turn)
+    def projected(self, centers: Array) -> Array:
+        return unit_length(centers)
+
+    def refit(self, model: KMeans, rows: Rows, partition: Partition) -> tuple[KMeans, Partition]:
+        means, partition = super().refit(model, rows, partition)
+        # Rows that cancel out are served equally well by any direction.
+        cancelled = ~(means.centers != 0).any(1, keepdims=True)
+        centers = unit_length(jnp.where(cancelled, model.centers, means.centers))
+        return KMeans(
+            jnp.where(partition.repaired, means.centers, centers), means.counts
+        ), partition
+
+    def described(
+        self, run: Run, labels: Array, cost: Array, counts: Array, problem: ScaledProblem
+    ) -> KMeansFit:
+        # Between unit vectors, 1 - cos is half the squared distance.
+        cost, history = jax.tree.map(lambda squares: squares / 2, (cost, run.history))
+        run = dataclasses.replace(run, history=history)
+        return super().described(run, labels, cost, counts, problem)
+
+    def _work(self, problem: Problem) -> Work:
+        return Work.on_rows(problem)
 
 
 def _directions(model: KMeans, rows: Rows) -> tuple[KMeans, Centered]:
@@ -135,5 +163,5 @@ def _refit(model: KMeans, rows: Rows, labels: Array) -> tuple[KMeans, Array]:
     valid = check_values(rows, least_rows=1)[0] & labels_in_range(labels, rows, len(model.centers))
     rows, factor = with_safe_weights(rows)
     model, rows = _directions(model, rows)
-    model, _ = _turn(model, rows, Partition.of(rows, model.centers, labels))
+    model, _ = _Spherical().refit(model, rows, Partition.of(rows, model.centers, labels))
     return nan_unless(valid, KMeans(model.centers, model.counts / factor)), valid

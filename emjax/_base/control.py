@@ -14,20 +14,24 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
+from emjax._base.programs import Jitted
 from emjax._base.records import is_concrete
 
 T = TypeVar("T")
 
 
 def jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
-    """`jax.jit`. JAX cannot `vmap` a loop along an explicit axis, so that is made automatic."""
-    compiled = jax.jit(function, **options)
+    """Compile a function as `jax.jit` does, but keep its programs in emjax's bounded cache.
+
+    JAX cannot `vmap` a loop along an explicit axis of a mesh, so such an axis is made automatic.
+    """
+    compiled = Jitted(function, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> T:
         leaves, tree = jax.tree.flatten((arguments, named))
-        meshes = (jax.typeof(own).sharding.mesh for own in leaves if hasattr(own, "batch_dim"))
-        mesh = next((own for own in meshes if own.explicit_axes and not own.manual_axes), None)
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves if hasattr(leaf, "batch_dim"))
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes and not mesh.manual_axes), None)
         if mesh is None:
             return compiled(*arguments, **named)
 
@@ -35,7 +39,7 @@ def jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
             arguments, named = jax.tree.unflatten(tree, map(arrays.get, itertools.count(), leaves))
             return compiled(*arguments, **named)
 
-        arrays = {place: own for place, own in enumerate(leaves) if isinstance(own, jax.Array)}
+        arrays = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.sharding.auto_axes(on_arrays, out_sharding=PartitionSpec())(arrays)
 

@@ -1,6 +1,7 @@
 """Immutable records that JAX can trace, and that print as a short summary."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -12,18 +13,96 @@ from jax.typing import DTypeLike
 T = TypeVar("T")
 
 
+# For each kind of record: the names of the fields that hold leaves, and their declared axes.
+_AXES: dict[type, list[tuple[str, Any]]] = {}
+
+
 def static(**options: Any) -> Any:
-    """Declare a field that picks code, and so belongs to the tree's structure."""
+    """Declare a field of a record that picks code or fixes a shape, and so is never traced.
+
+    Its value must be hashable, and each new value compiles a new program.
+
+    Examples:
+        >>> import jax
+        >>> from emjax import engine
+        >>> @engine.record
+        ... class Options:
+        ...     power: float
+        ...     rule: str = engine.static(default="mean")
+        >>> jax.tree.leaves(Options(2.0))
+        [2.0]
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def axes(letters: str | Callable[[Any], str | list[str]], **options: Any) -> Any:
+    """Declare which leading axes of a field's arrays the engine may pad, trim or shard.
+
+    The letter "n" stands for an axis with an entry for each row, "m" for one with an entry for each
+    of the n - 1 merges of a tree, "k" for one with an entry for each cluster, and "." for any
+    other. If the axes depend on the record, pass a function of it that returns the letters, or a
+    list of them with an item for each array in the field.
+    """
+    return dataclasses.field(metadata={"axes": letters}, **options)
+
+
+def per_row(**options: Any) -> Any:
+    """Declare a field of a record whose first axis has an entry for each row of the table.
+
+    The engine removes the entries of the rows that it added as padding, and leaves the entries of
+    sharded rows on their devices.
+
+    Examples:
+        >>> from emjax import engine
+        >>> @engine.record
+        ... class Depths:
+        ...     depths: object = engine.per_row()
+    """
+    return axes("n", **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, axes, per_row))
 def record(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that is a pytree."""
+    """Make a class into a frozen dataclass that is a pytree, and that prints as a short summary.
+
+    Its fields hold arrays, numbers or other pytrees, unless they are declared `static`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from emjax import engine
+        >>> @engine.record
+        ... class Model:
+        ...     centers: jnp.ndarray
+        >>> Model(jnp.zeros((3, 2)))
+        Model(centers=float32[3,2])
+    """
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     if cls.__repr__ is object.__repr__:
         cls.__repr__ = summary  # type: ignore[method-assign]
+    fields = [field for field in dataclasses.fields(cls) if not field.metadata.get("static")]  # type: ignore[arg-type]
+    _AXES[cls] = [(field.name, field.metadata.get("axes")) for field in fields]
     return jax.tree_util.register_dataclass(cls)
+
+
+def is_record(value: object) -> bool:
+    return type(value) in _AXES
+
+
+def axes_of(tree: Any) -> list[str]:
+    """Return the letters that `axes` declared for each leaf of a tree, or "" if there are none."""
+    found: list[str] = []
+    for node in jax.tree.leaves(tree, is_leaf=is_record):
+        if not is_record(node):
+            found.append("")
+        for name, declared in _AXES.get(type(node), ()):
+            value = getattr(node, name)
+            if declared is None:
+                found += axes_of(value)
+                continue
+            letters = declared(node) if callable(declared) else declared
+            is_common = isinstance(letters, str)
+            found += [letters] * len(jax.tree.leaves(value)) if is_common else letters
+    return found
 
 
 def summary(instance: Any, **shown: str) -> str:
@@ -59,7 +138,7 @@ def is_readable(tree: Any) -> bool:
 
 
 def is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
 
 
 def all_finite(tree: Any) -> Array:
@@ -104,3 +183,10 @@ def nan_unless(valid: Array, tree: T) -> T:
 @jax.tree_util.register_static
 class Size(int):
     """A number that fixes a shape, and so stays static inside `jit` or any tree."""
+
+
+@record
+class PerRow:
+    """Marks arrays that have an entry for each row, where no other record holds them."""
+
+    values: Any = per_row()

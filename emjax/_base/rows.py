@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._base.records import record, static
+from emjax._base.records import per_row, record, static
 from emjax._base.shards import ALONE, Shards
 from emjax._base.sparse import Sparse
 
@@ -41,15 +41,15 @@ class Rows:
         weight: Their weights, (n,), or None for all ones. A row of weight 0 may hold anything.
         scale: A factor applied to each block as it is read, so that `x` is never copied.
         count: If given, the rows from this one on are padding, of weight 0. Native passes skip it.
-        only_padded: Whether all the other weights are 1.
+        only_padded: Whether the padding is the only reason for the weights, which are else all 1.
         directional: Whether only the direction of a row counts, so that it may not be all zeros.
         domain: The values that an entry may take, if that is not just any finite number.
         precision: That of the matrix products in a fit's iterations, as in `linalg.matmul`.
         shards: The devices that the rows are spread over. On one of them, `n` counts its own.
     """
 
-    x: Array
-    weight: Array | None = None
+    x: Array = per_row()
+    weight: Array | None = per_row(default=None)
     scale: Array | None = None
     count: Array | np.int32 | None = None
     only_padded: bool = static(default=False)
@@ -65,6 +65,11 @@ class Rows:
     @property
     def d(self) -> int:
         return self.x.shape[1]
+
+    @property
+    def n_unpadded(self) -> Array | int:
+        """The number of rows before any padding, for rules that must not depend on that."""
+        return self.n if self.count is None else jnp.asarray(self.count)
 
     @property
     def dtype(self) -> np.dtype:
@@ -116,9 +121,14 @@ class Rows:
         return jnp.where(jnp.expand_dims(self.present, range(1, values.ndim)), values, 0)
 
     def total(self, values: Array) -> Array:
-        """The weighted sum of `values`, (n, ...), over the rows that are present."""
+        """Add up `values`, (n, ...), times the weights, over the present rows on all devices."""
         weights = jnp.expand_dims(self.weights, range(1, values.ndim))
-        return (weights * self.masked(values)).sum(0)
+        return self.shards.sum((weights * self.masked(values)).sum(0))
+
+    @property
+    def mass(self) -> Array:
+        """The total weight of the rows on all devices."""
+        return self.shards.sum(self.weights.sum())
 
     def take(self, index: Array | int) -> Array:
         """Dense rows."""

@@ -16,11 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-T = TypeVar("T")
+from emjax._base.records import axes_of
 
-# The fields, of any record or dictionary, that have an entry for each row.
-_PER_ROW = ("x", "weight", "labels", "by_row")
-_OF_A_FAMILY = ("components", "sums", "held")  # below which a user chooses the names
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,24 +138,30 @@ def gathered(array: T) -> T:
 
 
 def across(shards: Shards, function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, on each device's own rows. Only the fields `_PER_ROW` may differ."""
+    """Call `function(*arguments)` on each device's own rows.
+
+    The fields that are declared `per_row`, in the arguments and in the result, are split among the
+    devices. Everything else must be the same on all of them.
+    """
     if shards.mesh is None or shards.inside:
         return function(*arguments)
     by_row, whole, structure = PartitionSpec(shards.axes or None), PartitionSpec(), []
 
-    def on_one_device(*own: Any) -> tuple[list[Any], list[Any]]:
+    def on_one_device(*local: Any) -> tuple[list[Any], list[Any]]:
         result = function(
-            *jax.tree.map(_entered, own, is_leaf=lambda node: hasattr(node, "shards"))
+            *jax.tree.map(_entered, local, is_leaf=lambda node: hasattr(node, "shards"))
         )
-        leaves, tree = jax.tree.flatten_with_path(result)
+        leaves, tree = jax.tree.flatten(result)
         structure.append(tree)
+        pairs = list(zip(leaves, _are_per_row(result), strict=True))
         return (
-            [leaf if _is_per_row(path) else None for path, leaf in leaves],
-            [None if _is_per_row(path) else leaf for path, leaf in leaves],
+            [leaf if is_per_row else None for leaf, is_per_row in pairs],
+            [None if is_per_row else leaf for leaf, is_per_row in pairs],
         )
 
-    specs = jax.tree.map_with_path(
-        lambda path, _: by_row if _is_per_row(path) else whole, arguments
+    specs = jax.tree.unflatten(
+        jax.tree.structure(arguments),
+        [by_row if is_per_row else whole for is_per_row in _are_per_row(arguments)],
     )
     on_devices = jax.tree.map(functools.partial(_placed_on, shards.mesh), arguments, specs)
     mapped = jax.shard_map(
@@ -175,9 +179,9 @@ def _entered(node: Any) -> Any:
     return dataclasses.replace(node, shards=dataclasses.replace(node.shards, inside=True))
 
 
-def _is_per_row(path: Any) -> bool:
-    names = [jax.tree_util.keystr((step,), simple=True) for step in path]
-    return bool(names) and names[-1] in _PER_ROW and not set(names) & set(_OF_A_FAMILY)
+def _are_per_row(tree: Any) -> list[bool]:
+    fields = zip(jax.tree.leaves(tree), axes_of(tree), strict=True)
+    return [letters.startswith("n") and jnp.ndim(leaf) > 0 for leaf, letters in fields]
 
 
 def _placed_on(mesh: Any, array: Any, spec: PartitionSpec) -> Any:

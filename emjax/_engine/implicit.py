@@ -16,7 +16,7 @@ from emjax._base.control import while_loop
 from emjax._base.linalg import matmul
 from emjax._base.records import quotient
 
-Fit = TypeVar("Fit")
+T = TypeVar("T")
 
 _MEMORY, _MOST_PRODUCTS = 40, 400
 _MOST_RESIDUAL = 1e-2
@@ -38,12 +38,12 @@ class FixedPoint(NamedTuple):
     coupled: bool = True
 
 
-def implicitly(solve: Callable[..., Fit], near: Callable[[Fit], FixedPoint]) -> Callable[..., Fit]:
-    """`solve(*inputs)`, differentiated through `near(fit)`. Neither may close over a tracer."""
+def implicitly(solve: Callable[..., T], near: Callable[[T], FixedPoint]) -> Callable[..., T]:
+    """Give `solve(*inputs)` the derivatives of `near(fit)`. Neither may close over a tracer."""
     fit_to = jax.custom_jvp(solve)
 
     @fit_to.defjvp
-    def _(inputs: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Fit, Any]:
+    def _(inputs: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[T, Any]:
         fit = fit_to(*inputs)
         state, step, describe, coupled = near(fit)
         _, moved = jax.jvp(lambda *inputs: step(state, *inputs), inputs, changes)
@@ -61,7 +61,7 @@ def implicitly(solve: Callable[..., Fit], near: Callable[[Fit], FixedPoint]) -> 
 
 
 def _solve(multiply: Callable[[Any], Any], target: Any) -> Any:
-    """The least residual over the last few directions, by generalised conjugate residuals.
+    """Solve `multiply(solution) = target` by the method of generalised conjugate residuals.
 
     EM's own iteration would solve this too, but as slowly as EM converges. Where the optimum is
     not isolated there may be no solution, and the result is NaN.

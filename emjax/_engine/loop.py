@@ -12,17 +12,22 @@ from jax.typing import ArrayLike, DTypeLike
 from emjax._base.control import while_loop
 from emjax._base.records import all_finite, nan_unless, record, static
 from emjax._base.status import Status, set_status, succeeded
-from emjax._engine import progress
+from emjax._engine.progress import close_progress, report_progress
 from emjax._inputs.arguments import as_amount, as_count, as_limit
+from emjax._kernels.checkpoint import checkpoint
 
 Model = TypeVar("Model")
 Memory = TypeVar("Memory")
-Fit = TypeVar("Fit", bound=Any)
+AnyFit = TypeVar("AnyFit", bound=Any)
 
 
 @record
 class Stopping:
-    """When to stop, how many objective values to keep (0 for none), and whether to show a bar."""
+    """When a loop stops, and what it records and shows on the way.
+
+    Attributes:
+        history: How many values of the objective are kept; 0 for none.
+    """
 
     max_iter: Array
     tol: Array
@@ -34,13 +39,21 @@ class Stopping:
         return (self.max_iter >= 0) & (self.tol >= 0)
 
     def inner(self, max_iter: Array | int = 300) -> "Stopping":
-        """The rule for a loop that runs inside a step."""
+        """Make the rule for a loop that runs inside a step, which has no history and no bar."""
         return Stopping(jnp.int32(max_iter), self.tol)
 
 
 @record
 class Run(Generic[Model, Memory]):
-    """Where a loop has got to. `memory` is whatever a step hands to the next beside the model."""
+    """Where the iterations ended. A solver's `result` gets it.
+
+    Attributes:
+        model: The last model.
+        memory: Whatever the last step would have handed to the next one beside the model.
+        n_iter: How many updates were made.
+        status: A `Status` value.
+        history: The objective before each update, if that was asked for.
+    """
 
     model: Model
     memory: Memory
@@ -79,19 +92,19 @@ def iterate(
         if history is not None:
             history = jnp.where(midway(run.memory), history, history.at[run.n_iter].set(objective))
         if stopping.progress:
-            jax.debug.callback(progress.tick, n_iter, stopping.max_iter)
-        return Run(model, memory, n_iter, status, history)
+            report_progress(n_iter, stopping.max_iter)
+        return Run(model, memory, checkpoint(n_iter), status, history)
 
     status = set_status(jnp.int32(Status.MAX_ITER.value), ~valid, Status.INVALID_INPUT)
     history = jnp.zeros(stopping.history, stopping.tol.dtype) if stopping.history else None
     with jax.named_scope("iterate"):  # which names the loop in a profile
         run = while_loop(unfinished, advance, Run(model, memory, jnp.int32(0), status, history))
     if stopping.progress:
-        jax.debug.callback(progress.finish, run.n_iter)
+        close_progress(run.n_iter)
     return run
 
 
-def finalize(fit: Fit, objective: Array) -> Fit:
+def finalize(fit: AnyFit, objective: Array) -> AnyFit:
     """End the history on the final objective, and blank a fit that is invalid or overflowed."""
     if getattr(fit, "history", None) is not None:
         updates = jnp.arange(len(fit.history), dtype=jnp.int32)

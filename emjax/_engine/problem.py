@@ -1,20 +1,22 @@
-"""`Problem`: the checked arguments of a fit, with its start and its restarts."""
+"""The checked arguments of a fit, and where it starts."""
 
 import dataclasses
 import inspect
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, Self, TypeVar
 
 from jax import Array, ShapeDtypeStruct
 
 from emjax._base.records import cast, record, static
 from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
-from emjax._engine.restarts import affordable_restarts, best_of
+from emjax._engine.loop import Stopping
+from emjax._engine.restarts import affordable_restarts
 from emjax._inputs.arguments import as_cluster_count, as_count, as_key, as_option
 from emjax._inputs.arrays import Data, as_numeric, as_table, as_type
 from emjax._inputs.sparse import as_jax_sparse, is_sparse
-from emjax._kernels.hardware import Tuning
+
+Extended = TypeVar("Extended", bound="Problem")
 
 
 @record
@@ -27,39 +29,56 @@ class Start:
 
 @record
 class Problem:
-    """The checked arguments that every fit from random starts has.
+    """The checked arguments of a fit. Each method of a `Solver` gets them.
 
     Attributes:
-        seeding_rows: Seed on a sample of this many rows, if there are more; 0 for all.
-        revives: Move the starting centres that no row is nearest to.
-        used: If given, only so many of the k clusters take part. It may be traced.
-        attempts: If given, the number of restarts, as a value that picks no program.
-        tuning: That of the device for the restarts, if it is not the default one.
+        key: The key of the whole fit. A restart's own key is the one that `start` gets.
+        rows: The table and its weights, as `Rows`.
+        start: What the caller passed as `init`, which `seed` reads.
+        k: The number of clusters, a Python integer; 0 if the method takes none.
+        stopping: The caller's `max_iter` and `tol`, under those names.
+        used: If it is given, only so many of the k clusters take part, and the others are spare.
+            Only emjax's own solvers ever get spare clusters.
+        valid: Whether the arguments are valid. Once the problem is prepared it is an array.
     """
 
     key: Array
     rows: Rows
     start: Start
     k: int = static()
-    seeding_rows: int = static(default=0)
-    revives: bool = static(default=False)
+    _: dataclasses.KW_ONLY
+    stopping: Stopping = None  # type: ignore[assignment]
     used: Array | None = None
-    attempts: Data = None
-    tuning: Tuning | None = static(default=None)
+    valid: Array = None  # type: ignore[assignment]
 
-    def replace(self, **fields: Any) -> "Problem":
+    @staticmethod
+    def of(rows: Rows) -> "Problem":
+        """Pose a problem that has no randomness, no k and no start."""
+        return Problem(None, rows, Start(), 0)  # type: ignore[arg-type]
+
+    def replace(self, **fields: Any) -> Self:
+        """Return a copy with other values in some fields."""
         return dataclasses.replace(self, **fields)
 
-    def best_of(self, attempt: Callable[[Array], Any], n_init: int, elements: int) -> Any:
-        count = n_init if self.attempts is None else self.attempts
-        return best_of(attempt, self.key, count, elements, self.rows.shards.copies, self.tuning)
+    def requiring(self, condition: Array | bool) -> Self:
+        """Return a copy that is valid only if the condition, which may be traced, holds too."""
+        return self.replace(valid=condition if self.valid is None else self.valid & condition)
 
-    def restarts(self, n_init: int | None, d: int | None = None) -> int:
-        """How many restarts to run, if a pair costs like d features; a given start needs one."""
-        if n_init is None:
-            n_init = affordable_restarts(self.rows.n, self.k, d or self.rows.d)
-        count = as_count(n_init, "n_init")
-        return 1 if self.start.method is None else count
+    def extended(self, kind: type[Extended], **fields: Any) -> Extended:
+        """Return a copy as a subclass `kind`, with values for the fields that the subclass adds."""
+        present = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return kind(**present | fields)
+
+
+def count_restarts(problem: Problem, n_init: int | None, d: int | None = None) -> int:
+    """Decide how many restarts to run. A given start needs only one.
+
+    For the default, comparing a row with a cluster is taken to cost as much as d columns do.
+    """
+    if n_init is None:
+        n_init = affordable_restarts(problem.rows.n, max(problem.k, 1), d or problem.rows.d)
+    count = as_count(n_init, "n_init")
+    return 1 if problem.start.method is None else count
 
 
 def make_problem(
@@ -74,7 +93,7 @@ def make_problem(
 
 
 def as_centers(value: Data, rows: Rows, k: int) -> Array:
-    """Starting centres, from an array or from a model that has them."""
+    """Read starting centres from an array, or from a model that has them."""
     if hasattr(value, "model"):
         raise TypeError("init is the result of a fit. Pass fit.model to start from it.")
     value = value.todense() if is_sparse(value) and value.shape[0] <= k else value
@@ -92,7 +111,7 @@ def check_start_shape(centers: Array | ShapeDtypeStruct, rows: Rows, k: int) -> 
 
 
 def resolve_init(problem: Problem, key: Array, check: Callable[..., Any]) -> Any:
-    """The name of a built-in method, or else the values to start from."""
+    """Return the name of a built-in seeding, or else the values to start from."""
     start, rows = problem.start, problem.rows
     if isinstance(start.method, str):
         return start.method

@@ -1,4 +1,4 @@
-"""Running a step or a query on a model: compiled, on the rows' devices, with errors raised."""
+"""Questions to a fitted model: compiled, run on the devices of the rows, and checked."""
 
 import functools
 from collections.abc import Callable
@@ -7,48 +7,53 @@ from typing import Any, TypeVar
 from jax import Array
 
 from emjax._base.control import jit
-from emjax._base.records import all_finite, cast
+from emjax._base.records import PerRow, all_finite, cast
 from emjax._base.rows import Rows
 from emjax._base.shards import across
 from emjax._engine.compile.launch import launch
+from emjax._engine.compile.policy import Work
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.padding import trimmed
-from emjax._kernels.hardware import Effort
 
 T = TypeVar("T")
 
+_WORK = Work(remedy="Pass the rows in batches, and keep only what you need of each result")
 
-def checked(kernel: Callable[..., tuple[T, Array]], by_row: bool = False) -> Callable[..., T]:
-    """Jit `kernel(model, rows, ...) -> (result, valid)`, and raise for concrete invalid input."""
-    name = "by_row" if by_row else "whole"
 
-    def on_own_rows(model: Any, rows: Rows, *args: Any) -> tuple[dict[str, T], Array]:
-        result, valid = kernel(cast(model, rows.dtype), rows, *args)
-        return {name: result}, rows.shards.all(valid) & all_finite(_numbers_of(model))
+def checked(
+    answer: Callable[..., tuple[T, Array]],
+    by_row: bool = False,
+    parameters: Callable[[Any], Any] = lambda model: model,
+) -> Callable[..., T]:
+    """Compile `answer(model, rows, ...) -> (result, valid)`, and raise for concrete bad input.
+
+    `parameters(model)` is the part of the model that must be finite.
+    """
+
+    def on_one_device(model: Any, rows: Rows, *args: Any) -> tuple[Any, Array]:
+        result, valid = answer(cast(model, rows.dtype), rows, *args)
+        valid = rows.shards.all(valid) & all_finite(parameters(model))
+        return PerRow(result) if by_row else result, valid
 
     @jit
-    @functools.wraps(kernel)
+    @functools.wraps(answer)
     def compiled(model: Any, rows: Rows, *args: Any) -> tuple[T, Array]:
-        result, valid = across(rows.shards, on_own_rows, model, rows, *args)
-        return result[name], valid
+        result, valid = across(rows.shards, on_one_device, model, rows, *args)
+        return result.values if by_row else result, valid
 
     def call(model: Any, rows: Rows, *args: Any) -> T:
-        result, valid = launch(compiled, Effort.FULL, model, rows, *args)
-        raise_unless(valid, rows, model=_numbers_of(model))
+        result, valid = launch(compiled, _WORK, model, rows, *args)
+        raise_unless(valid, rows, model=parameters(model))
         return trimmed(result, int(rows.count)) if by_row and rows.count is not None else result
 
     return call
 
 
-def checked_by_row(kernel: Callable[..., tuple[Array, Array]]) -> Callable[..., Array]:
-    """`checked`, for a result with an entry for each row, which stays on that row's device.
+def checked_by_row(
+    answer: Callable[..., tuple[Array, Array]], **options: Any
+) -> Callable[..., Array]:
+    """Do as `checked` does, for a result with an entry for each row.
 
-    Rows that `as_rows` has padded get no entry.
+    Each entry stays on its row's device, and the rows that `as_rows` has padded get none.
     """
-    return checked(kernel, by_row=True)
-
-
-def _numbers_of(model: Any) -> Any:
-    """What must be finite in a model. The rows that it keeps for Gower's distance may have gaps."""
-    metric = getattr(model, "metric", None)
-    return model if getattr(metric, "columns", None) is None else metric
+    return checked(answer, by_row=True, **options)

@@ -1,7 +1,7 @@
 """Run a fit from several starts and keep the best."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from emjax._base.control import cond, fori_loop
-from emjax._base.records import zeros_like
+from emjax._base.records import record, static, zeros_like
+from emjax._base.rows import Rows
 from emjax._base.shards import ALONE, Shards
 from emjax._base.status import HasStatus, succeeded
 from emjax._kernels import hardware
 from emjax._kernels.random.keys import fold_in
 
-Fit = TypeVar("Fit", bound=HasStatus)
+AnyFit = TypeVar("AnyFit", bound=HasStatus)
 T = TypeVar("T")
 
 _MOST_RESTARTS = 10
@@ -23,20 +24,47 @@ _BUDGET = 2**22
 _COST_OF_A_PAIR = 8
 
 
+@record
+class Restarts:
+    """How many restarts a program runs, and how it groups them.
+
+    Attributes:
+        count: The number of restarts that the program is compiled for.
+        size: How many numbers one restart holds for each row, if that is not k + d.
+        in_turn: If given, so many run one after another instead. It is a value, and so picks no
+            program.
+        tuning: The tuning of the device that runs them, if that is not the default device.
+    """
+
+    count: int = static()
+    size: int | None = static(default=None)
+    in_turn: Array | np.int32 | None = None
+    tuning: hardware.Tuning | None = static(default=None)
+
+    def for_accelerator(self) -> "Restarts":
+        return Restarts(self.count, self.size, tuning=hardware.ACCELERATOR)
+
+    def best(self, attempt: Callable[[Array], Any], key: Array, rows: Rows, k: int) -> Any:
+        """Return the best result of `attempt(key)`, as `best_of` chooses it."""
+        count: Any = self.count if self.in_turn is None else self.in_turn
+        elements = rows.n * (self.size or k + rows.d)
+        return best_of(attempt, key, count, elements, rows.shards.copies, self.tuning)
+
+
 def affordable_restarts(n: int, k: int, d: int) -> int:
-    """The default `n_init`: as many restarts as a fixed budget of work allows."""
+    """Choose the default `n_init`: as many restarts as a fixed budget of work allows."""
     return max(1, min(_MOST_RESTARTS, _BUDGET // (n * k * (d + _COST_OF_A_PAIR))))
 
 
 def best_of(
-    attempt: Callable[[Array], tuple[Fit, tuple[Array, ...]]],
+    attempt: Callable[[Array], tuple[AnyFit, tuple[Array, ...]]],
     key: Array,
     n_init: int | Array,
     elements: int,
     devices: Shards = ALONE,
     tuning: hardware.Tuning | None = None,
-) -> Fit:
-    """The best of `n_init` calls of `attempt(key)`, each needing `elements` numbers of memory.
+) -> AnyFit:
+    """Return the best of `n_init` calls of `attempt(key)`, each of which holds so many `elements`.
 
     `attempt` returns a fit and its costs. The lowest costs win, compared in order; a failed fit
     loses to any other, and the earliest wins a tie. The first attempt uses `key` itself, so it
@@ -46,7 +74,7 @@ def best_of(
     if isinstance(n_init, int) and n_init == 1:
         return attempt(key)[0]
 
-    def ranked(index: Array) -> tuple[Fit, list[Array]]:
+    def ranked(index: Array) -> tuple[AnyFit, list[Array]]:
         fit, costs = attempt(lax.select(index == 0, key, fold_in(key, index)))
         return fit, [~succeeded(fit.status), *costs]
 
@@ -59,7 +87,7 @@ def best_of(
 
     groups = jnp.minimum(devices.numbers(each), n_init - 1).reshape(-1, size)
 
-    def best_in_group(number: Array | int) -> tuple[Fit, list[Array]]:
+    def best_in_group(number: Array | int) -> tuple[AnyFit, list[Array]]:
         if size == 1:
             return ranked(groups[number, 0])
         group = jax.vmap(ranked)(groups[number])
@@ -78,7 +106,7 @@ def best_of(
 def best_in_turn(
     ranked: Callable[[Array], tuple[T, list[Array]]], count: int | Array
 ) -> tuple[T, list[Array]]:
-    """The result with the lowest costs, and those, among `ranked(0)` to `ranked(count - 1)`."""
+    """Call `ranked(0)` to `ranked(count - 1)`, and return the cheapest result with its costs."""
     once = jax.jit(ranked)  # traced once, for the shapes and the loop alike
 
     def keep_better(number: Array, best: tuple[T, list[Array]]) -> tuple[T, list[Array]]:
@@ -92,7 +120,10 @@ def best_in_turn(
 
 
 def _first_lowest(costs: list[Array]) -> Array:
-    """Restarts that reach one optimum differ by rounding, which must not choose between them."""
+    """Find the first restart with the lowest costs, where costs within rounding count as equal.
+
+    Restarts that reach one optimum differ by rounding, which must not choose between them.
+    """
     running = jnp.ones(len(costs[0]), bool)
     for cost in costs:
         cost = jnp.nan_to_num(cost.astype(costs[-1].dtype), nan=jnp.inf, posinf=jnp.inf)

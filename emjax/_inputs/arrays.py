@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from emjax._base.process import refuse_if_forked
 from emjax._base.records import is_readable
 from emjax._base.rows import Rows
 from emjax._base.shards import ALONE, gathered, shards_of
@@ -43,6 +44,7 @@ def as_rows(
     the operations that a spare row costs the caller, they may come back padded. They may be
     sparse only if the caller takes `sparse` ones.
     """
+    refuse_if_forked()
     if sparse and is_sparse(x):
         return _as_sparse_rows(x, sample_weight, like, name)
     given = as_numeric(x, name)

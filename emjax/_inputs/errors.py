@@ -130,7 +130,7 @@ def raise_invalid_model(name: str) -> NoReturn:
     )
 
 
-def raise_or_warn(fit: Any, sizes: Array, rows: Rows, init: Any) -> None:
+def raise_or_warn(fit: Any, sizes: Array | np.ndarray, rows: Rows, init: Any) -> None:
     """Raise or warn about a concrete fit whose k clusters have the given `sizes`."""
     if not is_concrete((fit.status, sizes, rows, init)):
         return

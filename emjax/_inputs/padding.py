@@ -3,88 +3,114 @@
 Padding and trimming are done on the host, outside any trace, and so compile nothing.
 """
 
-import os
-from concurrent.futures import ThreadPoolExecutor
+import dataclasses
+import math
+import threading
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import core
 from jax.typing import DTypeLike
 
+from emjax._base.machine import usable_cores
+from emjax._base.process import runs_at_once
 from emjax._base.records import is_concrete
 from emjax._base.rows import Rows
+from emjax._base.sparse import Sparse
 
 LARGE_BYTES = 2**23
 _ALIGNMENT = 64
 _FREE_WORK = 2**19  # operations, which take about as long as a call does
 
-# Older releases of JAX have it in `jax.core`.
-_trace_state = getattr(core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
-
 
 def is_eager(tree: Any) -> bool:
     """Whether a call on these arguments would be compiled and run now, and on CPU."""
-    with jax.core.eval_context():
-        outermost = _trace_state()
-    if _trace_state() != outermost or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return False
-    return jax.default_backend() == "cpu" and is_concrete(tree)
+    return runs_at_once() and jax.default_backend() == "cpu" and is_concrete(tree)
 
 
 def can_pad(*given: object) -> bool:
-    """Not arrays that are on a mesh, or that are large and would not be copied otherwise."""
-    arrays = [own for own in given if isinstance(own, Array)]
-    return is_eager(arrays) and all(_is_whole(own) and own.nbytes < LARGE_BYTES for own in arrays)
+    """Tell whether padding these arguments on the host is possible, and costs little.
+
+    A JAX array on a mesh cannot be padded there, and a large one would not be copied otherwise.
+    """
+    arrays = [array for array in given if isinstance(array, Array)]
+    return is_eager(arrays) and all(
+        _is_whole(array) and array.nbytes < LARGE_BYTES for array in arrays
+    )
 
 
-def rounded_up(n: int, width: int) -> int:
-    """A length for n rows, as round as is cheap if each costs `width` operations.
+def rounded_up(n: int, row_cost: float = math.inf) -> int:
+    """Choose a length for n rows, as round as is cheap if each adds `row_cost` operations.
 
-    That is a power of 16, 4 or 2; or else it is at most an eighth more than n.
+    The length is a power of 16, 4 or 2 if that adds no noticeable work. Otherwise it is one of a
+    few steps between two powers of 2. The steps get finer as the rows begin to outweigh the fixed
+    cost of a call: from 2048 rows on, the length is at most an eighth more than n.
     """
     bits = (n - 1).bit_length()
     for step in (4, 2, 1):
         length = 1 << max(4, bits + -bits % step)
-        if (length - n) * width <= _FREE_WORK:
+        if length == n or (length - n) * row_cost <= _FREE_WORK:
             return length
-    return n + -n % (1 << max(0, bits - 4))
+    steps = 2 if n <= 256 else 4 if n <= 2048 else 8
+    return n + -n % max(16, (1 << bits) // (2 * steps))
 
 
 def padded(
-    rows: Rows, length: int, dtype: DTypeLike | None = None, like: Array | None = None
+    rows: Rows,
+    length: int,
+    dtype: DTypeLike | None = None,
+    like: Array | None = None,
+    is_square: bool = False,
 ) -> Rows:
-    """Rows that are where `like` is, by default x."""
+    """Add rows of weight 0, and as many columns of zeros if the table `is_square`.
+
+    The result is on the device of `like`, which is `rows.x` by default.
+    """
     dtype, like = np.dtype(dtype or rows.dtype), rows.x if like is None else like
     weight = np.zeros(length, dtype)
     weight[: rows.n] = 1 if rows.weight is None else rows.weight
-    arrays = aligned_copy(np.asarray(rows.x), dtype, length), weight, np.int32(rows.n)
-    x, weight, count = _placed(arrays, like)
+    if isinstance(rows.x, Sparse):
+        empty_rows = rows.x.part(lambda values: extended(values, length, 0), repeats=False)
+        longer: Any = dataclasses.replace(empty_rows, entries=rows.x.entries)
+        return rows.replace(x=longer, weight=weight)
+    table = (
+        np.pad(np.asarray(rows.x), ((0, 0), (0, length - rows.n)))
+        if is_square
+        else np.asarray(rows.x)
+    )
+    arrays = aligned_copy(table, dtype, length), weight, np.int32(rows.n)
+    x, weight, count = placed_like(arrays, like)
     return rows.replace(x=x, weight=weight, count=count, only_padded=rows.weight is None)
 
 
 def extended(array: Array, length: int, fill: float | None = None) -> Array:
-    """More entries, which hold `fill`, or else repeat the last."""
+    """Lengthen an array with entries that hold `fill`, or else repeat its last."""
     longer = np.asarray(array).take(np.arange(length), 0, mode="clip")
     if fill is not None:
         longer[len(array) :] = fill
-    return _placed(longer, array)
+    return placed_like(longer, array)
 
 
 def trimmed(array: Any, length: int) -> Any:
     if len(array) == length:
         return array
-    if is_eager(array) and _is_whole(array):
-        return _placed(np.asarray(array)[:length].copy(), array)
+    if can_trim(array):
+        return placed_like(np.asarray(array)[:length].copy(), array)
     return array[:length]
+
+
+def can_trim(array: Any) -> bool:
+    """Tell whether an array can be cut on the host, which spares JAX a compilation."""
+    return is_eager(array) and (isinstance(array, np.ndarray) or _is_whole(array))
 
 
 def _is_whole(array: Array) -> bool:
     return array.sharding.num_devices == 1 and not isinstance(array.sharding, jax.NamedSharding)
 
 
-def _placed(tree: Any, like: Array | np.ndarray) -> Any:
+def placed_like(tree: Any, like: Array | np.ndarray) -> Any:
+    """Put host arrays on the device of `like`, or leave them on the host if that is there too."""
     if not isinstance(like, Array):
         return tree
     return jax.device_put(tree, like.sharding if like.committed else None)
@@ -95,9 +121,9 @@ def is_aligned(table: np.ndarray) -> bool:
 
 
 def aligned_copy(table: np.ndarray, dtype: np.dtype, length: int) -> np.ndarray:
-    """The table, and zeros up to `length` rows, so that XLA's CPU client reads it where it is.
+    """Copy a table, with zeros up to `length` rows, to where XLA can read it without a copy.
 
-    Its own copy would cost as much as twenty passes: it takes one thread, and small pages.
+    XLA's own copy would cost as much as twenty passes: it takes one thread, and small pages.
     """
     size = length * table.shape[1] * dtype.itemsize
     room = (np.empty if length < 2 * len(table) else np.zeros)(size + _ALIGNMENT, np.uint8)
@@ -109,10 +135,21 @@ def aligned_copy(table: np.ndarray, dtype: np.dtype, length: int) -> np.ndarray:
         with np.errstate(over="ignore"):  # the check of values reports the infinity, with its row
             target[...] = source
 
-    own, parts = copy[: len(table)], min(os.cpu_count() or 1, table.nbytes // LARGE_BYTES + 1)
+    parts = min(usable_cores(), table.nbytes // LARGE_BYTES + 1)
     if parts == 1:
-        fill(own, table)
+        fill(copy[: len(table)], table)
         return copy
-    with ThreadPoolExecutor(parts) as threads:
-        list(threads.map(fill, np.array_split(own, parts), np.array_split(table, parts)))
+    # These are plain threads, since an executor refuses work once the main thread has ended.
+    threads = []
+    for pair in zip(
+        *(np.array_split(side, parts) for side in (copy[: len(table)], table)), strict=True
+    ):
+        thread = threading.Thread(target=fill, args=pair)
+        try:
+            thread.start()
+            threads.append(thread)
+        except RuntimeError:  # no more threads can start
+            fill(*pair)
+    for thread in threads:
+        thread.join()
     return copy

@@ -13,14 +13,15 @@ from emjax._base.control import scan
 from emjax._base.records import zeros_like
 from emjax._base.rows import Rows
 from emjax._base.special import rounding_error
+from emjax._kernels.checkpoint import checkpoint
 
 Sums = TypeVar("Sums")
-PerRow = TypeVar("PerRow")
+Values = TypeVar("Values")
 
 
 def scan_blocks(
-    visit: Callable[..., tuple[Sums, PerRow]], rows: Rows, *extras: Any, block: int, axis: int = 0
-) -> tuple[Sums, PerRow]:
+    visit: Callable[..., tuple[Sums, Values]], rows: Rows, *extras: Any, block: int, axis: int = 0
+) -> tuple[Sums, Values]:
     """Call `visit(block_of_rows, *blocks_of_extras)` over all rows, about `block` at a time.
 
     `visit` returns a tree of sums, which are added over the blocks, with compensation, and over
@@ -35,7 +36,7 @@ def scan_blocks(
 
     @jax.jit  # traced once, for the shapes and the loop alike
     @jax.checkpoint  # so that a gradient holds one block at a time
-    def visit_at(wanted: Array) -> tuple[Array, Sums, PerRow]:
+    def visit_at(wanted: Array) -> tuple[Array, Sums, Values]:
         start = jnp.minimum(wanted, rows.n - size)
         cut = functools.partial(
             lax.dynamic_slice_in_dim,
@@ -53,14 +54,14 @@ def scan_blocks(
 
     def step(carry: Any, wanted: Array) -> tuple[Any, None]:
         sums, errors, joined = carry
-        start, own, values = visit_at(wanted)
+        start, block_sums, values = visit_at(checkpoint(wanted))
         place = functools.partial(
             lax.dynamic_update_slice_in_dim,
             start_index=start,
             axis=axis,
             allow_negative_indices=False,
         )
-        terms = flat(own)
+        terms = flat(block_sums)
         errors += rounding_error(sums, terms)
         return (sums + terms, errors, jax.tree.map(place, joined, values)), None
 
@@ -81,7 +82,7 @@ def sum_blocks(visit: Callable[..., Sums], rows: Rows, *extras: Any, block: int)
     return scan_blocks(lambda *part: (visit(*part), None), rows, *extras, block=block)[0]
 
 
-def map_blocks(visit: Callable[..., PerRow], rows: Rows, *extras: Any, block: int) -> PerRow:
+def map_blocks(visit: Callable[..., Values], rows: Rows, *extras: Any, block: int) -> Values:
     """`scan_blocks` for per-row values alone."""
     return scan_blocks(lambda *part: (None, visit(*part)), rows, *extras, block=block)[1]
 

@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from emjax._base.control import varying_like
+from emjax._base.programs import Jitted
 from emjax._kernels import native
 
 T = TypeVar("T")
@@ -48,14 +49,13 @@ def with_native(
     """
 
     def decorate(array_body: Callable[..., T]) -> Callable[..., T]:
-        @jax.jit
         @functools.wraps(array_body)
         def run(*arguments: Any) -> T:
             if native.bodies().instructions is None:
                 return array_body(*arguments)
             return by_platform(native_body, array_body, *arguments, overwrites=overwrites)
 
-        return run
+        return Jitted(run)
 
     return decorate
 

@@ -1,7 +1,6 @@
 """The choices that depend on the hardware. None changes more than rounding."""
 
 import dataclasses
-import enum
 import functools
 import math
 from collections.abc import Callable
@@ -11,6 +10,7 @@ import jax
 from jax import lax
 
 from emjax._base.control import jit, with_one_type
+from emjax._base.process import ONLY_CPU
 from emjax._base.status import warn
 from emjax._kernels import native
 
@@ -71,20 +71,6 @@ class Tuning:
         return max(8 * self.tile_rows, math.isqrt(n) // 5), self.tile_group // 2
 
 
-class Effort(enum.Enum):
-    """How hard XLA works on a program. Each level compiles about twice as long as the one before.
-
-    Attributes:
-        NONE: For programs whose own operations are few and small; a loop is several times slower.
-        LIGHT: For programs that leave most of their work to native passes.
-        FULL: JAX's default.
-    """
-
-    NONE = 0
-    LIGHT = 1
-    FULL = 2
-
-
 # Blocks stay in cache, yet are large enough for XLA to spread each operation over the cores.
 CPU = Tuning(
     block_elements=2**20,
@@ -113,26 +99,8 @@ DIRECT_FEATURES = 8
 # Up to this many, they also do for all pairs of rows, whose near pairs a product gets wrong.
 UNROLLED_FEATURES = 24
 
-# Up to this much work in a pass, n·k·d, compiling takes far longer than a fit, and is cut short.
-TINY_WORK = 2**12
-
-# Up to this many numbers in a model, updating it takes little time even if that is not optimised.
-SMALL_MODEL = 2**11
-
-# The same for a mixture's covariances. Its program is longer, so optimising it costs more.
-SMALL_MIXTURE = 2**12
-
-# The same for a table that is only prepared, once, for native passes over its pairs.
-SMALL_TABLE = 2**20
-
-# The same for the merges of a tree that is cut, and for a graph's links times its vectors.
-SMALL_TREE, SMALL_GRAPH = 2**13, 2**18
-
-# From this much on, a user would notice that the native passes are missing.
+# From this much work in a pass, n·k·d, a user would notice that the native passes are missing.
 LARGE_WORK = 2**24
-
-# Whether the program being traced is known to run on CPU. It is part of the key of JAX's caches.
-ONLY_CPU = jax.make_user_context(False)
 
 
 def warn_if_slow(n: int, k: int, d: int) -> None:
@@ -165,26 +133,6 @@ def unrolls(d: int) -> bool:
 def spare_neighbors(d: int) -> int:
     """How many neighbours to list for a spanning tree. With more features, a search costs more."""
     return 3 if d <= 3 else 8 if d <= DIRECT_FEATURES else 16
-
-
-def most_small_centers(d: int) -> int:
-    """How many centres make a model that is quick to update without XLA's optimisations."""
-    return SMALL_MODEL // d
-
-
-def most_small_components(entries: int) -> int:
-    """The same for components whose covariances have so many entries."""
-    return SMALL_MIXTURE // entries
-
-
-def effort_for_tree(merges: int) -> Effort:
-    return Effort.NONE if merges <= SMALL_TREE else Effort.FULL
-
-
-def effort_for_graph(links: int, vectors: int) -> Effort:
-    if not has_native_passes():
-        return Effort.FULL
-    return Effort.NONE if links * vectors <= SMALL_GRAPH else Effort.LIGHT
 
 
 def expected() -> Tuning:

@@ -113,5 +113,7 @@ def with_stand_ins(rows: Rows) -> tuple[Array, Array]:
     usable = jnp.isfinite(sizes) & (sizes / 2**SAFE_EXPONENT <= check_values(rows)[1])
     if rows.directional:
         usable &= sizes > 0
+    if rows.count is not None:  # the zeros of padding may be far from all rows, and slow a search
+        usable &= jnp.arange(rows.n, dtype=jnp.int32) < rows.count
     stand_in = rows.x[None, jnp.argmax(usable & rows.present)]
     return jnp.where(usable[:, None], rows.x, stand_in), usable

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from emjax._base.records import is_concrete, nan_unless
-from emjax._base.rows import Centered, Rows
+from emjax._base.records import all_finite, is_concrete, nan_unless, record
+from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.loop import Stopping, as_stopping, iterate
+from emjax._engine.driver import solve
+from emjax._engine.loop import Run, as_stopping
 from emjax._engine.queries import checked
+from emjax._engine.solver import State
 from emjax._inputs.arguments import MAX_MEMORY, as_limit, check_memory
 from emjax._inputs.arrays import Data, present_mask
 from emjax._kernels.centers.distances import squared_distances
@@ -21,9 +22,15 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import first_minimum
 from emjax.balanced_kmeans._transport import limited_assignment
 from emjax.kmeans import KMeans, KMeansFit
-from emjax.kmeans._solver import Init, as_problem, fit_centers
-from emjax.kmeans._steps import in_safe_units, rows_for
-from emjax.kmeans.algorithms.lloyd import Solution, refit, settling_rule
+from emjax.kmeans.internal import (
+    CenterSolver,
+    Init,
+    Lloyd,
+    ScaledProblem,
+    as_problem,
+    in_safe_units,
+    rows_for,
+)
 
 
 def assign(
@@ -62,6 +69,7 @@ def fit(
     tol: ArrayLike = 1e-4,
     max_memory: int = MAX_MEMORY,
     history: bool = False,
+    progress: bool = False,
 ) -> KMeansFit:
     """Minimise the inertia Σᵢ wᵢ ‖xᵢ - c[labelsᵢ]‖² of rows x, (n, d), under a limit on size.
 
@@ -79,12 +87,14 @@ def fit(
         [2.0, 2.0]
     """
     problem = as_problem(key, x, k, init, sample_weight)
-    solver = Partial(_solve, _as_size(max_size, problem.rows, problem.k, max_memory))
-    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype)
-    return fit_centers(problem, solver, stopping, n_init)
+    solver = _Balanced(_as_size(max_size, problem.rows, problem.k, max_memory))
+    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
+    return solve(solver, problem, stopping, n_init)
 
 
 class _Priced(NamedTuple):
+    """An assignment, and the price of a place in each cluster, from which the next one starts."""
+
     labels: Array
     changed: Array
     prices: Array
@@ -106,7 +116,7 @@ def _as_size(max_size: ArrayLike | None, rows: Rows, k: int, max_memory: int) ->
 
 
 def _limit(max_size: Array | None, rows: Rows, k: int) -> tuple[Array, Array]:
-    """A limit that can be met, and whether the one asked for can."""
+    """Return a limit that can be met, and whether the one that was asked for can be."""
     n = rows.present.sum(dtype=jnp.int32)
     even = -(-n // k)
     asked = even if max_size is None else max_size
@@ -131,25 +141,32 @@ def _limited(model: KMeans, rows: Rows, limit: Array, last: _Priced) -> _Priced:
     return _Priced(jnp.where(rows.present, labels, first_minimum(distances)), changed, prices)
 
 
-def _solve(
-    max_size: Array | None,
-    key: Array,
-    model: KMeans,
-    rows: Centered,
-    stopping: Stopping,
-    valid: Array,
-) -> Solution:
-    limit, possible = _limit(max_size, rows, len(model.centers))
-    settled = settling_rule(rows, stopping)
+@record
+class _Balanced(CenterSolver[ScaledProblem]):
+    """Lloyd's algorithm, in which each assignment is the best one under the limit."""
 
-    def step(model: KMeans, last: _Priced) -> tuple[KMeans, _Priced, Array, Array]:
-        priced = _limited(model, rows, limit, last)
-        moved, _ = refit(model, rows, Partition.of(rows, model.centers, priced.labels))
+    max_size: Array | None
+
+    def start(self, key: Array, problem: ScaledProblem) -> State:
+        model, (_, possible) = (
+            self.seed(key, problem),
+            _limit(self.max_size, problem.rows, problem.k),
+        )
+        return State(model, memory=_blank(model, problem.rows), valid=possible & all_finite(model))
+
+    def step(self, state: State, problem: ScaledProblem) -> State:
+        model, rows = state.model, problem.rows
+        priced = self._assigned(model, problem, state.memory)
+        moved, _ = Lloyd().refit(model, rows, Partition.of(rows, model.centers, priced.labels))
         inertia, _ = inertia_and_counts(rows, model.centers, priced.labels)  # free if unused
-        return moved, priced, inertia, ~priced.changed | settled(model, moved)
+        return State(moved, inertia, priced, ~priced.changed | problem.settled(model, moved))
 
-    run = iterate(step, model, _blank(model, rows), stopping, valid & possible)
-    return run, _limited(run.model, rows, limit, run.memory).labels
+    def labels(self, run: Run, problem: ScaledProblem) -> Array:
+        return self._assigned(run.model, problem, run.memory).labels
+
+    def _assigned(self, model: KMeans, problem: ScaledProblem, last: _Priced) -> _Priced:
+        limit, _ = _limit(self.max_size, problem.rows, problem.k)
+        return _limited(model, problem.rows, limit, last)
 
 
 @checked

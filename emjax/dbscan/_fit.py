@@ -8,10 +8,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
-from emjax._base.records import nan_unless, record
+from emjax._base.records import PerRow, nan_unless, per_row, record
 from emjax._base.rows import Rows
 from emjax._base.status import HasStatus, Status, set_status
-from emjax._engine.compile.launch import launch
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
+from emjax._engine.predict import predicts
 from emjax._engine.queries import checked_by_row
 from emjax._inputs.arguments import as_count, as_positive, check_model
 from emjax._inputs.arrays import Data, as_numeric
@@ -22,7 +24,7 @@ from emjax._kernels.pairs.space import (
     Distance,
     as_metric_rows,
     as_new_rows,
-    effort_for,
+    finite_part,
     is_gower,
     kept_rows,
     space_of,
@@ -44,8 +46,8 @@ class DBSCAN:
         metric: The distance.
     """
 
-    rows: Array
-    core_labels: Array
+    rows: Array = per_row()
+    core_labels: Array = per_row()
     eps: Array
     metric: Metric
 
@@ -62,7 +64,7 @@ class DBSCANFit(HasStatus):
     """
 
     model: DBSCAN
-    labels: Array
+    labels: Array = per_row()
     n_clusters: Array
     status: Array
 
@@ -80,6 +82,7 @@ def fit(
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
     sample_weight: Data = None,
+    progress: bool = False,
 ) -> DBSCANFit:
     """Cluster by density. Row i is a *core* row if Σⱼ wⱼ [distance(xᵢ, xⱼ) ≤ eps] ≥ min_samples.
 
@@ -103,13 +106,15 @@ def fit(
     rows, distance = as_metric_rows(x, sample_weight, metric, p)
     eps = as_positive(eps, "eps", rows.dtype)
     least = as_positive(min_samples, "min_samples", rows.dtype)
-    result, valid = launch(_fit, effort_for(rows, distance), rows, distance, eps, least)
+    work = Work.on_pairs(rows, distance)
+    result, valid = launch_padded(_fit, work, rows, distance, eps, least, progress=progress)
     raise_unless(valid, rows)
     if not is_gower(metric):
         warn_if_eps_is_lost(x, rows, distance, eps)
     return result
 
 
+@predicts(DBSCAN)
 def assign(model: DBSCAN, x: Data, *, sample_weight: Data = None) -> Array:
     """Give rows x, (m, d), the lowest cluster that has a core row within eps, or -1: (m,).
 
@@ -145,9 +150,10 @@ def k_distances(
     """
     rows, distance = as_metric_rows(x, sample_weight, metric, p)
     listing = Listing.of(as_count(min_samples, "min_samples"), rows.weight, rows.n)
-    curve, valid = launch(_k_distances, effort_for(rows, distance), rows, distance, listing=listing)
+    work = Work.on_pairs(rows, distance)
+    curve, valid = launch_padded(_k_distances, work, rows, distance, listing=listing)
     raise_unless(valid, rows)
-    return curve
+    return curve.values
 
 
 @jit
@@ -160,7 +166,7 @@ def _fit(rows: Rows, metric: Metric, eps: Array, min_samples: Array) -> tuple[DB
     return DBSCANFit(*nan_unless(valid, (model, labels, labels.max() + 1)), status), valid
 
 
-@checked_by_row
+@functools.partial(checked_by_row, parameters=finite_part)
 def _assign(model: DBSCAN, rows: Rows) -> tuple[Array, Array]:
     core = (model.core_labels >= 0).astype(rows.dtype)
     space, usable, valid = space_with_new(lax.stop_gradient(rows), model.rows, core, model.metric)
@@ -174,7 +180,7 @@ def _assign(model: DBSCAN, rows: Rows) -> tuple[Array, Array]:
 
 
 @functools.partial(jit, static_argnames="listing")
-def _k_distances(rows: Rows, metric: Metric, listing: Listing) -> tuple[Array, Array]:
+def _k_distances(rows: Rows, metric: Metric, listing: Listing) -> tuple[PerRow, Array]:
     space, valid = space_of(rows, metric)
     cores = jnp.where(space.present, neighborhoods(space, listing).cores, jnp.inf)
-    return nan_unless(valid, jnp.sort(space.distance(cores))), valid
+    return PerRow(nan_unless(valid, jnp.sort(space.distance(cores)))), valid

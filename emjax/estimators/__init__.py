@@ -10,6 +10,7 @@ except ImportError as error:
         "emjax.estimators needs scikit-learn: pip install 'emjax[sklearn]'."
     ) from error
 
+from emjax.estimators._affinity_propagation import AffinityPropagation
 from emjax.estimators._agglomerative import AgglomerativeClustering
 from emjax.estimators._bayesian import BayesianGaussianMixture
 from emjax.estimators._convert import from_sklearn, to_sklearn
@@ -24,6 +25,7 @@ __all__ = [
     "DBSCAN",
     "HDBSCAN",
     "OPTICS",
+    "AffinityPropagation",
     "AgglomerativeClustering",
     "BayesianGaussianMixture",
     "BisectingKMeans",

@@ -1,4 +1,4 @@
-"""What the estimators share: scikit-learn's checks, its random state, and padding."""
+"""What the estimators share: scikit-learn's checks, its random state and its warnings."""
 
 import contextlib
 import numbers
@@ -16,18 +16,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from emjax._base.rows import Rows
 from emjax._base.status import CATEGORIES, ConvergenceWarning
 from emjax._inputs.arguments import as_count, key_of
 from emjax._inputs.arrays import Data, as_per_row
 from emjax._inputs.errors import check_weights
-from emjax._inputs.padding import padded, rounded_up
 from emjax._inputs.sparse import as_sparse, is_sparse, refusal, stored_entries
 
 Seed = int | np.random.RandomState | None
 
-_LEAST_PADDED = 128  # shorter tables are all padded to at least this length, and share a program
-_ROW_COST = 2**16  # the operations that a padding row is taken to cost, for `rounded_up`
 
 # scikit-learn's checks swap the process's warning filters, which two threads must not do at once.
 _CHECKING = threading.RLock()
@@ -89,19 +85,13 @@ class Estimator(BaseEstimator):
         function: Callable[..., Any],
         x: np.ndarray,
         sample_weight: Data = None,
-        pad: bool = False,
         quiet: bool = False,
     ) -> Any:
         """Call `function(x, sample_weight=...)` in x's type, and return its result in NumPy.
 
-        `pad` adds padding to the rows, for a function that would otherwise compile for each length;
-        the caller trims the result. `quiet` silences warnings about convergence.
+        `quiet` silences warnings about convergence.
         """
-        n, weight = x.shape[0], as_weights(sample_weight, x)
-        if pad and not (self._is_precomputed() or is_sparse(x)):
-            rows = padded(Rows(x, weight), rounded_up(max(n, _LEAST_PADDED), _ROW_COST))  # type: ignore[arg-type]
-            x, weight = np.asarray(rows.x), np.asarray(rows.weight)
-            x[n:] = x[n - 1]  # a metric need not be finite at zero
+        weight = as_weights(sample_weight, x)
         with as_scikit_learn(x.dtype, quiet):
             return jax.tree.map(np.array, function(x, sample_weight=weight))
 

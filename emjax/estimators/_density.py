@@ -52,8 +52,8 @@ class DBSCAN(ClusterMixin, Estimator):
         if (weight := as_weights(sample_weight, x)) is not None and weight.any():
             # To scikit-learn a row of weight 0 is not absent: it may be a core row.
             weight = np.maximum(weight, _NEGLIGIBLE_WEIGHT)
-        fit = self._call(fit_to, points, weight, pad=True)
-        self.labels_, self.core_sample_indices_ = fit.labels[: len(x)], np.flatnonzero(fit.core)
+        fit = self._call(fit_to, points, weight)
+        self.labels_, self.core_sample_indices_ = fit.labels, np.flatnonzero(fit.core)
         self.components_ = x[self.core_sample_indices_]
         return self
 
@@ -109,16 +109,16 @@ class HDBSCAN(ClusterMixin, Estimator):
         names = "cluster_selection_method cluster_selection_epsilon allow_single_cluster alpha"
         names += " min_cluster_size min_samples max_cluster_size"
         options = {name: getattr(self, name) for name in names.split()}
-        finite, n = np.isfinite(x).all(1), len(x)
+        finite = np.isfinite(x).all(1)
         fit_to = partial(hdbscan.fit, metric=metric, p=p, **options)
-        fit = self._call(fit_to, points, None if finite.all() else finite, pad=True)
+        fit = self._call(fit_to, points, None if finite.all() else finite)
         self._tree, self._flaws = (
             fit.tree,
             np.where(np.isnan(x).any(1), -3, np.where(finite, 0, -2)),
         )
-        self.labels_ = np.where(finite, fit.labels[:n], self._flaws)
-        self.probabilities_ = np.where(self._flaws == -3, np.nan, fit.probabilities[:n])
-        self.outlier_scores_ = np.where(finite, fit.outlier_scores[:n], np.nan)
+        self.labels_ = np.where(finite, fit.labels, self._flaws)
+        self.probabilities_ = np.where(self._flaws == -3, np.nan, fit.probabilities)
+        self.outlier_scores_ = np.where(finite, fit.outlier_scores, np.nan)
         members = [
             np.flatnonzero(self.labels_ == k)
             for k in range(fit.n_clusters * bool(self.store_centers))
@@ -200,12 +200,10 @@ class OPTICS(ClusterMixin, Estimator):
             size = getattr(self, name)
             options[name] = max(2, int(size * n)) if size is not None and 0 < size <= 1 else size
         eps = self.eps if self.cluster_method == "dbscan" else None
-        fit = self._call(
-            partial(optics.fit, eps=eps, metric=metric, p=p, **options), points, pad=True
-        )
-        self.labels_, self.ordering_ = fit.labels[:n], fit.ordering[:n]
-        self.reachability_, self.core_distances_ = fit.reachability[:n], fit.core_distances[:n]
-        self.predecessor_ = fit.predecessors[:n]
+        fit = self._call(partial(optics.fit, eps=eps, metric=metric, p=p, **options), points)
+        self.labels_, self.ordering_ = fit.labels, fit.ordering
+        self.reachability_, self.core_distances_ = fit.reachability, fit.core_distances
+        self.predecessor_ = fit.predecessors
         if self.cluster_method == "xi":
             self.cluster_hierarchy_ = fit.hierarchy[fit.hierarchy[:, 0] >= 0]
         return self

@@ -47,8 +47,8 @@ class MeanShift(ClusterMixin, Estimator):
         options["bin_seeding"] = self.bin_seeding and self.seeds is None
         # scikit-learn does not count the first step, and does not warn.
         fit_to = partial(mean_shift.fit, max_iter=self.max_iter + 1, **options)
-        fit = self._call(fit_to, x, pad=True, quiet=True)
-        self.cluster_centers_, self.labels_ = fit.model.centers, fit.labels[: len(x)]
+        fit = self._call(fit_to, x, quiet=True)
+        self.cluster_centers_, self.labels_ = fit.model.centers, fit.labels
         self.n_iter_ = int(fit.n_iter) - 1
         return self
 

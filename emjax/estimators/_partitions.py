@@ -11,12 +11,16 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 from sklearn.utils import check_random_state
 
 from emjax import kmeans, kmedoids
-from emjax._base.records import cast
+from emjax._base.control import jit
+from emjax._base.records import PerRow, cast
+from emjax._base.rows import Rows
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import Data
-from emjax._kernels.pairs.metric import all_pairs
+from emjax._kernels.pairs.metric import Metric, all_pairs
 from emjax._kernels.pairs.space import Distance
-from emjax.estimators._base import Estimator, Seed, as_weights
+from emjax.estimators._base import Estimator, Seed, as_scikit_learn, as_weights
 
 _CALLS_OF_INIT = 10  # how many starts n_init="auto" means if `init` is a function
 
@@ -154,9 +158,9 @@ class KMedoids(_Centered):
         x = self._rows(X, fitting=True)
         k = self._count("n_clusters", x)
         fit_to = partial(kmedoids.fit, self._key(), k=k, metric=self.metric, init=self.init)
-        fit = self._call(partial(fit_to, **self._limits()), x, sample_weight, pad=True)
+        fit = self._call(partial(fit_to, **self._limits()), x, sample_weight)
         self.medoid_indices_, self.cluster_centers_ = fit.medoids, fit.model.centers
-        self.labels_, self._metric = fit.labels[: len(x)], fit.model.metric
+        self.labels_, self._metric = fit.labels, fit.model.metric
         self.inertia_, self.n_iter_ = float(fit.cost), int(fit.n_iter)
         return self
 
@@ -169,8 +173,13 @@ class KMedoids(_Centered):
         if self._is_precomputed():
             return x[:, self.medoid_indices_]
         centers, metric = cast((self.cluster_centers_, self._metric), x.dtype)
-        found = self._call(lambda x, sample_weight: all_pairs(metric, x, centers), x, pad=True)
-        found = found[: len(x)]
+        with as_scikit_learn(x.dtype):
+            found = np.array(launch_padded(_to_medoids, Work(), Rows(x), metric, centers).values)  # type: ignore[arg-type]
         for row in np.flatnonzero(~np.isfinite(found).all(1))[:1]:
             raise ValueError(f"Row {row} of X has no finite distance under metric={self.metric!r}.")
         return found
+
+
+@jit
+def _to_medoids(rows: Rows, metric: Metric, centers: Array) -> PerRow:
+    return PerRow(all_pairs(metric, rows.x, centers))

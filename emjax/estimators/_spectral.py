@@ -9,6 +9,10 @@ from jax import Array
 from sklearn.base import ClusterMixin
 
 from emjax import kmeans, spectral
+from emjax._base.control import jit
+from emjax._base.records import PerRow
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_count, as_option, as_positive
 from emjax._inputs.arrays import Data
 from emjax.estimators._base import Estimator, Seed
@@ -60,9 +64,8 @@ class SpectralClustering(ClusterMixin, Estimator):
         k, (x, options) = self._count("n_clusters", x), self._graph_input(x)
         is_given = options["affinity"] == "precomputed"
         fit_to = partial(self._fit, k=k, options=options)
-        labels, graph = self._call(fit_to, x, pad=not is_given)
-        self.labels_ = labels[: len(x)]
-        self.affinity_matrix_ = x if is_given else _matrix_of(graph, len(x))
+        self.labels_, graph = self._call(fit_to, x)
+        self.affinity_matrix_ = x if is_given else _matrix_of(graph)
         return self
 
     def _graph_input(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
@@ -100,17 +103,26 @@ class SpectralClustering(ClusterMixin, Estimator):
         if way == "kmeans":
             fit = kmeans.fit(key, points, k, n_init=self.n_init, sample_weight=sample_weight)
             return fit.labels, graph
-        return by_pivots(points) if way == "cluster_qr" else by_rotation(key, points), graph
+        return launch_padded(_rounded, Work(), PerRow(points), key, way=way).values, graph
 
 
-def _matrix_of(graph: spectral.Graph, n: int) -> Data:
-    """Return the first n rows as scikit-learn's `affinity_matrix_`, whose diagonal is 1."""
+@partial(jit, static_argnames="way")
+def _rounded(points: PerRow, key: Array, way: str) -> PerRow:
+    """Turn spectral coordinates into labels without k-means. Rows of zeros take no part."""
+    return PerRow(
+        by_pivots(points.values) if way == "cluster_qr" else by_rotation(key, points.values)
+    )
+
+
+def _matrix_of(graph: spectral.Graph) -> Data:
+    """Return the graph as scikit-learn's `affinity_matrix_`, whose diagonal is 1."""
     if graph.neighbors is None:
-        matrix = np.asarray(graph.values[:n, :n])
+        matrix = np.asarray(graph.values)
         np.fill_diagonal(matrix, 1)
         return matrix
     from scipy.sparse import csr_array, eye_array
 
-    places = np.repeat(np.arange(n), graph.values.shape[1]), graph.neighbors[:n].ravel()
-    half = csr_array((graph.values[:n].ravel(), places), (n, n))
+    n = len(graph.values)
+    places = np.repeat(np.arange(n), graph.values.shape[1]), graph.neighbors.ravel()
+    half = csr_array((graph.values.ravel(), places), (n, n))
     return half + half.T + eye_array(n, dtype=half.dtype)

@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from emjax import kmeans
-from emjax._engine.compile.launch import MOST_PADDED
 from emjax._inputs.arguments import as_amount, as_count, as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse
@@ -92,7 +91,7 @@ class MiniBatchKMeans(KMeans):
             self._start_learning(self._call(seed, x, weight))
             self.n_steps_ = 0
         parts: Data = (part.astype(x.dtype) for part in (self.cluster_centers_, self._counts))
-        model = self._call(partial(kmeans.update, kmeans.KMeans(*parts)), x, weight, pad=True)
+        model = self._call(partial(kmeans.update, kmeans.KMeans(*parts)), x, weight)
         self.cluster_centers_, self._counts = model.centers, model.counts
         self._revive(x, np.ones(x.shape[0]) if weight is None else weight.astype(float))
         self.n_steps_ += 1
@@ -213,7 +212,7 @@ class BisectingKMeans(KMeans):
                 init = dense(x[random.choice(x.shape[0], 2, False, odds)])
             options = {"init": init, "n_init": 1, "max_iter": self.max_iter, "tol": self.tol}
             fit_to = partial(kmeans.fit, key, k=2, algorithm=self._algorithm, **options)
-            return self._call(fit_to, x, weight, pad=x.shape[0] > MOST_PADDED, quiet=True)
+            return self._call(fit_to, x, weight, quiet=True)
 
         keys = self._keys(random)
         fits = (attempt(next(keys)) for _ in range(as_count(self.n_init, "n_init")))

@@ -12,15 +12,16 @@ from emjax._base.control import jit
 from emjax._base.records import is_concrete, nan_unless
 from emjax._base.rows import Rows, lookup
 from emjax._base.status import Status, set_status, succeeded
-from emjax._engine.compile.launch import launch
+from emjax._engine.compile.launch import launch, launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_amount, as_count, as_limit, as_option, as_positive, check_fit
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import check_min_samples, raise_invalid_model, raise_unless
-from emjax._kernels.hardware import effort_for_tree, spare_neighbors
+from emjax._kernels.hardware import spare_neighbors
 from emjax._kernels.pairs.cores import Listing, neighborhoods
-from emjax._kernels.pairs.merges import Merges, dendrogram_of
+from emjax._kernels.pairs.merges import Merges, dendrogram_of, numbered_without_padding
 from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import Distance, as_metric_rows, effort_for, kept_rows, space_of
+from emjax._kernels.pairs.space import Distance, as_metric_rows, kept_rows, space_of
 from emjax._kernels.pairs.spanning import spanning_tree
 from emjax._kernels.pairs.union_find import number_in_order
 from emjax.hdbscan._condensed import CondensedTree, condense, ends, nearest_flagged, upward
@@ -41,6 +42,7 @@ def fit(
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
     sample_weight: Data = None,
+    progress: bool = False,
 ) -> HDBSCANFit:
     """Find clusters of any shape and density, and noise, with no k and no radius.
 
@@ -75,8 +77,8 @@ def fit(
     count = as_count(min_cluster_size if min_samples is None else min_samples, name)
     check_min_samples(count, rows)
     listing = Listing.of(count, rows.weight, rows.n, spare_neighbors(rows.d))
-    effort = effort_for(rows, distance)
-    result, valid = launch(_fit, effort, rows, distance, alpha, least, rule, listing=listing)
+    work, arguments = Work.on_pairs(rows, distance), (rows, distance, alpha, least, rule)
+    result, valid = launch_padded(_fit, work, *arguments, progress=progress, listing=listing)
     raise_unless(valid, rows)
     return result
 
@@ -103,7 +105,7 @@ def reselect(
     least = _least_for(fit, min_cluster_size)
     options = cluster_selection_epsilon, allow_single_cluster, max_cluster_size
     rule = _as_rule(cluster_selection_method, *options, least.dtype)
-    return launch(_selected, effort_for_tree(len(fit.labels)), fit, least, rule)
+    return launch(_selected, Work.on_tree(len(fit.labels)), fit, least, rule)
 
 
 def cut(fit: HDBSCANFit, k: ArrayLike, *, min_cluster_size: ArrayLike | None = None) -> HDBSCANFit:
@@ -120,7 +122,7 @@ def cut(fit: HDBSCANFit, k: ArrayLike, *, min_cluster_size: ArrayLike | None = N
     """
     least = _least_for(fit, min_cluster_size)
     rule = ByCount(as_limit(as_count(k, "k") if is_concrete(k) else k, "k"))
-    result = launch(_selected, effort_for_tree(len(fit.labels)), fit, least, rule)
+    result = launch(_selected, Work.on_tree(len(fit.labels)), fit, least, rule)
     if is_concrete(result) and not succeeded(np.asarray(result.status)):
         most = int(condensed_tree(fit, least).count) // 2 + 1
         raise ValueError(
@@ -140,7 +142,7 @@ def condensed_tree(fit: HDBSCANFit, min_cluster_size: ArrayLike | None = None) -
         ([7.0, 3.0, 3.0], [inf, 8.0, 8.0])
     """
     least = _least_for(fit, min_cluster_size)
-    return launch(_condensed, effort_for_tree(len(fit.labels)), fit, least)
+    return launch(_condensed, Work.on_tree(len(fit.labels)), fit, least)
 
 
 def _as_least(min_cluster_size: ArrayLike, dtype: DTypeLike) -> Array:
@@ -154,8 +156,8 @@ def _least_for(fit: HDBSCANFit, min_cluster_size: ArrayLike | None) -> Array:
     check_fit(fit, HDBSCANFit)
     if is_concrete(fit) and not succeeded(np.asarray(fit.status)):
         raise_invalid_model("fit")
-    own = fit.min_cluster_size
-    return own if min_cluster_size is None else _as_least(min_cluster_size, own.dtype)
+    fitted = fit.min_cluster_size
+    return fitted if min_cluster_size is None else _as_least(min_cluster_size, fitted.dtype)
 
 
 def _as_rule(
@@ -188,7 +190,10 @@ def _fit(
     kept = kept_rows(rows, metric), space.weights
     model = HDBSCAN(*kept, noise, cores, zeros, zeros, alpha, metric, listing.min_samples)
     all_noise = HDBSCANFit(model, noise, zeros, zeros, jnp.int32(0), merges, least, status)
-    return _selected(all_noise, least, rule), valid
+    fit = _selected(all_noise, least, rule)
+    return dataclasses.replace(
+        fit, dendrogram=numbered_without_padding(fit.dendrogram, rows)
+    ), valid
 
 
 @jit
@@ -210,7 +215,7 @@ def _selected(fit: HDBSCANFit, least: Array, rule: ByStability | ByCount) -> HDB
 
     # Copies last down to a distance of 0, beside which every other row would count for nothing.
     deaths = ends(tree, 0)
-    peaks = upward(tree, deaths, lambda _, own, a, b: jnp.minimum(own, jnp.minimum(a, b)))
+    peaks = upward(tree, deaths, lambda _, death, a, b: jnp.minimum(death, jnp.minimum(a, b)))
     deaths, peaks = lookup(deaths, owners), lookup(peaks, tree.row_clusters)
     result = dataclasses.replace(
         fit,

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from emjax._base.records import record, static
+from emjax._base.records import per_row, record, static
 from emjax._base.status import HasStatus
 from emjax._inputs.arrays import Data
 from emjax._kernels.pairs.merges import Dendrogram
@@ -22,12 +22,12 @@ class HDBSCAN:
         alpha, metric, min_samples: As they were fitted.
     """
 
-    rows: Array
-    weights: Array
-    labels: Array
-    core_distances: Array
-    births: Array
-    deaths: Array
+    rows: Array = per_row()
+    weights: Array = per_row()
+    labels: Array = per_row()
+    core_distances: Array = per_row()
+    births: Array = per_row()
+    deaths: Array = per_row()
     alpha: Array
     metric: Metric
     min_samples: int = static()
@@ -51,9 +51,9 @@ class HDBSCANFit(HasStatus):
     """
 
     model: HDBSCAN
-    labels: Array
-    probabilities: Array
-    outlier_scores: Array
+    labels: Array = per_row()
+    probabilities: Array = per_row()
+    outlier_scores: Array = per_row()
     n_clusters: Array
     dendrogram: Dendrogram
     min_cluster_size: Array

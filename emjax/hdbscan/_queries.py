@@ -11,17 +11,20 @@ from emjax._base.control import jit
 from emjax._base.records import Size, cast, is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows, lookup
 from emjax._engine.compile.launch import launch
+from emjax._engine.compile.policy import Work
+from emjax._engine.predict import predicts
 from emjax._inputs.arguments import as_count, check_model
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.padding import trimmed
 from emjax._kernels.blocks import map_blocks
-from emjax._kernels.hardware import Effort, Tuning, tuned
+from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.cores import Listing, neighborhoods
-from emjax._kernels.pairs.space import MetricSpace, as_new_rows, effort_for, space_with_new
+from emjax._kernels.pairs.space import MetricSpace, as_new_rows, space_with_new
 from emjax.hdbscan._model import HDBSCAN
 
 
+@predicts(HDBSCAN)
 def assign(model: HDBSCAN, x: Data, *, sample_weight: Data = None) -> Array:
     """Give rows x, (m, d), the cluster of the fitted row that is easiest to reach, or -1: (m,).
 
@@ -71,8 +74,8 @@ def _answer(model: HDBSCAN, x: Data, sample_weight: Data, k: int | None) -> Arra
     listing = Listing.of(
         model.min_samples, model.weights, len(model.rows) + 1, model.min_samples + 1
     )
-    effort = effort_for(rows, model.metric) if k is None else Effort.FULL
-    result, valid = launch(_query, effort, model, rows, listing=listing, k=k)
+    work = Work.on_pairs(rows, model.metric) if k is None else Work()
+    result, valid = launch(_query, work, model, rows, listing=listing, k=k)
     raise_unless(valid, rows, model=model.alpha)
     return result if rows.count is None else trimmed(result, int(rows.count))
 
@@ -87,7 +90,7 @@ def _query(model: HDBSCAN, rows: Rows, listing: Listing, k: int | None) -> tuple
         distances = space.distance(near.reduced)
         heights = _heights(model, cores, distances, lookup(model.core_distances, index))
         place = jnp.where(distances[:, 0] == 0, 0, lax.argmin(heights, 1, jnp.int32))[:, None]
-        row, height = (jnp.take_along_axis(own, place, 1)[:, 0] for own in (index, heights))
+        row, height = (jnp.take_along_axis(table, place, 1)[:, 0] for table in (index, heights))
         is_inside = (height <= lookup(model.births, row)) | (distances[:, 0] == 0)
         answer = jnp.where(is_inside & usable, lookup(model.labels, row), -1)
     else:

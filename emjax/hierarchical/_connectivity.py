@@ -6,6 +6,7 @@ from jax import Array
 
 from emjax._base.records import Size, is_concrete
 from emjax._inputs.arrays import Data, as_numeric
+from emjax._inputs.padding import rounded_up
 from emjax._kernels.pairs.graph import Graph
 from emjax._kernels.pairs.union_find import components
 
@@ -43,8 +44,11 @@ def as_edges(graph: Data, n: int) -> Array:
 
 def count_components(graph: Data, n: int) -> int:
     """Return the number of connected components of a graph that is not traced."""
-    edges = np.pad(as_edges(graph, n), ((0, 1), (0, 0)))
-    return int((np.asarray(components(edges, Size(n))) == np.arange(n)).sum())
+    edges = as_edges(graph, n)
+    # Round sizes share a program. The added edges join row 0 to itself, and the added rows nothing.
+    edges = np.pad(edges, ((0, rounded_up(len(edges) + 1) - len(edges)), (0, 0)))  # type: ignore[assignment]
+    roots = np.asarray(components(edges, Size(rounded_up(n))))
+    return int((roots[:n] == np.arange(n)).sum())
 
 
 def _entries(graph: Data, n: int) -> tuple[Data, Data, Data]:

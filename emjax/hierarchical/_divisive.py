@@ -14,20 +14,25 @@ from emjax._base.control import jit, scan, while_loop
 from emjax._base.linalg import squared_norms
 from emjax._base.records import choose, quotient
 from emjax._base.rows import Rows
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_key
 from emjax._inputs.arrays import Data
 from emjax._kernels.by_label import sum_by_label
+from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.merges import Merges
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
 from emjax._kernels.random.keys import row_keys
-from emjax.hierarchical._tree import check_enough_rows, delivered, tree_of
+from emjax.hierarchical._tree import Tree, check_enough_rows, delivered, tree_of
 
 _TRIALS, _MOST_UPDATES = 3, 50
 
 
-def bisecting_kmeans(key: Array, x: Data, *, sample_weight: Data = None) -> Data:
+def bisecting_kmeans(
+    key: Array, x: Data, *, sample_weight: Data = None, progress: bool = False
+) -> Data:
     """Split each cluster by 2-means, the best of three starts, in O(n·d) memory.
 
     A cluster's height is √(2 Σᵢ wᵢ ‖xᵢ - mean‖²), so `cut(tree, k)` has always split the cluster
@@ -50,7 +55,7 @@ def bisecting_kmeans(key: Array, x: Data, *, sample_weight: Data = None) -> Data
     """
     key, (rows, metric) = as_key(key), as_metric_rows(x, sample_weight, "euclidean", None)
     check_enough_rows(rows)
-    return delivered(_bisecting(key, rows, metric), rows)
+    return delivered(launch_padded(_bisecting, Work(), rows, key, metric, progress=progress), rows)
 
 
 def diana(
@@ -59,6 +64,7 @@ def diana(
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
     sample_weight: Data = None,
+    progress: bool = False,
 ) -> Data:
     """Kaufman and Rousseeuw's divisive analysis, in O(n·d) memory and O(n²) time for each depth.
 
@@ -80,7 +86,8 @@ def diana(
     """
     rows, distance = as_metric_rows(x, sample_weight, metric, p)
     check_enough_rows(rows)
-    return delivered(_diana(rows, distance), rows)
+    work = Work.on_all_pairs(is_square=distance.kind == "precomputed")
+    return delivered(launch_padded(_diana, work, rows, distance, progress=progress), rows)
 
 
 def _divide(space: MetricSpace, split: Callable[[Array, Array], tuple[Array, Array]]) -> Merges:
@@ -101,7 +108,9 @@ def _divide(space: MetricSpace, split: Callable[[Array, Array], tuple[Array, Arr
         noted = choose(
             born, (slots, ceilings, jnp.full_like(rows, depth)), (parents, heights, depths)
         )
-        return depth + 1, new, ceilings, *noted
+        # Each split makes one more cluster, which is named by its first row.
+        count = checkpoint((new == rows).sum(dtype=jnp.int32), n)
+        return depth + jnp.sign(count), new, ceilings, *noted
 
     slots = jnp.where(space.present, lax.argmax(space.present, 0, jnp.int32), rows)
     never = jnp.full_like(space.weights, jnp.inf)
@@ -133,7 +142,7 @@ def _best(scores: Array, slots: Array) -> Array:
 
 
 @jit
-def _bisecting(key: Array, rows: Rows, metric: Metric) -> tuple[Array, Array]:
+def _bisecting(rows: Rows, key: Array, metric: Metric) -> Tree:
     space, valid = space_of(lax.stop_gradient(rows), metric, least_rows=2)
     x, weights, keys = space.points.T, space.weights, row_keys(key, rows)
 
@@ -150,12 +159,12 @@ def _bisecting(key: Array, rows: Rows, metric: Metric) -> tuple[Array, Array]:
             centers = means(offsets, 2 * slots + sides.astype(jnp.int32), 2 * space.n)
             costs = squared_norms(offsets[:, None] - centers.reshape(space.n, 2, -1)[slots])
             closer = costs[:, 1] < costs[:, 0]
-            return count + 1, (closer != sides).any(), closer, costs.min(1)
+            return checkpoint(count + 1), (closer != sides).any(), closer, costs.min(1)
 
         def attempt(best: tuple[Array, Array], trial: Array) -> tuple[tuple[Array, Array], None]:
             def draw(key: Array) -> Array:
-                own = jax.random.fold_in(key, depth * _TRIALS + trial)
-                return jax.random.gumbel(own, (2,), jnp.float32).astype(x.dtype)
+                trial_key = jax.random.fold_in(key, depth * _TRIALS + trial)
+                return jax.random.gumbel(trial_key, (2,), jnp.float32).astype(x.dtype)
 
             noise = jax.vmap(draw)(keys) + jnp.log(weights)[:, None]
             to_first = squared_norms(x - x[_best(noise[:, 0], slots)])
@@ -174,13 +183,13 @@ def _bisecting(key: Array, rows: Rows, metric: Metric) -> tuple[Array, Array]:
         (sides, _), _ = scan(attempt, worst, jnp.arange(_TRIALS, dtype=jnp.int32))
         return sides, space.distance(2 * _total(weights * squared_norms(offsets), slots))
 
-    return tree_of(_divide(space, split), space.present, valid)
+    return tree_of(_divide(space, split), rows, space.present, valid)
 
 
 @jit
-def _diana(rows: Rows, metric: Metric) -> tuple[Array, Array]:
+def _diana(rows: Rows, metric: Metric) -> Tree:
     space, valid = space_of(lax.stop_gradient(rows), metric, least_rows=2)
-    weights, own = space.weights, jnp.arange(space.n, dtype=jnp.int32)
+    weights, index = space.weights, jnp.arange(space.n, dtype=jnp.int32)
 
     def split(_: Array, slots: Array) -> tuple[Array, Array]:
         sums, farthest = _within(space, slots)
@@ -193,21 +202,25 @@ def _diana(rows: Rows, metric: Metric) -> tuple[Array, Array]:
             mover = _best(gains, slots)
             moves = (gains[mover] > 0) & (slots[mover] == slots)
             to_gone += jnp.where(moves, weights[mover] * space.paired(mover), 0)
-            return gone | (moves & (mover == own)), to_gone, moves.any()
+            return (
+                gone | (moves & (mover == index)),
+                to_gone,
+                checkpoint(moves.sum(dtype=jnp.int32)) > 0,
+            )
 
         start: tuple[Array, ...] = (jnp.zeros(space.n, bool), jnp.zeros_like(sums), jnp.bool_(True))
         gone, *_rest = while_loop(lambda carry: carry[2], move, start)
         return gone, jax.ops.segment_max(farthest, slots, space.n)
 
-    return tree_of(_divide(space, split), space.present, valid)
+    return tree_of(_divide(space, split), rows, space.present, valid)
 
 
 @tuned
 def _within(tuning: Tuning, space: MetricSpace, slots: Array) -> tuple[Array, Array]:
     """The weighted sum and the greatest of each row's distances within its cluster."""
 
-    def visit(reduced: Array, own: Array) -> tuple[Array, Array]:
-        distances = jnp.where(own[:, None] == slots[None], space.distance(reduced), 0)
+    def visit(reduced: Array, block_slots: Array) -> tuple[Array, Array]:
+        distances = jnp.where(block_slots[:, None] == slots[None], space.distance(reduced), 0)
         return (distances * space.weights[None]).sum(1), distances.max(1)
 
     return space.scan_blocks(tuning, visit, slots)

@@ -10,15 +10,16 @@ from jax.typing import ArrayLike
 from emjax._base.control import cond, fori_loop, jit, while_loop
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
-from emjax._engine.compile.launch import launch
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import MAX_MEMORY, as_option, check_memory
 from emjax._inputs.arrays import Data
 from emjax._kernels import native
+from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.dispatch import with_native
-from emjax._kernels.hardware import Effort
 from emjax._kernels.pairs.merges import Merges
 from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, effort_for, space_of
+from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
 from emjax._kernels.pairs.spanning import spanning_tree
 from emjax.hierarchical._clusters import (
     GEOMETRIC,
@@ -30,7 +31,7 @@ from emjax.hierarchical._clusters import (
 )
 from emjax.hierarchical._connectivity import as_edges
 from emjax.hierarchical._linked import linked_tree
-from emjax.hierarchical._tree import check_enough_rows, delivered, tree_of
+from emjax.hierarchical._tree import Tree, check_enough_rows, delivered, tree_of
 
 
 def linkage(
@@ -42,6 +43,7 @@ def linkage(
     p: ArrayLike | None = None,
     sample_weight: Data = None,
     max_memory: int = MAX_MEMORY,
+    progress: bool = False,
 ) -> Data:
     """Merge the two closest clusters until one is left, in O(n²) time.
 
@@ -88,13 +90,15 @@ def linkage(
             f"{metric!r:.40}. Use method='average' or 'complete'."
         )
     if connectivity is not None:
-        return linked_tree(rows, distance, as_edges(connectivity, rows.n), method)
-    effort = effort_for(rows, distance) if method in ("single", "ward") else Effort.FULL
-    return delivered(launch(_linkage, effort, rows, distance, method=method), rows)
+        return linked_tree(rows, distance, as_edges(connectivity, rows.n), method, progress)
+    work = Work.on_all_pairs(is_square=distance.kind == "precomputed")
+    work = Work.on_pairs(rows, distance) if method in ("single", "ward") else work
+    tree = launch_padded(_linkage, work, rows, distance, progress=progress, method=method)
+    return delivered(tree, rows)
 
 
 @functools.partial(jit, static_argnames="method")
-def _linkage(rows: Rows, metric: Metric, method: str) -> tuple[Array, Array]:
+def _linkage(rows: Rows, metric: Metric, method: str) -> Tree:
     space, valid = space_of(lax.stop_gradient(rows), metric, least_rows=2)
     count = space.present.sum(dtype=jnp.int32) - 1
     if method == "single":
@@ -112,7 +116,7 @@ def _linkage(rows: Rows, metric: Metric, method: str) -> tuple[Array, Array]:
         merges = _lazily(Centroids.of(space, method), count)
     if method not in TABLED:
         merges = merges._replace(heights=space.distance(merges.heights))
-    return tree_of(merges, space.present, valid)
+    return tree_of(merges, rows, space.present, valid)
 
 
 def _native_ward(space: MetricSpace) -> Merges:
@@ -155,12 +159,12 @@ def _chain(clusters: Centroids | ImpliedCentroids | Table) -> Merges:
         def extend(carry: tuple[_Chain, Array]) -> tuple[_Chain, Array]:
             chain, _ = carry
             # Leaving out the chain keeps rounding from closing it into a ring.
-            gaps = jnp.where(chain.before < 0, clusters.distances(chain.top), jnp.inf)
-            gap, nearest = lowest_entry(gaps)
-            closer = gap < chain.links[chain.top]
+            distances = jnp.where(chain.before < 0, clusters.distances(chain.top), jnp.inf)
+            distance, nearest = lowest_entry(distances)
+            closer = distance < chain.links[chain.top]
             place = jnp.where(closer, nearest, n)
             before = chain.before.at[place].set(chain.top, mode="drop")
-            links = chain.links.at[place].set(gap, mode="drop")
+            links = chain.links.at[place].set(distance, mode="drop")
             top = jnp.where(closer, nearest, chain.top)
             return _Chain(top, before, links, chain.formed), closer
 
@@ -173,7 +177,7 @@ def _chain(clusters: Centroids | ImpliedCentroids | Table) -> Merges:
             rest, chain.before.at[pair].set(-1), chain.links, chain.formed.at[kept].set(height)
         )
         chain = cond(rest == pair[1], begun, lambda chain, _: chain, chain, clusters.sizes)
-        return clusters, chain, merges.record(step, gone, kept, height)
+        return clusters, chain, merges.record(checkpoint(step, n - 1), gone, kept, height)
 
     zeros = jnp.zeros(n, dtype)
     chain = begun(_Chain(jnp.int32(0), jnp.full(n, -1, jnp.int32), zeros, zeros), clusters.sizes)
@@ -187,9 +191,11 @@ def _lazily(clusters: Centroids | ImpliedCentroids, count: Array) -> Merges:
     n, dtype = len(clusters.sizes), clusters.sizes.dtype
     slots = jnp.arange(n, dtype=jnp.int32)
 
-    def refreshed(bounds: Array, nearest: Array, slot: Array, gaps: Array) -> tuple[Array, Array]:
-        gap, other = lowest_entry(jnp.where(slots > slot, gaps, jnp.inf))
-        return bounds.at[slot].set(gap), nearest.at[slot].set(other)
+    def refreshed(
+        bounds: Array, nearest: Array, slot: Array, distances: Array
+    ) -> tuple[Array, Array]:
+        distance, other = lowest_entry(jnp.where(slots > slot, distances, jnp.inf))
+        return bounds.at[slot].set(distance), nearest.at[slot].set(other)
 
     def merge(step: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         clusters, bounds, nearest, merges = carry
@@ -203,13 +209,13 @@ def _lazily(clusters: Centroids | ImpliedCentroids, count: Array) -> Merges:
         bounds, nearest, gone = while_loop(lambda c: c[1][c[2]] < 0, refresh, start)
         kept, height = nearest[gone], bounds[gone]
         clusters = clusters.merged(gone, kept)
-        gaps = clusters.distances(kept)
-        closer = (slots < kept) & (gaps < bounds)
+        distances = clusters.distances(kept)
+        closer = (slots < kept) & (distances < bounds)
         is_stale = (nearest == gone) | (nearest == kept)
         nearest = jnp.where(closer, kept, jnp.where(is_stale, -1, nearest))
-        bounds = jnp.where(slots == gone, jnp.inf, jnp.where(closer, gaps, bounds))
-        bounds, nearest = refreshed(bounds, nearest, kept, gaps)
-        return clusters, bounds, nearest, merges.record(step, gone, kept, height)
+        bounds = jnp.where(slots == gone, jnp.inf, jnp.where(closer, distances, bounds))
+        bounds, nearest = refreshed(bounds, nearest, kept, distances)
+        return clusters, bounds, nearest, merges.record(checkpoint(step, count), gone, kept, height)
 
     bounds = jnp.where(clusters.sizes > 0, -jnp.ones(n, dtype), jnp.inf)
     start = (clusters, bounds, jnp.full(n, -1, jnp.int32), Merges.blank(n, dtype))

@@ -10,25 +10,31 @@ from emjax._base.control import fori_loop, jit, while_loop
 from emjax._base.records import Size, is_concrete
 from emjax._base.rows import Rows, lookup
 from emjax._base.status import warn
-from emjax._engine.compile.launch import launch
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work, length_for
 from emjax._inputs.arrays import Data
 from emjax._kernels import native
 from emjax._kernels.blocks import map_blocks
+from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.merges import Merges
 from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import MetricSpace, effort_for, space_of
+from emjax._kernels.pairs.space import MetricSpace, space_of
 from emjax._kernels.pairs.spanning import spanning_tree
 from emjax._kernels.pairs.union_find import components
 from emjax.hierarchical._clusters import GEOMETRIC, METHODS, Centroids
-from emjax.hierarchical._tree import delivered, tree_of
+from emjax.hierarchical._tree import Tree, delivered, tree_of
 
 
-def linked_tree(rows: Rows, metric: Metric, edges: Array, method: str) -> Data:
-    effort = effort_for(rows, metric, has_long_loops=True)
-    tree, valid, count = launch(_linked_tree, effort, rows, metric, edges, method=method)
-    tree = delivered((tree, valid), rows)
+def linked_tree(rows: Rows, metric: Metric, edges: Array, method: str, progress: bool) -> Data:
+    work = Work.on_pairs(rows, metric, has_long_loops=True)
+    # An edge from row 0 to itself is none, so such edges let graphs of many sizes share a program.
+    if length := length_for(work, len(edges), edges):
+        edges = np.pad(edges, ((0, length - len(edges)), (0, 0)))  # type: ignore[assignment]
+    arguments = rows, metric, edges
+    found, count = launch_padded(_linked_tree, work, *arguments, progress=progress, method=method)
+    tree = delivered(found, rows)
     if is_concrete(count) and (parts := int(count)) > 1:
         warn(
             f"The connectivity graph has {parts} connected components. They merge last, by their "
@@ -38,10 +44,10 @@ def linked_tree(rows: Rows, metric: Metric, edges: Array, method: str) -> Data:
 
 
 @functools.partial(jit, static_argnames="method")
-def _linked_tree(rows: Rows, metric: Metric, edges: Array, method: str) -> tuple[Array, ...]:
+def _linked_tree(rows: Rows, metric: Metric, edges: Array, method: str) -> tuple[Tree, Array]:
     space, valid = space_of(lax.stop_gradient(rows), metric, least_rows=2)
     merges, count = _merges(space, jnp.maximum(edges, 0), method)
-    return *tree_of(merges, space.present, valid & (edges >= 0).all()), count
+    return tree_of(merges, rows, space.present, valid & (edges >= 0).all()), count
 
 
 def _merges(space: MetricSpace, edges: Array, method: str) -> tuple[Merges, Array]:
@@ -116,14 +122,14 @@ def _along(space: MetricSpace, edges: Array, lengths: Array, code: Size) -> Merg
         edges = jnp.where(edges == gone, kept, edges)
         is_changed = (edges == kept).any(1)
         lengths = jnp.where(is_changed, lookup(new, edges[:, 0] ^ edges[:, 1] ^ kept), lengths)
-        return merged, edges, lengths, merges.record(step, gone, kept, height)
+        return merged, edges, lengths, merges.record(checkpoint(step, n - 1), gone, kept, height)
 
     start = clusters, edges, lengths, Merges.blank(n, lengths.dtype)
     return fori_loop(jnp.int32(0), jnp.int32(n - 1), merge, start)[3]
 
 
-def _combined(own: Array, other: Array, share: Array | float, method: str) -> Array:
+def _combined(first: Array, other: Array, share: Array | float, method: str) -> Array:
     if method == "single":
-        return jnp.minimum(own, other)
-    both = jnp.maximum(own, other) if method == "complete" else own + share * (other - own)
-    return jnp.where(jnp.isfinite(own + other), both, jnp.minimum(own, other))
+        return jnp.minimum(first, other)
+    both = jnp.maximum(first, other) if method == "complete" else first + share * (other - first)
+    return jnp.where(jnp.isfinite(first + other), both, jnp.minimum(first, other))

@@ -6,14 +6,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import fori_loop, jit
-from emjax._base.records import is_concrete, nan_unless
+from emjax._base.records import axes, is_concrete, nan_unless, record
 from emjax._base.rows import Rows
 from emjax._engine.compile.launch import launch
+from emjax._engine.compile.policy import Work, length_for
 from emjax._inputs.arguments import as_amount, as_count, as_limit
 from emjax._inputs.arrays import Data, as_numeric, as_type, float_type
 from emjax._inputs.errors import raise_unless
-from emjax._kernels.hardware import effort_for_tree
-from emjax._kernels.pairs.merges import Merges, dendrogram_of
+from emjax._inputs.padding import trimmed
+from emjax._kernels.pairs.merges import Merges, dendrogram_of, numbered_without_padding
 from emjax._kernels.pairs.union_find import number_in_order, roots_of
 
 
@@ -23,16 +24,25 @@ def check_enough_rows(rows: Rows) -> None:
         raise ValueError("A tree needs at least 2 rows with a positive weight. Pass more rows.")
 
 
-def delivered(result: tuple[Array, Array], rows: Rows) -> Data:
-    tree, valid = result
-    raise_unless(valid, rows)
-    return np.array(tree, np.float64) if is_concrete(tree) else tree
+@record
+class Tree:
+    """A linkage matrix, (n - 1, 4), and whether the rows that it was built from are valid."""
+
+    matrix: Array = axes("m")
+    valid: Array
 
 
-def tree_of(merges: Merges, present: Array, valid: Array) -> tuple[Array, Array]:
-    """The matrix of the merges, in their order, followed by the absent rows; and its validity."""
+def delivered(tree: Tree, rows: Rows) -> Data:
+    """Raise for invalid rows, and give the matrix in SciPy's type unless it is traced."""
+    raise_unless(tree.valid, rows)
+    return np.array(tree.matrix, np.float64) if is_concrete(tree) else tree.matrix
+
+
+def tree_of(merges: Merges, rows: Rows, present: Array, valid: Array) -> Tree:
+    """Make the matrix of the merges, in their order, followed by those of the absent rows."""
     found, is_whole = dendrogram_of(merges, present.astype(merges.heights.dtype))
-    return nan_unless(valid & is_whole, found.matrix), valid & is_whole
+    matrix = numbered_without_padding(found, rows).matrix
+    return Tree(nan_unless(valid & is_whole, matrix), valid & is_whole)
 
 
 def cut(tree: Data, k: ArrayLike | None = None, *, height: ArrayLike | None = None) -> Array:
@@ -56,14 +66,26 @@ def cut(tree: Data, k: ArrayLike | None = None, *, height: ArrayLike | None = No
     tree = as_tree(tree)
     if (k is None) == (height is None):
         raise TypeError("Pass either k or height=, to say where to cut.")
-    effort = effort_for_tree(len(tree))
-    if k is None:
-        return launch(_cut, effort, tree, None, as_amount(height, "height", tree.dtype))
-    if is_concrete((k, tree)):
+    if k is not None and is_concrete((k, tree)):
         rows = np.isfinite(np.asarray(tree)[:, 2]).sum() + 1
         if as_count(k, "k") > rows:
             raise ValueError(f"k={k} is more than the {rows} rows of the tree. Lower k.")
-    return launch(_cut, effort, tree, as_limit(k, "k"), None)
+    count = None if k is None else as_limit(k, "k")
+    limit = None if height is None else as_amount(height, "height", tree.dtype)
+    n, work = len(tree) + 1, Work.on_tree(len(tree))
+    if is_concrete((count, limit)) and (length := length_for(work, n, tree)):
+        tree = _with_absent_rows(np.asarray(tree), length)
+    return trimmed(launch(_cut, work, tree, count, limit), n)
+
+
+def _with_absent_rows(tree: np.ndarray, length: int) -> np.ndarray:
+    """Extend a tree to `length` rows, of which the new ones join it last, at infinity."""
+    n = len(tree) + 1
+    added = np.arange(n, length)
+    joins = np.stack([added, added + length - 2, np.full(len(added), np.inf), added + 1], 1)
+    longer = np.vstack([tree, joins.astype(tree.dtype)])
+    longer[: n - 1, :2] += (tree[:, :2] >= n) * (length - n)
+    return longer
 
 
 def as_tree(tree: Data) -> Array:

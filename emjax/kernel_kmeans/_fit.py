@@ -1,7 +1,6 @@
 """The public functions of kernel k-means."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -9,19 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from emjax._base.control import jit
 from emjax._base.linalg import matmul
-from emjax._base.records import all_finite, nan_unless
+from emjax._base.records import all_finite, nan_unless, record, static
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.status import succeeded
-from emjax._engine.loop import Stopping, as_stopping, finalize, iterate
+from emjax._engine.compile.policy import Work
+from emjax._engine.driver import solve, solve_quietly
+from emjax._engine.loop import Run, as_stopping
+from emjax._engine.predict import predicts
 from emjax._engine.problem import Problem, make_problem, resolve_init
 from emjax._engine.queries import checked, checked_by_row
-from emjax._engine.restarts import best_of
+from emjax._engine.solver import Solver, State
 from emjax._inputs.arguments import MAX_MEMORY, as_count, check_memory, check_model
 from emjax._inputs.arrays import Data, as_labels, as_rows, as_square, labels_in_range
-from emjax._inputs.errors import raise_or_warn, raise_unless
+from emjax._inputs.errors import raise_unless
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import solver_key
@@ -64,11 +65,12 @@ def init(
     function = as_kernel(kernel, gamma, degree, coef0, rows.dtype)
     rows, m = _shaped(rows, function, n_landmarks, max_memory)
     problem = make_problem(key, rows, k, init, _STARTS, _as_start)
-    result = _fit(problem, function, as_stopping(0, 0, False, rows.dtype), m, 1)
+    result = solve_quietly(_Solver(function, m), problem, as_stopping(0, 0, False, rows.dtype), 1)
     raise_unless(succeeded(result.status), rows, problem.k)
     return result.model
 
 
+@predicts(KernelKMeans)
 def assign(model: KernelKMeans, x: Data, *, sample_weight: Data = None) -> Array:
     """Label rows x, (q, d), by argminⱼ ‖φ(xᵢ) - cⱼ‖²: (q,).
 
@@ -128,6 +130,7 @@ def fit(
     max_iter: ArrayLike = 300,
     max_memory: int = MAX_MEMORY,
     history: bool = False,
+    progress: bool = False,
 ) -> KernelKMeansFit:
     """Minimise Σᵢ wᵢ minⱼ ‖φ(xᵢ) - cⱼ‖², until it stops falling.
 
@@ -159,11 +162,8 @@ def fit(
     function = as_kernel(kernel, gamma, degree, coef0, rows.dtype)
     rows, m = _shaped(rows, function, n_landmarks, max_memory)
     problem = make_problem(key, rows, k, init, _STARTS, _as_start)
-    stopping = as_stopping(max_iter, 0, history, rows.dtype)
-    n_init = problem.restarts(10 if n_init is None else n_init)
-    result = _fit(problem, function, stopping, m, n_init)
-    raise_or_warn(result, result.model.counts, rows, problem.start)
-    return result
+    stopping = as_stopping(max_iter, 0, history, rows.dtype, progress)
+    return solve(_Solver(function, m), problem, stopping, 10 if n_init is None else n_init)
 
 
 def _as_start(given: Data | KernelKMeans, rows: Rows, k: int) -> Array:
@@ -209,53 +209,76 @@ def _assign(model: KernelKMeans, rows: Rows) -> tuple[Array, Array]:
 def _refit(model: KernelKMeans, rows: Rows, labels: Array) -> tuple[KernelKMeans, Array]:
     k, (rows, factor) = len(model.counts), with_safe_weights(rows)
     space = embed(rows, model.kernel, model.landmarks, model.whitener)
-    gaps = jnp.take_along_axis(space.means(labels, k)[1], labels[None], axis=0)[0]
-    model, _ = space.means(space.filled(labels, gaps, k), k)
+    costs = jnp.take_along_axis(space.means(labels, k)[1], labels[None], axis=0)[0]
+    model, _ = space.means(space.filled(labels, costs, k), k)
     valid = check_values(rows, least_rows=1)[0] & labels_in_range(labels, rows, k)
     valid &= all_finite(model)
     return nan_unless(valid, dataclasses.replace(model, counts=model.counts / factor)), valid
 
 
-def _first_labels(key: Array, problem: Problem, space: FeatureSpace) -> Array:
-    chosen = resolve_init(problem, key, _as_start)
-    if not isinstance(chosen, str):
-        return chosen
-    if chosen == "random-partition":
-        return random_labels(key, problem.rows, problem.k)
-    trial = trial_of(space.weights, space.distances_from_rows)
-    seeds = spread_rows(key, space.weights, problem.k, trial)
-    return first_minimum(space.distances_from_rows(seeds))
+@record
+class _Embedded(Problem):
+    """A problem whose rows are in the kernel's space; its weights were multiplied by `factor`."""
+
+    _: dataclasses.KW_ONLY
+    given: Problem
+    space: FeatureSpace
+    factor: Array
 
 
-@functools.partial(jit, static_argnames=("m", "n_init"))
-def _fit(
-    problem: Problem, kernel: Kernel, stopping: Stopping, m: int | None, n_init: int
-) -> KernelKMeansFit:
-    k, (rows, factor) = problem.k, with_safe_weights(problem.rows)
-    valid, kernel = check_values(rows, k)[0] & stopping.valid & kernel.valid, kernel.suited_to(rows)
-    nystrom = choose_landmarks(solver_key(problem.key), rows, kernel, m) if m else (None, None)
-    space = embed(rows, kernel, *nystrom)
+@record
+class _Solver(Solver[_Embedded]):
+    """Lloyd's algorithm in the kernel's space. Its model is the labels, and its memory the inertia.
 
-    def step(members: Array, previous: Array) -> tuple[Array, Array, Array, Array]:
-        _, distances = space.means(members, k)
-        gaps = jnp.maximum(least(distances), 0)
-        labels, inertia = space.filled(first_minimum(distances), gaps, k), rows.total(gaps)
-        unchanged = ~((labels != members) & rows.present).any()
-        return labels, inertia, inertia, unchanged | ~(inertia < previous)
+    Attributes:
+        n_landmarks: The size of Nyström's sample, or None for the exact kernel.
+    """
 
-    def attempt(key: Array) -> tuple[KernelKMeansFit, tuple[Array]]:
-        members = _first_labels(key, problem, space)
-        unknown = jnp.full((), jnp.inf, rows.dtype)
-        run = iterate(step, members, unknown, stopping, valid & labels_in_range(members, rows, k))
-        model, distances = space.means(run.model, k)
-        total = rows.total(jnp.maximum(least(distances), 0))
-        labels = first_minimum(distances)
-        if rows.weight is not None:
+    kernel: Kernel
+    n_landmarks: int | None = static()
+
+    def prepare(self, problem: Problem) -> _Embedded:
+        (rows, factor), m = with_safe_weights(problem.rows), self.n_landmarks
+        valid = check_values(rows, problem.k)[0] & self.kernel.valid
+        kernel = self.kernel.suited_to(rows)
+        nystrom = choose_landmarks(solver_key(problem.key), rows, kernel, m) if m else (None, None)
+        fields = {"rows": rows, "space": embed(rows, kernel, *nystrom), "factor": factor}
+        return problem.requiring(valid).extended(_Embedded, given=problem, **fields)
+
+    def start(self, key: Array, problem: _Embedded) -> State:
+        space, k, labels = problem.space, problem.k, resolve_init(problem.given, key, _as_start)
+        if isinstance(labels, str) and labels == "random-partition":
+            labels = random_labels(key, problem.given.rows, k)
+        elif isinstance(labels, str):
+            trial = trial_of(space.weights, space.distances_from_rows)
+            seeds = spread_rows(key, space.weights, k, trial)
+            labels = first_minimum(space.distances_from_rows(seeds))
+        unknown = jnp.full((), jnp.inf, problem.rows.dtype)
+        return State(labels, memory=unknown, valid=labels_in_range(labels, problem.rows, k))
+
+    def step(self, state: State, problem: _Embedded) -> State:
+        space, rows = problem.space, problem.rows
+        _, distances = space.means(state.model, problem.k)
+        costs = jnp.maximum(least(distances), 0)
+        labels, inertia = (
+            space.filled(first_minimum(distances), costs, problem.k),
+            rows.total(costs),
+        )
+        unchanged = ~((labels != state.model) & rows.present).any()
+        return State(labels, inertia, inertia, unchanged | ~(inertia < state.memory))
+
+    def result(self, run: Run, problem: _Embedded) -> tuple[KernelKMeansFit, tuple[Array]]:
+        rows, (model, distances) = problem.rows, problem.space.means(run.model, problem.k)
+        total, labels = rows.total(jnp.maximum(least(distances), 0)), first_minimum(distances)
+        if rows.is_weighted:
             labels = jnp.where(rows.present, labels, _nearest_centers(model, rows))
-        counts = rows.total(jax.nn.one_hot(labels, k, dtype=rows.dtype))
-        counts, inertia, history = jax.tree.map(lambda v: v / factor, (counts, total, run.history))
+        sums = rows.total(jax.nn.one_hot(labels, problem.k, dtype=rows.dtype)), total, run.history
+        counts, inertia, history = jax.tree.map(lambda value: value / problem.factor, sums)
         model = dataclasses.replace(model, counts=counts)
-        fit = KernelKMeansFit(model, labels, inertia, run.n_iter, run.status, history)
-        return finalize(fit, inertia), (total,)
+        return KernelKMeansFit(model, labels, inertia, run.n_iter, run.status, history), (total,)
 
-    return best_of(attempt, problem.key, n_init, elements=rows.n * k)
+    def _work(self, problem: Problem) -> Work:
+        work = Work() if self.n_landmarks else Work.on_all_pairs(self.kernel.kind == "precomputed")
+        if problem.start.given is not None:  # labels, which would need padding too
+            work = work.replace(most_padded=0)
+        return work.replace(restart_size=problem.k, remedy="Pass n_landmarks, or a lower one")

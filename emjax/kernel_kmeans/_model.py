@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from emjax._base.records import record
+from emjax._base.records import axes, per_row, record
 from emjax._base.status import HasStatus
 from emjax.kernel_kmeans._kernels import Kernel
 
@@ -20,8 +20,8 @@ class KernelKMeans:
         kernel: The kernel, with its `gamma`.
     """
 
-    landmarks: Array | None
-    coefficients: Array
+    landmarks: Array | None = axes(lambda model: "n" if model.whitener is None else "")
+    coefficients: Array = axes(lambda model: ".n" if model.whitener is None else "")
     norms: Array
     counts: Array
     whitener: Array | None
@@ -33,8 +33,13 @@ class KernelKMeansFit(HasStatus):
     """The result of `kernel_kmeans.fit`; as `KMeansFit`, with `inertia` in the kernel's space."""
 
     model: KernelKMeans
-    labels: Array
+    labels: Array = per_row()
     inertia: Array
     n_iter: Array
     status: Array
     history: Array | None = None
+
+    @property
+    def objective(self) -> Array:
+        """The `inertia`, which the fit minimised. Lower is better."""
+        return self.inertia

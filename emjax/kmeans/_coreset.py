@@ -9,16 +9,15 @@ from emjax._base.records import Size, quotient
 from emjax._base.rows import Centered, Rows
 from emjax._base.unused import keep_first
 from emjax._engine.loop import Stopping
+from emjax._engine.seeding import kmeans_plus_plus
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, own_distances
 from emjax._kernels.random.keys import bits_at, split
 from emjax._kernels.random.sampling import poisson_sample
 from emjax.kmeans._model import at_centers
-from emjax.kmeans._seeding import kmeans_plus_plus
-from emjax.kmeans.algorithms.lloyd import lloyd
-from emjax.kmeans.algorithms.split_merge import search
+from emjax.kmeans.algorithms.lloyd import FEW_FEATURES, lloyd
+from emjax.kmeans.algorithms.split_merge import improve_seeds
 
-FEW_FEATURES = 8
 _FEWEST_ROWS = 2**16
 _LEAST_EACH, _MOST_EACH, _LEAST_SAMPLE = 64, 512, 8192
 _MAX_ITER, _TOL = 50, 1e-4
@@ -48,8 +47,7 @@ def seed_on_sample(key: Array, rows: Centered, k: int, used: Array | None, valid
     if rows.d > FEW_FEATURES:
         return lloyd(at_centers(seeds), sample, stopping, valid)[0].model.centers
     # With few features, a few trials of split-merge cost little, and mend most bad seeds.
-    rules = stopping.inner(_TRIALS), valid, stopping.inner(_TRIAL_ITER)
-    return search(keys[2], at_centers(seeds), sample, *rules, polishes=False).model.centers
+    return improve_seeds(keys[2], seeds, sample, stopping.inner(_TRIALS), valid, _TRIAL_ITER)
 
 
 def rough_sample(key: Array, rows: Centered, k: int, size: int = 0) -> Centered:

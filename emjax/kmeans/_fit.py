@@ -3,20 +3,21 @@
 from typing import Any
 
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from emjax._engine.driver import solve
 from emjax._engine.loop import as_stopping
 from emjax._engine.problem import Problem, Start
 from emjax._inputs.arguments import as_count, as_option, as_precision
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse, refusal
 from emjax.kmeans._model import KMeans, KMeansFit
-from emjax.kmeans._solver import LLOYD, Init, as_problem, first_model, fit_centers
-from emjax.kmeans.algorithms.hartigan import hartigan
-from emjax.kmeans.algorithms.lbg import lbg
-from emjax.kmeans.algorithms.online import MiniBatch, macqueen
-from emjax.kmeans.algorithms.split_merge import split_merge
+from emjax.kmeans._solver import CenterSolver, Init, as_problem, first_model
+from emjax.kmeans.algorithms.hartigan import Hartigan
+from emjax.kmeans.algorithms.lbg import LBG
+from emjax.kmeans.algorithms.lloyd import Lloyd
+from emjax.kmeans.algorithms.online import MacQueen, MiniBatch
+from emjax.kmeans.algorithms.split_merge import SplitMerge
 
 _ALGORITHMS = ("lloyd", "hartigan", "macqueen", "minibatch", "lbg", "split-merge", "exact")
 
@@ -47,7 +48,7 @@ def init(
         >>> kmeans.init(jax.random.key(0), [[0, 0], [0, 1], [9, 9]], 2)
         KMeans(centers=float32[2,2], counts=float32[2])
     """
-    return first_model(as_problem(key, x, k, init, sample_weight, sparse=True))
+    return first_model(Lloyd(), as_problem(key, x, k, init, sample_weight, sparse=True))
 
 
 def fit(
@@ -118,18 +119,14 @@ def fit(
         >>> sorted(fit.model.centers.tolist()), float(fit.inertia), bool(fit.converged)
         ([[0.5], [8.5]], 1.0, True)
     """
-    solver: Any = _SOLVERS.get(as_option(algorithm, "algorithm", _ALGORITHMS))
+    as_option(algorithm, "algorithm", _ALGORITHMS)
     if is_sparse(x) and algorithm not in ("lloyd", "minibatch"):
         raise refusal("x", f"algorithm={algorithm!r}")
     problem = as_problem(key, x, k, init, sample_weight, algorithm == "lloyd", sparse=True)
-    problem = problem.replace(revives=algorithm in ("macqueen", "minibatch"))
     if as_precision(precision) != "float32":
         if algorithm != "lloyd":
             raise ValueError(f"precision={precision!r} needs algorithm='lloyd'. Leave one out.")
         problem = problem.replace(rows=problem.rows.replace(precision=precision))
-    if algorithm == "minibatch":
-        solver = MiniBatch(as_count(batch_size, "batch_size"))
-        problem = problem.replace(seeding_rows=8 * max(solver.batch_size, problem.k))
     if algorithm == "lbg":
         if problem.start.method != "k-means++":
             raise ValueError("algorithm='lbg' grows its own centres from the mean. Leave init out.")
@@ -137,7 +134,7 @@ def fit(
     if algorithm == "exact":
         problem, n_init = _as_exact(problem), 1
     stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
-    return fit_centers(problem, Partial(solver), stopping, n_init)
+    return solve(_solver_for(algorithm, problem, batch_size), problem, stopping, n_init)
 
 
 def _as_exact(problem: Problem) -> Problem:
@@ -151,11 +148,11 @@ def _as_exact(problem: Problem) -> Problem:
     return problem.replace(start=Start(method="exact"))
 
 
-_SOLVERS = {
-    "lloyd": LLOYD.func,
-    "exact": LLOYD.func,  # from the optimum, which it only confirms
-    "hartigan": hartigan,
-    "macqueen": macqueen,
-    "lbg": lbg,
-    "split-merge": split_merge,
-}
+def _solver_for(algorithm: str, problem: Problem, batch_size: int) -> CenterSolver:
+    if algorithm == "minibatch":
+        return MiniBatch.for_problem(problem, as_count(batch_size, "batch_size"))
+    if algorithm == "split-merge":
+        return SplitMerge.for_problem(problem)
+    # "exact" starts Lloyd's algorithm at the optimum, which that only confirms.
+    kinds: dict[str, Any] = {"hartigan": Hartigan, "macqueen": MacQueen, "lbg": LBG}
+    return kinds.get(algorithm, Lloyd)()

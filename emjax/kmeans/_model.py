@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._base.records import record
+from emjax._base.records import axes, per_row, record
 from emjax._base.rows import Rows
 from emjax._base.status import HasStatus
 from emjax._kernels.centers.sums import sum_offsets
@@ -18,8 +18,8 @@ class KMeans:
         counts: The total weight of the rows in each cluster, (k,); zeros before any row is seen.
     """
 
-    centers: Array
-    counts: Array
+    centers: Array = axes("k")
+    counts: Array = axes("k")
 
 
 @record
@@ -37,11 +37,16 @@ class KMeansFit(HasStatus):
     """
 
     model: KMeans
-    labels: Array
+    labels: Array = per_row()
     inertia: Array
     n_iter: Array
     status: Array
     history: Array | None = None
+
+    @property
+    def objective(self) -> Array:
+        """The `inertia`, which the fit minimised. Lower is better."""
+        return self.inertia
 
 
 def at_centers(centers: Array) -> KMeans:

@@ -9,17 +9,12 @@ from jax import Array, lax
 from emjax._base.control import while_loop
 from emjax._base.linalg import matmul, unit_length
 from emjax._base.rows import Centered, Rows
+from emjax._engine.seeding import kmeans_plus_plus, random_rows
 from emjax._kernels.blocks import scan_blocks
 from emjax._kernels.centers.missing import observed_variances
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import normals
-from emjax._kernels.random.kmeans_plus_plus import (
-    add_center,
-    add_center_by_trial,
-    distinct_rows,
-    greedy_draws,
-    grow_seeds,
-)
+from emjax._kernels.random.kmeans_plus_plus import add_center_by_trial, grow_seeds
 from emjax._kernels.random.sampling import random_labels, uniforms
 from emjax._kernels.sparse.centers import table_of
 from emjax._kernels.sparse.products import product, weighted_sums
@@ -30,25 +25,9 @@ _PERTURBATION = 0.1  # the noise of "perturbed-mean", in standard deviations of 
 _POWER_STEPS, _POWER_TOL = 200, 1e-5
 
 
-def kmeans_plus_plus(
-    key: Array, rows: Rows, k: int, care: int = 1, used: Array | None = None
-) -> Array:
-    """Seed by greedy k-means++, with `care` times the usual number of candidates.
-
-    With `used`, only that many of the first centres count, and the rest are spare.
-    """
-    add = add_center if rows.shards.count == 1 else add_center_by_trial
-    step = functools.partial(add, lax.stop_gradient(rows))
-    return rows.take(grow_seeds(step, greedy_draws(key, k, care, used), rows.weights, used))
-
-
 def farthest(key: Array, rows: Rows, k: int) -> Array:
     step = functools.partial(add_center_by_trial, lax.stop_gradient(rows), farthest=True)
     return rows.take(grow_seeds(step, uniforms(key, k, 1), rows.weights))
-
-
-def random_rows(key: Array, rows: Rows, k: int) -> Array:
-    return rows.take(distinct_rows(key, rows.weights, k, rows.shards))
 
 
 def random_partition(key: Array, rows: Centered, k: int) -> Array:

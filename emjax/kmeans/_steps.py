@@ -10,6 +10,7 @@ from emjax._base.linalg import safe_sqrt
 from emjax._base.records import Size, all_finite, nan_unless
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
+from emjax._engine.predict import predicts
 from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arguments import as_count, as_option, as_precision, check_model
 from emjax._inputs.arrays import Data, as_labels, as_rows, labels_in_range
@@ -29,6 +30,7 @@ from emjax.kmeans.algorithms.online import absorb_batch, absorb_singly
 _UPDATES = {"minibatch": Partial(absorb_batch), "macqueen": Partial(absorb_singly)}
 
 
+@predicts(KMeans)
 def assign(
     model: KMeans, x: Data, *, sample_weight: Data = None, precision: str = "float32"
 ) -> Array:
@@ -113,7 +115,7 @@ def update(
     absorb = _UPDATES[as_option(algorithm, "algorithm", _UPDATES)]
     if is_sparse(batch) and algorithm != "minibatch":
         raise refusal("batch", f"algorithm={algorithm!r}")
-    return _update(model, rows_for(model, batch, sample_weight, sparse=True), absorb)
+    return _update(model, rows_for(model, batch, sample_weight, pad=True, sparse=True), absorb)
 
 
 def transform(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:

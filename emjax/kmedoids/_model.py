@@ -1,10 +1,17 @@
-"""The model and the result of k-medoids."""
+"""The model and the result of k-medoids, and the labels that a model gives."""
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from emjax._base.records import record
+from emjax._base.records import axes, is_concrete, per_row, record
+from emjax._base.rows import Rows
 from emjax._base.status import HasStatus
+from emjax._inputs.arrays import Data, as_numeric, as_type, present_mask
+from emjax._kernels.blocks import map_blocks
+from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.metric import Metric
+from emjax._kernels.short_axis import first_minimum
 
 
 @record
@@ -19,7 +26,7 @@ class KMedoids:
     """
 
     medoids: Array
-    centers: Array
+    centers: Array = axes(lambda model: ".n" if model.metric.kind == "precomputed" else "")
     counts: Array
     metric: Metric
 
@@ -33,7 +40,7 @@ class KMedoidsFit(HasStatus):
     """
 
     model: KMedoids
-    labels: Array
+    labels: Array = per_row()
     cost: Array
     n_iter: Array
     status: Array
@@ -43,3 +50,35 @@ class KMedoidsFit(HasStatus):
     def medoids(self) -> Array:
         """The indices of the chosen rows, (k,)."""
         return self.model.medoids
+
+    @property
+    def objective(self) -> Array:
+        """The `cost`, which the fit minimised. Lower is better."""
+        return self.cost
+
+
+def as_medoids(given: Data | KMedoids, rows: Rows, k: int) -> Array:
+    medoids = as_numeric(getattr(given, "medoids", given), "init")
+    if medoids.shape != (k,) or not jnp.issubdtype(medoids.dtype, jnp.integer):
+        raise ValueError(
+            f"init must be k={k} row indices, but is {medoids.dtype} of shape {medoids.shape}."
+        )
+    if is_concrete((medoids, rows.weight)):
+        usable = np.flatnonzero(present_mask(rows.weight, rows.n))
+        if len(np.intersect1d(medoids, usable)) < k:
+            raise ValueError(
+                f"init must name {k} different rows of x that have a positive weight, but is "
+                f"{np.asarray(medoids).tolist()}."
+            )
+    return as_type(medoids, np.int32)
+
+
+@tuned
+def nearest_medoids(tuning: Tuning, model: KMedoids, x: Array) -> Array:
+    if model.metric.kind == "precomputed":
+        return first_minimum(x.T)
+    return map_blocks(
+        lambda part: first_minimum(model.metric(model.centers, part.x)),
+        Rows(x),
+        block=tuning.block(model.centers.size),
+    )

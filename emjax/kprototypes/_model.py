@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from emjax._base.records import record, static
+from emjax._base.records import per_row, record, static
 from emjax._base.status import HasStatus
 from emjax._inputs.arrays import Data
 from emjax._inputs.tables import Columns
@@ -39,7 +39,7 @@ class KPrototypesFit(HasStatus):
     """
 
     model: KPrototypes
-    labels: Array
+    labels: Array = per_row()
     cost: Array
     n_iter: Array
     status: Array
@@ -47,5 +47,10 @@ class KPrototypesFit(HasStatus):
 
     @property
     def prototypes(self) -> Data:
-        """Those of the model."""
+        """The prototypes of the model, in the table's own values."""
         return self.model.prototypes
+
+    @property
+    def objective(self) -> Array:
+        """The `cost`, which the fit minimised. Lower is better."""
+        return self.cost

@@ -8,6 +8,7 @@ from jax import Array
 
 from emjax._base.records import all_finite, choose, nan_unless
 from emjax._base.rows import Rows
+from emjax._engine.predict import predicts
 from emjax._engine.queries import checked_by_row
 from emjax._inputs.arguments import check_model
 from emjax._inputs.arrays import Data
@@ -17,6 +18,7 @@ from emjax._kernels.validity import check_values, usable_rows
 from emjax.kprototypes._model import KPrototypes
 
 
+@predicts(KPrototypes)
 def assign(model: KPrototypes, table: Data, *, sample_weight: Data = None) -> Array:
     """Label each row of a table, (n, d), with the prototype that costs least: (n,).
 

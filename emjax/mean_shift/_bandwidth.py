@@ -7,11 +7,11 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit
 from emjax._base.records import is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows
-from emjax._engine.compile.launch import launch
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless
-from emjax._kernels.hardware import Effort
 from emjax._kernels.pairs.cores import enough, with_radii
 from emjax._kernels.pairs.metric import EUCLIDEAN
 from emjax._kernels.pairs.space import MetricSpace, space_of
@@ -39,18 +39,20 @@ def estimate_bandwidth(
     share = as_amount(quantile, "quantile", rows.dtype)
     if is_concrete(share) and share > 1:
         raise ValueError(f"quantile must be from 0 to 1, but got {quantile}.")
-    bandwidth, valid = launch(_estimate, Effort.LIGHT, rows, share)
+    bandwidth, valid = launch_padded(_estimate, Work(in_passes=True), rows, share)
     raise_unless(valid, rows)
     return bandwidth
 
 
-def mean_radius(space: MetricSpace, quantile: ArrayLike) -> Array:
+def mean_radius(space: MetricSpace, quantile: ArrayLike, n: Array | int) -> Array:
+    """Average the radius that holds `quantile` of the weight; n counts the rows before padding."""
     weights, total = space.weights, space.weights.sum()
     unit = jnp.where(space.present, weights, 1).min(initial=1)
     mass = jnp.minimum(jnp.maximum(jnp.floor(total / unit * quantile), 1) * unit, total)
     # A row is drawn with a chance that follows its weight, and counts for the inverse of that.
-    wanted = max(_FEWEST_ROWS, _MOST_PAIRS // space.n)
-    chances = jnp.sign(weights) if wanted >= space.n else jnp.minimum(wanted * weights / total, 1)
+    wanted = jnp.maximum(_FEWEST_ROWS, _MOST_PAIRS // n)
+    shares = jnp.minimum(wanted.astype(total.dtype) * weights / total, 1)
+    chances = jnp.where(wanted >= n, jnp.sign(weights), shares)
     draws = (hashed(jnp.arange(1, space.n + 1, dtype=jnp.uint32)) >> 8).astype(total.dtype) / 2**24
     radii = with_radii(space, enough(mass, total), jnp.zeros_like(weights), draws < chances)
     counts = jnp.where((draws < chances) & jnp.isfinite(radii), quotient(weights, chances), 0)
@@ -61,4 +63,4 @@ def mean_radius(space: MetricSpace, quantile: ArrayLike) -> Array:
 def _estimate(rows: Rows, quantile: Array) -> tuple[Array, Array]:
     space, valid = space_of(lax.stop_gradient(rows), EUCLIDEAN)
     valid &= (quantile >= 0) & (quantile <= 1)
-    return nan_unless(valid, mean_radius(space, quantile)), valid
+    return nan_unless(valid, mean_radius(space, quantile, rows.n_unpadded)), valid

@@ -6,7 +6,6 @@ from jax import Array, lax
 from emjax._base.linalg import matmul
 from emjax._base.records import quotient
 from emjax._base.rows import Rows, lookup, put
-from emjax._engine.loop import Run, Stopping, iterate
 from emjax._kernels import native
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.by_label import sum_by_label
@@ -16,32 +15,16 @@ from emjax._kernels.pairs.space import MetricSpace
 from emjax._kernels.random.keys import hashed
 
 
-def climb(
-    space: MetricSpace,
-    seeds: Array,
-    used: Array,
-    width: Array,
-    is_gaussian: bool,
-    stopping: Stopping,
-    valid: Array,
-) -> Run[Array, tuple[Array, Array]]:
-    """The seeds where they stop. The memory is which still move, and the weight near each."""
+def shift(
+    space: MetricSpace, seeds: Array, moving: Array, width: Array, is_gaussian: bool
+) -> tuple[Array, Array]:
+    """Move the `moving` seeds to the mean of the rows near them, and weigh those rows."""
     eps = jnp.finfo(width.dtype).eps
     reach, decay = width**2 * (1 + eps), jnp.zeros_like(width)
     if is_gaussian:  # it ends where a row counts for less than rounding
         reach, decay = -2 * jnp.log(eps) * width**2, quotient(jnp.full_like(width, 0.5), width**2)
-
-    def step(seeds: Array, memory: tuple[Array, Array]) -> tuple[Array, tuple, Array, Array]:
-        moving, masses = memory
-        sums = _shift_sums(space, seeds, moving.astype(seeds.dtype), reach, decay)
-        moved, masses = (
-            seeds + quotient(sums[:-1].T, sums[-1]).T,
-            jnp.where(moving, sums[-1], masses),
-        )
-        moving &= ((moved - seeds) ** 2).sum(0) > (stopping.tol * width) ** 2
-        return moved, (moving, masses), masses.sum(), ~moving.any()
-
-    return iterate(step, seeds, (used, used.astype(seeds.dtype)), stopping, valid)
+    sums = _shift_sums(space, seeds, moving.astype(seeds.dtype), reach, decay)
+    return seeds + quotient(sums[:-1].T, sums[-1]).T, sums[-1]
 
 
 def _native_shift_sums(space: MetricSpace, seeds: Array, *settings: Array) -> Array:
@@ -54,7 +37,7 @@ def _native_shift_sums(space: MetricSpace, seeds: Array, *settings: Array) -> Ar
 def _shift_sums(
     tuning: Tuning, space: MetricSpace, seeds: Array, flags: Array, reach: Array, decay: Array
 ) -> Array:
-    """For each flagged seed s: Σᵢ kᵢ (xᵢ - s) and Σᵢ kᵢ, (d + 1, count).
+    """Add up kᵢ (xᵢ - s) and kᵢ over the rows, for each flagged seed s: (d + 1, count).
 
     kᵢ is wᵢ exp(-decay ‖xᵢ - s‖²), or 0 where that square is beyond `reach`.
     """
@@ -72,9 +55,10 @@ def _shift_sums(
 
 
 def binned(space: MetricSpace, width: Array, least: Array) -> tuple[Array, Array]:
-    """A seed for each row, at the nearest corner of a grid; and one used for each that has `least`.
+    """Put a seed for each row on the nearest corner of a grid, and say which seeds are used.
 
-    If no two rows share a corner, the seeds are the rows.
+    One seed is used at each corner whose rows weigh at least `least`. If no two rows share a
+    corner, the seeds are the rows.
     """
     cells = jnp.round(space.points / jnp.where(width > 0, width, 1))
     words = lax.bitcast_convert_type(jnp.where(cells == 0, 0, cells), jnp.uint32)

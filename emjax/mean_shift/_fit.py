@@ -1,22 +1,25 @@
 """Fitting mean shift, and labelling new rows."""
 
 import dataclasses
-import functools
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from emjax._base.control import jit, while_loop
-from emjax._base.records import all_finite, is_concrete, nan_unless, record, static
+from emjax._base.control import while_loop
+from emjax._base.records import all_finite, is_concrete, nan_unless, per_row, record, static
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
 from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, succeeded, warn
 from emjax._base.unused import keep_first
-from emjax._engine.compile.launch import launch
-from emjax._engine.loop import Stopping, as_stopping, finalize
+from emjax._engine.compile.policy import Work
+from emjax._engine.driver import solve
+from emjax._engine.loop import Run, as_stopping
+from emjax._engine.predict import predicts
+from emjax._engine.problem import Problem
 from emjax._engine.queries import checked_by_row
+from emjax._engine.solver import Solver, State
 from emjax._inputs.arguments import as_count, as_option, as_positive, check_model
 from emjax._inputs.arrays import Data, as_rows, as_type
 from emjax._inputs.errors import raise_unless
@@ -25,10 +28,10 @@ from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import own_distances
 from emjax._kernels.pairs.metric import EUCLIDEAN
-from emjax._kernels.pairs.space import MetricSpace, effort_for, space_of
+from emjax._kernels.pairs.space import MetricSpace, space_of
 from emjax._kernels.validity import check_values
 from emjax.mean_shift._bandwidth import QUANTILE, mean_radius
-from emjax.mean_shift._climb import binned, climb
+from emjax.mean_shift._climb import binned, shift
 
 
 @record
@@ -62,7 +65,7 @@ class MeanShiftFit(HasStatus):
     """
 
     model: MeanShift
-    labels: Array
+    labels: Array = per_row()
     n_iter: Array
     status: Array
 
@@ -85,6 +88,7 @@ def fit(
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-3,
     sample_weight: Data = None,
+    progress: bool = False,
 ) -> MeanShiftFit:
     """Move seeds uphill, by s ← Σᵢ wᵢ K(xᵢ - s) xᵢ / Σᵢ wᵢ K(xᵢ - s), and keep the peaks.
 
@@ -118,20 +122,12 @@ def fit(
             raise ValueError("seeds and bin_seeding both say where to start. Leave one out.")
         seeds = as_type(as_rows(seeds, like=rows.x, name="seeds").x, rows.dtype)
     least = as_positive(min_bin_freq, "min_bin_freq", rows.dtype) if bin_seeding else None
-    room = rows.n if seeds is None else len(seeds)
-    result, valid = launch(
-        _fit,
-        effort_for(rows, EUCLIDEAN, has_long_loops=bandwidth is None),
-        *(rows, width, seeds, least, as_stopping(max_iter, tol, False, rows.dtype)),
-        is_gaussian=as_option(kernel, "kernel", ("flat", "gaussian")) == "gaussian",
-        cluster_all=bool(cluster_all),
-        room=room if max_clusters is None else as_count(max_clusters, "max_clusters"),
-    )
-    raise_unless(valid, rows, seeds=seeds)
-    if not is_concrete(result):
-        return result
-    _report(result)
-    if max_clusters is not None:
+    is_gaussian = as_option(kernel, "kernel", ("flat", "gaussian")) == "gaussian"
+    room = None if max_clusters is None else as_count(max_clusters, "max_clusters")
+    solver = _Climb(width, seeds, least, is_gaussian, bool(cluster_all), room)
+    stopping = as_stopping(max_iter, tol, False, rows.dtype, progress)
+    result = solve(solver, Problem.of(rows), stopping, 1)
+    if room is not None or not is_concrete(result):
         return result
     model, k = result.model, int(result.n_clusters)
     model = dataclasses.replace(
@@ -140,6 +136,7 @@ def fit(
     return dataclasses.replace(result, model=model)
 
 
+@predicts(MeanShift)
 def assign(model: MeanShift, x: Data, *, sample_weight: Data = None) -> Array:
     """Label rows x, (m, d), by argminⱼ ‖xᵢ - centersⱼ‖, or -1 as `cluster_all` has it: (m,).
 
@@ -153,55 +150,99 @@ def assign(model: MeanShift, x: Data, *, sample_weight: Data = None) -> Array:
     return _assign(model, as_rows(x, sample_weight, like=model.centers, pad=model.centers.size))
 
 
-def _report(result: MeanShiftFit) -> None:
-    status = np.asarray(result.status)
-    if not succeeded(status):
-        raise ValueError(
-            "No seed has a row within the bandwidth, or the arithmetic overflowed. Raise the "
-            "bandwidth, lower min_bin_freq or pass other seeds; else rescale the data."
-        )
-    if status == Status.CAP_REACHED:
-        warn(
-            "There are more peaks than max_clusters. Raise it, or the bandwidth.",
-            ConvergenceWarning,
-        )
-    if status == Status.MAX_ITER:
-        warn(
-            f"Some seeds still moved after {result.n_iter} steps. Raise max_iter or tol.",
-            ConvergenceWarning,
-        )
+@record
+class _InSpace(Problem):
+    """A problem whose rows are ready to be compared, with the bandwidth in the caller's units."""
+
+    _: dataclasses.KW_ONLY
+    space: MetricSpace
+    bandwidth: Array
+
+    @property
+    def width(self) -> Array:
+        """The bandwidth in the units of the space."""
+        return self.bandwidth * self.space.scale
 
 
-@functools.partial(jit, static_argnames=("is_gaussian", "cluster_all", "room"))
-def _fit(
-    rows: Rows,
-    bandwidth: Array | None,
-    seeds: Array | None,
-    least: Array | None,
-    stopping: Stopping,
-    is_gaussian: bool,
-    cluster_all: bool,
-    room: int,
-) -> tuple[MeanShiftFit, Array]:
-    rows, bandwidth, seeds = lax.stop_gradient((rows, bandwidth, seeds))
-    space, valid = space_of(rows, EUCLIDEAN)
-    valid &= stopping.valid & all_finite((seeds, bandwidth)) & (bandwidth is None or bandwidth > 0)
-    bandwidth = mean_radius(space, QUANTILE) / (1 + is_gaussian) if bandwidth is None else bandwidth
-    width = bandwidth * space.scale
-    if seeds is not None:
-        start = seeds.T * space.scale, jnp.ones(len(seeds), bool)
-    else:
-        start = (space.points, space.present) if least is None else binned(space, width, least)
-    run = climb(space, *start, width, is_gaussian, stopping, valid)
-    centers, count, labels, squares, is_cut_short = _peaks(
-        space, run.model, run.memory[1], width, room
-    )
-    labels = jnp.where(space.present & (cluster_all | (squares <= width**2)), labels, -1)
-    counts = sum_by_label(space.weights, jnp.where(labels < 0, room, labels), room)
-    model = MeanShift(centers / space.scale, counts, count, bandwidth, cluster_all)
-    status = set_status(run.status, succeeded(run.status) & is_cut_short, Status.CAP_REACHED)
-    status = set_status(status, count == 0, Status.INVALID_INPUT)
-    return finalize(MeanShiftFit(model, labels, run.n_iter, status), bandwidth), valid
+@record
+class _Climb(Solver[_InSpace]):
+    """Move seeds, (d, count), uphill. Its memory is which still move, and the weight near each.
+
+    Attributes:
+        least_in_bin: If it is given, seeds start in the bins of a grid that weigh at least this.
+        room: How many peaks the model has room for; by default, as many as there are seeds.
+    """
+
+    bandwidth: Array | None
+    seeds: Array | None
+    least_in_bin: Array | None
+    is_gaussian: bool = static()
+    cluster_all: bool = static()
+    room: int | None = static()
+
+    def prepare(self, problem: Problem) -> _InSpace:
+        rows, bandwidth = lax.stop_gradient((problem.rows, self.bandwidth))
+        space, valid = space_of(rows, EUCLIDEAN)
+        valid &= all_finite((self.seeds, bandwidth)) & (bandwidth is None or bandwidth > 0)
+        if bandwidth is None:
+            bandwidth = mean_radius(space, QUANTILE, rows.n_unpadded) / (1 + self.is_gaussian)
+        return problem.requiring(valid).extended(_InSpace, space=space, bandwidth=bandwidth)
+
+    def start(self, key: Array, problem: _InSpace) -> State:
+        space = problem.space
+        if self.seeds is not None:
+            seeds = lax.stop_gradient(self.seeds).T * space.scale
+            used = jnp.ones(len(self.seeds), bool)
+        elif self.least_in_bin is not None:
+            seeds, used = binned(space, problem.width, self.least_in_bin)
+        else:
+            seeds, used = space.points, space.present
+        return State(seeds, memory=(used, used.astype(seeds.dtype)), valid=problem.valid)
+
+    def step(self, state: State, problem: _InSpace) -> State:
+        seeds, (moving, masses), width = state.model, state.memory, problem.width
+        moved, nearby = shift(problem.space, seeds, moving, width, self.is_gaussian)
+        masses = jnp.where(moving, nearby, masses)
+        moving &= ((moved - seeds) ** 2).sum(0) > (problem.stopping.tol * width) ** 2
+        return State(moved, masses.sum(), (moving, masses), ~moving.any())
+
+    def result(self, run: Run, problem: _InSpace) -> MeanShiftFit:
+        space, width, room = problem.space, problem.width, self.room or run.model.shape[1]
+        found = _peaks(space, run.model, run.memory[1], width, room)
+        centers, count, labels, squares, is_cut_short = found
+        labels = jnp.where(space.present & (self.cluster_all | (squares <= width**2)), labels, -1)
+        counts = sum_by_label(space.weights, jnp.where(labels < 0, room, labels), room)
+        model = MeanShift(centers / space.scale, counts, count, problem.bandwidth, self.cluster_all)
+        status = set_status(run.status, succeeded(run.status) & is_cut_short, Status.CAP_REACHED)
+        has_overflowed = succeeded(status) & ~jnp.isfinite(problem.bandwidth)
+        status = set_status(status, has_overflowed, Status.NON_FINITE)
+        status = set_status(status, count == 0, Status.INVALID_INPUT)
+        return MeanShiftFit(model, labels, run.n_iter, status)
+
+    def _work(self, problem: Problem) -> Work:
+        return Work.on_pairs(problem.rows, EUCLIDEAN, has_long_loops=self.bandwidth is None)
+
+    def _report(self, result: MeanShiftFit, problem: Problem) -> None:
+        if not is_concrete((result, problem, self)):
+            return
+        status = np.asarray(result.status)
+        if not succeeded(status):
+            valid = check_values(problem.rows, 1)[0] & all_finite(self.seeds)
+            raise_unless(valid, problem.rows, seeds=self.seeds)
+            raise ValueError(
+                "No seed has a row within the bandwidth, or the arithmetic overflowed. Raise the "
+                "bandwidth, lower min_bin_freq or pass other seeds; else rescale the data."
+            )
+        if status == Status.CAP_REACHED:
+            warn(
+                "There are more peaks than max_clusters. Raise it, or the bandwidth.",
+                ConvergenceWarning,
+            )
+        if status == Status.MAX_ITER:
+            warn(
+                f"Some seeds still moved after {result.n_iter} steps. Raise max_iter or tol.",
+                ConvergenceWarning,
+            )
 
 
 def _peaks(
@@ -218,12 +259,14 @@ def _peaks(
         # A tie goes to the greater first coordinate, whatever the order of the rows.
         place = jnp.where(masses >= masses.max(), seeds[0], -jnp.inf).argmax()
         peak = seeds[:, place]
-        own, gaps = (((points - peak[:, None]) ** 2).sum(0) for points in (space.points, seeds))
-        labels, masses = (
-            jnp.where(own < squares, count, labels),
-            jnp.where(gaps > width**2, masses, 0),
+        to_rows, to_seeds = (
+            ((points - peak[:, None]) ** 2).sum(0) for points in (space.points, seeds)
         )
-        return centers.at[count].set(peak), count + 1, labels, jnp.minimum(own, squares), masses
+        labels, masses = (
+            jnp.where(to_rows < squares, count, labels),
+            jnp.where(to_seeds > width**2, masses, 0),
+        )
+        return centers.at[count].set(peak), count + 1, labels, jnp.minimum(to_rows, squares), masses
 
     centers, far = jnp.zeros((room, len(seeds)), seeds.dtype), jnp.full_like(space.weights, jnp.inf)
     start: tuple[Array, ...] = centers, jnp.int32(0), jnp.zeros(space.n, jnp.int32), far, masses

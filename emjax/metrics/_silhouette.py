@@ -13,6 +13,7 @@ from emjax._base.linalg import matmul
 from emjax._base.records import all_finite, nan_unless, quotient
 from emjax._base.rows import Rows, lookup, put
 from emjax._engine.compile.launch import launch
+from emjax._engine.compile.policy import Work
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.labels import Groups
@@ -21,7 +22,7 @@ from emjax._inputs.sparse import is_sparse
 from emjax._kernels.blocks import map_blocks, sum_blocks
 from emjax._kernels.by_label import add_by_label
 from emjax._kernels.centers.sums import average, group_sizes
-from emjax._kernels.hardware import Effort, Tuning, tuned, unrolls
+from emjax._kernels.hardware import Tuning, tuned, unrolls
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
 from emjax.metrics import _sparse
@@ -89,7 +90,7 @@ def _scores(
     if distance.has_boxes and not rows.is_sparse:
         rows, (groups,) = padded_with(rows, groups, width=n // 16)
     ready = _sparse.compacted(rows) if rows.is_sparse else rows
-    (mean, terms), valid = launch(silhouettes, Effort.FULL, ready, distance, groups)
+    (mean, terms), valid = launch(silhouettes, Work(), ready, distance, groups)
     raise_unless(valid, rows)
     return mean, trimmed(terms, n)
 

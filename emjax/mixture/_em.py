@@ -10,11 +10,10 @@ from jax.tree_util import KeyPath
 from emjax._base.control import jit
 from emjax._base.records import choose, quotient
 from emjax._base.rows import Rows
-from emjax._engine.loop import Run, Stopping, iterate
 from emjax.mixture._family import Estimate
 from emjax.mixture._model import Mixture, Statistics, shape_of
 from emjax.mixture._noise import without_noise, zero_for_noise
-from emjax.mixture._passes import e_step, log_prior
+from emjax.mixture._passes import log_prior
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._shortcuts import parameter_name
 
@@ -32,21 +31,6 @@ class Progress(NamedTuple):
     collapsed: Array
     penalty: Array
     objective: Array
-
-
-def em(
-    model: Mixture, progress: Progress, rows: Rows, recipe: Recipe, stopping: Stopping, valid: Array
-) -> Run[Mixture, Progress]:
-    """Alternate the two steps until the mean objective, or the model, changes by under `tol`."""
-    tol = stopping.tol
-
-    def step(model: Mixture, last: Progress) -> tuple[Mixture, Progress, Array, Array]:
-        stats = e_step(model, rows, recipe)
-        improved, progress = m_step(model, stats, recipe)
-        objective, watched, converged = convergence(model, improved, stats, last, recipe, tol)
-        return improved, progress._replace(objective=watched), objective, converged
-
-    return iterate(step, model, progress, stopping, valid)
 
 
 def convergence(

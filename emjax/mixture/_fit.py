@@ -3,21 +3,21 @@
 import dataclasses
 
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from emjax._engine.driver import solve
 from emjax._engine.loop import as_stopping
 from emjax._inputs.arguments import as_count, as_option, as_precision
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse, refusal
-from emjax.mixture._driver import EM, Init, as_problem, first_model, fit_mixture
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._options import as_prior, fit_recipe
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import Fixed, is_hard, rows_to_fit
-from emjax.mixture._solvers.accelerated import accelerated_em
-from emjax.mixture._solvers.split_merge import split_merge
+from emjax.mixture._solver import EM, Init, as_problem, first_model
+from emjax.mixture._solvers.accelerated import AcceleratedEM
+from emjax.mixture._solvers.split_merge import SplitMerge
 
 
 def init(
@@ -149,10 +149,10 @@ def fit(
     recipe = fit_recipe(problem, family, reg_covar, prior, labels, fixed, noise)
     recipe = dataclasses.replace(recipe, hard=is_hard(assignment), watches_parameters=watches)
     problem = problem.replace(rows=problem.rows.replace(precision=as_precision(precision)))
-    solver = Partial(accelerated_em) if accelerate else EM
+    solver = (AcceleratedEM if accelerate else EM)(family, recipe)
     if searches:
-        solver, n_init = Partial(split_merge, solver, problem.key), 1 if n_init is None else n_init
-    return fit_mixture(problem, family, recipe, stopping, n_init, solver)
+        solver, n_init = SplitMerge(family, recipe, solver), 1 if n_init is None else n_init
+    return solve(solver, problem, stopping, n_init)
 
 
 def make_prior(

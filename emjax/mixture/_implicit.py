@@ -19,7 +19,7 @@ from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._recipe import Recipe, weighted_for
 from emjax.mixture._shortcuts import aligned, has_free_form, is_shared, parameter_name, step_sizes
 
-State = tuple[Array, Any]  # the weights, and the family's parameters
+_Parameters = tuple[Array, Any]  # the weights, and the family's parameters
 
 
 def near(fit: MixtureFit) -> FixedPoint:
@@ -32,7 +32,7 @@ def near(fit: MixtureFit) -> FixedPoint:
     is_free = has_free_form(family)
     units = lax.stop_gradient(step_sizes(family, fit.model.components)) if is_free else None
 
-    def state_of(model: Mixture) -> State:
+    def state_of(model: Mixture) -> _Parameters:
         parameters = model.components
         parameters = (
             parameters
@@ -41,7 +41,7 @@ def near(fit: MixtureFit) -> FixedPoint:
         )
         return model.weights, parameters
 
-    def model_of(state: State, problem: Problem, recipe: Recipe) -> Mixture:
+    def model_of(state: _Parameters, problem: Problem, recipe: Recipe) -> Mixture:
         weights, parameters = state
         parameters = (
             parameters
@@ -60,15 +60,17 @@ def near(fit: MixtureFit) -> FixedPoint:
 
         return jax.tree.map_with_path(pinned, model, problem.start.given if recipe.fixed else model)
 
-    def step(state: State, problem: Problem, recipe: Recipe, *_: object) -> State:
-        model, rows = model_of(state, problem, recipe), problem.rows
+    def step(state: _Parameters, problem: Problem, solver: Any, *_: object) -> _Parameters:
+        recipe, rows = solver.recipe, problem.rows
+        model = model_of(state, problem, recipe)
         stats = across(rows.shards, _statistics, model, rows, recipe)
         new = m_step(model, stats, recipe)[0]
         parameters = aligned(family, new.components, lax.stop_gradient(fit.model.components))
         return state_of(dataclasses.replace(new, components=parameters))
 
-    def describe(state: State, problem: Problem, recipe: Recipe, *_: object) -> MixtureFit:
-        model, rows = model_of(state, problem, recipe), problem.rows
+    def describe(state: _Parameters, problem: Problem, solver: Any, *_: object) -> MixtureFit:
+        recipe, rows = solver.recipe, problem.rows
+        model = model_of(state, problem, recipe)
         totals = across(rows.shards, lambda *local: evaluate(*local)[0], model, rows, recipe)
         scores = {"log_likelihood": totals.log_likelihood, "objective": totals.objective}
         return dataclasses.replace(fit, model=model, **scores)

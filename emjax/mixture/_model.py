@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._base.records import record, static
+from emjax._base.records import axes, per_row, record, static
 from emjax._base.status import HasStatus
 from emjax._inputs.arguments import check_model
 from emjax.mixture._family import Family
+from emjax.mixture._shortcuts import is_shared
 
 
 @record
@@ -21,6 +22,12 @@ class Box:
 
     low: Array
     high: Array
+
+
+def _component_axes(model: "Mixture") -> list[str]:
+    paths = (path for path, _ in jax.tree.leaves_with_path(model.components))
+    root = jax.tree_util.GetAttrKey("components")
+    return ["" if is_shared(model.family, (root, *path)) else "k" for path in paths]
 
 
 @record
@@ -35,8 +42,8 @@ class Mixture:
         noise: The place of a uniform component, if there is one.
     """
 
-    weights: Array
-    components: Any
+    weights: Array = axes("k")
+    components: Any = axes(_component_axes)
     family: Family = static()
     seen: Array | None = None
     noise: Box | None = None
@@ -76,12 +83,12 @@ class MixtureFit(HasStatus):
     """
 
     model: Mixture
-    labels: Array
+    labels: Array = per_row()
     log_likelihood: Array
     objective: Array
     n_iter: Array
     status: Array
-    collapsed: Array
+    collapsed: Array = axes("k")
     history: Array | None = None
 
 

@@ -14,6 +14,8 @@ from emjax._base.records import all_finite, is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale, with_safe_weights
 from emjax._base.shards import across
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._engine.problem import Problem, Start
 from emjax._inputs.arguments import as_option, key_of
 from emjax._inputs.arrays import Data
@@ -67,7 +69,7 @@ def as_prior(prior: Prior | str | None, family: Family, rows: Rows, k: int) -> P
     """Check a prior, and fill its empty fields with the defaults for these rows."""
     if prior is None:
         return None
-    defaults, valid = _default_components(rows, family, k)
+    defaults, valid = launch_padded(_default_components, Work(), rows, family=family, k=k)
     raise_unless(valid, rows)
     return checked_prior(given_prior(prior, rows.dtype), Prior(2.0, defaults), k, rows.dtype)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from emjax._base.records import all_finite, record, static
+from emjax._base.records import all_finite, per_row, record, static
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._inputs.arguments import as_amount, as_option
@@ -50,7 +50,7 @@ class Recipe:
     reg_covar: Array | float = 0
     prior: Prior | None = None
     held: dict[str, Array] | None = None
-    labels: Array | None = None
+    labels: Array | None = per_row(default=None)
     sharing: Sharing | None = None
     noise: bool = static(default=False)
     hard: bool = static(default=False)

@@ -9,28 +9,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import KeyPath
 
-from emjax._engine.compile.launch import SLOTS
-from emjax._engine.problem import Problem
-from emjax._inputs.padding import can_pad, extended, trimmed
-from emjax._kernels.hardware import has_native_passes, most_small_components
+from emjax._engine.compile.policy import slots_for_query
+from emjax._inputs.padding import can_pad, extended
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit, shape_of
 from emjax.mixture._shortcuts import is_shared
 from emjax.mixture.families.gaussian import is_plain_gaussian
 
 
-def most_components(problem: Problem, family: Family) -> int | None:
-    """Return the most components that count as a small model, or None if a pass is not native."""
-    if problem.rows.gaps or problem.start.method not in (None, "auto", "kmeans", "k-means++"):
-        return None
-    return _room_for(family, problem.rows.d)
-
-
-def _room_for(family: Family, d: int) -> int | None:
-    """Return how many components a small model may have, or None if the E-step is not native."""
-    if not is_plain_gaussian(family) or not has_native_passes():
-        return None
-    return most_small_components(d * family._structure.form.order(d))
+def covariance_entries(family: Family, d: int) -> int | None:
+    """Count the numbers in a Gaussian's covariance; None for a family with passes of its own."""
+    return d * family._structure.form.order(d) if is_plain_gaussian(family) else None
 
 
 def with_spares(model: Mixture, missing: str) -> Mixture:
@@ -40,21 +29,12 @@ def with_spares(model: Mixture, missing: str) -> Mixture:
     skips such components.
     """
     k, d = shape_of(model).shape
-    slots = SLOTS[0]
-    is_small = k < slots <= (_room_for(model.family, d) or 0) and model.noise is None
-    if not (is_small and missing == "raise" and can_pad(*jax.tree.leaves(model))):
+    entries = covariance_entries(model.family, d)
+    slots = entries and model.noise is None and missing == "raise" and slots_for_query(k, entries)
+    if not (slots and can_pad(*jax.tree.leaves(model))):
         return model
     components = map_per_component(lambda leaf: extended(leaf, slots), model).components
     return Mixture(extended(model.weights, slots, 0), components, model.family)
-
-
-def trimmed_fit(fit: MixtureFit, n: int, k: int) -> MixtureFit:
-    """Cut a fit that ran on padded rows, or with spare components, back to n rows and k."""
-    fit = dataclasses.replace(fit, labels=trimmed(fit.labels, n))
-    if len(fit.collapsed) == k or fit.model.noise is not None:
-        return fit
-    model = map_per_component(lambda leaf: trimmed(leaf, k), fit.model)
-    return dataclasses.replace(fit, model=model, collapsed=trimmed(fit.collapsed, k))
 
 
 def widened_fit(fit: MixtureFit, k: int) -> MixtureFit:

@@ -12,7 +12,7 @@ from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import Data
 from emjax._kernels.validity import check_values
-from emjax.mixture import _em
+from emjax.mixture import _em, _passes
 from emjax.mixture._model import Mixture, Statistics, shape_of
 from emjax.mixture._options import step_recipe
 from emjax.mixture._priors import Prior
@@ -119,7 +119,7 @@ def unroll(
 @checked
 def _unroll(model: Mixture, rows: Rows, recipe: Recipe, steps: Size) -> tuple[Mixture, Array]:
     def step(model: Mixture, _: None) -> tuple[Mixture, None]:
-        return _em.m_step(model, _em.e_step(model, rows, recipe), recipe)[0], None
+        return _em.m_step(model, _passes.e_step(model, rows, recipe), recipe)[0], None
 
     model, _ = scan(step, dataclasses.replace(model, seen=None), length=steps)
     valid = check_values(rows, least_rows=1)[0] & recipe.is_valid(rows, len(model.weights))
@@ -129,7 +129,7 @@ def _unroll(model: Mixture, rows: Rows, recipe: Recipe, steps: Size) -> tuple[Mi
 
 @checked
 def _e_step(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Statistics, Array]:
-    stats = _em.e_step(model, rows, recipe)
+    stats = _passes.e_step(model, rows, recipe)
     valid = check_values(rows)[0] & recipe.is_valid(rows, len(model.weights)) & all_finite(stats)
     return nan_unless(valid, stats), valid
 

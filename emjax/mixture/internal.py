@@ -1,10 +1,9 @@
 """How other packages of emjax run EM on rows that are already checked. Not for users.
 
-A `Problem` comes from `as_problem`, and `fit_mixture` solves it under a `Recipe`. The rest are its
-parts, and the Gaussian-only functions that `gmm` makes public.
+A `Problem` comes from `as_problem`, and the solver `EM` solves it under a `Recipe`. The rest are
+its parts, and the Gaussian-only functions that `gmm` makes public.
 """
 
-from emjax.mixture._driver import EM, Init, as_problem, best_fit, first_model, fit_mixture
 from emjax.mixture._em import m_step
 from emjax.mixture._gaussian.covariance import PLAIN, STRUCTURES, Dense, Structure, plain_type
 from emjax.mixture._gaussian.elliptical import Elliptical, Located
@@ -17,8 +16,9 @@ from emjax.mixture._queries.conditional import condition, marginal
 from emjax.mixture._queries.parameters import check_parameters, check_weights
 from emjax.mixture._queries.scores import criteria
 from emjax.mixture._recipe import Fixed, Recipe, as_reg_covar, rows_for, rows_to_fit
+from emjax.mixture._solver import EM, Init, as_problem, first_model
 from emjax.mixture._solvers.gradient import Optimizer
 from emjax.mixture._solvers.variational import VariationalFit, fit_variational, predictive_weights
-from emjax.mixture._spares import most_components, trimmed_fit, widened_fit
+from emjax.mixture._spares import widened_fit
 from emjax.mixture._start.first_model import STARTS
 from emjax.mixture.families.gaussian import gaussian_for, retyped

@@ -10,17 +10,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from emjax._base.control import jit
-from emjax._base.records import is_concrete, nan_unless, record
+from emjax._base.records import is_concrete, nan_unless, per_row, record
 from emjax._base.rows import Rows, lookup, put
 from emjax._base.status import HasStatus, Status, set_status, succeeded
-from emjax._engine.compile.launch import launch
+from emjax._engine.compile.launch import launch, launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_amount, as_count, as_option, as_positive, check_fit
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import check_min_samples, raise_invalid_model, raise_unless
-from emjax._kernels.hardware import effort_for_tree
 from emjax._kernels.pairs.cores import Listing, neighborhoods
 from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import Distance, as_metric_rows, effort_for, space_of
+from emjax._kernels.pairs.space import Distance, as_metric_rows, space_of
 from emjax._kernels.pairs.spanning import optics_walk
 from emjax.optics._valleys import innermost, valleys
 
@@ -42,14 +42,14 @@ class OPTICSFit(HasStatus):
         status: `CONVERGED`, or under a trace `INVALID_INPUT`.
     """
 
-    labels: Array
+    labels: Array = per_row()
     n_clusters: Array
-    ordering: Array
-    reachability: Array
-    core_distances: Array
-    predecessors: Array
-    hierarchy: Array
-    weights: Array
+    ordering: Array = per_row()
+    reachability: Array = per_row()
+    core_distances: Array = per_row()
+    predecessors: Array = per_row()
+    hierarchy: Array = per_row()
+    weights: Array = per_row()
     min_samples: Array
     max_eps: Array
     status: Array
@@ -74,6 +74,7 @@ def fit(
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
     sample_weight: Data = None,
+    progress: bool = False,
 ) -> OPTICSFit:
     """Visit next the row j with the least reachability, minᵢ max(cᵢ, distance(xᵢ, xⱼ)).
 
@@ -111,8 +112,9 @@ def fit(
             raise ValueError("eps has no meaning with cluster_method='xi'. Leave one out.")
     least = count if min_cluster_size is None else min_cluster_size
     rule = _as_rule(xi, least, predecessor_correction, eps, limit)
-    listing, effort = Listing.of(count, rows.weight, rows.n), effort_for(rows, distance)
-    result, valid = launch(_fit, effort, rows, distance, limit, rule, listing=listing)
+    listing, work = Listing.of(count, rows.weight, rows.n), Work.on_pairs(rows, distance)
+    arguments = rows, distance, limit, rule
+    result, valid = launch_padded(_fit, work, *arguments, progress=progress, listing=listing)
     raise_unless(valid, rows)
     return result
 
@@ -145,7 +147,7 @@ def cut(
         raise_invalid_model("fit")
     least = fit.min_samples if min_cluster_size is None else min_cluster_size
     rule = _as_rule(xi, least, predecessor_correction, eps, fit.max_eps)
-    return launch(_labelled, effort_for_tree(len(fit.labels)), fit, rule)
+    return launch(_labelled, Work.on_tree(len(fit.labels)), fit, rule)
 
 
 def _as_radius(value: ArrayLike, name: str, dtype: DTypeLike) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._base.control import jit
+from emjax._base.records import PerRow
 from emjax._base.rows import Rows
 from emjax._kernels.random.keys import normals, row_keys, solver_key
 from emjax.mixture import Family
@@ -22,8 +23,8 @@ _MOSTLY_DISTINCT = 0.9
 
 
 @functools.partial(jit, static_argnames="families")
-def blurred(key: Array, rows: Rows, everywhere: Array, families: tuple[Family, ...]) -> Array:
-    """x, with noise on discrete columns; a little on those with repeats, or `everywhere`."""
+def blurred(rows: Rows, key: Array, everywhere: Array, families: tuple[Family, ...]) -> PerRow:
+    """Add noise to the discrete columns of x, and a little to any with repeats, or `everywhere`."""
     means, variances, _ = column_scales(rows)
     step, distinct = _grid(jnp.where(rows.present[:, None], rows.x, jnp.nan))
     slight = _OF_A_COLUMN * jnp.sqrt(variances)
@@ -35,13 +36,16 @@ def blurred(key: Array, rows: Rows, everywhere: Array, families: tuple[Family, .
     x = rows.x + widths[None] * jax.vmap(lambda key: normals(key, (rows.d,), rows.dtype))(keys)
     supported = jnp.stack([family.supports(x) for family in families]).all(0)
     counted = rows.present[:, None] & ~jnp.isnan(x)
-    return jnp.where((supported | ~counted).all(0, keepdims=True), x, rows.x)
+    return PerRow(jnp.where((supported | ~counted).all(0, keepdims=True), x, rows.x))
 
 
 def _grid(x: Array) -> tuple[Array, Array]:
-    """Each column's step, or 0 unless half of its values are a step apart; and their number."""
-    gaps = jnp.diff(jnp.sort(x, axis=0), axis=0)
-    gaps = jnp.where(gaps > 0, gaps, jnp.inf)
-    step, count = gaps.min(0, initial=jnp.inf), (gaps < jnp.inf).sum(0)
-    is_regular = 2 * (gaps < 1.5 * step[None]).sum(0) >= jnp.maximum(count, 1)
+    """Find each column's step, and count its distinct values.
+
+    The step is 0 unless at least half of the values are one step above the next lower one.
+    """
+    rises = jnp.diff(jnp.sort(x, axis=0), axis=0)
+    rises = jnp.where(rises > 0, rises, jnp.inf)
+    step, count = rises.min(0, initial=jnp.inf), (rises < jnp.inf).sum(0)
+    is_regular = 2 * (rises < 1.5 * step[None]).sum(0) >= jnp.maximum(count, 1)
     return jnp.where(is_regular, step, 0), (count + 1).astype(x.dtype)

@@ -16,29 +16,24 @@ from emjax._base.rows import Rows
 from emjax._base.status import succeeded
 from emjax._base.unused import mark_unused
 from emjax._engine.compile.launch import launch_fit
-from emjax._engine.loop import Stopping, as_stopping
-from emjax._engine.problem import Problem
-from emjax._engine.restarts import best_of
+from emjax._engine.compile.policy import Work
+from emjax._engine.compile.resize import without_padding
+from emjax._engine.driver import best_fit
+from emjax._engine.loop import as_stopping, finalize
+from emjax._engine.problem import Problem, count_restarts
+from emjax._engine.progress import close_progress, counted_scan, report_progress
+from emjax._engine.restarts import Restarts, best_of
 from emjax._inputs.arguments import as_amount, as_count, as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn
 from emjax._inputs.labels import Groups
-from emjax._kernels.centers.sums import own_distances
-from emjax._kernels.hardware import most_small_centers
+from emjax._kernels.centers.sums import inertia_and_counts, own_distances
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.random.sampling import draw, uniforms
 from emjax._kernels.validity import check_values
 from emjax.kmeans import KMeans, KMeansFit
-from emjax.kmeans.internal import (
-    LLOYD,
-    as_problem,
-    at_centers,
-    best_fit,
-    lloyd,
-    scale_problem,
-    trimmed_fit,
-)
+from emjax.kmeans.internal import Lloyd, as_problem, at_centers, lloyd
 from emjax.metrics.internal import silhouettes
 from emjax.select._selection import Selection, as_counts, entry, warn_if_at_an_end
 
@@ -57,6 +52,7 @@ def kmeans(
     tol: ArrayLike = 1e-4,
     sample_size: int = 10_000,
     n_references: int = 10,
+    progress: bool = False,
 ) -> Selection:
     """Fit k-means to the rows x, (n, d), for each k in `ks`, and keep the best.
 
@@ -90,11 +86,20 @@ def kmeans(
         raise ValueError(f"An elbow needs at least 3 values of k, but got {counts}. Pass more.")
     problem = as_problem(key, x, counts[-1], "k-means++", sample_weight)
     stopping = as_stopping(max_iter, tol, False, problem.rows.dtype)
-    tried, n_init = np.array(counts, np.int32), problem.restarts(n_init)
-    most = most_small_centers(problem.rows.d) if criterion == "elbow" else None
-    launch = functools.partial(launch_fit, _sweep, problem, tried, stopping, most_clusters=most)
-    size, draws = as_count(sample_size, "sample_size", 3), as_count(n_references, "n_references", 2)
-    chosen = launch(n_init=n_init, criterion=criterion, sample_size=size, n_references=draws)
+    tried, n_init = np.array(counts, np.int32), count_restarts(problem, n_init)
+    # The other criteria loop over the rows in plain JAX.
+    work = Work.on_centers(problem) if criterion == "elbow" else Work.on_rows(problem)
+    chosen = launch_fit(
+        _sweep,
+        work,
+        problem.replace(stopping=stopping),
+        n_init,
+        tried,
+        criterion=criterion,
+        sample_size=as_count(sample_size, "sample_size", 3),
+        n_references=as_count(n_references, "n_references", 2),
+        shown=bool(progress),
+    )
     return _delivered(chosen, problem.rows)
 
 
@@ -107,6 +112,7 @@ def grow(
     sample_weight: Data = None,
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-4,
+    progress: bool = False,
 ) -> Selection:
     """Add one centre at a time to k-means on x, (n, d), until the gain levels off.
 
@@ -132,7 +138,9 @@ def grow(
     problem = as_problem(key, x, as_count(max_clusters, "max_clusters"), "k-means++", sample_weight)
     rows = problem.rows
     stopping = as_stopping(max_iter, tol, False, rows.dtype)
-    chosen = _grow(problem, stopping, as_amount(min_gain, "min_gain", rows.dtype))
+    least = as_amount(min_gain, "min_gain", rows.dtype)
+    problem = problem.replace(stopping=stopping)
+    chosen = launch_fit(_grow, Work(), problem, 1, least, shown=bool(progress))
     chosen = _delivered(chosen, rows)
     if not is_concrete(chosen):
         return chosen
@@ -147,7 +155,7 @@ def _delivered(chosen: Selection, rows: Rows) -> Selection:
     if k < 0 and succeeded(best.status):
         raise ValueError("x has fewer distinct rows than any k that was tried. Try lower ones.")
     if k > 0:
-        best = trimmed_fit(best, rows.n, k)
+        best = without_padding(best, None, k)
     raise_or_warn(best, best.model.counts, rows, None)
     warn_if_at_an_end(chosen)
     return dataclasses.replace(chosen, best=best)
@@ -163,22 +171,26 @@ def _selection(
     return Selection(nan_unless(succeeded(fit.status), k), fit, ks, table, criterion)
 
 
-@functools.partial(jit, static_argnames=("criterion", "n_init", "sample_size", "n_references"))
+@functools.partial(jit, static_argnames=("criterion", "sample_size", "n_references", "shown"))
 def _sweep(
     problem: Problem,
+    restarts: Restarts,
     counts: Array,
-    stopping: Stopping,
     criterion: str,
-    n_init: int,
     sample_size: int,
     n_references: int,
+    shown: bool,
 ) -> Selection:
     rows = problem.rows
 
     @jax.jit  # traced once, for the data and the references
     def sweep(x: Array) -> KMeansFit:
-        own = problem.replace(rows=rows.replace(x=x))
-        return lax.map(lambda k: best_fit(own.replace(used=k), LLOYD, stopping, n_init), counts)
+        def fit(_: None, k: Array) -> tuple[None, KMeansFit]:
+            return None, best_fit(
+                problem.replace(rows=rows.replace(x=x), used=k), restarts, Lloyd()
+            )
+
+        return counted_scan(fit, None, counts, "fit", shown)[1]
 
     fits, keys = sweep(rows.x), row_keys(problem.key, rows)
     logs = _logs(fits.inertia)
@@ -231,10 +243,11 @@ def _uniform(keys: Array, draw: Array, rows: Rows) -> Array:
     return jax.vmap(shares)(keys).astype(rows.dtype) * (high - low)
 
 
-@jit
-def _grow(problem: Problem, stopping: Stopping, min_gain: Array) -> Selection:
-    ready, ks = scale_problem(problem), jnp.arange(1, problem.k + 1, dtype=jnp.int32)
-    rows, valid = ready.rows, ready.valid & stopping.valid & (min_gain >= 0)
+@functools.partial(jit, static_argnames="shown")
+def _grow(problem: Problem, _restarts: Restarts, min_gain: Array, shown: bool) -> Selection:
+    scaled, ks = Lloyd().scaled(problem), jnp.arange(1, problem.k + 1, dtype=jnp.int32)
+    rows, stopping = scaled.rows, problem.stopping
+    valid = scaled.valid & stopping.valid & (min_gain >= 0)
 
     def add_center(carry: tuple) -> tuple:
         k, centers, fit, cost, inertias, _ = carry
@@ -243,7 +256,9 @@ def _grow(problem: Problem, stopping: Stopping, min_gain: Array) -> Selection:
         def attempt(key: Array) -> tuple[KMeansFit, tuple[Array]]:
             added = jnp.where(k == 0, rows.origin, rows.take(draw(odds, uniforms(key, 1))[0]))
             run, labels = lloyd(at_centers(centers.at[k].set(added)), rows, stopping, valid)
-            return ready.make_result(run, labels)
+            cost, counts = inertia_and_counts(rows, run.model.centers, labels)
+            found = Lloyd().described(run, labels, cost, counts, scaled)
+            return finalize(found, found.inertia), (cost,)
 
         new = best_of(attempt, jax.random.fold_in(problem.key, k), _CANDIDATES, rows.n * problem.k)
         centers = mark_unused(rows.scaled(new.model.centers), ks > k + 1)
@@ -251,11 +266,15 @@ def _grow(problem: Problem, stopping: Stopping, min_gain: Array) -> Selection:
         kept = (k == 0) | (new_cost < (1 - min_gain) * cost)
         inertias = jnp.where(ks > k, new.inertia, inertias)
         k += kept.astype(jnp.int32)
+        if shown:
+            report_progress(k, problem.k, "cluster")
         return k, centers, choose(kept, new, fit), new_cost, inertias, kept & valid
 
     zeros, centers = jnp.zeros(problem.k, rows.dtype), jnp.zeros((problem.k, rows.d), rows.dtype)
     blank = KMeansFit(at_centers(centers), jnp.zeros(rows.n, jnp.int32), zeros[0], ks[0], ks[0])
     start = (jnp.int32(0), mark_unused(centers, ks > 0), blank, zeros[0], zeros, jnp.bool_(True))
     k, _, fit, _, inertias, _ = while_loop(lambda c: c[5] & (c[0] < problem.k), add_center, start)
+    if shown:
+        close_progress(k)
     gains = jnp.pad(1 - quotient(inertias[1:], inertias[:-1], 1), (1, 0), constant_values=1)
     return _selection(k, fit, ks, {"gain": gains, "inertia": inertias}, "gain")

@@ -15,13 +15,17 @@ from emjax._base.control import jit, while_loop
 from emjax._base.records import choose, is_concrete, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.status import ConvergenceWarning, Status, succeeded, warn
-from emjax._engine.compile.launch import launch, launch_fit
+from emjax._engine.compile.launch import launch, launch_fit, launch_padded
+from emjax._engine.compile.policy import Work
+from emjax._engine.compile.resize import without_padding
+from emjax._engine.driver import best_fit
 from emjax._engine.loop import Stopping, as_stopping
-from emjax._engine.problem import Problem
+from emjax._engine.problem import Problem, count_restarts
+from emjax._engine.progress import counted_scan
+from emjax._engine.restarts import Restarts
 from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_invalid, raise_or_warn, raise_unless
-from emjax._kernels.hardware import Effort
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.validity import check_values
 from emjax.mixture import Family, Gaussian, Mixture, MixtureFit, Prior
@@ -35,12 +39,9 @@ from emjax.mixture.internal import (
     as_prior,
     as_problem,
     as_reg_covar,
-    best_fit,
     criteria,
     evaluate,
-    most_components,
     retyped,
-    trimmed_fit,
     widened_fit,
 )
 from emjax.select._blur import blurred
@@ -99,6 +100,7 @@ def mixture(
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
     missing: str = "raise",
+    progress: bool = False,
 ) -> Selection:
     """Fit a mixture to the rows x, (n, d), for each k in `ks`, and keep the best that is sound.
 
@@ -138,7 +140,7 @@ def mixture(
 
     def sweep(x: Array, given: Given) -> tuple[tuple[MixtureFit, ...], Tables]:
         problems, reg, stopping = given
-        settings = counts, reg, prior, stopping, held_out, n_init
+        settings = counts, reg, prior, stopping, held_out, n_init, bool(progress)
         sweeps = [
             _sweep_family(one.replace(rows=one.rows.replace(x=x)), family, *settings)
             for one, family in zip(problems, families, strict=True)
@@ -147,7 +149,9 @@ def mixture(
 
     def blurred_tables(everywhere: Array | np.bool_, given: Given) -> Tables:
         first = given[0][0]
-        x = launch(blurred, Effort.LIGHT, first.key, first.rows, everywhere, families=families)
+        x = launch_padded(
+            blurred, Work(in_passes=True), first.rows, first.key, everywhere, families=families
+        ).values
         return sweep(x, given)[1]
 
     given = [problem for problem, _ in posed], reg, stopping
@@ -158,7 +162,7 @@ def mixture(
         tables = jit(functools.partial(_comparable, blurred_tables, criterion))(tables, given)
     k, winner, best, table = launch(
         _choose,
-        Effort.NONE,
+        Work(is_tiny=True),
         tried,
         fits,
         tables,
@@ -173,7 +177,7 @@ def mixture(
         return chosen
     if int(k) < 0:
         _explain(fits, rows, counts)
-    fit = trimmed_fit(best[int(winner)], rows.n, int(k))
+    fit = without_padding(best[int(winner)], rows.n, int(k))
     raise_or_warn(fit, fit.model.weights, rows, None)
     warn_if_at_an_end(chosen)
     if dropped := tried[np.atleast_2d(table["collapsed"]).any(0)].tolist():
@@ -197,20 +201,24 @@ def _sweep_family(
     stopping: Stopping,
     held_out: Data,
     n_init: int | None,
+    shown: bool,
 ) -> Sweep:
     general, sharing = _generalized(family, prior)
     rows = problem.rows.replace(domain=dataclasses.replace(problem.rows.domain, family=general))  # type: ignore[type-var]
     problem, unseen = problem.replace(rows=rows), _as_held_out(held_out, rows)
 
     def together(counts: list[int]) -> Sweep:
-        own = problem.replace(k=counts[-1])
+        widest = problem.replace(k=counts[-1], stopping=stopping)
         sizes = np.array([k - 1 + family.n_parameters(k, rows.d) for k in counts], rows.dtype)
-        recipe = Recipe(reg_covar, as_prior(prior, general, rows, own.k), sharing=sharing)
+        recipe = Recipe(reg_covar, as_prior(prior, general, rows, widest.k), sharing=sharing)
+        solver = EM(general, recipe)
         # The many models of mclust share the budget for restarts.
-        restarts = own.restarts(n_init, None if sharing is None else 4 * rows.d)
-        most = most_components(own, general) if unseen is None else None
-        rest = np.array(counts, np.int32), sizes, recipe, stopping, unseen
-        return launch_fit(_sweep, own, *rest, n_init=restarts, most_clusters=most, family=general)
+        restarts = count_restarts(widest, n_init, None if sharing is None else 4 * rows.d)
+        work = solver._work(widest).replace(takes_spares=False)
+        if unseen is not None:  # held-out rows are chosen, or scored, in plain JAX
+            work = Work.on_rows(widest).replace(restart_size=work.restart_size)
+        rest = solver, np.array(counts, np.int32), sizes, unseen
+        return launch_fit(_sweep, work, widest, restarts, *rest, trims=False, shown=shown)
 
     # A prior would give weight to spare components.
     return together(counts) if prior is None else _joined([together([k]) for k in counts])
@@ -287,31 +295,30 @@ def _explain(fits: Sequence[MixtureFit], rows: Rows, counts: list[int]) -> None:
     )
 
 
-@functools.partial(jit, static_argnames=("family", "n_init"))
+@functools.partial(jit, static_argnames="shown")
 def _sweep(
     problem: Problem,
+    restarts: Restarts,
+    solver: EM,
     counts: Array,
     sizes: Array,
-    recipe: Recipe,
-    stopping: Stopping,
     held_out: Rows | Array | None,
-    family: Family,
-    n_init: int,
+    shown: bool,
 ) -> Sweep:
     def sweep(rows: Rows, unseen: Rows | None) -> Sweep:
-        def one(own: tuple[Array, Array]) -> Sweep:
-            k, size = own
-            posed = problem.replace(rows=rows, used=k)
-            fit = best_fit(posed, recipe, stopping, EM, family=family, n_init=n_init)
+        def one(_: None, k_and_size: tuple[Array, Array]) -> tuple[None, Sweep]:
+            k, size = k_and_size
+            fit = best_fit(problem.replace(rows=rows, used=k), restarts, solver)
             spare = jnp.arange(problem.k, dtype=jnp.int32) >= k
             fit = dataclasses.replace(fit, collapsed=fit.collapsed & ~spare)
             table = criteria(evaluate(fit.model, rows, Recipe(hard=True))[0], size)
             if unseen is not None:
-                totals, _ = evaluate(fit.model, unseen, Recipe())
+                totals = evaluate(fit.model, unseen, Recipe())[0]
                 table["held_out"] = totals.log_likelihood / totals.mass
-            return fit, {**table, "collapsed": fit.collapsed.any(), "converged": fit.converged}
+            flags = {"collapsed": fit.collapsed.any(), "converged": fit.converged}
+            return None, (fit, table | flags)
 
-        return lax.map(one, (counts, sizes))
+        return counted_scan(one, None, (counts, sizes), "fit", shown)[1]
 
     rows = problem.rows
     if held_out is None or isinstance(held_out, Rows):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,17 +11,18 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit, while_loop
 from emjax._base.records import all_finite, nan_unless, quotient
 from emjax._base.rows import Rows, lookup
-from emjax._engine.compile.launch import launch
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import MAX_MEMORY, as_count, as_option, as_positive, check_memory
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.precomputed import as_not_negative
 from emjax._kernels.by_label import sum_by_label
-from emjax._kernels.hardware import Effort, Tuning, tuned
+from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.graph import Graph, at_links, lowest_linked
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.neighbors import neighbors_of
-from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, effort_for, space_of
+from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
 from emjax._kernels.pairs.union_find import NOWHERE, find
 from emjax._kernels.validity import check_values
 
@@ -39,6 +41,7 @@ def graph(
     p: ArrayLike | None = None,
     sample_weight: Data = None,
     max_memory: int = MAX_MEMORY,
+    progress: bool = False,
 ) -> Graph:
     """The similarities Aᵢⱼ between rows. No default depends on the data's units.
 
@@ -70,16 +73,18 @@ def graph(
         raise ValueError("bandwidth has no meaning here. Pass affinity='rbf', or leave it out.")
     if affinity == "precomputed":
         rows = as_not_negative(as_rows(x, sample_weight), "affinity", "similarities")
-        result, valid = _given(rows)
+        result, valid = launch_padded(_given, Work.on_all_pairs(is_square=True), rows)
     else:
         rows, distance = as_metric_rows(x, sample_weight, metric, p)
         if affinity == "rbf":
             check_memory((rows.n, rows.n), rows.dtype, max_memory, "use affinity='local_scaling'")
             width = None if bandwidth is None else as_positive(bandwidth, "bandwidth", rows.dtype)
-            result, valid = launch(_gaussian, Effort.LIGHT, rows, distance, width)
+            work = Work.on_all_pairs(distance.kind == "precomputed").replace(in_passes=True)
+            result, valid = launch_padded(_gaussian, work, rows, distance, width, progress=progress)
         else:
-            m, effort = max(1, min(m, rows.n - 1)), effort_for(rows, distance)
-            result, valid = launch(_sparse, effort, rows, distance, m=m, affinity=affinity)
+            work, m = Work.on_pairs(rows, distance), max(1, min(m, rows.n - 1))
+            options: dict[str, Any] = {"m": m, "affinity": affinity, "progress": progress}
+            result, valid = launch_padded(_sparse, work, rows, distance, **options)
     raise_unless(valid, rows)
     return result
 
@@ -88,8 +93,8 @@ def _weighted(
     values: Array, neighbors: Array | None, weights: Array, valid: Array
 ) -> tuple[Graph, Array]:
     bare = Graph(values, neighbors, weights)
-    own = jnp.arange(len(weights), dtype=jnp.int32)
-    linked = (at_links(bare, own) != own[:, None]) & (weights > 0)[:, None]
+    index = jnp.arange(len(weights), dtype=jnp.int32)
+    linked = (at_links(bare, index) != index[:, None]) & (weights > 0)[:, None]
     values = jnp.where(linked, values * weights[:, None] * at_links(bare, weights), 0)
     valid &= all_finite(values) & (weights.max() ** 2 > 0)
     return Graph(nan_unless(valid, values), neighbors, weights), valid
@@ -103,18 +108,20 @@ def _given(rows: Rows) -> tuple[Graph, Array]:
 
 def _distinct_neighbors(space: MetricSpace, m: int) -> tuple[Array, MetricSpace, Array, Array]:
     """Each row's first copy; a space in which that has the weight of all; and `neighbors_of` it."""
-    own = jnp.arange(space.n, dtype=jnp.int32)
+    index = jnp.arange(space.n, dtype=jnp.int32)
 
     def search(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         weights = sum_by_label(space.weights, carry[0], space.n)
         reduced, neighbors = neighbors_of(dataclasses.replace(space, weights=weights), m)
         equal = (reduced == 0) & (weights > 0)[:, None]
-        lowest = lowest_linked(Graph(equal.astype(weights.dtype), neighbors, weights), own, NOWHERE)
-        _, firsts = find(jnp.minimum(own, lowest), carry[0])
+        lowest = lowest_linked(
+            Graph(equal.astype(weights.dtype), neighbors, weights), index, NOWHERE
+        )
+        _, firsts = find(jnp.minimum(index, lowest), carry[0])
         return firsts, weights, reduced, neighbors, (firsts != carry[0]).any()
 
     blank = (jnp.zeros((space.n, m), dtype) for dtype in (space.weights.dtype, jnp.int32))
-    start = own, space.weights, *blank, jnp.bool_(True)
+    start = index, space.weights, *blank, jnp.bool_(True)
     firsts, weights, reduced, neighbors, _ = while_loop(lambda carry: carry[-1], search, start)
     return firsts, dataclasses.replace(space, weights=weights), reduced, neighbors
 
@@ -122,10 +129,10 @@ def _distinct_neighbors(space: MetricSpace, m: int) -> tuple[Array, MetricSpace,
 def _scales(space: MetricSpace, reduced: Array) -> tuple[Array, Array]:
     """From the distances to the neighbours, (n, m): each row's own scale, and the usual one."""
     distances = space.distance(jnp.where(jnp.isfinite(reduced), reduced, 0))
-    own = distances[:, :_SCALE_RANK].max(1)
-    counted = jnp.where(own > 0, space.weights, 0)
-    usual = quotient((counted * own).sum(), counted.sum(), 1)
-    return jnp.where(own > 0, own, usual), usual
+    scales = distances[:, :_SCALE_RANK].max(1)
+    counted = jnp.where(scales > 0, space.weights, 0)
+    usual = quotient((counted * scales).sum(), counted.sum(), 1)
+    return jnp.where(scales > 0, scales, usual), usual
 
 
 @functools.partial(jit, static_argnames=("m", "affinity"))

@@ -6,7 +6,7 @@ eigenvalue 0, which is written down, not computed: a solver would return any mix
 
 import dataclasses
 import sys
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,9 @@ from emjax._base.linalg import matmul, orthonormal_columns, symmetric_eigen
 from emjax._base.records import quotient
 from emjax._base.rows import Rows, lookup
 from emjax._base.status import Status, set_status
-from emjax._engine.loop import Stopping, iterate
+from emjax._engine.loop import Run, Stopping
+from emjax._engine.problem import Problem, Start
+from emjax._engine.solver import Solver, State
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.pairs.graph import (
     Graph,
@@ -87,7 +89,11 @@ def lowest_eigenpairs(
         values, vectors = _directly(laplacian, k)
         n_iter, status = jnp.int32(0), set_status(jnp.int32(0), ~valid, Status.INVALID_INPUT)
     else:
-        values, vectors, n_iter, status = _by_filters(key, laplacian, k - count, stopping, valid)
+        rows = Rows(weights[:, None], weights)
+        wanted = dataclasses.replace(stopping, max_iter=jnp.where(k > count, stopping.max_iter, 0))
+        problem = Problem(key, rows, Start(), k, stopping=wanted, valid=valid)
+        solver = _Filters(laplacian, k - count)
+        values, vectors, n_iter, status = solver.result(solver.run(key, problem), problem)
     index = jnp.arange(k, dtype=jnp.int32) - count
     values = jnp.where(index < 0, 0, jnp.maximum(lookup(values, index), 0) * bound)
     vectors = jnp.where(index[None] < 0, null, lookup(vectors.T, index).T)
@@ -122,19 +128,28 @@ def _directly(laplacian: _Laplacian, k: int) -> tuple[Array, Array]:
     return values[:k], vectors[:, :k]
 
 
-def _by_filters(
-    key: Array, laplacian: _Laplacian, wanted: Array, stopping: Stopping, valid: Array
-) -> tuple[Array, Array, Array, Array]:
+@dataclasses.dataclass(frozen=True)
+class _Filters(Solver[Problem]):
     """Subspace iteration with Chebyshev filters (Zhou, Saad, Tiago and Chelikowsky, 2006).
 
     Graphs of rows have eigenvalues crowded near 0. A filter gets through those with matrix products
-    alone, and orthogonalises once in many, where LOBPCG does at each.
+    alone, and orthogonalises once in many, where LOBPCG does at each. The model is a block of
+    eigenvalues and vectors, of which the first `wanted` must converge.
     """
-    (n, k), weights = laplacian.null.shape, laplacian.graph.weights
-    width, eps = min(n, -(-(k + max(4, k // 2)) // 8) * 8), jnp.finfo(weights.dtype).eps
 
-    def step(pairs: tuple[Array, Array], _: None) -> tuple[Any, None, Array, Array]:
-        values, vectors = pairs
+    laplacian: _Laplacian
+    wanted: Array
+
+    def start(self, key: Array, problem: Problem) -> State:
+        k, rows, weights = problem.k, problem.rows, self.laplacian.graph.weights
+        width = min(rows.n, -(-(k + max(4, k // 2)) // 8) * 8)
+        noise = jax.vmap(lambda key: normals(key, (width,), weights.dtype))(row_keys(key, rows))
+        pairs = jnp.full(width, 0.25, weights.dtype), jnp.sign(weights)[:, None] * noise
+        return State(pairs, valid=problem.valid)
+
+    def step(self, state: State, problem: Problem) -> State:
+        laplacian, (values, vectors) = self.laplacian, state.model
+        width, eps = len(values), jnp.finfo(values.dtype).eps
         vectors = laplacian.deflated(_filtered(laplacian, vectors, values[-1]))
         basis = laplacian.deflated(orthonormal_columns(vectors))
         images = laplacian.times(basis)
@@ -144,19 +159,18 @@ def _by_filters(
         values, turn = symmetric_eigen(matmul(basis.T, images) + lost)
         vectors = matmul(basis, turn)
         errors = jnp.linalg.norm(matmul(images, turn) - vectors * values[None], axis=0)
-        # An error over the gap to the unwanted eigenvalues bounds the angle to the true vector.
-        small = errors <= stopping.tol * jnp.maximum(values[-1] - values, values) + 16 * eps
-        settled = (small | (jnp.arange(width, dtype=jnp.int32) >= wanted)).all()
-        return (values, vectors), None, values[0], settled
+        # The error over the distance to the unwanted eigenvalues bounds a vector's angle.
+        small = errors <= problem.stopping.tol * jnp.maximum(values[-1] - values, values) + 16 * eps
+        settled = (small | (jnp.arange(width, dtype=jnp.int32) >= self.wanted)).all()
+        return State((values, vectors), values[0], converged=settled)
 
-    keys = row_keys(key, Rows(weights[:, None], weights))
-    noise = jax.vmap(lambda key: normals(key, (width,), weights.dtype))(keys)
-    start = jnp.full(width, 0.25, weights.dtype), jnp.sign(weights)[:, None] * noise
-    needed = dataclasses.replace(stopping, max_iter=jnp.where(wanted > 0, stopping.max_iter, 0))
-    run = iterate(step, start, None, needed, valid)
-    # If the whole block is within rounding of 0, any mix of it passes the test above.
-    status = set_status(run.status, valid & (run.model[0][-1] < 160 * eps), Status.MAX_ITER)
-    return *run.model, run.n_iter, set_status(status, valid & (wanted <= 0), Status.CONVERGED)
+    def result(self, run: Run, problem: Problem) -> tuple[Array, Array, Array, Array]:
+        (values, vectors), valid = run.model, problem.valid
+        # If the whole block is within rounding of 0, any mix of it passes the test in `step`.
+        is_lost = values[-1] < 160 * jnp.finfo(values.dtype).eps
+        status = set_status(run.status, valid & is_lost, Status.MAX_ITER)
+        status = set_status(status, valid & (self.wanted <= 0), Status.CONVERGED)
+        return values, vectors, run.n_iter, status
 
 
 def _filtered(laplacian: _Laplacian, vectors: Array, edge: Array) -> Array:

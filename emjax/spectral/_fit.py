@@ -12,10 +12,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from emjax._base.control import cond, jit
-from emjax._base.records import all_finite, choose, is_concrete, record
+from emjax._base.records import all_finite, choose, is_concrete, per_row, record
+from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
 from emjax._base.status import ConvergenceWarning, HasStatus, Status, succeeded, warn
-from emjax._engine.compile.launch import launch
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
+from emjax._engine.driver import solve
 from emjax._engine.loop import Stopping, as_stopping, finalize
 from emjax._engine.restarts import affordable_restarts
 from emjax._inputs.arguments import (
@@ -31,12 +34,12 @@ from emjax._inputs.errors import raise_invalid_model
 from emjax._inputs.labels import Groups, as_groups
 from emjax._inputs.precomputed import expanded
 from emjax._kernels.by_label import sum_by_label
-from emjax._kernels.hardware import Effort, effort_for_graph
 from emjax._kernels.pairs.graph import Graph, degrees_of
+from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import as_metric_rows, is_gower
 from emjax._kernels.pairs.union_find import number_in_order
 from emjax._kernels.random.keys import split
-from emjax.kmeans.internal import LLOYD, as_problem, fit_centers
+from emjax.kmeans.internal import Lloyd, as_problem
 from emjax.spectral._affinity import graph
 from emjax.spectral._cuts import polished, value_of
 from emjax.spectral._eigen import lowest_eigenpairs
@@ -66,7 +69,7 @@ class Embedding(HasStatus):
         status: A `Status` value; `converged` is its shorthand.
     """
 
-    coordinates: Array
+    coordinates: Array = per_row()
     eigenvalues: Array
     n_connected_components: Array
     n_iter: Array
@@ -82,13 +85,18 @@ class SpectralFit(HasStatus):
         cut_value: That of the labels.
     """
 
-    labels: Array
+    labels: Array = per_row()
     cut_value: Array
-    coordinates: Array
+    coordinates: Array = per_row()
     eigenvalues: Array
     n_connected_components: Array
     n_iter: Array
     status: Array
+
+    @property
+    def objective(self) -> Array:
+        """The `cut_value`, which the fit minimised. Lower is better."""
+        return self.cut_value
 
 
 def embed(
@@ -100,6 +108,7 @@ def embed(
     solver: str = "auto",
     max_iter: ArrayLike = _MAX_ITER,
     tol: ArrayLike = _TOL,
+    progress: bool = False,
     **options: Any,
 ) -> Embedding:
     """Laplacian eigenmaps: the k solutions of (D - A) f = λ M f with the least λ.
@@ -127,8 +136,10 @@ def embed(
         [0.0, 1.0]
     """
     x = _uncondensed(x, options)
-    key, links, stopping, static = _checked(key, x, k, cut, solver, max_iter, tol, options)
-    result = launch(_embed, _effort(links, static["k"]), key, links, stopping, **static)
+    key, links, stopping, static = _checked(
+        key, x, k, cut, solver, max_iter, tol, options, progress
+    )
+    result = launch_padded(_embed, _work(links, static["k"]), links, key, stopping, **static)
     _report(result)
     return result
 
@@ -143,6 +154,7 @@ def fit(
     solver: str = "auto",
     max_iter: ArrayLike = _MAX_ITER,
     tol: ArrayLike = _TOL,
+    progress: bool = False,
     **options: Any,
 ) -> SpectralFit:
     """Cut a graph of the rows x, (n, d), into k parts with a low `cut_value`.
@@ -159,7 +171,9 @@ def fit(
         [0, 0, 0, 1, 1, 1]
     """
     x = _uncondensed(x, options)
-    key, links, stopping, static = _checked(key, x, k, cut, solver, max_iter, tol, options)
+    key, links, stopping, static = _checked(
+        key, x, k, cut, solver, max_iter, tol, options, progress
+    )
     return _cut(key, links, stopping, static, n_init, x, options)
 
 
@@ -200,34 +214,36 @@ def _cut(
     k, normalized = static["k"], static["normalized"]
     if n_init is None:
         n_init = max(_FEWEST_RESTARTS, affordable_restarts(len(links.weights), k, k))
+    sizes: _Options = {"k": k, "normalized": normalized}
     static = static | {"n_init": as_count(n_init, "n_init")}
 
-    def solve(links: Graph) -> tuple[SpectralFit, Array, Array]:
-        return launch(_fit, _effort(links, k), key, links, stopping, **static)
+    def cut_graph(links: Graph) -> tuple[SpectralFit, Array, Array]:
+        return launch_padded(_fit, _work(links, k), links, key, stopping, **static)
 
     def set_strays_aside() -> tuple[SpectralFit, Array, Array]:
-        second, _, _ = solve(without_strays(links))
-        better, is_second = _with_strays(first, second, links, k, normalized)
-        return better, is_second, has_spares
+        second, _, _ = cut_graph(launch_padded(without_strays, Work(), links))
+        better, is_second = launch_padded(_with_strays, Work(), (first, second, links), **sizes)
+        return better, is_second, has_too_many
 
     def join_near() -> SpectralFit:
         given = options.get("sample_weight"), options.get("metric", "euclidean"), options.get("p")
-        labels = joined(links, result.labels, kept, *as_metric_rows(x, *given), k)
-        return _relabelled(result, labels, links, k, normalized)
+        rows, metric = as_metric_rows(x, *given)
+        work = Work(is_square=metric.kind == "precomputed")
+        return launch_padded(_with_joins, work, (result, links, rows), kept, metric, **sizes)
 
-    first, is_cheated, has_spares = solve(links)
-    result, kept, _ = only_if(is_cheated, set_strays_aside, (first, is_cheated, has_spares))
+    first, is_cheated, has_too_many = cut_graph(links)
+    result, kept, _ = only_if(is_cheated, set_strays_aside, (first, is_cheated, has_too_many))
     if not isinstance(x, Graph) and options.get("affinity") != "precomputed":
         xp = np if is_concrete(result) else jnp
-        result = only_if(xp.logical_or(kept, has_spares), join_near, result)
+        result = only_if(xp.logical_or(kept, has_too_many), join_near, result)
     _report(result)
     if is_concrete(result):
         _warn_if_degenerate(result, links, x, k, options)
     return result
 
 
-def _effort(links: Graph, k: int) -> Effort:
-    return effort_for_graph(links.values.size, max(k, _FEWEST_VECTORS))
+def _work(links: Graph, k: int) -> Work:
+    return Work.on_graph(links, max(k, _FEWEST_VECTORS))
 
 
 def _is_normalized(cut: str) -> bool:
@@ -239,9 +255,9 @@ def _uncondensed(x: Data | Graph, options: _Options) -> Data | Graph:
     return expanded(as_numeric(x, "x")) if is_given else x
 
 
-def _as_graph(x: Data | Graph, options: _Options) -> Graph:
+def _as_graph(x: Data | Graph, options: _Options, progress: bool = False) -> Graph:
     if not isinstance(x, Graph):
-        return graph(x, **options)
+        return graph(x, progress=progress, **options)
     if unused := sorted(set(options) - {"max_memory"}):
         raise TypeError(f"x is already a graph, so {unused} can have no effect. Pass it to graph.")
     if is_concrete(x) and not np.isfinite(x.values).all():
@@ -250,7 +266,15 @@ def _as_graph(x: Data | Graph, options: _Options) -> Graph:
 
 
 def _checked(
-    key: Array, x: Data, k: int, cut: str, solver: str, max_iter: Data, tol: Data, options: _Options
+    key: Array,
+    x: Data,
+    k: int,
+    cut: str,
+    solver: str,
+    max_iter: Data,
+    tol: Data,
+    options: _Options,
+    progress: bool = False,
 ) -> tuple[Array, Graph, Stopping, _Options]:
     key, normalized = as_key(key), _is_normalized(cut)
     solver = as_option(solver, "solver", ("auto", "dense", "iterative"))
@@ -259,11 +283,11 @@ def _checked(
         limit = options.get("max_memory", MAX_MEMORY)
         widest = jax.dtypes.canonicalize_dtype(np.float64)
         check_memory((_DENSE_ARRAYS * shape[0], shape[0]), widest, limit, "use solver='iterative'")
-    links = _as_graph(x, options)
+    links = _as_graph(x, options, progress)
     n = len(links.weights)
     k = as_cluster_count(k, int(np.count_nonzero(links.weights)) if is_concrete(links) else n)
     dense = solver == "dense" or (solver == "auto" and n <= _MOST_DENSE_ROWS)
-    stopping = as_stopping(max_iter, tol, False, links.values.dtype)
+    stopping = as_stopping(max_iter, tol, False, links.values.dtype, progress)
     return key, links, stopping, {"k": k, "normalized": normalized, "dense": dense}
 
 
@@ -310,7 +334,7 @@ def _report(result: Embedding | SpectralFit) -> None:
 
 @functools.partial(jit, static_argnames=("k", "normalized", "dense"))
 def _embed(
-    key: Array, links: Graph, stopping: Stopping, k: int, normalized: bool, dense: bool
+    links: Graph, key: Array, stopping: Stopping, k: int, normalized: bool, dense: bool
 ) -> Embedding:
     valid = all_finite(links) & stopping.valid & ((links.weights > 0).sum(dtype=jnp.int32) >= k)
     values = jnp.where(valid, lax.stop_gradient(links.values), 0)
@@ -323,15 +347,15 @@ def _embed(
 
 @functools.partial(jit, static_argnames=("k", "n_init", "normalized", "dense"))
 def _fit(
-    key: Array, links: Graph, stopping: Stopping, k: int, n_init: int, normalized: bool, dense: bool
+    links: Graph, key: Array, stopping: Stopping, k: int, n_init: int, normalized: bool, dense: bool
 ) -> tuple[SpectralFit, Array, Array]:
-    """The fit; whether a row with no link took a cluster; and whether components are spare."""
+    """Return the fit, whether a row with no link took a cluster, and if components exceed k."""
     embed_key, cluster_key = split(key)
-    found = _embed(embed_key, links, stopping, k, normalized, dense)
+    found = _embed(links, embed_key, stopping, k, normalized, dense)
     x, present = found.coordinates, links.weights > 0
     weights = jnp.where(x.any(1), links.weights, 0)
     problem = as_problem(cluster_key, x, k, "k-means++", weights)
-    labels = fit_centers(problem, LLOYD, as_stopping(300, 1e-4, False, x.dtype), n_init).labels
+    labels = solve(Lloyd(), problem, as_stopping(300, 1e-4, False, x.dtype), n_init).labels
     labels = jnp.where(found.n_connected_components >= k, lax.argmax(x, 1, jnp.int32), labels)
     labels, cut = polished(links, jnp.maximum(labels, 0), k, normalized)
     labels = number_in_order(labels, present, k)
@@ -343,9 +367,13 @@ def _fit(
 
 @functools.partial(jit, static_argnames=("k", "normalized"))
 def _with_strays(
-    first: SpectralFit, second: SpectralFit, links: Graph, k: int, normalized: bool
+    given: tuple[SpectralFit, SpectralFit, Graph], k: int, normalized: bool
 ) -> tuple[SpectralFit, Array]:
-    """The `second` fit, of the linked rows, and True; unless it had to cut a clique."""
+    """Choose between a fit of all rows and one of the linked rows, and say if the second won.
+
+    The second wins unless it had to cut a clique. The strays then join its heaviest cluster.
+    """
+    first, second, links = given
     # A clique's eigenvalues are above its degree over its mass.
     mass = degrees_of(links) if normalized else without_strays(links).weights
     is_sound = second.eigenvalues[-1] < 0.999 * degrees_of(links).sum() / mass.sum()
@@ -356,6 +384,14 @@ def _with_strays(
 
 
 @functools.partial(jit, static_argnames=("k", "normalized"))
+def _with_joins(
+    given: tuple[SpectralFit, Graph, Rows], kept: Array, metric: Metric, k: int, normalized: bool
+) -> SpectralFit:
+    """Relabel a fit, so that the components which have no cluster join what is near them."""
+    fit, links, rows = given
+    return _relabelled(fit, joined(links, fit.labels, kept, rows, metric, k), links, k, normalized)
+
+
 def _relabelled(
     fit: SpectralFit, labels: Array, links: Graph, k: int, normalized: bool
 ) -> SpectralFit:
@@ -367,7 +403,7 @@ def _relabelled(
 
 
 def only_if(condition: ArrayLike, compute: Callable[[], T], otherwise: T) -> T:
-    """`cond`, for rare work. Outside a trace, that is compiled only when it is needed."""
+    """Branch as `cond` does, to rare work, which outside a trace is compiled only if needed."""
     if is_concrete((condition, otherwise)):
         return compute() if condition else otherwise
     return cond(condition, compute, lambda: otherwise)

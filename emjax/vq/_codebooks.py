@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from emjax._base.control import scan
-from emjax._base.records import record, static
+from emjax._base.records import per_row, record, static
 from emjax._base.rows import Rows
 from emjax._base.status import HasStatus
 from emjax._inputs.arguments import check_model
@@ -62,7 +62,7 @@ class QuantizerFit(HasStatus):
     """
 
     model: Any
-    labels: Array
+    labels: Array = per_row()
     inertia: Array
     n_iter: Array
     status: Array
@@ -70,6 +70,11 @@ class QuantizerFit(HasStatus):
     @property
     def codes(self) -> Array:
         return self.labels
+
+    @property
+    def objective(self) -> Array:
+        """The `inertia`, which the fit minimised. Lower is better."""
+        return self.inertia
 
 
 Codebook = KMeans | ProductQuantizer | ResidualQuantizer

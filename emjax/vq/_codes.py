@@ -11,10 +11,11 @@ from jax import Array
 from emjax import kmeans
 from emjax._base.control import jit
 from emjax._base.linalg import squared_norms
-from emjax._base.records import all_finite, is_readable, nan_unless
+from emjax._base.records import PerRow, all_finite, is_readable, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.shards import ALONE, across, gathered, shards_of
+from emjax._engine.predict import predicts
 from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arguments import MAX_MEMORY, check_memory
 from emjax._inputs.arrays import Data, as_numeric
@@ -25,6 +26,7 @@ from emjax._kernels.pairs.metric import pair_squares
 from emjax.kmeans import KMeans
 from emjax.vq._codebooks import (
     Codebook,
+    ProductQuantizer,
     ResidualQuantizer,
     books_of,
     codes_of,
@@ -36,6 +38,7 @@ from emjax.vq._codebooks import (
 )
 
 
+@predicts(ProductQuantizer, ResidualQuantizer)
 def encode(model: Codebook, x: Data, *, sample_weight: Data = None) -> Array:
     """The codes of rows x, (n, d): in each codebook, argminⱼ ‖xᵢ - cⱼ‖, or a beam's choice.
 
@@ -68,7 +71,7 @@ def decode(model: Codebook, codes: Data) -> Array:
     """
     codes = _as_codes(model, codes)
     shards = shards_of(codes) if codes.ndim > 1 else ALONE
-    return across(shards, _decode, model, {"by_row": codes})["by_row"]
+    return across(shards, _decode, model, PerRow(codes)).values
 
 
 def reconstruction_error(model: Codebook, x: Data, *, sample_weight: Data = None) -> Array:
@@ -147,8 +150,8 @@ def _encode(model: Codebook, rows: Rows) -> tuple[Array, Array]:
 
 
 @jit
-def _decode(model: Codebook, codes: dict[str, Array]) -> dict[str, Array]:
-    return {"by_row": vectors_of(model, codes["by_row"])}
+def _decode(model: Codebook, codes: PerRow) -> PerRow:
+    return PerRow(vectors_of(model, codes.values))
 
 
 @jit

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +15,19 @@ from emjax._base.linalg import squared_norms
 from emjax._base.records import choose, quotient
 from emjax._base.rows import Centered, Rows, lookup
 from emjax._base.scaling import with_safe_weights
-from emjax._engine.compile.launch import launch
+from emjax._engine.compile.launch import launch_fit
+from emjax._engine.compile.policy import Work
 from emjax._engine.loop import Run, Stopping, as_stopping, finalize
 from emjax._engine.problem import Problem, Start
+from emjax._engine.progress import counted_scan
+from emjax._engine.restarts import Restarts
 from emjax._inputs.arguments import as_cluster_count, as_count, as_key
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_or_warn
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import column_means, inertia_and_counts, sum_offsets
-from emjax._kernels.hardware import Effort, has_native_passes, warn_if_slow
+from emjax._kernels.hardware import warn_if_slow
 from emjax._kernels.random.keys import fold_in, split
 from emjax._kernels.random.kmeans_plus_plus import add_center, grow_seeds
 from emjax._kernels.random.sampling import uniforms
@@ -50,6 +54,7 @@ def fit_product(
     sample_weight: Data = None,
     max_iter: ArrayLike = 100,
     tol: ArrayLike = 4e-3,
+    progress: bool = False,
 ) -> QuantizerFit:
     """Cut rows x, (n, d), into equal parts, with k codes each: x ≈ (c₁[code₁], ..., cₘ[codeₘ]).
 
@@ -75,7 +80,7 @@ def fit_product(
             f"parts={parts} does not divide the {rows.d} columns of x. Choose a number that does, "
             "or add columns of zeros."
         )
-    return _launch(key, rows, k, max_iter, tol, parts, None)
+    return _launch(key, rows, k, max_iter, tol, parts, None, progress)
 
 
 def fit_residual(
@@ -88,6 +93,7 @@ def fit_residual(
     sample_weight: Data = None,
     max_iter: ArrayLike = 100,
     tol: ArrayLike = 2e-4,
+    progress: bool = False,
 ) -> QuantizerFit:
     """Quantise rows x, (n, d), and then what is left, in turn: x ≈ c₁[code₁] + ... + cₘ[codeₘ].
 
@@ -106,30 +112,61 @@ def fit_residual(
         [[0.0], [1.0], [8.0], [9.0]]
     """
     stages, beam = as_count(stages, "stages"), as_count(beam, "beam")
-    return _launch(key, as_rows(x, sample_weight), k, max_iter, tol, stages, beam)
+    return _launch(key, as_rows(x, sample_weight), k, max_iter, tol, stages, beam, progress)
+
+
+class _Sampling(NamedTuple):
+    """The rows that a codebook learns from. The caller's n decides them, and padding does not.
+
+    Attributes:
+        residuals: How many of its residuals in the beam each row contributes.
+        seeding, settling: The sizes of the samples for those two stages; 0 for all the rows.
+    """
+
+    residuals: int
+    seeding: int
+    settling: int
+
+    @classmethod
+    def of(cls, n: int, k: int, beam: int | None) -> "_Sampling":
+        # With few rows for each code, the other residuals of the beam keep it from overfitting.
+        residuals = beam if beam is not None and n < _FEW_EACH * k else 1
+        sizes = (max(least, each * k) for least, each in (_SEEDING, _SETTLING))
+        return cls(residuals, *(size if n * residuals >= 2 * size else 0 for size in sizes))
 
 
 def _launch(
-    key: Array, rows: Rows, k: int, max_iter: ArrayLike, tol: ArrayLike, m: int, beam: int | None
+    key: Array,
+    rows: Rows,
+    k: int,
+    max_iter: ArrayLike,
+    tol: ArrayLike,
+    m: int,
+    beam: int | None,
+    progress: bool,
 ) -> QuantizerFit:
-    problem = Problem(as_key(key), rows, Start(), as_cluster_count(k, rows.n))
-    warn_if_slow(rows.n, problem.k, rows.d)
-    effort = Effort.LIGHT if has_native_passes() and beam is None else Effort.FULL
     stopping = as_stopping(max_iter, tol, False, rows.dtype)
-    result = launch(_fit, effort, problem, stopping, m=m, beam=beam)
+    problem = Problem(as_key(key), rows, Start(), as_cluster_count(k, rows.n), stopping=stopping)
+    warn_if_slow(rows.n, problem.k, rows.d)
+    sampling = _Sampling.of(rows.n, problem.k, beam)
+    static: dict[str, Any] = {"m": m, "beam": beam, "sampling": sampling, "shown": bool(progress)}
+    result = launch_fit(_fit, Work(in_passes=beam is None), problem, 1, **static)
     # A part may well have fewer than k distinct values, so that is no cause for a warning.
-    raise_or_warn(result, np.ones(problem.k), rows, None)  # type: ignore[arg-type]
+    raise_or_warn(result, np.ones(problem.k), rows, None)
     return result
 
 
-@functools.partial(jit, static_argnames=("m", "beam"))
-def _fit(problem: Problem, stopping: Stopping, m: int, beam: int | None) -> QuantizerFit:
+@functools.partial(jit, static_argnames=("m", "beam", "sampling", "shown"))
+def _fit(
+    problem: Problem, _: Restarts, m: int, beam: int | None, sampling: _Sampling, shown: bool
+) -> QuantizerFit:
+    stopping = problem.stopping
     k, (rows, factor) = problem.k, with_safe_weights(lax.stop_gradient(problem.rows))
     (rows, valid), places = safely_scaled(rows, k), jnp.arange(m, dtype=jnp.int32)
 
-    def learn(place: Array, own: Rows, reach: ArrayLike = 1) -> tuple[Run, Array]:
+    def learn(place: Array, vectors: Rows, reach: ArrayLike = 1) -> tuple[Run, Array]:
         key = fold_in(problem.key, place)
-        return _codebook(key, own, k, reach, stopping, valid & stopping.valid)
+        return _codebook(key, vectors, k, reach, sampling, stopping, valid & stopping.valid)
 
     def fit_part(_: None, place: Array) -> tuple[None, tuple[Run, Array, Array]]:
         part = part_of(rows, place, rows.d // m)
@@ -138,20 +175,20 @@ def _fit(problem: Problem, stopping: Stopping, m: int, beam: int | None) -> Quan
 
     def fit_stage(found: Beam, stage: Array) -> tuple[Beam, Run]:
         reach = jnp.where(stage == 0, 1, _REACH).astype(rows.dtype)
-        # With few rows for each code, the other residuals of the beam keep it from overfitting.
-        count = found.codes.shape[1] if rows.n < _FEW_EACH * k else 1
+        count = sampling.residuals
         weight = None if rows.weight is None else jnp.repeat(rows.weight, count)
-        own = Rows(found.residuals[:, :count].reshape(-1, rows.d), weight)
-        run, labels = learn(stage, own, reach)
+        residuals = Rows(found.residuals[:, :count].reshape(-1, rows.d), weight)
+        run, labels = learn(stage, residuals, reach)
         return found.extended(stage, run.model.centers, labels), run
 
     if beam is None:
-        runs, labels, errors = scan(fit_part, None, places)[1]
+        runs, labels, errors = counted_scan(fit_part, None, places, "codebook", shown)[1]
         centers, codes, error = runs.model.centers, labels.T, errors.sum()
     else:
-        found, runs = scan(fit_stage, Beam.start(rows.scaled(rows.x), m, beam), places)
+        first = Beam.start(rows.scaled(rows.x), m, beam)
+        found, runs = counted_scan(fit_stage, first, places, "codebook", shown)
         centers, codes, error = _refined(rows, runs.model.centers, found)
-    counts = jax.vmap(lambda own: sum_by_label(rows.weights, own, k), 1)(codes) / factor
+    counts = jax.vmap(lambda column: sum_by_label(rows.weights, column, k), 1)(codes) / factor
     arrays = rows.unscaled(centers), counts
     model = ProductQuantizer(*arrays) if beam is None else ResidualQuantizer(*arrays, beam)
     codes = jnp.where((codes >= 0).all(1, keepdims=True), codes, -1)
@@ -162,28 +199,33 @@ def _fit(problem: Problem, stopping: Stopping, m: int, beam: int | None) -> Quan
 
 
 def _codebook(
-    key: Array, rows: Rows, k: int, reach: ArrayLike, stopping: Stopping, valid: Array
+    key: Array,
+    rows: Rows,
+    k: int,
+    reach: ArrayLike,
+    sampling: _Sampling,
+    stopping: Stopping,
+    valid: Array,
 ) -> tuple[Run, Array]:
-    """k-means, first on a sample if rows are many; `reach` scales the seeds about the mean."""
+    """Run k-means, first on a sample if rows are many. `reach` scales the seeds about the mean."""
     keys, rows = split(key, 3), rows.about(column_means(rows))
 
-    def sample_of(key: Array, least: int, each: int) -> Centered:
-        size = max(least, each * k)
-        return rough_sample(key, rows, k, size) if rows.n >= 2 * size else rows
+    def sample_of(key: Array, size: int) -> Centered:
+        return rough_sample(key, rows, k, size) if size else rows
 
-    sample = sample_of(keys[0], *_SEEDING)
+    sample = sample_of(keys[0], sampling.seeding)
     step, draws = functools.partial(add_center, sample), uniforms(keys[1], k, _CANDIDATES)
     seeds = sample.take(grow_seeds(step, draws, sample.weights))
     error, _ = inertia_and_counts(sample, seeds, nearest(sample, seeds))
     model = at_centers(seeds + (1 - reach) * (rows.origin[None] - seeds))
 
-    def settle(model: KMeans, own: Centered, tol: Array) -> tuple[Run, Array]:
+    def settle(model: KMeans, vectors: Centered, tol: Array) -> tuple[Run, Array]:
         def settled(old: KMeans, new: KMeans) -> Array:
             return (new.counts * squared_norms(new.centers - old.centers)).sum() <= tol * error
 
-        return lloyd(model, own, stopping, valid, settled=settled)
+        return lloyd(model, vectors, stopping, valid, settled=settled)
 
-    if (sample := sample_of(keys[2], *_SETTLING)) is not rows:
+    if (sample := sample_of(keys[2], sampling.settling)) is not rows:
         # Updates of a small codebook on a sample cost so little that they may go on for longer.
         model = settle(model, sample, stopping.tol * min(1, k / 256) ** 2)[0].model
     run, labels = settle(model, rows, stopping.tol)
@@ -196,8 +238,8 @@ def _refined(rows: Rows, centers: Array, found: Beam) -> tuple[Array, Array, Arr
     Returns the best centres of a few such rounds, their codes and their error.
     """
 
-    def refit(rest: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-        book, labels = own
+    def refit(rest: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+        book, labels = stage
         sums = sum_offsets(Rows(rest, rows.weight), jnp.zeros_like(book), labels)
         moves = quotient(sums[:, :-1], sums[:, -1])
         return rest - lookup(moves, labels), book + moves

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from emjax._base.control import cond, jit, scan, varying_axes
 from emjax._base.records import (
+    PerRow,
     all_finite,
     cast,
     choose,
@@ -77,10 +78,10 @@ def quantize(
     """
     z = as_numeric(z, "z")
     rows = _as_rows(model, z, sample_weight, axis_name)
-    found = _quantize(model, rows)
-    codes = found["labels"].reshape(*z.shape[:-1], -1)
+    codes, vectors = _quantize(model, rows).values
+    codes = codes.reshape(*z.shape[:-1], -1)
     codes = codes[..., 0] if isinstance(model, KMeans) else codes
-    return codes, *_straight_through(rows, found["by_row"], z)
+    return codes, *_straight_through(rows, vectors, z)
 
 
 def update(
@@ -161,17 +162,17 @@ def _by_first_axis(array: Array) -> Array:
 
 
 @checked
-def _quantize(model: Codebook, rows: Rows) -> tuple[dict[str, Array], Array]:
+def _quantize(model: Codebook, rows: Rows) -> tuple[PerRow, Array]:
     model, rows = lax.stop_gradient((model, rows.local))
     scaled, rows, valid = in_safe_units(model, rows)
     codes = nan_unless(all_finite(model), codes_of(scaled, rows))
-    return {"labels": compact(model, codes, rows), "by_row": vectors_of(model, codes)}, valid
+    return PerRow((compact(model, codes, rows), vectors_of(model, codes))), valid
 
 
 @jit
 def _straight_through(rows: Rows, vectors: Array, z: Array) -> tuple[Array, Array]:
     errors = (rows.masked(rows.x - vectors) ** 2).mean(1)
-    loss = quotient(*rows.shards.sum((rows.total(errors), rows.weights.sum())))
+    loss = quotient(*rows.shards.sum((rows.local.total(errors), rows.weights.sum())))
     # The usual z + stop_gradient(q - z) would round q; this form adds an exact 0 to it.
     passed = vectors + (rows.x - lax.stop_gradient(rows.x))
     return passed.reshape(z.shape).astype(z.dtype if is_float(z) else rows.dtype), loss

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from emjax._base.control import fori_loop
 from emjax._base.linalg import matmul
-from emjax._base.records import Size, record
+from emjax._base.records import Size, axes, per_row, record
 from emjax._base.rows import lookup
 from emjax._inputs.arguments import MAX_MEMORY, check_memory
 from emjax._kernels import native
@@ -33,9 +33,9 @@ class Graph:
         weights: The weight of each row, (n,), which is already a factor of its entries.
     """
 
-    values: Array
-    neighbors: Array | None
-    weights: Array
+    values: Array = axes(lambda graph: "nn" if graph.neighbors is None else "n")
+    neighbors: Array | None = per_row()
+    weights: Array = per_row()
 
     def dense(self, max_memory: int = MAX_MEMORY) -> Array:
         """Return A, (n, n), or raise if that would take more than `max_memory` bytes."""

@@ -1,5 +1,6 @@
 """Merges named by rows, and the dendrogram that they make."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,8 +10,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from emjax._base.control import scan, while_loop
-from emjax._base.records import is_concrete, record
-from emjax._base.rows import lookup
+from emjax._base.records import axes, is_concrete, record
+from emjax._base.rows import Rows, lookup
 from emjax._inputs.arrays import Data
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
@@ -52,10 +53,10 @@ class Dendrogram:
         counts, masses: The number of rows in the new cluster, and their weight, (n - 1,).
     """
 
-    children: Array
-    heights: Array
-    counts: Array
-    masses: Array
+    children: Array = axes("m")
+    heights: Array = axes("m")
+    counts: Array = axes("m")
+    masses: Array = axes("m")
 
     @property
     def matrix(self) -> Data:
@@ -99,6 +100,15 @@ def _joined(weights: Array, pairs: Array) -> tuple[Array, ...]:
         carry = table.at[roots].set(jnp.stack([joined, joined])), masses.at[root].set(mass)
         return carry, (jnp.stack([numbers.min(), numbers.max()]), joined[2], mass)
 
-    own = jnp.arange(len(weights), dtype=jnp.int32)
-    table = jnp.stack([own, own, jnp.ones_like(own)], 1)
-    return scan(join, (table, weights), (len(own) + own[:-1], jnp.minimum(pairs, len(pairs))))[1]
+    rows = jnp.arange(len(weights), dtype=jnp.int32)
+    table = jnp.stack([rows, rows, jnp.ones_like(rows)], 1)
+    return scan(join, (table, weights), (len(rows) + rows[:-1], jnp.minimum(pairs, len(pairs))))[1]
+
+
+def numbered_without_padding(dendrogram: Dendrogram, rows: Rows) -> Dendrogram:
+    """Number the clusters from the caller's n. The padding's merges are last, and get trimmed."""
+    if rows.count is None:
+        return dendrogram
+    children = dendrogram.children
+    children = jnp.where(children >= rows.n, children - (rows.n - rows.count), children)
+    return dataclasses.replace(dendrogram, children=children)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from emjax._inputs.arrays import Data, as_numeric, as_rows
 from emjax._inputs.precomputed import as_distances, expanded, is_lopsided, warn_if_distances
 from emjax._inputs.tables import read_like, read_table
 from emjax._kernels.blocks import scan_blocks
-from emjax._kernels.hardware import SMALL_TABLE, Effort, Tuning, has_native_passes, tuned
+from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.metric import Gower, Mahalanobis, Metric, as_gower, as_metric
 from emjax._kernels.validity import check_values, with_stand_ins
 
@@ -141,13 +141,6 @@ def compared_by(metric: Metric, rows: Rows) -> Rows:
     return rows.replace(directional=metric.is_angular, domain=domain)
 
 
-def effort_for(rows: Rows, metric: Metric, has_long_loops: bool = False) -> Effort:
-    """For a program whose passes over pairs are native if the space `has_native_search`."""
-    if not (metric.is_squared and has_native_passes()):
-        return Effort.FULL
-    return Effort.NONE if rows.n * rows.d <= SMALL_TABLE and not has_long_loops else Effort.LIGHT
-
-
 def space_of(rows: Rows, metric: Metric, least_rows: int = 1) -> tuple[MetricSpace, Array]:
     """The space, and whether the rows are valid. If they are not, none is present."""
     valid = check_values(rows, least_rows)[0] & metric.valid & (rows.n >= least_rows)
@@ -218,3 +211,8 @@ def _is_a_distance(tuning: Tuning, space: MetricSpace) -> Array:
         return (jnp.isfinite(reduced) | ~space.present[None]).all(1)
 
     return (space.scan_blocks(tuning, visit) | ~space.present).all()
+
+
+def finite_part(model: Any) -> Any:
+    """Return what must be finite in a model. Under Gower's distance, its rows may have gaps."""
+    return model if model.metric.columns is None else model.metric

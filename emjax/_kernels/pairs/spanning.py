@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from emjax._base.control import fori_loop
 from emjax._kernels import native
+from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import spare_neighbors
 from emjax._kernels.pairs.cores import Neighborhoods
@@ -112,7 +113,11 @@ def _walk(
         gains &= is_open & space.present & (offers < jnp.inf)
         heights, sources = jnp.where(gains, offers, heights), jnp.where(gains, row, sources)
         lengths = jnp.where(gains, reduced, lengths) if by_length else lengths
-        return Walk(order.at[step].set(row), heights, sources), lengths, is_open
+        return (
+            Walk(order.at[checkpoint(step, space.n)].set(row), heights, sources),
+            lengths,
+            is_open,
+        )
 
     far = jnp.full_like(space.weights, jnp.inf)
     start = Walk(rows, far, jnp.full_like(rows, -1)), far, jnp.ones(space.n, bool)

@@ -10,22 +10,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._base.linalg import squared_norms
+from emjax._base.records import all_finite, record
 from emjax._base.rows import Rows, lookup
 from emjax._base.unused import is_unused
-from emjax._engine.loop import Run, Stopping, iterate
+from emjax._engine.loop import Run, Stopping
+from emjax._engine.solver import State
 from emjax._kernels.centers.distances import runner_up_distances
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, own_distances, sum_offsets
 from emjax._kernels.queue import revisit_singly
 from emjax.kmeans._empty_clusters import fill_empty
 from emjax.kmeans._model import KMeans, moved_to_means
-from emjax.kmeans.algorithms.lloyd import Solution
+from emjax.kmeans._solver import CenterSolver, ScaledProblem
 
 _SCREEN_MARGIN = 1e-3  # covers the error of the distances that pick the rows to examine
 
 
 class _Sweep(NamedTuple):
-    """Offsets are from the centres at the start, so that small moves are not rounded away."""
+    """The state of a sweep. Its offsets are from the first centres, so small moves are not lost."""
 
     offsets: Array
     counts: Array
@@ -33,44 +35,47 @@ class _Sweep(NamedTuple):
     moved: Array
 
 
-def hartigan(key: Array, model: KMeans, rows: Rows, stopping: Stopping, valid: Array) -> Solution:
-    centers, labels, sums = fill_empty(rows, model.centers, nearest(rows, model.centers))
-    model = moved_to_means(centers, sums)
-    run = polish(model, labels, rows, stopping, valid)
-    return run, nearest(rows, run.model.centers)
+@record
+class Hartigan(CenterSolver[ScaledProblem]):
+    """Sweep over the rows until none moves. Its memory is their labels."""
+
+    def start(self, key: Array, problem: ScaledProblem) -> State:
+        seeds, rows = self.seed(key, problem), problem.rows
+        centers, labels, sums = fill_empty(rows, seeds.centers, nearest(rows, seeds.centers))
+        return State(moved_to_means(centers, sums), memory=labels, valid=all_finite(seeds))
+
+    def step(self, state: State, problem: ScaledProblem) -> State:
+        centers, labels, rows = state.model.centers, state.memory, problem.rows
+        sums = sum_offsets(rows, centers, labels)
+        counts = sums[:, -1]
+        offsets = sums[:, :-1] / jnp.where(counts > 0, counts, 1)[:, None]
+        sweep = revisit_singly(
+            lambda sweep, row: _try_move(sweep, row, rows, centers),
+            _Sweep(offsets, counts, labels, jnp.bool_(False)),
+            _promising(rows, centers + offsets, counts, labels),
+        )
+        inertia, _ = inertia_and_counts(rows, centers, labels)  # compiled only for a history
+        moved = KMeans(centers + sweep.offsets, sweep.counts)
+        return State(moved, inertia, sweep.labels, ~sweep.moved)
 
 
 def polish(
     model: KMeans, labels: Array, rows: Rows, stopping: Stopping, valid: Array
 ) -> Run[KMeans, Array]:
-    """Sweep until no row moves, from any labels. The run's memory holds the final labels."""
-
-    def step(model: KMeans, labels: Array) -> tuple[KMeans, Array, Array, Array]:
-        sums = sum_offsets(rows, model.centers, labels)
-        counts = sums[:, -1]
-        offsets = sums[:, :-1] / jnp.where(counts > 0, counts, 1)[:, None]
-        promising = _promising(rows, model.centers + offsets, counts, labels)
-        sweep = revisit_singly(
-            lambda sweep, row: _try_move(sweep, row, rows, model.centers),
-            _Sweep(offsets, counts, labels, jnp.bool_(False)),
-            promising,
-        )
-        inertia, _ = inertia_and_counts(rows, model.centers, labels)  # compiled only for a history
-        moved = KMeans(model.centers + sweep.offsets, sweep.counts)
-        return moved, sweep.labels, inertia, ~sweep.moved
-
-    return iterate(step, model, labels, stopping, valid)
+    """Run Hartigan's method inside another, from any labels. The memory is the last labels."""
+    problem = ScaledProblem.on(rows, len(model.centers), stopping, valid)
+    return Hartigan().run_from(State(model, memory=labels, valid=valid), problem)
 
 
 def _saving(distance: Array, count: Array, weight: Array) -> Array:
-    """What leaving saves for each unit of weight; 0 for a row that is all of its cluster."""
+    """Return what a row saves, per unit of weight, by leaving its cluster; 0 if it is alone."""
     rest = count - weight
     alone = rest <= 8 * jnp.finfo(rest.dtype).eps * count
     return jnp.where(alone, 0, distance * count / jnp.where(alone, 1, rest))
 
 
 def _promising(rows: Rows, centers: Array, counts: Array, labels: Array) -> Array:
-    """One vectorised pass finds the few rows that are worth examining one by one."""
+    """Find, in one pass, the few rows that are worth examining one by one."""
     saving = _saving(own_distances(rows, centers, labels), lookup(counts, labels), rows.weights)
     cost = runner_up_distances(rows, centers, labels, counts)
     return rows.present & (cost < saving * (1 + _SCREEN_MARGIN))
@@ -79,8 +84,8 @@ def _promising(rows: Rows, centers: Array, counts: Array, labels: Array) -> Arra
 def _try_move(sweep: _Sweep, row: Array, rows: Rows, anchors: Array) -> _Sweep:
     weight = jnp.ones((), rows.dtype) if rows.weight is None else rows.weight[row]
     source, counts = sweep.labels[row], sweep.counts
-    gaps = rows.take(row)[None] - anchors - sweep.offsets
-    distances, clusters = squared_norms(gaps), jnp.arange(len(anchors), dtype=jnp.int32)
+    differences = rows.take(row)[None] - anchors - sweep.offsets
+    distances, clusters = squared_norms(differences), jnp.arange(len(anchors), dtype=jnp.int32)
 
     costs = distances * counts / (counts + weight)
     costs = jnp.where((clusters == source) | is_unused(anchors), jnp.inf, costs)
@@ -92,6 +97,6 @@ def _try_move(sweep: _Sweep, row: Array, rows: Rows, anchors: Array) -> _Sweep:
     change = jnp.where(clusters == target, weight, jnp.where(clusters == source, -weight, 0))
     change = jnp.where(moves, change, 0)
     counts += change
-    offsets = sweep.offsets + gaps * (change / jnp.where(counts > 0, counts, 1))[:, None]
+    offsets = sweep.offsets + differences * (change / jnp.where(counts > 0, counts, 1))[:, None]
     labels = sweep.labels.at[row].set(jnp.where(moves, target, source))
     return _Sweep(offsets, counts, labels, sweep.moved | moves)

@@ -1,55 +1,69 @@
 """The Linde-Buzo-Gray algorithm: grow a codebook from the mean by splitting its centres."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from emjax._base.control import scan
-from emjax._base.records import zeros_like
-from emjax._base.rows import Centered
+from emjax._base.records import record, zeros_like
 from emjax._base.unused import is_unused, mark_unused
-from emjax._engine.loop import Stopping
+from emjax._engine.loop import Run
 from emjax._kernels.centers.sums import by_cluster, mean_square, own_distances
-from emjax._kernels.random.keys import normals
+from emjax._kernels.random.keys import normals, solver_key
 from emjax.kmeans._model import KMeans, at_centers
-from emjax.kmeans.algorithms.lloyd import Solution, lloyd
+from emjax.kmeans.algorithms.lloyd import CachedProblem, Lloyd, lloyd
 
 _SEPARATION = 0.1  # of the cluster's standard deviation
 _LARGEST_LAST_STEP = 1e-2  # of the variance within the clusters
 
 
-def lbg(key: Array, model: KMeans, rows: Centered, stopping: Stopping, valid: Array) -> Solution:
+_Solution = tuple[Run[KMeans, Any], Array]  # a run, and the labels of its last model
+
+
+@record
+class LBG(Lloyd):
     """Double the centres and run Lloyd, until there are k. The last round splits the costliest."""
-    k = len(model.centers)
-    slots = jnp.arange(k, dtype=jnp.int32)
-    first = mark_unused(jnp.broadcast_to(rows.origin, (k, rows.d)), slots > 0)
 
-    @jax.jit  # traced once, for the shapes and the loop alike
-    def grow(centers: Array, labels: Array, key: Array) -> Solution:
-        errors = by_cluster(rows, own_distances(rows, centers, labels), labels, k)
-        counts = by_cluster(rows, jnp.ones(rows.n, rows.dtype), labels, k)
-        size = (~is_unused(centers)).sum(dtype=jnp.int32)
-        ranking = jnp.argsort(jnp.where(slots < size, -errors, jnp.inf))
-        parents = ranking[jnp.maximum(slots - size, 0)]
-        is_new = ((slots >= size) & (slots < 2 * size))[:, None]
+    def run(self, key: Array, problem: CachedProblem) -> Run:
+        k, rows, stopping, key = problem.k, problem.rows, problem.stopping, solver_key(key)
+        slots = jnp.arange(k, dtype=jnp.int32)
+        first = mark_unused(jnp.broadcast_to(rows.origin, (k, rows.d)), slots > 0)
 
-        deviations = jnp.sqrt(errors / jnp.where(counts > 0, counts, 1) / rows.d)
-        noise = normals(key, centers.shape, rows.dtype)
-        nudges = jnp.where(is_new, _SEPARATION * deviations[parents][:, None] * noise, 0)
-        recoils = jnp.zeros_like(nudges).at[jnp.where(is_new[:, 0], parents, k)].set(nudges)
-        centers = jnp.where(is_new, centers[parents] + nudges, centers - recoils)
-        # `tol` follows the variance of all the data, beside which a fresh split may barely move.
-        within = errors.sum() / counts.sum() / mean_square(rows)
-        tol = jnp.fmin(stopping.tol, _LARGEST_LAST_STEP * within)
-        return lloyd(at_centers(centers), rows, dataclasses.replace(stopping, tol=tol), valid)
+        @jax.jit  # traced once, for the shapes and the loop alike
+        def grow(centers: Array, labels: Array, key: Array) -> _Solution:
+            errors = by_cluster(rows, own_distances(rows, centers, labels), labels, k)
+            counts = by_cluster(rows, jnp.ones(rows.n, rows.dtype), labels, k)
+            size = (~is_unused(centers)).sum(dtype=jnp.int32)
+            ranking = jnp.argsort(jnp.where(slots < size, -errors, jnp.inf))
+            parents = ranking[jnp.maximum(slots - size, 0)]
+            is_new = ((slots >= size) & (slots < 2 * size))[:, None]
 
-    def level(carry: tuple[Array, Solution], key: Array) -> tuple[tuple[Array, Solution], None]:
-        centers, (_, labels) = carry
-        run, labels = grow(centers, labels, key)
-        return (run.model.centers, (run, labels)), None
+            deviations = jnp.sqrt(errors / jnp.where(counts > 0, counts, 1) / rows.d)
+            noise = normals(key, centers.shape, rows.dtype)
+            nudges = jnp.where(is_new, _SEPARATION * deviations[parents][:, None] * noise, 0)
+            recoils = jnp.zeros_like(nudges).at[jnp.where(is_new[:, 0], parents, k)].set(nudges)
+            centers = jnp.where(is_new, centers[parents] + nudges, centers - recoils)
+            # `tol` follows the variance of all the data, beside which a new split barely moves.
+            within = errors.sum() / counts.sum() / mean_square(rows)
+            tol = jnp.fmin(stopping.tol, _LARGEST_LAST_STEP * within)
+            return lloyd(
+                at_centers(centers), rows, dataclasses.replace(stopping, tol=tol), problem.valid
+            )
 
-    blank = zeros_like(grow.eval_shape(first, jnp.zeros(rows.n, jnp.int32), key))
-    keys = jax.random.split(key, max(1, (k - 1).bit_length()))
-    return scan(level, (first, blank), keys)[0][1]
+        def level(
+            carry: tuple[Array, _Solution], key: Array
+        ) -> tuple[tuple[Array, _Solution], None]:
+            centers, (_, labels) = carry
+            run, labels = grow(centers, labels, key)
+            return (run.model.centers, (run, labels)), None
+
+        blank = zeros_like(grow.eval_shape(first, jnp.zeros(rows.n, jnp.int32), key))
+        keys = jax.random.split(key, max(1, (k - 1).bit_length()))
+        run, labels = scan(level, (first, blank), keys)[0][1]
+        return dataclasses.replace(run, memory=labels)
+
+    def labels(self, run: Run, problem: CachedProblem) -> Array:
+        return run.memory

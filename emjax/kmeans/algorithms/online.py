@@ -1,6 +1,7 @@
 """Online k-means: each centre is the running mean of the rows that were nearest to it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,18 +10,25 @@ from jax import Array
 
 from emjax._base.control import fori_loop, scan
 from emjax._base.linalg import squared_norms
+from emjax._base.records import record, static
 from emjax._base.rows import Centered, Rows
 from emjax._base.special import rounding_error
-from emjax._engine.loop import Stopping, iterate
+from emjax._engine.loop import Stopping
+from emjax._engine.problem import Problem
+from emjax._engine.solver import State
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, sum_offsets
+from emjax._kernels.random.keys import solver_key
 from emjax._kernels.random.sampling import sampled, sampler
-from emjax.kmeans._model import KMeans, moved_to_means
-from emjax.kmeans.algorithms.lloyd import Solution, settling_rule
+from emjax.kmeans._model import KMeans, at_centers, moved_to_means
+from emjax.kmeans._solver import CenterSolver, ScaledProblem, revived
+from emjax.kmeans.algorithms.lloyd import lloyd
 
 BATCHES_IN_A_ROUND = 8
 _MEMORY = 0.5  # of the counts, from one round to the next
 _PATIENCE = 3  # rounds without a new lowest inertia
+_SEEDING_BATCHES = 8  # the rows that seeds are drawn from, in batches or in rows for each centre
+_REACH, _SETTLING_UPDATES = 0.1, 5  # for sparse rows: how far out seeds stay, and their updates
 
 
 def absorb_batch(model: KMeans, rows: Rows) -> KMeans:
@@ -28,14 +36,17 @@ def absorb_batch(model: KMeans, rows: Rows) -> KMeans:
 
 
 def absorb_singly(model: KMeans, rows: Rows) -> KMeans:
-    """MacQueen's rule. Late steps are below rounding, so what each one loses is carried along."""
+    """Move the nearest centre after each row, by MacQueen's rule.
+
+    Late steps are smaller than a centre's rounding, so what each one loses is carried to the next.
+    """
 
     def absorb(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, lost = carry  # each centre, with its count as one more column
         weight = jnp.ones((), rows.dtype) if rows.weight is None else rows.weight[row]
-        gaps = rows.take(row)[None] - table[:, :-1]
-        j = jnp.argmin(squared_norms(gaps))
-        step = jnp.append(gaps[j] * (weight / (table[j, -1] + weight)), weight)
+        offsets = rows.take(row)[None] - table[:, :-1]
+        j = jnp.argmin(squared_norms(offsets))
+        step = jnp.append(offsets[j] * (weight / (table[j, -1] + weight)), weight)
         step = jnp.where(weight > 0, step, 0) + lost[j]
         return table.at[j].set(table[j] + step), lost.at[j].set(rounding_error(table[j], step))
 
@@ -44,12 +55,16 @@ def absorb_singly(model: KMeans, rows: Rows) -> KMeans:
     return KMeans(table[:, :-1], table[:, -1])
 
 
-def macqueen(key: Array, model: KMeans, rows: Rows, stopping: Stopping, valid: Array) -> Solution:
-    def one_pass(model: KMeans, _: None) -> tuple[KMeans, None, Array, Array]:
-        return absorb_singly(model, rows), None, _inertia(model, rows), jnp.bool_(True)
+@record
+class MacQueen(CenterSolver[ScaledProblem]):
+    """Make one pass over the rows, in order."""
 
-    run = iterate(one_pass, model, None, stopping, valid)
-    return run, nearest(rows, run.model.centers)
+    def start(self, key: Array, problem: ScaledProblem) -> State:
+        return State(revived(self.seed(key, problem), problem.rows, problem))
+
+    def step(self, state: State, problem: ScaledProblem) -> State:
+        model, rows = state.model, problem.rows
+        return State(absorb_singly(model, rows), _inertia(model, rows), converged=jnp.bool_(True))
 
 
 class _Rounds(NamedTuple):
@@ -58,16 +73,40 @@ class _Rounds(NamedTuple):
     since_lowest: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class MiniBatch:
-    """Mini-batch k-means (after Sculley, 2010). Here the counts fade, to forget early errors."""
+@record
+class _SampledProblem(ScaledProblem):
+    """A problem with a function `sample(key, size)` that draws rows by their weights."""
 
-    batch_size: int
+    sample: Callable[[Array, int], Array] = dataclasses.field(kw_only=True)
 
-    def __call__(
-        self, key: Array, model: KMeans, rows: Centered, stopping: Stopping, valid: Array
-    ) -> Solution:
-        sample, settled = sampler(rows), settling_rule(rows, stopping)
+
+@record
+class MiniBatch(CenterSolver[_SampledProblem]):
+    """Mini-batch k-means (after Sculley, 2010). Here the counts fade, to forget early errors.
+
+    Attributes:
+        seeding_rows: The size of the sample that the seeds are drawn from; 0 for all rows.
+    """
+
+    batch_size: int = static()
+    seeding_rows: int = static()
+
+    @classmethod
+    def for_problem(cls, problem: Problem, batch_size: int) -> "MiniBatch":
+        size = _SEEDING_BATCHES * max(batch_size, problem.k)
+        return cls(batch_size, size if size < problem.rows.n else 0)
+
+    def prepare(self, problem: Problem) -> _SampledProblem:
+        scaled = super().prepare(problem)
+        return scaled.extended(_SampledProblem, sample=sampler(scaled.rows))
+
+    def start(self, key: Array, problem: _SampledProblem) -> State:
+        lowest = jnp.full((), jnp.inf, problem.rows.dtype)
+        rounds = _Rounds(solver_key(key), lowest, jnp.int32(0))
+        return State(self._seed_on_sample(key, problem), memory=rounds)
+
+    def step(self, state: State, problem: _SampledProblem) -> State:
+        model, rounds, rows = state.model, state.memory, problem.rows
 
         def learn(model: KMeans, index: Array) -> tuple[KMeans, tuple[Array, Array]]:
             batch = sampled(rows, index)
@@ -75,23 +114,37 @@ class MiniBatch:
             inertia, _ = inertia_and_counts(batch, model.centers, labels)
             return _absorb(model, batch, labels), (inertia, batch.weights.sum())
 
-        def one_round(model: KMeans, rounds: _Rounds) -> tuple[KMeans, _Rounds, Array, Array]:
-            key, round_key = jax.random.split(rounds.key)
-            batches = sample(round_key, BATCHES_IN_A_ROUND * self.batch_size)
-            moved, seen = scan(
-                learn,
-                KMeans(model.centers, _MEMORY * model.counts),
-                batches.reshape(-1, self.batch_size),
-            )
-            mean = seen[0].sum() / seen[1].sum()
-            since = jnp.where(mean < rounds.lowest, 0, rounds.since_lowest + 1)
-            levelled = (since >= _PATIENCE) & (stopping.tol > 0)
-            rounds = _Rounds(key, jnp.minimum(mean, rounds.lowest), since)
-            return moved, rounds, _inertia(model, rows), levelled | settled(model, moved)
+        key, round_key = jax.random.split(rounds.key)
+        batches = problem.sample(round_key, BATCHES_IN_A_ROUND * self.batch_size)
+        faded = KMeans(model.centers, _MEMORY * model.counts)
+        moved, (inertias, weights) = scan(learn, faded, batches.reshape(-1, self.batch_size))
+        mean = inertias.sum() / weights.sum()
+        since = jnp.where(mean < rounds.lowest, 0, rounds.since_lowest + 1)
+        levelled = (since >= _PATIENCE) & (problem.stopping.tol > 0)
+        rounds = _Rounds(key, jnp.minimum(mean, rounds.lowest), since)
+        return State(moved, _inertia(model, rows), rounds, levelled | problem.settled(model, moved))
 
-        rounds = _Rounds(key, jnp.full((), jnp.inf, rows.dtype), jnp.int32(0))
-        run = iterate(one_round, model, rounds, stopping, valid)
-        return run, nearest(rows, run.model.centers)
+    def _seed_on_sample(self, key: Array, problem: _SampledProblem) -> KMeans:
+        if not self.seeding_rows:
+            return revived(self.seed(key, problem), problem.rows, problem)
+        seed_key, sample_key = jax.random.split(key)
+        sample = sampled(problem.rows, problem.sample(sample_key, self.seeding_rows))
+        if not isinstance(problem.start.method, str):
+            return revived(self.seed(key, problem), sample, problem)
+        seeds = self.seed(seed_key, problem.replace(rows=sample))
+        if sample.is_sparse:
+            return _settled_on_sample(seeds.centers, sample, problem.valid)
+        return revived(seeds, sample, problem)
+
+
+def _settled_on_sample(seeds: Array, sample: Centered, valid: Array) -> KMeans:
+    """Draw the seeds in towards the mean, and give them the counts of a whole sample.
+
+    Among documents, the mean of a few is far from all the others, and would never gain a row.
+    """
+    brief = Stopping(jnp.int32(_SETTLING_UPDATES), jnp.zeros((), sample.dtype))
+    seeds = sample.origin[None] + _REACH * (seeds - sample.origin[None])
+    return lloyd(at_centers(seeds), sample, brief, valid)[0].model
 
 
 def _absorb(model: KMeans, rows: Rows, labels: Array) -> KMeans:
@@ -102,5 +155,5 @@ def _absorb(model: KMeans, rows: Rows, labels: Array) -> KMeans:
 
 
 def _inertia(model: KMeans, rows: Rows) -> Array:
-    """Compiled only for a history."""
+    """Measure the inertia. XLA drops this pass unless a history is kept."""
     return inertia_and_counts(rows, model.centers, nearest(rows, model.centers))[0]

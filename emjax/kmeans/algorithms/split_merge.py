@@ -14,19 +14,22 @@ from jax import Array, lax
 
 from emjax._base.control import cond, fori_loop, scan
 from emjax._base.linalg import squared_norms
-from emjax._base.records import choose
+from emjax._base.records import choose, record, static
 from emjax._base.rows import Centered, Rows
-from emjax._base.status import Status
+from emjax._base.status import Status, succeeded
 from emjax._base.unused import is_unused, mark_unused
-from emjax._engine.loop import Run, Stopping, iterate
+from emjax._engine.loop import Run, Stopping
+from emjax._engine.problem import Problem
+from emjax._engine.solver import State
 from emjax._kernels.centers.distances import runner_up_distances
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import by_cluster, inertia_and_counts, own_distances
-from emjax._kernels.random.keys import gumbel, split, uniform
+from emjax._kernels.random.keys import gumbel, solver_key, split, uniform
 from emjax._kernels.random.sampling import draw, uniforms
 from emjax.kmeans._model import KMeans, at_centers
+from emjax.kmeans._solver import CenterSolver, ScaledProblem
 from emjax.kmeans.algorithms.hartigan import polish
-from emjax.kmeans.algorithms.lloyd import Solution, lloyd
+from emjax.kmeans.algorithms.lloyd import lloyd
 
 _DEPTH = 5  # the most centres that a trial moves
 _FINAL_SWEEPS = 1000
@@ -43,71 +46,92 @@ class _Search(NamedTuple):
     failures: Array
 
 
-def split_merge(
-    key: Array, model: KMeans, rows: Centered, stopping: Stopping, valid: Array
-) -> Solution:
-    polishes = rows.n <= _SMALL_CLUSTERS * len(model.centers)
-    run = search(key, model, rows, stopping, valid, stopping.inner(), polishes)
-    sweeps = stopping.inner(_FINAL_SWEEPS * jnp.sign(stopping.max_iter))
-    last = polish(run.model, run.memory.labels, rows, sweeps, valid)
-    status = jnp.where(run.status == Status.CONVERGED.value, last.status, run.status)
-    run = dataclasses.replace(run, model=last.model, status=status)
-    return run, nearest(rows, last.model.centers)
+@record
+class SplitMerge(CenterSolver[ScaledProblem]):
+    """Make trials until several in a row gain nothing. The model has room for the added centres.
 
+    Attributes:
+        polishes: Whether each trial ends with Hartigan's moves.
+        settling_updates: The most updates that Lloyd's algorithm makes in a trial.
+    """
 
-def search(
-    key: Array,
-    model: KMeans,
-    rows: Centered,
-    stopping: Stopping,
-    valid: Array,
-    settling: Stopping,
-    polishes: bool,
-) -> Run[KMeans, _Search]:
-    """Trials until `stopping`; in each, Lloyd's algorithm runs until `settling`."""
-    k = len(model.centers)
-    depth = min(_DEPTH, k)
-    patience = min(_MOST_FAILURES, max(_FEWEST_FAILURES, _BUDGET // (rows.n * k * (rows.d + 8))))
+    polishes: bool = static()
+    settling_updates: int = static(default=300)
 
-    def trial(best: KMeans, search: _Search) -> tuple[KMeans, _Search, Array, Array]:
+    @classmethod
+    def for_problem(cls, problem: Problem) -> "SplitMerge":
+        return cls(problem.rows.n <= _SMALL_CLUSTERS * problem.k)
+
+    def start(self, key: Array, problem: ScaledProblem) -> State:
+        return _first_state(solver_key(key), self.seed(key, problem), problem.rows)
+
+    def step(self, state: State, problem: ScaledProblem) -> State:
+        best, search, rows = state.model, state.memory, problem.rows
+        depth, settling = min(_DEPTH, problem.k), problem.stopping.inner(self.settling_updates)
         key, split_key, merge_key = split(search.key, 3)
         # The first trial moves nothing, and so only settles the start.
-        is_first = jnp.isinf(search.inertia)
-        count = jnp.where(is_first, 0, depth - search.failures % depth)
+        count = jnp.where(jnp.isinf(search.inertia), 0, depth - search.failures % depth)
         chance = (search.failures >= depth).astype(rows.dtype)
 
-        def move_and_settle(state: tuple[Array, Array], merging: Array) -> tuple[tuple, None]:
+        def move_and_settle(last: tuple[Array, Array], merging: Array) -> tuple[tuple, None]:
             centers = cond(
                 merging,
-                lambda: _merge(merge_key, rows, *state, count, chance),
-                lambda: _split(split_key, rows, *state, count, chance, depth),
+                lambda: _merge(merge_key, rows, *last, count, chance),
+                lambda: _split(split_key, rows, *last, count, chance, depth),
             )
             run, labels = lloyd(at_centers(centers), rows, settling, jnp.bool_(True))
             return (run.model.centers, labels), None
 
-        state = (best.centers, search.labels)
-        (centers, labels), _ = scan(move_and_settle, state, jnp.array([False, True]))
-        if polishes:
+        old = best.centers, search.labels
+        (centers, labels), _ = scan(move_and_settle, old, jnp.array([False, True]))
+        if self.polishes:
             run = polish(at_centers(centers), labels, rows, settling, jnp.bool_(True))
             centers, labels = run.model.centers, run.memory
 
         inertia, _ = inertia_and_counts(rows, centers, labels)
-        failures = search.failures + (inertia >= search.inertia * (1 - _WORTHWHILE_GAIN)).astype(
-            jnp.int32
-        )
+        has_failed = inertia >= search.inertia * (1 - _WORTHWHILE_GAIN)
+        failures = search.failures + has_failed.astype(jnp.int32)
         better = inertia < search.inertia * (1 - 8 * jnp.finfo(rows.dtype).eps)
-        kept = choose(
-            better, (centers, labels, inertia), (best.centers, search.labels, search.inertia)
+        centers, labels, inertia = choose(
+            better, (centers, labels, inertia), (*old, search.inertia)
         )
-        before, _ = inertia_and_counts(
-            rows, best.centers, search.labels
-        )  # compiled only for a history
-        return at_centers(kept[0]), _Search(key, *kept[1:], failures), before, failures >= patience
+        before, _ = inertia_and_counts(rows, *old)  # compiled only for a history
+        is_over = failures >= _patience(rows, problem.k)
+        return State(at_centers(centers), before, _Search(key, labels, inertia, failures), is_over)
 
+    def run(self, key: Array, problem: ScaledProblem) -> Run:
+        """Make the trials, and then Hartigan's moves until none is left."""
+        run, stopping = super().run(key, problem), problem.stopping
+        sweeps = stopping.inner(_FINAL_SWEEPS * jnp.sign(stopping.max_iter))
+        model = at_centers(run.model.centers[: problem.k])
+        last = polish(model, run.memory.labels, problem.rows, sweeps, succeeded(run.status))
+        status = jnp.where(run.status == Status.CONVERGED.value, last.status, run.status)
+        return dataclasses.replace(run, model=last.model, status=status)
+
+
+def improve_seeds(
+    key: Array, seeds: Array, rows: Centered, stopping: Stopping, valid: Array, updates: int
+) -> Array:
+    """Make trials from the seeds until `stopping`, with at most so many `updates` in each."""
+    problem = ScaledProblem.on(rows, len(seeds), stopping, valid)
+    first = _first_state(key, at_centers(seeds), rows)._replace(valid=valid)
+    return SplitMerge(False, updates).run_from(first, problem).model.centers[: len(seeds)]
+
+
+def _first_state(key: Array, model: KMeans, rows: Centered) -> State:
+    k = len(model.centers)
+    depth = min(_DEPTH, k)
     centers = mark_unused(jnp.pad(model.centers, ((0, depth), (0, 0))), jnp.arange(k + depth) >= k)
-    start = _Search(key, nearest(rows, centers), jnp.full((), jnp.inf, rows.dtype), jnp.int32(0))
-    run = iterate(trial, at_centers(centers), start, stopping, valid)
-    return dataclasses.replace(run, model=at_centers(run.model.centers[:k]))
+    search = _Search(key, nearest(rows, centers), jnp.full((), jnp.inf, rows.dtype), jnp.int32(0))
+    return State(at_centers(centers), memory=search)
+
+
+def _patience(rows: Rows, k: int) -> Array | int:
+    """Count the failed trials that end the search: more of them, the cheaper a trial is."""
+    affordable = _BUDGET // (k * (rows.d + 8)) // rows.n_unpadded
+    if isinstance(affordable, int):
+        return min(_MOST_FAILURES, max(_FEWEST_FAILURES, affordable))
+    return jnp.clip(affordable, _FEWEST_FAILURES, _MOST_FAILURES)
 
 
 def _split(
@@ -115,12 +139,12 @@ def _split(
 ) -> Array:
     """Fill `count` of the spare slots with a far row from each of as many costly clusters."""
     choice_key, row_key = split(key)
-    gaps = own_distances(rows, centers, labels)
-    errors = by_cluster(rows, gaps, labels, len(centers))
+    distances = own_distances(rows, centers, labels)
+    errors = by_cluster(rows, distances, labels, len(centers))
     _, costly = lax.top_k(_shaken(choice_key, errors, chance), depth)
 
     def far_row(cluster: Array, randoms: Array) -> Array:
-        odds = jnp.where(rows.present & (labels == cluster), rows.weights * gaps, 0)
+        odds = jnp.where(rows.present & (labels == cluster), rows.weights * distances, 0)
         return jnp.where(
             rows.shards.any(odds > 0),
             rows.take(draw(odds, randoms, rows.shards)[0]),
@@ -154,5 +178,5 @@ def _merge(
 
 
 def _shaken(key: Array, odds: Array, chance: Array) -> Array:
-    """Scores whose ranking is that of `odds` at chance 0, and a draw by those odds at chance 1."""
+    """Return scores that rank as the `odds` do at chance 0, and as a draw by them at chance 1."""
     return jnp.log(odds) + chance * gumbel(uniform(key, len(odds))).astype(odds.dtype)

@@ -11,6 +11,7 @@ from emjax._base.control import jit
 from emjax._base.records import all_finite, choose, is_concrete, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
+from emjax._engine.predict import predicts
 from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arguments import as_amount, as_count, as_key
 from emjax._inputs.arrays import Data
@@ -48,6 +49,7 @@ def log_prob(
     return _log_prob(model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True))
 
 
+@predicts(Mixture)
 def predict(
     model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise"
 ) -> Array:

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import KeyPath
 
-from emjax._base.records import all_finite, choose
-from emjax._base.rows import Rows
-from emjax._engine.loop import Run, Stopping, iterate
-from emjax.mixture._em import Progress, convergence, m_step
+from emjax._base.records import all_finite, choose, record
+from emjax._engine.loop import Run
+from emjax._engine.solver import State
+from emjax.mixture._em import Progress
 from emjax.mixture._model import Mixture
-from emjax.mixture._passes import e_step
 from emjax.mixture._queries.parameters import constrain, unconstrain
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._shortcuts import parameter_name
+from emjax.mixture._solver import EM, MixtureProblem
 
 _OVERSHOOT = 0.7  # of EM's own step; below 1, it cannot make the fastest directions diverge
 
@@ -43,31 +43,32 @@ class _Momentum(NamedTuple):
     calm: Array
 
 
-def accelerated_em(
-    model: Mixture, progress: Progress, rows: Rows, recipe: Recipe, stopping: Stopping, valid: Array
-) -> Run[Mixture, Progress]:
-    """Run EM with momentum. The arguments are those of `em`, and an update is still one pass."""
+@record
+class AcceleratedEM(EM):
+    """EM with momentum. An update is still one pass over the rows."""
 
-    def step(safe: Mixture, state: _Momentum) -> tuple[Mixture, _Momentum, Array, Array]:
-        tried, last = state.ahead, state.progress
-        stats = e_step(tried, rows, recipe)
-        new, progress = m_step(tried, stats, recipe)
-        objective, watched, calm = convergence(tried, new, stats, last, recipe, stopping.tol)
-        progress = progress._replace(objective=watched)
+    def state_at(self, model: Mixture, progress: Progress, problem: MixtureProblem) -> State:
+        still, plain, calm = jnp.zeros((), problem.rows.dtype), jnp.bool_(True), jnp.bool_(False)
+        return State(model, memory=_Momentum(model, progress, still, still, plain, calm))
+
+    def step(self, state: State, problem: MixtureProblem) -> State:
+        safe, momentum = state.model, state.memory
+        tried, last = momentum.ahead, momentum.progress
+        new, objective, progress, calm, _ = super().step(State(tried, memory=last), problem)
         # A leap may also gain by emptying a component or collapsing one, which EM would not have.
         sound = all_finite(new) & (progress.collapsed <= last.collapsed).all()
-        kept = state.plain | (sound & (progress.objective >= last.objective))
-        streak = state.streak + 1
-        ahead = _extrapolated(new, safe, tried, streak / (streak + 2), recipe)
-        forward = new, _Momentum(ahead, progress, objective, streak, jnp.bool_(False), calm)
-        back = safe, state._replace(ahead=safe, streak=state.streak // 4, plain=jnp.bool_(True))
-        following, after = choose(kept, forward, back)
-        return following, after, after.objective, kept & calm & (state.calm | state.plain)
+        kept = momentum.plain | (sound & (progress.objective >= last.objective))
+        streak = momentum.streak + 1
+        ahead = _extrapolated(new, safe, tried, streak / (streak + 2), self.recipe)
+        forward = _Momentum(ahead, progress, objective, streak, jnp.bool_(False), calm)
+        back = momentum._replace(ahead=safe, streak=momentum.streak // 4, plain=jnp.bool_(True))
+        following, after = choose(kept, (new, forward), (safe, back))
+        converged = kept & calm & (momentum.calm | momentum.plain)
+        return State(following, after.objective, after, converged)
 
-    still = jnp.zeros((), rows.dtype)
-    start = _Momentum(model, progress, still, still, jnp.bool_(True), jnp.bool_(False))
-    run = iterate(step, model, start, stopping, valid)
-    return Run(run.model, run.memory.progress, run.n_iter, run.status, run.history)
+    def run_from(self, state: State, problem: MixtureProblem) -> Run:
+        run = super().run_from(state, problem)
+        return dataclasses.replace(run, memory=run.memory.progress)
 
 
 def _extrapolated(

@@ -1,19 +1,19 @@
 """Fitting a mixture by gradient ascent."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from emjax._base.records import choose, record, static
-from emjax._base.rows import Rows
 from emjax._base.status import Status, set_status
-from emjax._engine.loop import Run, Stopping, as_stopping, iterate
+from emjax._engine.driver import solve
+from emjax._engine.loop import Run, as_stopping
+from emjax._engine.solver import State
 from emjax._inputs.arrays import Data
-from emjax.mixture._driver import Init, as_problem, fit_mixture
 from emjax.mixture._em import Progress, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
@@ -21,8 +21,8 @@ from emjax.mixture._options import fit_recipe
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._priors import Prior
 from emjax.mixture._queries.parameters import Unconstrained, constrain, unconstrain
-from emjax.mixture._recipe import Recipe
 from emjax.mixture._shortcuts import step_sizes
+from emjax.mixture._solver import EM, Init, MixtureProblem, as_problem
 
 if TYPE_CHECKING:
     import optax
@@ -49,6 +49,7 @@ def fit_gradient(
     missing: str = "raise",
     labels: Data = None,
     history: bool = False,
+    progress: bool = False,
 ) -> MixtureFit:
     """Fit k components to rows x, (n, d), by minimising -Σᵢ wᵢ log p(xᵢ) / Σᵢ wᵢ with optax.
 
@@ -78,25 +79,21 @@ def fit_gradient(
             f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r:.60}."
         )
     problem, family = as_problem(key, x, k, family, init, sample_weight, missing)
-    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype)
+    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
     recipe = fit_recipe(problem, family, prior=prior, labels=labels)
-    solver = Partial(_ascend, _Optimizer(optimizer))
-    return fit_mixture(problem, family, recipe, stopping, n_init, solver)
-
-
-@record
-class _Optimizer:
-    transformation: Optimizer = static()
+    return solve(_Gradient(family, recipe, optimizer), problem, stopping, n_init)
 
 
 class _Ascent(NamedTuple):
     """The state of the ascent.
 
-    `moved` is the displacement from the start, in step sizes, and `state` is the optimiser's.
+    `moved` is the displacement from `origin`, in `units`, and `state` is the optimiser's.
     `lowest` is the least loss so far. `mark` is the loss at the last gain of more than `tol`, and
     `waited` counts the steps since then.
     """
 
+    origin: Unconstrained
+    units: Unconstrained
     moved: Unconstrained
     state: Any
     lowest: Array
@@ -104,49 +101,58 @@ class _Ascent(NamedTuple):
     waited: Array
 
 
-def _ascend(
-    optimizer: _Optimizer,
-    model: Mixture,
-    progress: Progress,
-    rows: Rows,
-    recipe: Recipe,
-    stopping: Stopping,
-    valid: Array,
-) -> Run[Mixture, Progress]:
-    import optax
+@record
+class _Gradient(EM):
+    """Follow the gradient of the objective. The loop's model is the best one so far."""
 
-    rule = optax.with_extra_args_support(optimizer.transformation)
-    start, weight, family = unconstrain(model), rows.weights.sum(), model.family
-    units = Unconstrained(jnp.ones_like(start.logits), step_sizes(family, model.components), family)
+    optimizer: Optimizer = static()
 
-    def model_at(moved: Unconstrained) -> Mixture:
-        return constrain(jax.tree.map(lambda a, unit, b: a + unit * b, start, units, moved))
+    def state_at(self, model: Mixture, progress: Progress, problem: MixtureProblem) -> State:
+        origin, sizes = unconstrain(model), step_sizes(model.family, model.components)
+        units = Unconstrained(jnp.ones_like(origin.logits), sizes, model.family)
+        still = jax.tree.map(jnp.zeros_like, origin)
+        highest = jnp.full((), jnp.inf, problem.rows.dtype)
+        first = self.optimizer.init(still)
+        return State(
+            model, memory=_Ascent(origin, units, still, first, highest, highest, jnp.int32(0))
+        )
 
-    @jax.jit  # traced once, for the step and any line search
-    def loss(moved: Unconstrained) -> Array:
-        return -evaluate(model_at(moved), rows, recipe)[0].objective / weight
+    def step(self, state: State, problem: MixtureProblem) -> State:
+        import optax
 
-    def step(best: Mixture, ascent: _Ascent) -> tuple[Mixture, _Ascent, Array, Array]:
+        ascent, weight, tol = state.memory, problem.rows.weights.sum(), problem.stopping.tol
+
+        def model_at(moved: Unconstrained) -> Mixture:
+            parts = ascent.origin, ascent.units, moved
+            return constrain(jax.tree.map(lambda start, unit, way: start + unit * way, *parts))
+
+        @jax.jit  # traced once, for the step and any line search
+        def loss(moved: Unconstrained) -> Array:
+            return -evaluate(model_at(moved), problem.rows, self.recipe)[0].objective / weight
+
         value, gradient = jax.value_and_grad(loss)(ascent.moved)
         # Optax's own arithmetic is not written for JAX's strict modes.
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            changes, state = rule.update(
+            changes, following = optax.with_extra_args_support(self.optimizer).update(
                 gradient, ascent.state, ascent.moved, value=value, grad=gradient, value_fn=loss
             )
             moved = optax.apply_updates(ascent.moved, changes)
-        best = choose(value < ascent.lowest, model_at(ascent.moved), best)
-        gained = value < ascent.mark - stopping.tol
+        best = choose(value < ascent.lowest, model_at(ascent.moved), state.model)
+        gained = value < ascent.mark - tol
         waited = jnp.where(gained, 0, ascent.waited + 1)
         lowest, mark = jnp.fmin(value, ascent.lowest), jnp.where(gained, value, ascent.mark)
-        settled = ((waited >= _PATIENCE) & (stopping.tol > 0)) | ~jnp.isfinite(value)
-        return best, _Ascent(moved, state, lowest, mark, waited), -lowest * weight, settled
+        settled = ((waited >= _PATIENCE) & (tol > 0)) | ~jnp.isfinite(value)
+        ascent = _Ascent(ascent.origin, ascent.units, moved, following, lowest, mark, waited)
+        return State(best, -lowest * weight, ascent, settled)
 
-    still, highest = jax.tree.map(jnp.zeros_like, start), jnp.full((), jnp.inf, rows.dtype)
-    ascent = _Ascent(still, rule.init(still), highest, highest, jnp.int32(0))
-    run = iterate(step, model, ascent, stopping, valid)
-    # Steps that are too small, too large or overflow also stop gaining. A step of EM shows that.
-    improved, progress = m_step(run.model, e_step(run.model, rows, recipe), recipe)
-    gain = evaluate(improved, rows, recipe)[0].objective / weight + run.memory.lowest
-    stalled = (run.status == Status.CONVERGED.value) & ~(gain < _SLACK * stopping.tol + _ROUNDING)
-    status = set_status(run.status, stalled, Status.MAX_ITER)
-    return Run(run.model, progress, run.n_iter, status, run.history)
+    def run_from(self, state: State, problem: MixtureProblem) -> Run:
+        run, rows, recipe = super().run_from(state, problem), problem.rows, self.recipe
+        # Steps that are too small, too large or overflow also stop gaining. A step of EM shows it.
+        improved, progress = m_step(run.model, e_step(run.model, rows, recipe), recipe)
+        gain = (
+            evaluate(improved, rows, recipe)[0].objective / rows.weights.sum() + run.memory.lowest
+        )
+        is_level = gain < _SLACK * problem.stopping.tol + _ROUNDING
+        stalled = (run.status == Status.CONVERGED.value) & ~is_level
+        status = set_status(run.status, stalled, Status.MAX_ITER)
+        return dataclasses.replace(run, memory=progress, status=status)

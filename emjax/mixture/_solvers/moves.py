@@ -19,12 +19,13 @@ from emjax._kernels.centers.missing import observed, observed_means, observed_sq
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import split, uniform, uniform_at
 from emjax._kernels.short_axis import first_minimum, posterior
-from emjax.mixture._em import Progress, em, flaws, fresh_progress, m_step
+from emjax.mixture._em import Progress, flaws, fresh_progress, m_step
 from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._passes import evaluate, labelled_e_step, row_log_probs, scan_densities
 from emjax.mixture._readers import BlockDensity
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._shortcuts import block_reader
+from emjax.mixture._solver import EM
 from emjax.mixture._spares import map_per_component
 
 _CHILD_UPDATES = 12
@@ -36,7 +37,8 @@ def settled(
 ) -> tuple[Mixture, Progress]:
     """Run at most `updates` iterations of EM from the model."""
     stopping = Stopping(jnp.int32(updates), tol)
-    run = em(model, fresh_progress(model), rows, recipe, stopping, jnp.bool_(True))
+    solver = EM(model.family, recipe)
+    run = solver.improve(model, fresh_progress(model), rows, stopping, jnp.bool_(True))
     return run.model, run.memory
 
 

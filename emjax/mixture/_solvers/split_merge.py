@@ -9,21 +9,22 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
 from emjax._base.control import cond
-from emjax._base.records import all_finite, choose
+from emjax._base.records import all_finite, choose, record
 from emjax._base.rows import Rows
 from emjax._base.status import Status, succeeded
-from emjax._engine.loop import Run, Stopping, iterate
+from emjax._engine.loop import Run, Stopping
+from emjax._engine.solver import State
 from emjax._kernels.random.keys import split
 from emjax._kernels.short_axis import posterior
 from emjax.mixture._em import Progress, flaws, fresh_progress
-from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._model import Mixture
 from emjax.mixture._noise import without_noise
 from emjax.mixture._passes import evaluate, row_query
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._shortcuts import coupled_names
+from emjax.mixture._solver import EM, MixtureProblem
 from emjax.mixture._solvers.moves import merge_pairs, settled, split_best
 
 _MOST_MOVES, _GROWN_UPDATES = 8, 20
@@ -47,26 +48,23 @@ class _Search(NamedTuple):
     failures: Array
 
 
-def split_merge(
-    solver: Partial,
-    key: Array,
-    model: Mixture,
-    progress: Progress,
-    rows: Rows,
-    recipe: Recipe,
-    stopping: Stopping,
-    valid: Array,
-) -> Run[Mixture, Progress]:
-    """Search by splitting and merging, with `solver` to settle each trial.
+@record
+class SplitMerge(EM):
+    """Search by splitting and merging. The first trial moves nothing, and only settles the start.
 
-    Both `solver` and the other arguments are like `em` and its arguments. The first trial moves
-    nothing, and only settles the start.
+    Attributes:
+        inner: The solver that settles each trial.
     """
-    k, inner = shape_of(model).shape[0], stopping.inner(stopping.max_iter)
-    patience = min(max(_LEAST_PATIENCE, k // 2), _MOST_PATIENCE)
-    worthwhile = _WORTHWHILE * stopping.tol * rows.weights.sum()
 
-    def trial(best: Mixture, search: _Search) -> tuple[Mixture, _Search, Array, Array]:
+    inner: EM
+
+    def state_at(self, model: Mixture, progress: Progress, problem: MixtureProblem) -> State:
+        search = _Search(problem.key, progress, progress.objective, jnp.int32(0), jnp.int32(-1))
+        return State(model, memory=search)
+
+    def step(self, state: State, problem: MixtureProblem) -> State:
+        best, search, rows, recipe = state.model, state.memory, problem.rows, self.recipe
+        k, stopping = problem.k, problem.stopping
         key, move_key = split(search.key)
         is_first = search.failures < 0
         start = best
@@ -76,25 +74,28 @@ def split_merge(
                 lambda: best,
                 lambda: _moved(move_key, best, rows, recipe, stopping, search.failures),
             )
-        begun = choose(is_first, progress, fresh_progress(start))
-        run = solver(start, begun, rows, recipe, inner, valid)
+        begun = choose(is_first, search.progress, fresh_progress(start))
+        settling = stopping.inner(stopping.max_iter)
+        run = self.inner.improve(start, begun, rows, settling, jnp.bool_(True))
         objective = evaluate(run.model, rows, recipe)[0].objective
         fewer = (flaws(best, search.progress, rows) - flaws(run.model, run.memory, rows)).sum()
         gain = jnp.where(
             fewer == 0, objective - search.objective, fewer.astype(rows.dtype) * jnp.inf
         )
         is_sound = succeeded(run.status) & jnp.isfinite(objective)
-        failures = jnp.where(is_first | (is_sound & (gain > worthwhile)), 0, search.failures + 1)
+        is_worthwhile = is_sound & (gain > _WORTHWHILE * stopping.tol * rows.weights.sum())
+        failures = jnp.where(is_first | is_worthwhile, 0, search.failures + 1)
         new = run.model, _Search(search.key, run.memory, objective, run.status, failures)
         kept, after = choose(is_first | (is_sound & (gain > 0)), new, (best, search))
         before = jnp.where(is_first, evaluate(best, rows, recipe)[0].objective, search.objective)
+        patience = min(max(_LEAST_PATIENCE, k // 2), _MOST_PATIENCE)
         is_over = (failures >= patience) | (k == 1) | ~succeeded(after.status)
-        return kept, after._replace(key=key, failures=failures), before, is_over
+        return State(kept, before, after._replace(key=key, failures=failures), is_over)
 
-    start = _Search(key, progress, progress.objective, jnp.int32(0), jnp.int32(-1))
-    run = iterate(trial, model, start, stopping, valid)
-    status = jnp.where(run.status == Status.CONVERGED.value, run.memory.status, run.status)
-    return Run(run.model, run.memory.progress, run.n_iter, status, run.history)
+    def run_from(self, state: State, problem: MixtureProblem) -> Run:
+        run = super().run_from(state, problem)
+        status = jnp.where(run.status == Status.CONVERGED.value, run.memory.status, run.status)
+        return dataclasses.replace(run, memory=run.memory.progress, status=status)
 
 
 def _moved(

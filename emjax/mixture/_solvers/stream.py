@@ -15,7 +15,6 @@ from emjax._inputs.arguments import as_count, as_key
 from emjax._inputs.arrays import Data
 from emjax._inputs.batches import Batches, sample_of
 from emjax._inputs.errors import raise_or_warn
-from emjax.mixture._driver import Init, as_problem, first_model
 from emjax.mixture._em import Progress, convergence, fresh_progress, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
@@ -32,6 +31,7 @@ from emjax.mixture._recipe import (
     support_of,
 )
 from emjax.mixture._shortcuts import settled_for
+from emjax.mixture._solver import Init, as_problem, first_model
 from emjax.mixture.families.gaussian import Gaussian
 
 _convergence, _log_prior = jit(convergence), jit(log_prior)

@@ -10,15 +10,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
-from emjax._base.records import all_finite, cast, record
+from emjax._base.records import all_finite, cast, per_row, record, static
+from emjax._base.rows import Rows
 from emjax._base.status import HasStatus
-from emjax._engine.loop import Stopping, as_stopping, finalize, iterate
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
+from emjax._engine.driver import solve
+from emjax._engine.loop import Run, as_stopping
 from emjax._engine.problem import Problem
-from emjax._engine.restarts import best_of
+from emjax._engine.solver import Solver, State
 from emjax._inputs.arguments import as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
-from emjax.mixture._driver import Init, as_problem
 from emjax.mixture._em import Progress, fresh_progress, levels_off
 from emjax.mixture._gaussian.covariance import times
 from emjax.mixture._model import Mixture, Statistics
@@ -28,6 +31,7 @@ from emjax.mixture._overrides import built_in_class, require_built_in
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._priors import NormalInverseWishart, Prior
 from emjax.mixture._recipe import Recipe
+from emjax.mixture._solver import EM, Init, MixtureProblem, as_problem
 from emjax.mixture._solvers.conjugate import Bayes, Belief
 from emjax.mixture._start.first_model import starter
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents, gaussian_for
@@ -49,7 +53,7 @@ class VariationalFit(HasStatus):
     """
 
     model: Mixture
-    labels: Array
+    labels: Array = per_row()
     elbo: Array
     counts: Array
     posterior: NormalInverseWishart
@@ -70,6 +74,11 @@ class VariationalFit(HasStatus):
         components = GaussianComponents(means[keep], covariances)
         return Mixture(weights[keep] / weights[keep].sum(), components, family)
 
+    @property
+    def objective(self) -> Array:
+        """The `elbo`, which the fit maximised. Higher is better."""
+        return self.elbo
+
 
 def fit_variational(
     key: Array,
@@ -86,6 +95,7 @@ def fit_variational(
     tol: ArrayLike = 1e-6,
     missing: str = "raise",
     history: bool = False,
+    progress: bool = False,
 ) -> VariationalFit:
     """Fit up to k Gaussians to rows x, (n, d), by variational Bayes, which empties spare ones.
 
@@ -123,15 +133,15 @@ def fit_variational(
         refuse_noise(init, "fit_variational")
     problem, _ = as_problem(key, x, k, family, init, sample_weight, missing)
     rows, k = problem.rows, problem.k
-    stopping = as_stopping(max_iter, tol, history, rows.dtype)
+    stopping = as_stopping(max_iter, tol, history, rows.dtype, progress)
     given = given_prior(prior, rows.dtype)
-    default, valid = _default_prior(problem, family)
+    default, valid = launch_padded(_default_prior, Work(), rows, family=family)
     raise_unless(valid, rows)
     prior = checked_prior(given, Prior(1 / k, default), k, rows.dtype, has_mode=False)
-    result = _fit(problem, family, prior, stopping, sticks != "dirichlet", problem.restarts(n_init))
-    # A component that is pruned keeps its prior precision, and is no cause for a warning.
-    raise_or_warn(result, result.posterior.mean_precision, rows, problem.start)
-    return result
+    recipe = Recipe(np.zeros((), rows.dtype))  # type: ignore[arg-type]
+    return solve(
+        _Variational(family, recipe, prior, sticks != "dirichlet"), problem, stopping, n_init
+    )
 
 
 @functools.partial(jit, static_argnames="sticks")
@@ -145,47 +155,66 @@ def predictive_weights(fit: VariationalFit, prior: Prior, sticks: bool) -> tuple
 
 
 @functools.partial(jit, static_argnames="family")
-def _default_prior(problem: Problem, family: Gaussian) -> tuple[NormalInverseWishart, Array]:
-    means, variances, valid = column_scales(problem.rows)
+def _default_prior(rows: Rows, family: Gaussian) -> tuple[NormalInverseWishart, Array]:
+    means, variances, valid = column_scales(rows)
     prior = family.default_prior(1, means, variances)
     prior = dataclasses.replace(prior, mean_precision=jnp.ones_like(prior.dof), dof=prior.dof - 2)
     return prior, valid & all_finite(prior)
 
 
-@functools.partial(jit, static_argnames=("family", "sticks", "n_init"))
-def _fit(
-    problem: Problem, family: Gaussian, prior: Prior, stopping: Stopping, sticks: bool, n_init: int
-) -> VariationalFit:
-    rows, bayes, plain = problem.rows, Bayes(family, prior, sticks), Recipe()
-    begin = starter(problem, rows, family, Recipe(jnp.zeros((), rows.dtype)))
-    weight = rows.weights.sum()
+@record
+class _Variational(EM):
+    """EM on a belief about the parameters. The recipe serves only the start."""
 
-    def step(belief: Belief, previous: Progress) -> tuple[Belief, Progress, Array, Array]:
-        surrogate, constant = bayes.surrogate(belief)
-        stats = e_step(surrogate, rows, plain)
-        elbo = stats.log_likelihood + weight * constant - bayes.divergence(belief)
-        _, settled = levels_off(elbo, stats.counts, previous, stopping.tol)
-        improved = bayes.learn(belief.components, stats)
-        return improved, previous._replace(objective=elbo), elbo, settled
+    prior: Prior
+    sticks: bool = static()
 
-    def attempt(key: Array) -> tuple[VariationalFit, tuple[Array]]:
-        model, _, valid = begin(key)
+    @property
+    def bayes(self) -> Bayes:
+        return Bayes(self.family, self.prior, self.sticks)  # type: ignore[arg-type]
+
+    def prepare(self, problem: Problem) -> MixtureProblem:
+        # The prior gives the weights an absolute meaning, so they are not rescaled.
+        begin = starter(problem, problem.rows, self.family, self.recipe)
+        problem = problem.requiring(all_finite(self.prior))
+        return problem.extended(MixtureProblem, factor=1.0, begin=begin)
+
+    def state_at(self, model: Mixture, progress: Progress, problem: MixtureProblem) -> State:
+        weight = problem.rows.weights.sum()
         counts = weight * model.weights
-        stats = Statistics(counts, family.expected_statistics(model.components, counts), weight)
-        valid &= stopping.valid & all_finite(prior)
-        belief = bayes.learn(model.components, stats)
-        run = iterate(step, belief, fresh_progress(model), stopping, valid)
+        stats = Statistics(
+            counts, self.family.expected_statistics(model.components, counts), weight
+        )
+        return State(self.bayes.learn(model.components, stats), memory=fresh_progress(model))
 
+    def step(self, state: State, problem: MixtureProblem) -> State:
+        belief, bayes, rows = state.model, self.bayes, problem.rows
+        surrogate, constant = bayes.surrogate(belief)
+        stats = e_step(surrogate, rows, Recipe())
+        elbo = stats.log_likelihood + rows.weights.sum() * constant - bayes.divergence(belief)
+        _, settled = levels_off(elbo, stats.counts, state.memory, problem.stopping.tol)
+        improved = bayes.learn(belief.components, stats)
+        return State(improved, elbo, state.memory._replace(objective=elbo), settled)
+
+    def result(self, run: Run, problem: MixtureProblem) -> tuple[VariationalFit, tuple[Array]]:
+        bayes, family, rows = self.bayes, self.bayes.family, problem.rows
         (counts, components), (surrogate, constant) = run.model, bayes.surrogate(run.model)
-        totals, labels = evaluate(surrogate, rows, plain)
-        elbo = totals.log_likelihood + weight * constant - bayes.divergence(run.model)
-        dof, precisions = bayes.dof(counts), counts + prior.components.mean_precision
+        totals, labels = evaluate(surrogate, rows, Recipe())
+        elbo = totals.log_likelihood + rows.weights.sum() * constant - bayes.divergence(run.model)
+        dof, precisions = bayes.dof(counts), counts + self.prior.components.mean_precision
         scales = family._structure.pack(times(dof, family._spreads(components)))
         dof = jnp.broadcast_to(dof, counts.shape)
         posterior = NormalInverseWishart(components.means, precisions, dof, scales)
         model = Mixture(bayes.weights(counts)[0], components, family)
         ending = run.n_iter, run.status, run.history
-        fit = VariationalFit(model, labels, elbo, counts, posterior, *ending)
-        return finalize(fit, elbo), (-elbo,)
+        return VariationalFit(model, labels, elbo, counts, posterior, *ending), (-elbo,)
 
-    return best_of(attempt, problem.key, n_init, elements=rows.n * problem.k * rows.d)
+    def _work(self, problem: Problem) -> Work:
+        return super()._work(problem).replace(is_tiny=False)
+
+    def _report(self, fit: VariationalFit, problem: Problem) -> None:
+        # A component that is pruned keeps its prior precision, and is no cause for a warning.
+        raise_or_warn(fit, fit.posterior.mean_precision, problem.rows, problem.start)
+
+    # It does not end at a fixed point of plain EM, so it has none of that method's derivatives.
+    _fixed_point = staticmethod(Solver._fixed_point)

@@ -1,0 +1,147 @@
+"""EM as a solver, on which the other ways to fit a mixture are built."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from emjax._base.control import jit
+from emjax._base.records import all_finite, nan_unless, record, static
+from emjax._base.rows import Rows
+from emjax._engine.compile.launch import launch_fit
+from emjax._engine.compile.policy import Work
+from emjax._engine.loop import Run, Stopping
+from emjax._engine.problem import Problem, make_problem
+from emjax._engine.restarts import Restarts
+from emjax._engine.solver import Solver, State
+from emjax._inputs.arrays import Data
+from emjax._inputs.errors import raise_or_warn, raise_unless
+from emjax._inputs.padding import trimmed
+from emjax._kernels.hardware import warn_if_slow
+from emjax.kmeans import KMeans
+from emjax.mixture._em import Progress, convergence, m_step
+from emjax.mixture._family import Family
+from emjax.mixture._gaussian.covariance import Dense
+from emjax.mixture._gaussian.elliptical import Elliptical
+from emjax.mixture._implicit import near
+from emjax.mixture._model import Mixture, MixtureFit
+from emjax.mixture._noise import for_users
+from emjax.mixture._passes import e_step, evaluate
+from emjax.mixture._recipe import Recipe, rows_to_fit, weighted_for
+from emjax.mixture._spares import covariance_entries
+from emjax.mixture._start.first_model import STARTS, Starter, as_given, starter
+
+Init = str | Data | Mixture | KMeans | Callable[[Array, Array, int], Data | Mixture | KMeans]
+
+
+def as_problem(
+    key: Array,
+    x: Data,
+    k: int,
+    family: Family,
+    init: Init,
+    sample_weight: Data,
+    missing: str = "raise",
+    parallel: bool = False,
+    n_rows: int | None = None,
+) -> tuple[Problem, Family]:
+    parallel = parallel and not callable(init)
+    family, rows = rows_to_fit(family, x, sample_weight, missing, parallel, n_rows)
+    problem = make_problem(key, rows, k, init, STARTS, functools.partial(as_given, family))
+    warn_if_slow(rows.n, problem.k, rows.d)
+    return problem, family
+
+
+@record
+class MixtureProblem(Problem):
+    """A problem whose weights were multiplied by `factor`; `begin` starts a restart."""
+
+    _: dataclasses.KW_ONLY
+    factor: Array | float
+    begin: Starter
+
+
+@record
+class EM(Solver[MixtureProblem]):
+    """Alternate the two steps until the mean objective, or the model, changes by under `tol`.
+
+    When a run has ended, its memory is a `Progress`, also in the subclasses.
+    """
+
+    family: Family = static()
+    recipe: Recipe
+
+    def prepare(self, problem: Problem) -> MixtureProblem:
+        rows, factor = weighted_for(self.recipe, problem.rows)
+        begin = starter(problem, rows.exact, self.family, self.recipe)
+        return problem.extended(MixtureProblem, rows=rows, factor=factor, begin=begin)
+
+    def start(self, key: Array, problem: MixtureProblem) -> State:
+        model, progress, valid = problem.begin(key)
+        return self.state_at(model, progress, problem)._replace(valid=valid)
+
+    def state_at(self, model: Mixture, progress: Progress, problem: MixtureProblem) -> State:
+        """Make the state from which the steps improve a model."""
+        return State(model, memory=progress)
+
+    def step(self, state: State, problem: MixtureProblem) -> State:
+        model, recipe, tol = state.model, self.recipe, problem.stopping.tol
+        stats = e_step(model, problem.rows, recipe)
+        improved, progress = m_step(model, stats, recipe)
+        objective, watched, done = convergence(model, improved, stats, state.memory, recipe, tol)
+        return State(improved, objective, progress._replace(objective=watched), done)
+
+    def result(self, run: Run, problem: MixtureProblem) -> tuple[Any, tuple[Array, ...]]:
+        totals, labels = evaluate(run.model, problem.rows, self.recipe)
+        scaled, history = jax.tree.map(lambda value: value / problem.factor, (totals, run.history))
+        scores, collapsed = (scaled.log_likelihood, scaled.objective), run.memory.collapsed
+        labels = for_users(run.model, labels)
+        fit = MixtureFit(run.model, labels, *scores, run.n_iter, run.status, collapsed > 0, history)
+        # Collapse makes the likelihood as large as the floor allows, so it is judged first.
+        return fit, (collapsed.sum(), -totals.objective)
+
+    def improve(
+        self, model: Mixture, progress: Progress, rows: Rows, stopping: Stopping, valid: Array
+    ) -> Run[Mixture, Progress]:
+        """Run the steps from a model inside another solver, on rows that are ready."""
+        bare = Problem.of(rows).replace(stopping=stopping, valid=valid)
+        problem = bare.extended(MixtureProblem, factor=1.0, begin=None)
+        return self.run_from(self.state_at(model, progress, problem)._replace(valid=valid), problem)
+
+    def _work(self, problem: Problem) -> Work:
+        rows, recipe, seeding = problem.rows, self.recipe, problem.start.method
+        entries, work = covariance_entries(self.family, rows.d), Work.on_rows(problem)
+        # Subclasses, gaps, known labels and other seedings loop over the rows in plain JAX.
+        is_plain = type(self) is EM and not rows.gaps and recipe.labels is None
+        if entries and is_plain and seeding in (None, "auto", "kmeans", "k-means++"):
+            # A prior would give weight to spare components, and their parameters would be watched.
+            is_disturbed = recipe.prior is not None or recipe.watches_parameters or recipe.noise
+            work = Work.on_gaussians(problem, entries)
+            work = work.replace(takes_spares=seeding is not None and not is_disturbed)
+        is_dense = isinstance(self.family, Elliptical) and isinstance(
+            self.family._structure.form, Dense
+        )
+        remedy = "Pass covariance='diag', or use the family mixture.PPCA" if is_dense else ""
+        return work.replace(restart_size=problem.k * rows.d, remedy=remedy)
+
+    def _report(self, fit: Any, problem: Problem) -> None:
+        raise_or_warn(fit, trimmed(fit.model.weights, problem.k), problem.rows, problem.start)
+
+    _fixed_point = staticmethod(near)
+
+
+def first_model(problem: Problem, family: Family, recipe: Recipe) -> Mixture:
+    """Return the model that the first restart starts from."""
+    model, valid = launch_fit(_first_model, Work(), problem, 1, EM(family, recipe))
+    raise_unless(valid, problem.rows, problem.k, init=problem.start, prior=recipe)
+    return model
+
+
+@jit
+def _first_model(problem: Problem, _: Restarts, solver: EM) -> tuple[Mixture, Array]:
+    model, _progress, valid = solver.prepare(problem).begin(problem.key)
+    valid &= all_finite(model)
+    return nan_unless(valid, model), valid
