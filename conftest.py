@@ -88,10 +88,8 @@ def as_accelerator(monkeypatch):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Each program holds memory mappings, of which a process may have only so many."""
+def _close_figures():
     yield
-    jax.clear_caches()
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
 

@@ -172,7 +172,7 @@ def _update(model: Leaders, rows: Rows) -> tuple[LeaderFit, Array]:
         centers, size, uncovered = carry
         row = rows.take(jnp.argmax(uncovered))
         uncovered &= own_distances(rows, row[None], None) > reach
-        return centers.at[size].set(row), checkpoint(size + 1), uncovered
+        return centers.at[size].set(row), checkpoint(size + 1, rows=rows.n), uncovered
 
     uncovered = valid & rows.present & (_followed(rows, centers, model.n_clusters, reach) < 0)
     centers, size, uncovered = while_loop(

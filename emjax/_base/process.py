@@ -1,9 +1,11 @@
-"""The state of JAX in this process: what is being traced, and whether a fork has broken it."""
+"""The state of JAX in this process, and the few shims for what JAX has no public way to do."""
 
 import os
 
 import jax
+import numpy as np
 from jax._src import xla_bridge
+from jax._src.interpreters import pxla
 from jax.extend import core
 
 # This says whether the program that is being traced is known to run on CPU, and is part of the key
@@ -22,6 +24,22 @@ def runs_at_once() -> bool:
     with jax.core.eval_context():
         outermost = _trace_state()
     return _trace_state() == outermost and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def put_beside(values: np.ndarray | np.generic, like: jax.Array) -> jax.Array:
+    """Put a host array on the one device of `like`, committed only if that is.
+
+    `jax.device_put` does the same, but over a result's arrays it takes longer than a small fit.
+    """
+    sharding, values = like.sharding, np.asarray(values)
+    try:
+        kind = jax.core.ShapedArray(values.shape, jax.dtypes.canonicalize_dtype(values.dtype))
+        with jax.transfer_guard_host_to_device("allow"):
+            return pxla.batched_device_put(
+                kind, sharding, [values], list(sharding.device_set), like.committed
+            )
+    except (AttributeError, TypeError):  # a release of JAX in which that function has changed
+        return jax.device_put(values, sharding if like.committed else None)
 
 
 def refuse_if_forked() -> None:

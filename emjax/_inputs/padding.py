@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from emjax._base.machine import usable_cores
-from emjax._base.process import runs_at_once
+from emjax._base.process import put_beside, runs_at_once
 from emjax._base.records import is_concrete
 from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
@@ -113,7 +113,7 @@ def placed_like(tree: Any, like: Array | np.ndarray) -> Any:
     """Put host arrays on the device of `like`, or leave them on the host if that is there too."""
     if not isinstance(like, Array):
         return tree
-    return jax.device_put(tree, like.sharding if like.committed else None)
+    return jax.tree.map(lambda values: put_beside(values, like), tree)
 
 
 def is_aligned(table: np.ndarray) -> bool:

@@ -174,7 +174,7 @@ class KMedoids(_Centered):
             return x[:, self.medoid_indices_]
         centers, metric = cast((self.cluster_centers_, self._metric), x.dtype)
         with as_scikit_learn(x.dtype):
-            found = np.array(launch_padded(_to_medoids, Work(), Rows(x), metric, centers).values)  # type: ignore[arg-type]
+            found = np.array(launch_padded(_to_medoids, Work(), Rows(x), metric, centers).values)
         for row in np.flatnonzero(~np.isfinite(found).all(1))[:1]:
             raise ValueError(f"Row {row} of X has no finite distance under metric={self.metric!r}.")
         return found

@@ -109,7 +109,7 @@ def _divide(space: MetricSpace, split: Callable[[Array, Array], tuple[Array, Arr
             born, (slots, ceilings, jnp.full_like(rows, depth)), (parents, heights, depths)
         )
         # Each split makes one more cluster, which is named by its first row.
-        count = checkpoint((new == rows).sum(dtype=jnp.int32), n)
+        count = checkpoint((new == rows).sum(dtype=jnp.int32), n, n)
         return depth + jnp.sign(count), new, ceilings, *noted
 
     slots = jnp.where(space.present, lax.argmax(space.present, 0, jnp.int32), rows)
@@ -159,7 +159,12 @@ def _bisecting(rows: Rows, key: Array, metric: Metric) -> Tree:
             centers = means(offsets, 2 * slots + sides.astype(jnp.int32), 2 * space.n)
             costs = squared_norms(offsets[:, None] - centers.reshape(space.n, 2, -1)[slots])
             closer = costs[:, 1] < costs[:, 0]
-            return checkpoint(count + 1), (closer != sides).any(), closer, costs.min(1)
+            return (
+                checkpoint(count + 1, rows=space.n),
+                (closer != sides).any(),
+                closer,
+                costs.min(1),
+            )
 
         def attempt(best: tuple[Array, Array], trial: Array) -> tuple[tuple[Array, Array], None]:
             def draw(key: Array) -> Array:
@@ -205,7 +210,7 @@ def _diana(rows: Rows, metric: Metric) -> Tree:
             return (
                 gone | (moves & (mover == index)),
                 to_gone,
-                checkpoint(moves.sum(dtype=jnp.int32)) > 0,
+                checkpoint(moves.sum(dtype=jnp.int32), rows=space.n) > 0,
             )
 
         start: tuple[Array, ...] = (jnp.zeros(space.n, bool), jnp.zeros_like(sums), jnp.bool_(True))

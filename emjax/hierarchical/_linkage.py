@@ -177,7 +177,7 @@ def _chain(clusters: Centroids | ImpliedCentroids | Table) -> Merges:
             rest, chain.before.at[pair].set(-1), chain.links, chain.formed.at[kept].set(height)
         )
         chain = cond(rest == pair[1], begun, lambda chain, _: chain, chain, clusters.sizes)
-        return clusters, chain, merges.record(checkpoint(step, n - 1), gone, kept, height)
+        return clusters, chain, merges.record(checkpoint(step, n - 1, n), gone, kept, height)
 
     zeros = jnp.zeros(n, dtype)
     chain = begun(_Chain(jnp.int32(0), jnp.full(n, -1, jnp.int32), zeros, zeros), clusters.sizes)
@@ -215,7 +215,12 @@ def _lazily(clusters: Centroids | ImpliedCentroids, count: Array) -> Merges:
         nearest = jnp.where(closer, kept, jnp.where(is_stale, -1, nearest))
         bounds = jnp.where(slots == gone, jnp.inf, jnp.where(closer, distances, bounds))
         bounds, nearest = refreshed(bounds, nearest, kept, distances)
-        return clusters, bounds, nearest, merges.record(checkpoint(step, count), gone, kept, height)
+        return (
+            clusters,
+            bounds,
+            nearest,
+            merges.record(checkpoint(step, count, n), gone, kept, height),
+        )
 
     bounds = jnp.where(clusters.sizes > 0, -jnp.ones(n, dtype), jnp.inf)
     start = (clusters, bounds, jnp.full(n, -1, jnp.int32), Merges.blank(n, dtype))

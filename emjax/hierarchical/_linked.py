@@ -122,7 +122,7 @@ def _along(space: MetricSpace, edges: Array, lengths: Array, code: Size) -> Merg
         edges = jnp.where(edges == gone, kept, edges)
         is_changed = (edges == kept).any(1)
         lengths = jnp.where(is_changed, lookup(new, edges[:, 0] ^ edges[:, 1] ^ kept), lengths)
-        return merged, edges, lengths, merges.record(checkpoint(step, n - 1), gone, kept, height)
+        return merged, edges, lengths, merges.record(checkpoint(step, n - 1, n), gone, kept, height)
 
     start = clusters, edges, lengths, Merges.blank(n, lengths.dtype)
     return fori_loop(jnp.int32(0), jnp.int32(n - 1), merge, start)[3]

@@ -99,7 +99,10 @@ class FasterPAM(Solver[_Measured]):
         visits = jnp.maximum(blocks, _LEAST_BLOCKS_IN_A_PASS)
         _, after = while_loop(
             lambda carry: (carry[0] < visits) & (carry[1].quiet < blocks),
-            lambda carry: (checkpoint(carry[0] + 1), _visit(carry[1], blocks, problem)),
+            lambda carry: (
+                checkpoint(carry[0] + 1, rows=problem.rows.n),
+                _visit(carry[1], blocks, problem),
+            ),
             (jnp.int32(0), state.memory),
         )
         cost = (problem.rows.weights * state.memory.first).sum()

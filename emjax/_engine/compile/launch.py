@@ -91,7 +91,7 @@ def _run(
 ) -> Any:
     program = _compiled(function, effort, tuple(static))
     arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
-    is_sharded = any(array.sharding.num_devices > 1 for array in arrays)
+    is_sharded = any(array.ndim and array.sharding.num_devices > 1 for array in arrays)
     token = REMEDY.set(work.remedy)
     try:
         with ONLY_CPU(True):

@@ -114,7 +114,7 @@ def _walk(
         heights, sources = jnp.where(gains, offers, heights), jnp.where(gains, row, sources)
         lengths = jnp.where(gains, reduced, lengths) if by_length else lengths
         return (
-            Walk(order.at[checkpoint(step, space.n)].set(row), heights, sources),
+            Walk(order.at[checkpoint(step, space.n, space.n)].set(row), heights, sources),
             lengths,
             is_open,
         )
