@@ -10,6 +10,7 @@ from jax import Array, lax
 from emjax._base.control import fori_loop, while_loop
 from emjax._base.records import record
 from emjax._base.rows import lookup, put
+from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.hardware import Tuning
 from emjax._kernels.pairs.space import MetricSpace
 
@@ -101,6 +102,7 @@ def sweep(
     numbers, group = jnp.arange(count, dtype=jnp.int32), min(tuning.tile(space.n, d)[1], count - 1)
 
     def visit_tile(i: Array, state: T) -> T:
+        i = checkpoint(i, len(these.used), space.n)
         points, present = lookup(these.points, i), lookup(these.weights, i) > 0
 
         def visit_group(carry: tuple[T, Array]) -> tuple[T, Array]:
