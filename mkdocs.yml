@@ -11,6 +11,7 @@ nav:
   - codebooks.md
   - scikit-learn.md
   - jax.md
+  - own-method.md
   - large-data.md
   - saving.md
   - numerics.md
@@ -18,6 +19,7 @@ nav:
   - accelerators.md
   - real-tables.md
   - architecture.md
+  - glossary.md
   - Reference:
       - reference/kmeans.md
       - reference/kmeans-variants.md
@@ -26,6 +28,7 @@ nav:
       - reference/other-methods.md
       - reference/scores.md
       - reference/features.md
+      - reference/engine.md
       - reference/edges.md
 validation:
   omitted_files: warn

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import re
 import warnings
 from collections.abc import Callable
@@ -16,10 +17,12 @@ import pytest
 import emjax
 from emjax import (
     Status,
+    affinity_propagation,
     balanced_kmeans,
     classify,
     dbscan,
     elliptical_kmeans,
+    fuzzy_cmeans,
     gmm,
     hdbscan,
     hierarchical,
@@ -46,6 +49,7 @@ from tests.helpers import KEY, assert_close, assert_finite, cloud, item, slow
 
 N, PADDED, K = 55, 64, 3
 X = cloud(N, 3, K, spread=6)
+OBJECTIVES = "inertia", "cost", "free_energy", "elbo", "cut_value", "log_likelihood", "objective"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,6 +64,8 @@ class Algorithm:
         bad: A finite or NaN entry that it refuses.
         large: A shape for which it uses the kernels of large data.
         products: Whether those have a matrix product.
+        columns: How many of the columns it reads.
+        agreement: The least share of the fitted rows that its model labels as the fit did.
     """
 
     fit: Callable
@@ -71,6 +77,8 @@ class Algorithm:
     bad: float = np.nan
     large: tuple = (16_400, 16)
     products: bool = True
+    columns: int = 3
+    agreement: float = 1.0
 
     def __call__(self, key, x, weight, **changes):
         return self.fit(key, x, K, sample_weight=weight, **{**self.options, **changes})
@@ -115,6 +123,12 @@ def graph_cut(key, x, k, **options):
     return dataclasses.replace(
         spectral.fit(key, x, k, **options), coordinates=None, eigenvalues=None
     )
+
+
+def exemplars(key, x, k, convergence_iter=15, **options):
+    """Without the model, which under a trace has room for every row."""
+    fit = affinity_propagation.fit(x, damping=0.7, convergence_iter=convergence_iter, **options)
+    return dataclasses.replace(fit, model=None)
 
 
 def classified(key, x, k, **options):
@@ -198,7 +212,11 @@ ALGORITHMS = {
     ),
     "spherical": Algorithm(spherical_kmeans.fit, {"n_init": 1}),
     "balanced": Algorithm(
-        balanced_kmeans.fit, {"n_init": 1, "max_size": 22}, ("max_size", "tol"), copies=False
+        balanced_kmeans.fit,
+        {"n_init": 1, "max_size": 22},
+        ("max_size", "tol"),
+        copies=False,
+        agreement=0.8,
     ),
     "elliptical": Algorithm(elliptical_kmeans.fit, {"n_init": 1, "init": "k-means++"}),
     "kernel": Algorithm(kernel_kmeans.fit, {"n_init": 2}, ("max_iter",), per_row=("model",)),
@@ -212,6 +230,7 @@ ALGORITHMS = {
     "kmedoids": Algorithm(kmedoids.fit, {"n_init": 2}, ("max_iter",), copies=False),
     "exact": Algorithm(
         lambda key, x, k, **options: kmeans.fit(key, x[:, :1], k, algorithm="exact", **options),
+        columns=1,
         products=False,
     ),
     "kprototypes": Algorithm(
@@ -225,6 +244,10 @@ ALGORITHMS = {
     "product-codes": Algorithm(quantizer(vq.fit_product), {"parts": 3}, large=(16_400, 48)),
     "residual-codes": Algorithm(quantizer(vq.fit_residual), {"stages": 2, "beam": 2}),
     "itvq": Algorithm(itvq.fit, {"n_init": 1, "tol": 1e-4}),
+    "fuzzy": Algorithm(fuzzy_cmeans.fit, {"n_init": 2, "tol": 1e-4}, ("tol", "m")),
+    "affinity": Algorithm(
+        exemplars, dynamic=("max_iter", "convergence_iter"), copies=False, large=(2000, 30)
+    ),
     "gmm-full": gaussian("full", n_init=2),
     "gmm-tied": gaussian("tied", n_init=1, init="k-means++", tol=1e-4),
     "gmm-diag": gaussian("diag", n_init=1, init="k-means++"),
@@ -237,7 +260,9 @@ ALGORITHMS = {
     ),
     "map": gaussian("full", n_init=1, init="k-means++", prior="default", stop_on="parameters"),
     "accelerated": gaussian("diag", n_init=1, init="k-means++", accelerate=True),
-    "semi-supervised": Algorithm(partly_labelled, {"n_init": 1, "init": "k-means++", "tol": 1e-3}),
+    "semi-supervised": Algorithm(
+        partly_labelled, {"n_init": 1, "init": "k-means++", "tol": 1e-3}, agreement=0.8
+    ),
     "variational": Algorithm(gmm.fit_variational, {"n_init": 1, "init": "k-means++", "tol": 1e-3}),
     "gradient": Algorithm(
         gmm.fit_gradient,
@@ -335,7 +360,7 @@ ALGORITHMS = {
 MAIN = {"lloyd", "gmm-full", "product", "dbscan", "ward"}
 USUAL = MAIN | {"hartigan", "minibatch", "soft", "spherical", "balanced", "kernel", "leader"}
 USUAL |= {"kmedoids", "itvq", "variational", "student-t", "ppca", "spectral", "average", "metrics"}
-USUAL |= {"hdbscan"}
+USUAL |= {"hdbscan", "fuzzy"}
 
 
 @pytest.fixture(
@@ -385,6 +410,51 @@ def test_concrete_data_can_be_closed_over(algorithm):
     assert jax.eval_shape(lambda key: algorithm(key, x, weight), KEY).labels.shape == (PADDED,)
 
 
+def test_a_fit_has_the_common_names_and_its_model_labels_rows(algorithm):
+    x, weight = algorithm.padded()
+    fit = algorithm(KEY, x, weight)
+    assert fit.labels.dtype == np.int32
+    assert fit.converged == (fit.status == Status.CONVERGED)
+    if optimised := [getattr(fit, name) for name in OBJECTIVES if hasattr(fit, name)]:
+        # A prior or a hard assignment sets a mixture's objective apart from its likelihood.
+        assert isinstance(fit, mixture.MixtureFit) or fit.objective == optimised[0]
+        assert fit.objective.shape == ()
+    if getattr(fit, "model", None) is not None:
+        options = {name: algorithm.options[name] for name in {"missing"} & set(algorithm.options)}
+        labels = np.asarray(emjax.predict(fit.model, x[:N, : algorithm.columns], **options))
+        assert (labels.reshape(N, -1)[:, 0] == fit.labels[:N]).mean() >= algorithm.agreement
+
+
+def public_functions():
+    for name in emjax.__all__:
+        module = getattr(emjax, name)
+        for member in getattr(module, "__all__", ()) if inspect.ismodule(module) else ():
+            if inspect.isfunction(function := getattr(module, member)):
+                yield f"{name}.{member}", inspect.signature(function).parameters
+
+
+def test_arguments_come_in_the_order_key_model_data_and_have_the_common_names():
+    ranks = {"key": 0, "model": 1, "solver": 1, "fit": 1, "k": 3}
+    ranks |= dict.fromkeys(["x", "table", "batch", "source", "z"], 2)
+    common = {"init", "n_init", "sample_weight", "max_iter", "tol", "history", "progress"}
+    foreign = {"random_state", "seed", "rng", "verbose", "X", "data", "maxiter"}
+    for name, parameters in public_functions():
+        positional = [each.name for each in parameters.values() if each.kind < each.KEYWORD_ONLY]
+        order = [ranks[each] for each in positional if each in ranks]
+        assert order == sorted(order), name
+        assert not set(positional) & common, name
+        assert not set(parameters) & foreign, name
+        if "key" in parameters:
+            assert positional[0] == "key", name
+            assert parameters["key"].default is inspect.Parameter.empty, name
+        is_open = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
+        if (
+            re.search(r"\.(fit$|fit_(?!whitening)|linkage|diana|bisecting|grow)", name)
+            and not is_open
+        ):
+            assert {"sample_weight", "progress"} <= set(parameters), name
+
+
 def test_a_fit_is_saved_and_loaded_whole(algorithm, tmp_path):
     fit = algorithm(KEY, *algorithm.padded())
     emjax.save(tmp_path / "fit", fit)
@@ -415,6 +485,8 @@ def test_new_values_do_not_recompile(algorithm, caplog):
                 "max_iter": 10 * n,
                 "reg_covar": n * 1e-6,
                 "max_size": n,
+                "m": n / 25,
+                "convergence_iter": n,
             }
             changes = {name: values.get(name, n / 50) for name in algorithm.dynamic}
             key = jax.random.wrap_key_data(np.uint32([0, n]))

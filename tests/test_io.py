@@ -69,7 +69,10 @@ def test_the_files_open_whole_and_hold_every_kind_of_record():
     assert_close(emjax.load(FILES / "v1-gmm.safetensors"), MODEL, 0)
     everything = emjax.load(FILES / "v1-all.safetensors")
     density = emjax.load(FILES / "v2-density.safetensors")
-    later = [emjax.load(FILES / f"{name}.safetensors") for name in ("v3-mixtures", "v4-tables")]
+    names = "v3-mixtures", "v4-tables", "v4-solvers"
+    later = [emjax.load(FILES / f"{name}.safetensors") for name in names]
+    for name in ("fuzzy_cmeans", "affinity_propagation"):
+        assert_close(emjax.predict(later[-1][name].model, later[-1]["x"]), later[-1][name].labels)
     assert kinds_in([everything, density, later]) == set(io._TYPES)
     for name in ("hdbscan", "mean_shift"):
         labels = getattr(emjax, name).assign(density[name].model, density["x"])

@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 import pytest
 
+import emjax
 from emjax._kernels import native
 
 ROOT = Path(__file__).parents[1]
@@ -71,12 +72,14 @@ LAYERS = [
     {"_inputs"},
     {"_kernels"},
     {"_engine"},
+    {"engine"},
     {"kmeans"},
     {"mixture"},
     {"gmm"},
     {"balanced_kmeans", "dbscan", "elliptical_kmeans", "hierarchical", "itvq", "kernel_kmeans"}
     | {"kmedoids", "leader", "pairwise", "sharding", "soft_kmeans", "spectral", "spherical_kmeans"}
     | {"hdbscan", "kprototypes", "mean_shift", "optics"},
+    {"affinity_propagation", "fuzzy_cmeans"},
     {"classify", "features", "metrics", "vq"},
     {"select"},
     {"estimators", "io", "plot"},
@@ -97,21 +100,31 @@ def test_imports_point_down_the_layers_and_only_the_edges_use_extras():
     depth = {name: level for level, names in enumerate(LAYERS) for name in names}
     for path, own, (package, *rest) in imports():
         assert EXTRAS.get(package, own) == own, path
-        assert package != "emjax" or rest[0] == own or depth[rest[0]] < depth[own], path
+        assert package != "emjax" or rest[0] == own or depth.get(rest[0], -1) < depth[own], path
 
 
 def test_a_method_reaches_another_only_by_its_public_names_or_its_interface():
     for path, own, (package, other, *rest) in imports():
         if package == "emjax" and other != own and not other.startswith("_"):
-            assert rest[:-1] in ([], ["internal"]) or rest[0] == "variants", path
+            assert rest[:-1] in ([], ["internal"]), path
             assert not any(name.startswith("_") for name in rest), path
 
 
-def test_no_method_reads_a_threshold_of_the_hardware():
+def test_no_method_reads_a_threshold_of_the_hardware_or_chooses_how_it_is_compiled():
     for path, own, names in imports():
-        if "hardware" in names and not own.startswith("_"):
-            assert names[-1] != "hardware", path
-            assert not names[-1].isupper(), path
+        if own.startswith("_"):
+            continue
+        assert names[-1] not in ("hardware", "has_native_passes", "Effort", "plan_fit"), path
+        assert not ({"hardware", "policy"} & set(names) and names[-1].isupper()), path
+
+
+def test_the_two_worked_examples_import_only_public_names():
+    taken = [
+        names for _, own, names in imports() if own in ("affinity_propagation", "fuzzy_cmeans")
+    ]
+    ours = [names for names in taken if names[0] == "emjax"]
+    assert ours
+    assert all(len(names) == 2 and names[1] in emjax.__all__ for names in ours)
 
 
 def test_pickles_that_name_the_files_of_earlier_releases_load():
@@ -119,7 +132,9 @@ def test_pickles_that_name_the_files_of_earlier_releases_load():
 import pickle
 for path in ("_core.pairwise Metric", "_core.status Status", "spectral._graph Graph",
              "mixture._columnwise RateComponents", "mixture._parameters Unconstrained",
-             "mixture._variational VariationalFit", "soft_kmeans SoftKMeans"):
+             "mixture._variational VariationalFit", "soft_kmeans SoftKMeans",
+             "kmeans.variants.soft SoftKMeans", "kmeans.variants.itvq ITVQFit",
+             "kmeans.variants.leader Leaders"):
     module, name = path.split()
     assert pickle.loads(f"cemjax.{module}\\n{name}\\n.".encode()).__name__ == name
 print("loaded")

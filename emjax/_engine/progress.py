@@ -81,7 +81,7 @@ def following(slot: int, shown: bool) -> Iterator[None]:
             if slot and (latest := native.progress(slot)):
                 if (latest[0], latest[2]) != stage:
                     stage = latest[0], latest[2]
-                    display.bar_format = None
+                    display.bar_format = "{l_bar}{bar}| {elapsed}"  # the counts are not all rows
                     display.set_description_str(f"emjax, {latest[0]}", refresh=False)
                     display.reset(latest[2])
                 display.n = latest[1]

@@ -10,7 +10,7 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import conftest  # noqa: F401
-from emjax._kernels import hardware
+from emjax._base.process import ONLY_CPU
 
 # A fixed number, since rounding may decide at which one `tol` is met.
 STEPS = {"n_init": 1, "max_iter": 15, "tol": 0}
@@ -26,6 +26,31 @@ def assert_no_rows_cross(program, most):
         for shape in re.findall(r"\[([\d,]*)\]", found)
     ]
     assert 0 < max(sizes) <= most
+
+
+def solvers():
+    """A solver whose statistics add keeps the rows where they are. Any other is still right."""
+    from emjax import engine, fuzzy_cmeans, sharding
+    from tests.engine.test_solvers import KMedians
+    from tests.helpers import KEY, assert_close, cloud
+
+    x = cloud(402, 3, 4, spread=8)
+    expected = fuzzy_cmeans.fit(KEY, x, 4, n_init=1)
+    medians = engine.fit(KEY, KMedians(), x, 4, n_init=1)
+
+    def fuzzy(rows, weight):
+        return fuzzy_cmeans.fit(KEY, rows, 4, sample_weight=weight, n_init=1)
+
+    for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+        rows, weight = sharding.shard_rows(x, jax.make_mesh((4,), ("rows",), (kind,)))
+        fit = fuzzy(rows, weight)
+        assert_close((fit.model, fit.objective), (expected.model, expected.objective), 1e-3)
+        assert_close(np.asarray(fit.labels)[:402], expected.labels)
+        assert fit.labels.sharding.num_devices == 4
+        assert_close(np.asarray(fuzzy_cmeans.assign(fit.model, rows))[:402], expected.labels)
+        assert_no_rows_cross(jax.jit(fuzzy).lower(rows, weight).compile(), 50)
+        other = engine.fit(KEY, KMedians(), rows, 4, sample_weight=weight, n_init=1)
+        assert_close(other.model, medians.model)
 
 
 def codebook():
@@ -208,5 +233,5 @@ def one_of_two(port, rank):
 
 if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
-    with hardware.ONLY_CPU(True):
+    with ONLY_CPU(True):
         globals()[sys.argv[1]](*sys.argv[2:])

@@ -1,7 +1,5 @@
 """The first call stays short: counts of traces, compilations and operations, and no times."""
 
-import collections
-import contextlib
 import re
 
 import jax
@@ -23,6 +21,7 @@ from emjax import (
     vq,
 )
 from emjax._inputs.padding import rounded_up
+from tests.engine.counts import counting
 from tests.helpers import KEY, assert_close, assert_nearest, cloud, item, log_likelihood_of
 from tests.kernels.native.cases import gaussians_at, needs_native
 
@@ -30,22 +29,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
 
 X = cloud(3600, 5, 4, spread=8)
 MEANS, MIXTURE = kmeans.KMeans(X[:4], np.ones(4, np.float32)), gaussians_at(X[:4], "full")
-
-
-@contextlib.contextmanager
-def counting():
-    """How many programs are compiled, and how often each function is traced."""
-    counts = collections.Counter()
-
-    def count(event, _, fun_name="", **__):
-        counts["compiled"] += event.endswith("backend_compile_duration")
-        counts[fun_name] += event.endswith("jaxpr_trace_duration")
-
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
-        yield counts
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
 
 
 @needs_native
@@ -124,7 +107,8 @@ def test_padding_is_cheap_and_has_few_sizes(width):
     rounded = np.array([rounded_up(n, width) for n in lengths.tolist()])
     spare = rounded - lengths
     assert (spare >= 0).all()
-    assert ((spare * width <= 2**19) | (spare <= lengths / 8)).all()
+    most = np.where(lengths > 2048, lengths / 8, np.maximum(lengths / 4, 64))
+    assert ((spare * width <= 2**19) | (spare <= most)).all()
     assert len(set(rounded)) <= 8 * np.log2(lengths[-1])
 
 

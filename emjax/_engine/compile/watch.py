@@ -32,7 +32,7 @@ def run_watched(start: Callable[[], T], shows_progress: bool, is_sharded: bool) 
     if is_sharded or not has_native_passes():
         slot = _UNWATCHED
     if slot == _MAIN_THREAD and _stopped:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
+        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
             _wait(_stopped[0])
         native.set_stopped(slot, False)
         _stopped.clear()
