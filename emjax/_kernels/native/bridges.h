@@ -131,7 +131,9 @@ class Bridges {
     const Chunks chunks(size, row_cycles<T>(d_, others) / 64, kTile);
     pool_.for_each(chunks, [&](Index begin, Index end) {
       RoughTile rough(d_);
-      Edge<T> own = (std::scoped_lock(mutex), best);
+      std::unique_lock lock(mutex);
+      Edge<T> own = best;
+      lock.unlock();
       for (Index first = begin; first < end; first += kTile) {
         watch_.check();
 
@@ -149,7 +151,7 @@ class Bridges {
           if (lanes != 0) offer(places + v * kLanes<float>, lanes, those[j].second, own);
         });
       }
-      const std::scoped_lock lock(mutex);
+      lock.lock();
       best = std::min(best, own);
     });
     return best;
