@@ -13,7 +13,7 @@ void factor(const T* matrix, Index d, T* lower, T* inverse) {
   const Index half = round_up(d, kLanes<T>), width = 2 * half;
   const Buffer<T> buffer(d, width);
   T* const table = buffer.data();
-  std::fill_n(table, d * width, 0);
+  stoppable_fill<T>(table, d * width, 0);
   const Watch& watch = Watch::current();
   for (Index j = 0; j < d; ++j) {
     watch.check();

@@ -149,12 +149,14 @@ void chebyshev(Call& call) {
     const Pool alone;
     const Pool& inner = groups >= pool.threads() ? alone : pool;
     pool.for_each(Chunks(groups, n * cycles * degree), [&](Index first, Index last) {
+      const Watch& watch = Watch::current();
       const Buffer<T> both(2 * n, kLanes<T>);
       for (Index a = first * kLanes<T>; a < last * kLanes<T>; a += kLanes<T>) {
         const Index count = std::min(kLanes<T>, width - a);
         const T* given = vectors[p] + a;
         T *newer = both.data(), *older = newer + n * kLanes<T>, *result = results[p] + a;
         for (Index at = 0; at < n; ++at) {
+          watch.check();
           store(newer + at * kLanes<T>, load_first(given + matrix.rows[at] * width, count));
           store(older + at * kLanes<T>, Vec<T>{});
         }
@@ -165,6 +167,7 @@ void chebyshev(Call& call) {
           std::swap(newer, older);
         }
         for (Index at = 0; at < n; ++at) {
+          watch.check();
           store_first(result + matrix.rows[at] * width, load(newer + at * kLanes<T>), count);
         }
       }

@@ -53,8 +53,7 @@ class Agglomeration {
   }
 
   // Writes the merges, and stops when no edge is left.
-  void run(Label* pairs, T* heights) {
-    Progress progress("merges", static_cast<Index>(sizes_.size()) - 1);
+  void run(Label* pairs, T* heights, Progress& progress) {
     Index merges = 0;
     while (!heap_.empty()) {
       watch_.check();
@@ -175,10 +174,11 @@ void linked_merges(Call& call) {
   call.for_each_problem(300.0 * count, [&](Index p, const Pool& /*pool*/) {
     std::fill_n(pairs[p], 2 * (n - 1), 0);
     std::fill_n(heights[p], n - 1, kInfinity<T>);
+    Progress progress("merges", n - 1);
     const auto method = static_cast<Method>(std::clamp(*methods[p], 0, 6));
     Agglomeration<T>({points[p], weights[p], n, d}, ends[p], lengths[p], count, count - (n - 1),
                      method)
-        .run(pairs[p], heights[p]);
+        .run(pairs[p], heights[p], progress);
   });
 }
 

@@ -139,7 +139,7 @@ class SumTree {
       spare_.pop_back();
     }
     if (!sums) sums = Buffer<double>(size_);
-    std::fill_n(sums.data(), size_, 0.0);
+    stoppable_fill(sums.data(), size_, 0.0);
     return sums;
   }
 

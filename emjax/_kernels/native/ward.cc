@@ -22,7 +22,7 @@ class Centroids {
         sizes_(round_up(space.n, kWidth)),
         open_(sizes_.size()),
         own_(2, d_) {
-    std::fill_n(values_.data(), round_up(space.n, kWidth) * 2 * d_, 0);
+    stoppable_fill<T>(values_.data(), round_up(space.n, kWidth) * 2 * d_, 0);
     const Watch& watch = Watch::current();
     for (const Label row : space.present()) {
       watch.check();

@@ -8,6 +8,7 @@
 #include <algorithm>
 #include <atomic>
 #include <exception>
+#include <functional>
 #include <mutex>
 
 #include "simd.h"
@@ -100,6 +101,17 @@ class Progress {
   std::atomic<Index> done_{0};
   std::mutex mutex_;
 };
+
+// This is std::fill_n, with checks: the first touch of a large buffer can take a second.
+template <class T>
+void stoppable_fill(T* values, Index count, T value) {
+  constexpr Index kPiece = 1 << 20;
+  for (; count > kPiece; values += kPiece, count -= kPiece) {
+    std::fill_n(values, kPiece, value);
+    Watch::current().check();
+  }
+  std::fill_n(values, count, value);
+}
 
 // This is std::sort, with checks if there are so many items that it may take a tenth of a second.
 template <class Iterator, class Less = std::less<>>
