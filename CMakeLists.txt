@@ -19,7 +19,7 @@ if(NOT XLA_INCLUDE)
   set(XLA_INCLUDE "${jaxlib}/include")
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS emjax/_kernels/native/*.cc)
+file(GLOB sources CONFIGURE_DEPENDS emjax/_kernels/native/*/*.cc)
 
 function(add_passes name)
   set(target emjax_${name})
@@ -27,6 +27,7 @@ function(add_passes name)
   set_target_properties(${target} PROPERTIES
     PREFIX lib SUFFIX .so CXX_STANDARD 17 CXX_STANDARD_REQUIRED ON CXX_EXTENSIONS OFF
     CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
+  target_include_directories(${target} PRIVATE emjax/_kernels/native)
   target_include_directories(${target} SYSTEM PRIVATE "${XLA_INCLUDE}")
   # Not -ffast-math: the passes rely on NaN, and on the order of their sums.
   target_compile_options(${target} PRIVATE

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-NATIVE := $(wildcard emjax/_kernels/native/*.cc emjax/_kernels/native/*.h)
+NATIVE := $(wildcard emjax/_kernels/native/*/*.cc emjax/_kernels/native/*/*.h)
 XLA_INCLUDE = $(shell $(BIN)/python -c "import jax.ffi; print(jax.ffi.include_dir())")
 QUICK := -m pytest -q -n 2 --dist loadfile -m "not slow"
 # Where there is an NVIDIA GPU, JAX gets its plugin. JAX='jax[tpu]' or JAX=jax chooses another.
@@ -83,7 +83,7 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 	echo $(filter %.cc,$(NATIVE)) | xargs -P 2 -n 1 sh -c '$(BIN)/clang-tidy --quiet $$0 -- \
-		-std=c++17 -march=native -Wall -Wextra -isystem $(XLA_INCLUDE)'
+		-std=c++17 -march=native -Wall -Wextra -I emjax/_kernels/native -isystem $(XLA_INCLUDE)'
 
 # ARGS=--inplace keeps the outputs. Most of the time is compilation, so it is not optimised.
 notebooks: $(VENV)/.notebooks

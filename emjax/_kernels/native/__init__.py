@@ -17,7 +17,7 @@ from emjax._base.control import varying_like
 from emjax._base.rows import Rows
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-_INTERFACE = 6  # the twin of `emjax_interface` in library.cc
+_INTERFACE = 6  # the twin of `emjax_interface` in runtime/library.cc
 
 # In place of EMJAX_KERNELS, for comparing bodies. It is part of the key of JAX's caches.
 REQUESTED = jax.make_user_context(None)
@@ -44,7 +44,7 @@ def bodies() -> Bodies:
 def call(
     name: str, results: Sequence[Any], *arrays: Any, in_place: dict[int, int] | None = None
 ) -> Sequence[Array]:
-    """Run the pass of that name. `results` have a shape and a dtype; see call.h for the rest.
+    """Run the pass of that name. `results` have a shape and a dtype; see runtime/call.h.
 
     `in_place` maps the places of some `arrays` to those of the results that overwrite them.
     """
@@ -134,7 +134,7 @@ def _register(instructions: str) -> None:
 @functools.cache
 def _library(instructions: str) -> ctypes.CDLL:
     folders = [Path(__file__).parent]
-    if (folders[0] / "library.cc").is_file():  # a clone, whose build is with the installed copy
+    if (folders[0] / "runtime/library.cc").is_file():  # a clone; its build is installed elsewhere
         folders += [Path(entry, *__name__.split(".")) for entry in sys.path]
     for folder in folders:
         if (path := folder / f"libemjax_{instructions}.so").is_file():

@@ -1,5 +1,5 @@
 // One step of a beam search. Each row holds b residuals; the best b pairs of one and a centre stay.
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 namespace {

@@ -3,7 +3,7 @@
 
 #include <memory>
 
-#include "screen.h"
+#include "centers/distance_screen.h"
 
 namespace emjax {
 

@@ -1,5 +1,5 @@
 // Passes over rows whose labels are known.
-#include "sums.h"
+#include "centers/cluster_sums.h"
 
 #include <cmath>
 

@@ -1,7 +1,7 @@
 // Σ w (x - centre) and Σ w for each cluster, in double precision.
 #pragma once
 
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 

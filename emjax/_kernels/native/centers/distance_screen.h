@@ -7,7 +7,7 @@
 
 #include <cmath>
 
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 

@@ -5,7 +5,7 @@
 // (after Ryšavý and Hamerly, 2016). A table holds the greatest such shift, by centre and reach.
 #pragma once
 
-#include "search.h"
+#include "centers/center_search.h"
 
 namespace emjax {
 

@@ -3,8 +3,8 @@
 #include <numeric>
 #include <optional>
 
-#include "drift.h"
-#include "sums.h"
+#include "centers/cluster_sums.h"
+#include "centers/hamerly_bounds.h"
 
 namespace emjax {
 namespace {

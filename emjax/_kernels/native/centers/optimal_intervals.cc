@@ -2,7 +2,7 @@
 #include <array>
 #include <cmath>
 
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 namespace {

@@ -1,7 +1,7 @@
 // The passes of k-prototypes. A column with `sizes` above 0 holds codes below that; NaN is missing.
 #include <cmath>
 
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 namespace {

@@ -1,5 +1,5 @@
 // The squared distance from each row to the nearest centre other than its own.
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 namespace {

@@ -1,6 +1,6 @@
 // Passes over a sparse, symmetric matrix: products with a few vectors, and connected components.
-#include "forest.h"
-#include "rows.h"
+#include "graphs/union_find.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 namespace {

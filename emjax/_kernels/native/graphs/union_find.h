@@ -4,7 +4,7 @@
 #include <atomic>
 #include <vector>
 
-#include "simd.h"
+#include "runtime/simd.h"
 
 namespace emjax {
 

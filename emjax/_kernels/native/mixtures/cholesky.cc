@@ -2,7 +2,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "call.h"
+#include "runtime/call.h"
 
 namespace emjax {
 namespace {

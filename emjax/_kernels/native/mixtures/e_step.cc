@@ -1,6 +1,6 @@
 // The passes of a Gaussian mixture: log-densities, moments, and the E-step that joins them.
-#include "gaps.h"
-#include "moments.h"
+#include "mixtures/missing_values.h"
+#include "mixtures/moments.h"
 
 namespace emjax {
 namespace {

@@ -1,7 +1,7 @@
 // Jacobi's rotations, towards the orthogonal axes u that minimise Σⱼ Σₐ weights[j, a] uₐᵀ Sⱼ uₐ.
 #include <cmath>
 
-#include "call.h"
+#include "runtime/call.h"
 
 namespace emjax {
 namespace {

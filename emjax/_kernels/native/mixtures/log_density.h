@@ -3,7 +3,7 @@
 // diagonal component that is near the middle of the model takes a shorter way.
 #pragma once
 
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 

@@ -2,8 +2,8 @@
 #include <numeric>
 #include <vector>
 
-#include "call.h"
-#include "elementary.h"
+#include "runtime/call.h"
+#include "runtime/exp_log.h"
 
 namespace emjax {
 namespace {

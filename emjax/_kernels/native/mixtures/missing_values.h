@@ -7,8 +7,8 @@
 #include <cmath>
 #include <vector>
 
-#include "density.h"
-#include "elementary.h"
+#include "mixtures/log_density.h"
+#include "runtime/exp_log.h"
 
 namespace emjax {
 

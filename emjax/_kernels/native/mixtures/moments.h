@@ -4,7 +4,7 @@
 
 #include <cmath>
 
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 

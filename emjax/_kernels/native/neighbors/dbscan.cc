@@ -1,8 +1,8 @@
 // The three passes of DBSCAN: find the core rows, connect them, and label the rows near them.
 #include <atomic>
 
-#include "forest.h"
-#include "probe.h"
+#include "graphs/union_find.h"
+#include "neighbors/kd_search.h"
 
 namespace emjax {
 namespace {

@@ -1,7 +1,7 @@
 // The search of a k-d tree for a whole tile of rows at a time.
 #pragma once
 
-#include "boxes.h"
+#include "neighbors/kd_tree.h"
 
 namespace emjax {
 

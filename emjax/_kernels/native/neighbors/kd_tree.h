@@ -4,8 +4,8 @@
 #include <memory>
 #include <vector>
 
-#include "guide.h"
-#include "screen.h"
+#include "centers/distance_screen.h"
+#include "neighbors/projection.h"
 
 namespace emjax {
 

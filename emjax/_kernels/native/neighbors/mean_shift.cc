@@ -1,6 +1,6 @@
 // A step of mean shift: the weighted sum of the offsets from each seed to the rows within reach.
-#include "elementary.h"
-#include "probe.h"
+#include "neighbors/kd_search.h"
+#include "runtime/exp_log.h"
 
 namespace emjax {
 namespace {

@@ -3,7 +3,7 @@
 #include <mutex>
 #include <tuple>
 
-#include "probe.h"
+#include "neighbors/kd_search.h"
 
 namespace emjax {
 namespace {

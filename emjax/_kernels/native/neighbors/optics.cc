@@ -1,5 +1,5 @@
 // The order of OPTICS: always on to the row that is easiest to reach, and the first such.
-#include "boxes.h"
+#include "neighbors/kd_tree.h"
 
 namespace emjax {
 namespace {

@@ -2,7 +2,7 @@
 #include <optional>
 #include <vector>
 
-#include "lottery.h"
+#include "random/weighted_sampler.h"
 
 namespace emjax {
 namespace {

@@ -1,5 +1,5 @@
 // The Threefry-2x32 generator (Salmon et al., 2011), as JAX's keys use it.
-#include "call.h"
+#include "runtime/call.h"
 
 namespace emjax {
 namespace {

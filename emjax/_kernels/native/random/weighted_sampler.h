@@ -1,7 +1,7 @@
 // Drawing rows at random.
 #pragma once
 
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 

@@ -4,7 +4,7 @@
 #include <memory>
 #include <new>
 
-#include "simd.h"
+#include "runtime/simd.h"
 
 namespace emjax {
 

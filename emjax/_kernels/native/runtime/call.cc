@@ -1,4 +1,4 @@
-#include "call.h"
+#include "runtime/call.h"
 
 #include <algorithm>
 #include <stdexcept>

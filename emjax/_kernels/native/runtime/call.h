@@ -8,7 +8,7 @@
 #include <string_view>
 #include <vector>
 
-#include "threads.h"
+#include "runtime/thread_pool.h"
 
 namespace emjax {
 

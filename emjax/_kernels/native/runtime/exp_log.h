@@ -1,7 +1,7 @@
 // exp and log of a vector, to about an ulp, over the ranges that a posterior needs.
 #pragma once
 
-#include "simd.h"
+#include "runtime/simd.h"
 
 namespace emjax {
 

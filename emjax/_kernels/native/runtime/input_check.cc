@@ -2,7 +2,7 @@
 #include <cmath>
 #include <mutex>
 
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 namespace {

@@ -1,7 +1,7 @@
 // What the shared library exports. No other file knows about XLA.
 #include <stdexcept>
 
-#include "call.h"
+#include "runtime/call.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace emjax {

@@ -3,7 +3,7 @@
 
 #include <algorithm>
 
-#include "call.h"
+#include "runtime/call.h"
 
 namespace emjax {
 

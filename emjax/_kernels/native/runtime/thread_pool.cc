@@ -1,4 +1,4 @@
-#include "threads.h"
+#include "runtime/thread_pool.h"
 
 #include <algorithm>
 #include <atomic>

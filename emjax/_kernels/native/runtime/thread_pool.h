@@ -3,8 +3,8 @@
 
 #include <functional>
 
-#include "buffer.h"
-#include "watch.h"
+#include "runtime/buffer.h"
+#include "runtime/watch.h"
 
 namespace emjax {
 

@@ -1,7 +1,7 @@
 // The watches themselves, and the pass through which a plain JAX loop reaches its watch.
-#include "watch.h"
+#include "runtime/watch.h"
 
-#include "call.h"
+#include "runtime/call.h"
 
 namespace emjax {
 namespace {

@@ -11,7 +11,7 @@
 #include <functional>
 #include <mutex>
 
-#include "simd.h"
+#include "runtime/simd.h"
 
 namespace emjax {
 

@@ -2,7 +2,7 @@
 #include <cmath>
 #include <numeric>
 
-#include "rows.h"
+#include "runtime/rows.h"
 
 namespace emjax {
 namespace {

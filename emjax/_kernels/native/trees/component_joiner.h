@@ -9,8 +9,8 @@
 #include <queue>
 #include <tuple>
 
-#include "boxes.h"
-#include "forest.h"
+#include "graphs/union_find.h"
+#include "neighbors/kd_tree.h"
 
 namespace emjax {
 

@@ -1,6 +1,6 @@
 // From pairs of rows, merged in order, to the two clusters that each merge joins, and its size.
-#include "call.h"
-#include "forest.h"
+#include "graphs/union_find.h"
+#include "runtime/call.h"
 
 namespace emjax {
 namespace {

@@ -1,8 +1,8 @@
 // Agglomeration along the edges of a graph: always the shortest edge, and the first such.
 #include <tuple>
 
-#include "boxes.h"
-#include "forest.h"
+#include "graphs/union_find.h"
+#include "neighbors/kd_tree.h"
 
 namespace emjax {
 namespace {

@@ -1,7 +1,7 @@
 // The minimum spanning tree under max(distance, core of one row, core of the other), by Borůvka's
 // rounds. The lists of neighbours give most edges; a row searches only if it may do better.
-#include "bridges.h"
-#include "probe.h"
+#include "neighbors/kd_search.h"
+#include "trees/component_joiner.h"
 
 namespace emjax {
 namespace {

@@ -1,7 +1,7 @@
 // Ward's merges, by a chain of nearest neighbours.
 #include <mutex>
 
-#include "boxes.h"
+#include "neighbors/kd_tree.h"
 
 namespace emjax {
 namespace {
