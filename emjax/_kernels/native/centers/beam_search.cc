@@ -1,4 +1,5 @@
-// One step of a beam search. Each row holds b residuals; the best b pairs of one and a centre stay.
+// The pass `beam`: one step of the beam search with which a residual quantiser encodes rows. Each
+// row holds b residuals, and keeps the b closest pairs of a residual and a centre.
 #include "runtime/rows.h"
 
 namespace emjax {
@@ -18,13 +19,13 @@ class Ranking {
   EMJAX_INLINE void offer(Vec<T> cost, Index pair) {
     Vec<T>* costs = costs_.data();
     if (not_above<T>(cost, costs[size_ - 1]) == 0) return;
-    Ints<T>*pairs = pairs_.data(), own = splat(static_cast<Int<T>>(pair)), moves{};
+    Ints<T>*pairs = pairs_.data(), moving = splat(static_cast<Int<T>>(pair)), moves{};
     for (Index place = 0; place < size_; ++place) {
       moves |= cost < costs[place];
       const Vec<T> held = costs[place];
       const Ints<T> holder = pairs[place];
-      costs[place] = moves ? cost : held, pairs[place] = moves ? own : holder;
-      cost = moves ? held : cost, own = moves ? holder : own;
+      costs[place] = moves ? cost : held, pairs[place] = moves ? moving : holder;
+      cost = moves ? held : cost, moving = moves ? holder : moving;
     }
   }
 
@@ -56,10 +57,9 @@ void beam(Call& call) {
       rankings.reserve(kTile / kLanes<T>);
       for (Index v = 0; v < kTile / kLanes<T>; ++v) rankings.emplace_back(b);
       for (Index first = begin; first < end; first += kTile) {
-        for (auto& own : rankings) own.clear();
+        for (auto& ranking : rankings) ranking.clear();
         for (Index parent = 0; parent < count; ++parent) {
           watch.check();
-
           const auto row = [=](Index i) {
             return x + (std::min(first + i, n - 1) * b + parent) * d;
           };

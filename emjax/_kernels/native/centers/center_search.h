@@ -1,4 +1,8 @@
-// The nearest centre for a tile of rows, as differences would find it; a tie goes to the first.
+// The search for the nearest centre of each row of a tile, which `nearest` and `reassign` share.
+//
+// There are three ways, and the sizes decide which is cheapest: differences on a transposed tile,
+// differences row by row, or a low-precision screen whose close calls are settled by differences.
+// All give the centre that differences would, and a tie goes to the first.
 #pragma once
 
 #include <memory>
@@ -21,10 +25,11 @@ struct TopTwo {
   }
 };
 
-// For each row of a tile: its label, or -1 if no distance is finite; and squared distances, to its
-// centre from above and to all others from below, but for the rounding of a sum.
+// For each row of a tile: its label, or -1 if no distance is finite; an upper bound on the squared
+// distance to its centre; and a lower bound on that to any other. The bounds hold up to the
+// rounding of a sum.
 template <class T>
-struct Found {
+struct NearestCenters {
   Label labels[kTile];
   T upper[kTile], lower[kTile];
 
@@ -41,14 +46,15 @@ template <class T>
 struct Centers {
   Centers(const T* points, Index k, Index d, const T* origin, const Pool& pool)
       : points(points), k(k), d(d) {
-    // Measured costs of a row, in operations on one lane of floats.
+    // These formulas were fitted to the measured cost of a row, in operations on one lane of
+    // floats.
     constexpr Index kWidth = sizeof(T) / 4;
     const Index by_tile = (d * (k + 6) + 2 * k) * kWidth;
     const Index by_row = round_up(d, kLanes<T>) * (k + 1) * kWidth + 4 * kLanes<float> * k;
     const Index by_screen = d * (2 * k / (3 * kFeaturesInWord) + 6 + 3 * kWidth) + 4 * k + 350;
     transposes = d <= kLongSum && by_tile <= by_row;
     if (by_screen < (transposes ? by_tile : by_row))
-      screen = std::make_unique<Screen<T>>(points, k, d, origin, pool);
+      screen = std::make_unique<DistanceScreen<T>>(points, k, d, origin, pool);
   }
 
   const T* operator[](Index j) const { return points + j * d; }
@@ -56,14 +62,14 @@ struct Centers {
   const T* points;
   Index k, d;
   bool transposes;
-  std::unique_ptr<Screen<T>> screen;
+  std::unique_ptr<DistanceScreen<T>> screen;
 };
 
-// One thread's search.
+// The scratch and the state with which one thread searches.
 template <class T>
-class Search {
+class CenterSearch {
  public:
-  Search(const Rows<T>& rows, const Centers<T>& centers)
+  CenterSearch(const Rows<T>& rows, const Centers<T>& centers)
       : rows_(rows), centers_(centers), tile_(rows.d, kTile) {
     if (centers.screen) {
       rough_ = std::make_unique<RoughTile>(rows.d);
@@ -71,10 +77,9 @@ class Search {
     }
   }
 
-  // For the rows at `index`, in rising order, which has kTile more entries, to prefetch.
-  void find(const Index* index, Found<T>& found) {
+  // Searches for the kTile rows at `index`, which must rise. The next kTile are prefetched.
+  void find(const Index* index, NearestCenters<T>& found) {
     watch_.check();
-
     if (rough_ && unscreened_-- <= 0 && by_screen(index, found)) return;
     if (!centers_.transposes) return by_row(index, found);
     if (index[kTile - 1] - index[0] == kTile - 1 && index[kTile - 1] != index[kTile - 2]) {
@@ -85,10 +90,9 @@ class Search {
     by_differences(found);
   }
 
-  // Lower bounds on the squared distances from the tile at `first` to all centres, (k, kTile).
+  // Writes lower bounds on the squared distances from a tile to all centres, (k, kTile).
   void all_distances(Index first, T* out) {
     watch_.check();
-
     if (rough_) {
       Index index[2 * kTile];
       rows_.number_from(first, index);
@@ -108,7 +112,13 @@ class Search {
   }
 
  private:
-  void by_differences(Found<T>& found) {
+  static constexpr float kReachInErrors = 1.5F;
+  // After the screen has left too much in doubt, it is skipped for so many tiles.
+  static constexpr Index kTilesOfRest = 32;
+  // Measuring one pair by itself has a fixed cost of about so many features.
+  static constexpr Index kPairOverhead = 256;
+
+  void by_differences(NearestCenters<T>& found) {
     for (Index at = 0; at < kTile; at += kSlab<T>) {
       const Vec<T> far = splat(kInfinity<T>);
       TopTwo<Vec<T>, Ints<T>> top[2] = {{far, far}, {far, far}};
@@ -127,7 +137,7 @@ class Search {
   }
 
   // With few centres and many features, transposing would cost more than the distances.
-  void by_row(const Index* index, Found<T>& found) {
+  void by_row(const Index* index, NearestCenters<T>& found) {
     for (Index at = 0; at < kTile; at += kSide) {
       TopTwo<T, Label> top[kSide];
       std::fill_n(top, kSide, TopTwo<T, Label>{kInfinity<T>, kInfinity<T>});
@@ -140,15 +150,15 @@ class Search {
   }
 
   // Returns false if the screen leaves so much in doubt that differences are faster.
-  bool by_screen(const Index* index, Found<T>& found) {
-    const Screen<T>& screen = *centers_.screen;
+  bool by_screen(const Index* index, NearestCenters<T>& found) {
+    const DistanceScreen<T>& screen = *centers_.screen;
     screen.roughen(rows_, index, *rough_);
     const Vec<float> far = splat(kInfinity<float>);
     TopTwo<Vec<float>, Ints<float>> top[2] = {{far, far}, {far, far}};
     float* bounds = bounds_.data();
-    screen.lower_bounds(*rough_, [&](Index j, int v, Vec<float> own) EMJAX_INLINE {
-      store(bounds + j * kTile + v * kLanes<float>, own);
-      top[v].add(own, static_cast<Label>(j));
+    screen.lower_bounds(*rough_, [&](Index j, int v, Vec<float> lower) EMJAX_INLINE {
+      store(bounds + j * kTile + v * kLanes<float>, lower);
+      top[v].add(lower, static_cast<Label>(j));
     });
     float first[kTile], second[kTile], reach[kTile];
     EMJAX_UNROLL
@@ -161,19 +171,23 @@ class Search {
       const float error = screen.error(*rough_, i, std::max(found.labels[i], 0));
       found.upper[i] = first[i] + error;
       found.lower[i] = second[i];
-      // Beyond what is needed, so that a close call still ends with room between its bounds.
-      reach[i] = first[i] + 1.5F * error;
+      // The reach is wider than needed, so that a close call still ends with room between its
+      // bounds.
+      reach[i] = first[i] + kReachInErrors * error;
     }
     const unsigned doubtful = within(second, reach);
     return doubtful == 0 || look_again(index, doubtful, reach, found);
   }
 
-  // Measures the centres that are within `reach` of the `doubtful` rows.
-  bool look_again(const Index* index, unsigned doubtful, const float* reach, Found<T>& found) {
+  // Measures the centres that are within `reach` of the `doubtful` rows. It gives up, and returns
+  // false, once that has cost as much as measuring the whole tile would.
+  bool look_again(const Index* index, unsigned doubtful, const float* reach,
+                  NearestCenters<T>& found) {
     TopTwo<T, Label> top[kTile];
     for_each_bit(doubtful, [&](int i) { top[i] = {kInfinity<T>, kInfinity<T>}; });
     const Index d = rows_.d;
-    Index budget = d > kLongSum ? centers_.k * kTile : kTile * (2 + centers_.k * d / (d + 256));
+    Index budget =
+        d > kLongSum ? centers_.k * kTile : kTile * (2 + centers_.k * d / (d + kPairOverhead));
     for (Index j = 0; j < centers_.k && budget >= 0; ++j) {
       for_each_bit(doubtful & within(&bounds_[j * kTile], reach), [&](int i) {
         top[i].add(squared_distance(rows_[index[i]], rows_.scale, centers_[j], d),
@@ -182,7 +196,7 @@ class Search {
       });
     }
     if (budget < 0) {
-      unscreened_ = 32;
+      unscreened_ = kTilesOfRest;
       return false;
     }
     for_each_bit(doubtful, [&](int i) {

@@ -1,4 +1,5 @@
-// Passes over rows whose labels are known.
+// The passes that add up rows whose labels are known: `offsets` for new centres, `measure` for the
+// inertia, and `squares` for the variance of each column.
 #include "centers/cluster_sums.h"
 
 #include <cmath>
@@ -20,7 +21,7 @@ void offsets(Call& call) {
   });
 }
 
-// The inertia, the weight in each cluster, and if wanted each row's squared distance.
+// Gives the inertia, the weight in each cluster, and if wanted each row's squared distance.
 template <class T>
 void measure(Call& call) {
   const BatchedRows<T> all_rows(call);
@@ -56,7 +57,7 @@ void measure(Call& call) {
   });
 }
 
-// Σ w (x - centre)² and Σ w in each column, over the entries that are not NaN.
+// Gives Σ w (x - centre)² and Σ w in each column, over the entries that are not NaN.
 template <class T>
 void squares(Call& call) {
   const BatchedRows<T> all_rows(call);

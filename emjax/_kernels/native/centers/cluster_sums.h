@@ -1,11 +1,12 @@
-// Σ w (x - centre) and Σ w for each cluster, in double precision.
+// Σ w (x - centre) and Σ w for each cluster, from which new centres are made. They are taken about
+// the centres and in double precision, so that they stay accurate over many rows far from 0.
 #pragma once
 
 #include "runtime/rows.h"
 
 namespace emjax {
 
-// The layout of the sums: for each cluster, d offsets in whole vectors; and then all the weights.
+// The sums lie in one array: d offsets for each cluster, in whole vectors, and then all weights.
 template <class T>
 class ClusterSums {
  public:
@@ -15,9 +16,12 @@ class ClusterSums {
         k_(k),
         width_(rows.d <= kFewFeatures ? rows.d : round_up(rows.d, kLanes<T>)) {}
 
+  // A chunk has at least so many rows for each cluster, to repay zeroing and adding its sums.
+  static constexpr Index kRowsPerCluster = 8;
+
   Index size() const { return k_ * (width_ + 1); }
 
-  // Where entry (j, a) of a table of (k, d + 1) is, whose last column is the weights.
+  // Returns where entry (j, a) of a table of (k, d + 1) lies. The last column is the weights.
   Index place(Index j, Index a) const { return a < rows_.d ? j * width_ + a : k_ * width_ + j; }
 
   // Calls `visit(add)`, where `add(i, weight, j)` puts so many copies of row i in cluster j, if
@@ -31,7 +35,7 @@ class ClusterSums {
       visit([=](Index i, double weight, Index j) EMJAX_INLINE {
         if (weight == 0 || j < 0 || j >= k) return;
         const T *row = x + i * d, *center = centers + j * d;
-        double* own = sums + j * width;
+        double* offset_sums = sums + j * width;
         sums[k * width + j] += weight;
         if constexpr (std::is_integral_v<decltype(d)>) {
           in_vectors<T>(d, [&](Index a, auto read) EMJAX_INLINE {
@@ -39,19 +43,19 @@ class ClusterSums {
             EMJAX_UNROLL
             for (Index b = 0; b < kLanes<T>; b += kLanes<double>) {
               const Vec<double> offsets = widened<T>(values, b) * scale - widened<T>(anchor, b);
-              store(own + a + b, load(own + a + b) + weight * offsets);
+              store(offset_sums + a + b, load(offset_sums + a + b) + weight * offsets);
             }
           });
         } else {
-          for (Index a = 0; a < d; ++a) own[a] += weight * (row[a] * scale - center[a]);
+          for (Index a = 0; a < d; ++a) offset_sums[a] += weight * (row[a] * scale - center[a]);
         }
       });
     });
   }
 
-  // Null `labels` put every row in cluster 0.
+  // Returns the sums over all rows. Null `labels` put every row in cluster 0.
   Buffer<double> of(const Label* labels, const Pool& pool) const {
-    const Chunks chunks(rows_.n, row_cycles<T>(rows_.d, 4), 8 * k_);
+    const Chunks chunks(rows_.n, row_cycles<T>(rows_.d, 4), kRowsPerCluster * k_);
     return pool.sum(chunks, size(), [&](Index begin, Index end, double* sums) {
       add_to(sums, [=, rows = rows_](auto add) EMJAX_INLINE {
         for (Index i = begin; i < end; ++i) add(i, rows.weight(i), labels ? labels[i] : 0);
@@ -59,7 +63,7 @@ class ClusterSums {
     });
   }
 
-  // To (k, d + 1), rounded; and if wanted, what the rounding drops.
+  // Writes the sums as (k, d + 1) in T; and to `residues`, if given, what that rounding drops.
   void write(const double* sums, T* rounded, T* residues = nullptr) const {
     for (Index j = 0, at = 0; j < k_; ++j) {
       for (Index a = 0; a <= rows_.d; ++a, ++at) {

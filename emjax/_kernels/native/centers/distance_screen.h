@@ -1,4 +1,6 @@
-// Lower bounds on squared distances, |y|² + |c|² - 2 y·c, from a product in low precision.
+// A screen: cheap lower bounds on squared distances, |y|² + |c|² - 2 y·c, from a product in low
+// precision. With many features, searches for centres and for neighbours use it to rule out most
+// pairs, and measure only the rest exactly.
 //
 // Rows y and centres c are taken about an origin and brought to one length, kUnit. Where the
 // processor has them, the product is of 16-bit integers: rounding moves a vector by at most √d / 2,
@@ -21,7 +23,8 @@ constexpr Index kFeaturesInWord = 1;
 constexpr float kUnit = 1;
 #endif
 
-// A tile in that form. `norms` are squared lengths, rounded down. `ahead` are the rows of the next.
+// A tile of rows in low precision. `norms` are their squared lengths, rounded down, and `ahead`
+// points to the rows of the next tile.
 struct RoughTile {
   explicit RoughTile(Index d) : words(ceil_div(d, kFeaturesInWord) + kLanes<Word>, kTile) {}
 
@@ -31,17 +34,19 @@ struct RoughTile {
 };
 
 template <class T>
-class Screen {
+class DistanceScreen {
  public:
-  Screen(const T* centers, Index k, Index d, const T* origin, const Pool& pool)
+  DistanceScreen(const T* centers, Index k, Index d, const T* origin, const Pool& pool)
       : origin_(origin),
         k_(k),
         d_(d),
         width_(ceil_div(d, kFeaturesInWord)),
-        stride_(width_ < 64 ? width_ : (ceil_div(width_, 16) | 1) * 16),  // odd in cache lines
+        // Long rows are an odd number of cache lines apart, so that they do not evict each other.
+        stride_(width_ < 64 ? width_ : (ceil_div(width_, 16) | 1) * 16),
         rounding_((8 + std::sqrt(static_cast<float>(d))) * kEpsilon<float>),
         allowance_(allowance(static_cast<float>(d), rounding_)),
-        late_rows_(d < 8 * kLanes<float> ? 0 : std::min(kTile, ceil_div(k, kGroup) * kRowsAGroup)),
+        late_rows_(d < 8 * kLanes<float> ? 0
+                                         : std::min(kTile, ceil_div(k, kGroup) * kRowsPerGroup)),
         words_(k, stride_),
         norms_(k),
         lengths_(k) {
@@ -55,28 +60,29 @@ class Screen {
         for (Index i = 0; i < std::min(kTile, end - first); ++i) {
           norms_[first + i] = rough.norms[i];
           lengths_[first + i] = rough.lengths[i] * (2 / (kUnit * kUnit));
-          Word* own = &words_[(first + i) * stride_];
-          for (Index a = 0; a < width_; ++a) own[a] = rough.words[a * kTile + i];
+          Word* words = &words_[(first + i) * stride_];
+          for (Index a = 0; a < width_; ++a) words[a] = rough.words[a * kTile + i];
         }
       }
     });
   }
 
-  // Takes the rows at `index`, which has kTile more entries, to prefetch.
+  // Converts the kTile rows at `index` to low precision. The next kTile are prefetched.
   void roughen(const Rows<T>& rows, const Index* index, RoughTile& rough) const {
-    constexpr float kShortest = 0x1p-45F;  // below which squares would underflow
+    // The squares of shorter lengths would underflow.
+    constexpr float kShortest = 0x1p-45F;
     constexpr Index kCount = kLanes<float>;
     const Index d = d_, width = width_;
     const float shrink = 1 - rounding_;
     Word* words = rough.words.data();
     const T *origin = origin_, scale = rows.scale;
-    const T* own[2 * kTile];
-    for (Index i = 0; i < 2 * kTile; ++i) own[i] = rows[index[i]];
+    const T* starts[2 * kTile];
+    for (Index i = 0; i < 2 * kTile; ++i) starts[i] = rows[index[i]];
     for (Index i = 0; i < late_rows_; ++i) {
-      rough.ahead[i] = reinterpret_cast<const char*>(std::exchange(own[kTile + i], own[i]));
+      rough.ahead[i] = reinterpret_cast<const char*>(std::exchange(starts[kTile + i], starts[i]));
     }
     const auto offsets = [&](Index i, Index a, auto count) EMJAX_INLINE {
-      return offsets_in_float(own[i] + a, scale, origin + a, count);
+      return offsets_in_float(starts[i] + a, scale, origin + a, count);
     };
     // Each of the two sweeps prefetches half of the rest of the next tile.
     float norms[kTile], factors[kTile];
@@ -87,7 +93,7 @@ class Screen {
         for (Index i = 0; i < kCount; ++i) {
           const Vec<float> offset = offsets(first + i, a, count);
           square[i] += offset * offset;
-          if (i % 2 == 0) prefetch(own[kTile + first + i] + a);
+          if (i % 2 == 0) prefetch(starts[kTile + first + i] + a);
         }
       });
       store(norms + first, sum_square<float>(square));
@@ -110,7 +116,7 @@ class Screen {
             square[i] = as_shorts(square[i], offsets(first + i, a + width, rest) * factor);
           }
           for (Index b = 0; b < kFeaturesInWord && i % 2 == 1; ++b) {
-            prefetch(own[kTile + first + i] + a + b * width);
+            prefetch(starts[kTile + first + i] + a + b * width);
           }
         }
         transpose<float>(square);
@@ -128,7 +134,7 @@ class Screen {
     lower_bounds(rough, 0, k_, visit);
   }
 
-  // The same for the centres from `begin` to `end`, less one.
+  // This does the same for the centres from `begin` up to `end`.
   template <class Visit>
   EMJAX_INLINE void lower_bounds(const RoughTile& rough, Index begin, Index end,
                                  Visit visit) const {
@@ -157,10 +163,10 @@ class Screen {
         }
       };
       Index a = 0;
-      if (const Index row = first / kGroup * kRowsAGroup; row < late_rows_) {
+      if (const Index row = first / kGroup * kRowsPerGroup; row < late_rows_) {
         do {
           const std::size_t at = a;
-          __builtin_prefetch(rough.ahead[row + at % kRowsAGroup] + at / kRowsAGroup * 64, 0, 2);
+          __builtin_prefetch(rough.ahead[row + at % kRowsPerGroup] + at / kRowsPerGroup * 64, 0, 2);
           multiply(a);
         } while (++a < width);
       } else {
@@ -182,15 +188,16 @@ class Screen {
     in_groups<kGroup>(end, group, begin);
   }
 
-  // How far the squared distance from row i of the tile to centre j may be above its lower bound.
+  // Returns how far the squared distance from row i to centre j may be above its lower bound.
   float error(const RoughTile& rough, Index i, Index j) const {
     return 2 *
            (allowance_ * rough.lengths[i] * lengths_[j] + rounding_ * (rough.norms[i] + norms_[j]));
   }
 
  private:
-  // The products of a group of centres prefetch one cache line a word, which makes so many rows.
-  static constexpr Index kRowsAGroup = std::min<Index>(kTile, 64 / (kFeaturesInWord * sizeof(T)));
+  // The products with one group of centres prefetch a cache line for each word. That covers so many
+  // rows of the next tile.
+  static constexpr Index kRowsPerGroup = std::min<Index>(kTile, 64 / (kFeaturesInWord * sizeof(T)));
 
   // Calls `visit(a, count, rest)` on the vectors of floats that cover `length`, with how many of
   // their lanes are within it, and within `shorter`. In the bulk, both are constants.
@@ -202,7 +209,7 @@ class Screen {
     if (a < length) visit(a, length - a, shorter - a);
   }
 
-  // `count` values of row · scale - origin, and zeros.
+  // Returns `count` values of row · scale - origin, followed by zeros.
   template <class Count>
   EMJAX_INLINE static Vec<float> offsets_in_float(const T* row, T scale, const T* origin,
                                                   Count count) {
@@ -223,21 +230,27 @@ class Screen {
     if constexpr (kLanes<float> * sizeof(T) > 64) __builtin_prefetch(values + 8, 0, 2);
   }
 
-  // Adding 1.5 · 2²³ rounds to an integer, and leaves it in the lowest bits.
+  // Packs two values into each lane, as 16-bit integers. Adding 1.5 · 2²³ rounds a value to an
+  // integer, and leaves that in the lowest bits.
   EMJAX_INLINE static Vec<float> as_shorts(Vec<float> low, Vec<float> high) {
     using Words = Vec<std::uint32_t>;
     return bit_cast<Vec<float>>((bit_cast<Words>(low + 0x1.8p23F) & 0xFFFFU) |
                                 bit_cast<Words>(high + 0x1.8p23F) << 16U);
   }
 
+  // Returns the most that a product can be off by. The margins cover the rounding of floats.
   static float allowance(float d, float rounding) {
-    return kFeaturesInWord == 1 ? rounding : 1.01F * (kUnit * std::sqrt(d) + d / 4) + 1024;
+    constexpr float kRelativeMargin = 1.01F, kAbsoluteMargin = 1024;
+    return kFeaturesInWord == 1
+               ? rounding
+               : kRelativeMargin * (kUnit * std::sqrt(d) + d / 4) + kAbsoluteMargin;
   }
 
   const T* origin_;
   Index k_, d_, width_, stride_;
   float rounding_, allowance_;
-  Index late_rows_;  // of the next tile, which are prefetched during the products
+  // So many rows of the next tile are prefetched during the products.
+  Index late_rows_;
   Buffer<Word> words_;
   Buffer<float> norms_, lengths_;
 };

@@ -1,4 +1,8 @@
-// The nearest centre of every row: afresh, or with what the last centres left known.
+// The passes that give each row its nearest centre.
+//
+// `nearest` searches every row. `reassign` is a step of Lloyd's algorithm: it keeps bounds on each
+// row's distances between steps, searches only the rows whose bounds no longer prove their label,
+// and updates the clusters' sums from the rows that moved.
 #include <atomic>
 #include <numeric>
 #include <optional>
@@ -9,8 +13,8 @@
 namespace emjax {
 namespace {
 
-// Rows to search, followed by copies of the last, which fill its tile and the next.
-class Queue {
+// A list of rows to search. Copies of the last row follow it, to fill its tile and the next one.
+class RowQueue {
  public:
   static constexpr Index kRoom = 1024;
 
@@ -20,12 +24,12 @@ class Queue {
 
   // Calls `visit(index, count, found)` for each tile of the first `size` rows.
   template <class T, class Visit>
-  void search(Index size, Search<T>& search, Visit visit) {
+  void search(Index size, CenterSearch<T>& search, Visit visit) {
     if (size <= 0) return;
     size = std::min(size, kRoom);
     std::fill_n(index_ + size, 2 * kTile, index_[size - 1]);
     for (Index at = 0; at < size; at += kTile) {
-      Found<T> found;
+      NearestCenters<T> found;
       search.find(index_ + at, found);
       visit(index_ + at, std::min(kTile, size - at), found);
     }
@@ -35,10 +39,11 @@ class Queue {
   Index index_[kRoom + 2 * kTile];
 };
 
-// How many of k centres come before the unused ones at the end, which are beyond every row.
+// Returns how many of k centres come before the spare ones at the end, which are far from any row.
 template <class T>
-Index in_use(const T* centers, Index k, Index d) {
-  constexpr T kUnused = 0x1p50;  // the twin of UNUSED in _base/unused.py
+Index count_in_use(const T* centers, Index k, Index d) {
+  // This must equal UNUSED in _base/unused.py.
+  constexpr T kUnused = 0x1p50;
   while (k > 1 && centers[(k - 1) * d] == kUnused) --k;
   return k;
 }
@@ -51,25 +56,26 @@ void nearest(Call& call) {
   const Index slots = call.length('k'), d = all_rows.d;
   call.for_each_problem(all_rows.n * row_cycles<T>(d, slots), [&](Index p, const Pool& pool) {
     const Rows<T> rows = all_rows[p];
-    const Index k = in_use(points[p], slots, d);
+    const Index k = count_in_use(points[p], slots, d);
     const double cycles = row_cycles<T>(d, k);
     const Centers<T> centers(points[p], k, d, origin[p], pool);
     Label* labels = all_rows.cleared(all_labels, p);
     pool.for_each(Chunks(rows.n, cycles, 8 * kTile), [&](Index begin, Index end) {
-      Search<T> search(rows, centers);
-      Queue queue;
-      for (; begin < end; begin += Queue::kRoom) {
-        const Index size = std::min(Queue::kRoom, end - begin);
+      CenterSearch<T> search(rows, centers);
+      RowQueue queue;
+      for (; begin < end; begin += RowQueue::kRoom) {
+        const Index size = std::min(RowQueue::kRoom, end - begin);
         queue.fill(begin, begin + size);
-        queue.search(size, search, [&](const Index* index, Index count, const Found<T>& found) {
-          std::copy_n(found.labels, count, labels + index[0]);
-        });
+        queue.search(size, search,
+                     [&](const Index* index, Index count, const NearestCenters<T>& found) {
+                       std::copy_n(found.labels, count, labels + index[0]);
+                     });
       }
     });
   });
 }
 
-// A row that has changed cluster: its place in a run of Queue::kRoom rows, and its old label.
+// A row that has changed cluster: its place in a run of RowQueue::kRoom rows, and its old label.
 struct Move {
   Label place, from;
 };
@@ -79,32 +85,39 @@ template <class T>
 struct Reassignment {
   const Rows<T>& rows;
   const Centers<T>& centers;
-  const Drift<T>* drift;  // null where a search costs less than its bounds
+  // This is null where a search costs less than keeping bounds would.
+  const HamerlyBounds<T>* bounds;
   Label* labels;
   T *upper, *lower;
-  Move* moves;  // (n,): each run lists its own from its first row on, up to a place of -1
+  // The moves, (n,). Each run lists its moves from its first row on, and ends them with place -1.
+  Move* moves;
+
+  // `tighten` starts only if a search costs more than kLeastGain tries, and with credit for at most
+  // kMostCredit of them. A try costs kTryCycles beside reading the row.
+  static constexpr double kLeastGain = 4, kMostCredit = 64, kTryCycles = 16;
 
   // Returns how many rows that are present changed their label.
   Index run(Index begin, Index end) const {
-    Search<T> search(rows, centers);
-    Queue queue;
+    CenterSearch<T> search(rows, centers);
+    RowQueue queue;
     Index total = 0;
-    for (Index first = begin; first < end; first += Queue::kRoom) {
-      const Index length = std::min(Queue::kRoom, end - first);
+    for (Index first = begin; first < end; first += RowQueue::kRoom) {
+      const Index length = std::min(RowQueue::kRoom, end - first);
       Index size = length, moved = 0;
-      if (drift == nullptr) {
+      if (bounds == nullptr) {
         queue.fill(first, first + size);
       } else {
         size = tighten(queue.data(), loosen(first, first + size, queue.data()));
       }
-      queue.search(size, search, [&](const Index* index, Index count, const Found<T>& found) {
-        for_each_bit(keep_bounds(index, count, found), [&](int at) {
-          const Index i = index[at];
-          moves[first + moved] = {static_cast<Label>(i - first), labels[i]};
-          moved += rows.weight(i) > 0 ? 1 : 0;
-          labels[i] = found.labels[at];
-        });
-      });
+      queue.search(size, search,
+                   [&](const Index* index, Index count, const NearestCenters<T>& found) {
+                     for_each_bit(keep_bounds(index, count, found), [&](int at) {
+                       const Index i = index[at];
+                       moves[first + moved] = {static_cast<Label>(i - first), labels[i]};
+                       moved += rows.weight(i) > 0 ? 1 : 0;
+                       labels[i] = found.labels[at];
+                     });
+                   });
       if (moved < length) moves[first + moved].place = -1;
       total += moved;
     }
@@ -113,10 +126,11 @@ struct Reassignment {
 
   // Lists the rows whose bounds no longer prove their label, and returns how many they are.
   Index loosen(Index begin, Index end, Index* doubtful) const {
-    for (Index at = begin; at < end; at += Drift<T>::kBatch) {
-      drift->loosen(labels + at, std::min(Drift<T>::kBatch, end - at), upper + at, lower + at);
+    for (Index at = begin; at < end; at += HamerlyBounds<T>::kBatch) {
+      bounds->loosen(labels + at, std::min(HamerlyBounds<T>::kBatch, end - at), upper + at,
+                     lower + at);
     }
-    int places[Queue::kRoom + kLanes<int>];
+    int places[RowQueue::kRoom + kLanes<int>];
     Index count = 0;
     in_vectors<T>(end - begin, [&](Index at, auto read) EMJAX_INLINE {
       const unsigned real = (1U << std::min(kLanes<T>, end - begin - at)) - 1;
@@ -127,16 +141,20 @@ struct Reassignment {
     return count;
   }
 
-  // The distance to its own centre may clear a row. That is tried for as long as it pays.
+  // Measures each doubtful row's distance to its centre, which may prove its label without a
+  // search, and returns how many rows stay in doubt. Each success earns credit and each try costs
+  // some, so it gives up where it does not pay.
   Index tighten(Index* doubtful, Index count) const {
-    const double gain = row_cycles<T>(rows.d, centers.k), cost = 16 + row_cycles<T>(rows.d, 0) / 2;
-    double credit = std::min(gain - 4 * cost, 64 * cost);
+    const double gain = row_cycles<T>(rows.d, centers.k),
+                 cost = kTryCycles + row_cycles<T>(rows.d, 0) / 2;
+    double credit = std::min(gain - kLeastGain * cost, kMostCredit * cost);
     Index left = 0, at = 0;
     for (; at < count && credit > 0; ++at) {
       const Index i = doubtful[at];
+      constexpr Index kRowsAhead = 6;
       if (lower[i] > 0 && upper[i] < kInfinity<T>) {
-        rows.prefetch(doubtful[std::min(at + 6, count - 1)]);
-        upper[i] = drift->above(squared_distance(rows[i], rows.scale, centers[labels[i]], rows.d));
+        rows.prefetch(doubtful[std::min(at + kRowsAhead, count - 1)]);
+        upper[i] = bounds->above(squared_distance(rows[i], rows.scale, centers[labels[i]], rows.d));
         credit += upper[i] < lower[i] ? gain / 2 - cost : -cost;
       }
       doubtful[left] = i;
@@ -146,18 +164,18 @@ struct Reassignment {
     return left + count - at;
   }
 
-  // Returns a bit for each row whose label is not the one found.
-  unsigned keep_bounds(const Index* index, Index count, const Found<T>& found) const {
+  // Stores the bounds that a search found, and returns a bit for each row whose label must change.
+  unsigned keep_bounds(const Index* index, Index count, const NearestCenters<T>& found) const {
     const bool adjacent = count == kTile && index[kTile - 1] - index[0] == kTile - 1;
     const auto on_rows = [&](auto visit) EMJAX_INLINE {
       for (Index at = 0, first = index[0]; adjacent && at < kTile; ++at) visit(at, first + at);
       for (Index at = 0; !adjacent && at < count; ++at) visit(at, index[at]);
     };
-    if (drift != nullptr) {
+    if (bounds != nullptr) {
       T above[kTile], below[kTile];
       for (Index at = 0; at < kTile; ++at) {
-        above[at] = drift->above(found.upper[at]);
-        below[at] = drift->below(min(found.lower[at], std::numeric_limits<T>::max()));
+        above[at] = bounds->above(found.upper[at]);
+        below[at] = bounds->below(min(found.lower[at], std::numeric_limits<T>::max()));
       }
       on_rows([&](Index at, Index i) { upper[i] = above[at], lower[i] = below[at]; });
     }
@@ -168,19 +186,24 @@ struct Reassignment {
     return changed;
   }
 
-  // What the rows that changed bring to their new clusters, less what they take from the old.
+  // Returns what the rows that moved add to their new clusters' sums, less what they take from the
+  // old ones. `total` is their number.
   Buffer<double> transfers(const ClusterSums<T>& layout, Index total, const Pool& pool) const {
-    const Index unit = round_up(8 * centers.k * std::min(rows.n / total, rows.d), Queue::kRoom);
+    constexpr Index kMovesAhead = 8;
+    const Index unit =
+        round_up(ClusterSums<T>::kRowsPerCluster * centers.k * std::min(rows.n / total, rows.d),
+                 RowQueue::kRoom);
     const Chunks chunks(rows.n, row_cycles<T>(rows.d, 12) * total / rows.n, unit);
     return pool.sum(chunks, layout.size(), [&](Index begin, Index end, double* sums) {
       layout.add_to(sums, [&](auto add) EMJAX_INLINE {
-        for (Index first = begin; first < end; first += Queue::kRoom) {
-          const Move *own = moves + first, *last = moves + std::min(first + Queue::kRoom, end);
-          last = std::find_if(own, last, [](const Move& move) { return move.place < 0; });
-          for (const Move* ahead = own; own < last; ++own) {
-            for (; ahead < last && ahead - own < 8; ++ahead) rows.prefetch(first + ahead->place);
-            const Index i = first + own->place;
-            add(i, -rows.weight(i), own->from);
+        for (Index first = begin; first < end; first += RowQueue::kRoom) {
+          const Move *move = moves + first, *last = moves + std::min(first + RowQueue::kRoom, end);
+          last = std::find_if(move, last, [](const Move& entry) { return entry.place < 0; });
+          for (const Move* ahead = move; move < last; ++move) {
+            for (; ahead < last && ahead - move < kMovesAhead; ++ahead)
+              rows.prefetch(first + ahead->place);
+            const Index i = first + move->place;
+            add(i, -rows.weight(i), move->from);
             add(i, rows.weight(i), labels[i]);
           }
         }
@@ -197,20 +220,28 @@ bool carry_over(const T* old, const Centers<T>& centers, const T* rounded, const
                 const ClusterSums<T>& layout, double* sums) {
   const Index d = centers.d;
   const auto last = [&](Index at) { return static_cast<double>(rounded[at]) + residues[at]; };
+  constexpr double kMostShrinkage = 16, kMostLeap = 1024;
   bool sound = true;
   for (Index j = 0, at = 0; j < centers.k; ++j, at += d + 1) {
     const double weight = last(at + d);
-    double *own = sums + layout.place(j, 0), leap = 0, size = 0;
+    double *offsets = sums + layout.place(j, 0), leap = 0, size = 0;
     for (Index a = 0; a < d; ++a) {
       const double shift = static_cast<double>(centers[j][a]) - old[j * d + a];
-      own[a] += weight > 0 ? last(at + a) - weight * shift : 0;
+      offsets[a] += weight > 0 ? last(at + a) - weight * shift : 0;
       leap = max(std::abs(shift), leap), size = max<double>(std::abs(centers[j][a]), size);
     }
     sums[layout.place(j, d)] += weight;
-    sound &= sums[layout.place(j, d)] >= weight / 16 && leap <= 1024 * size;
+    sound &= sums[layout.place(j, d)] >= weight / kMostShrinkage && leap <= kMostLeap * size;
   }
   return sound;
 }
+
+// The bounds pay only if the search of a row costs more cycles than this.
+constexpr double kLeastCyclesForBounds = 14;
+// Most rows are skipped, so a row costs no more than this on average.
+constexpr double kCyclesWithBounds = 25;
+// Transfers are cheaper than new sums while fewer than one row in so many has moved.
+constexpr Index kRowsPerMove = 3;
 
 template <class T>
 void reassign(Call& call) {
@@ -225,30 +256,31 @@ void reassign(Call& call) {
   const auto rounded = call.output<T>("ke"), residues = call.output<T>("ke");
   const auto changed = call.output<Label>("");
   call.set_length('t', 2);
-  const auto moves = call.output<Label>("nt");  // scratch, which XLA keeps between iterations
+  // This output is scratch, which XLA keeps between iterations.
+  const auto moves = call.output<Label>("nt");
   const Index room = all_rows.n, d = all_rows.d, slots = call.length('k');
   call.for_each_problem(room * row_cycles<T>(d, slots), [&](Index p, const Pool& pool) {
     const Rows<T> rows = all_rows[p];
-    const Index n = rows.n, k = in_use(points[p], slots, d);
+    const Index n = rows.n, k = count_in_use(points[p], slots, d);
     const double cycles = row_cycles<T>(d, k);
     const Centers<T> centers(points[p], k, d, origin[p], pool);
-    std::optional<Drift<T>> drift;
-    if (cycles > 14) drift.emplace(old[p], centers, n, pool);
+    std::optional<HamerlyBounds<T>> bounds;
+    if (cycles > kLeastCyclesForBounds) bounds.emplace(old[p], centers, n, pool);
     const Reassignment<T> step{rows,
                                centers,
-                               drift ? &*drift : nullptr,
+                               bounds ? &*bounds : nullptr,
                                updated(old_labels[p], labels[p], room),
                                updated(old_upper[p], upper[p], room),
                                updated(old_lower[p], lower[p], room),
                                reinterpret_cast<Move*>(moves[p])};
     std::atomic<Index> moved{0};
-    pool.for_each(Chunks(n, std::min(cycles, 25.0), Queue::kRoom),
+    pool.for_each(Chunks(n, std::min(cycles, kCyclesWithBounds), RowQueue::kRoom),
                   [&](Index begin, Index end) { moved += step.run(begin, end); });
     *changed[p] = moved > 0 ? 1 : 0;
     const ClusterSums<T> layout(rows, centers.points, k);
-    // Once the labels have settled, the sums owe nothing to the way that led there.
+    // When no row has moved the sums are taken anew, so the last ones carry no earlier rounding.
     Buffer<double> sums;
-    if (moved > 0 && moved < n / 3) sums = step.transfers(layout, moved, pool);
+    if (moved > 0 && moved < n / kRowsPerMove) sums = step.transfers(layout, moved, pool);
     if (!sums || !carry_over(old[p], centers, old_sums[p], old_residues[p], layout, sums.data())) {
       sums = layout.of(step.labels, pool);
     }

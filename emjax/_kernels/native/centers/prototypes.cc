@@ -1,4 +1,7 @@
-// The passes of k-prototypes. A column with `sizes` above 0 holds codes below that; NaN is missing.
+// The passes of k-prototypes, for tables that mix numbers and categories. `mismatches` gives the
+// cost of each row with each prototype, and `prototypes` updates the prototypes.
+//
+// A column whose entry in `sizes` is above 0 holds category codes below that. NaN is missing.
 #include <cmath>
 
 #include "runtime/rows.h"
@@ -6,6 +9,7 @@
 namespace emjax {
 namespace {
 
+// The cost of a row: squared differences of numbers, plus gamma for each category that differs.
 template <class T>
 class Mismatch {
  public:
@@ -14,9 +18,9 @@ class Mismatch {
   EMJAX_INLINE T operator()(const T* row, const T* center) const {
     Vec<T> total{};
     in_vectors<T>(static_cast<Index>(sizes_.size()), [&](Index a, auto read) EMJAX_INLINE {
-      const Vec<T> gap = read(row + a) - read(center + a);
-      const Vec<T> term = read(&sizes_[a]) > 0 ? splat(gamma_) : gap * gap;
-      total += ((gap < 0) | (gap > 0)) ? term : Vec<T>{};
+      const Vec<T> difference = read(row + a) - read(center + a);
+      const Vec<T> term = read(&sizes_[a]) > 0 ? splat(gamma_) : difference * difference;
+      total += ((difference < 0) | (difference > 0)) ? term : Vec<T>{};
     });
     return sum_lanes<T>(total);
   }
@@ -26,7 +30,8 @@ class Mismatch {
   T gamma_;
 };
 
-// The weight of each level in each cluster; for a number, its weight and its sum about `anchors`.
+// Tallies for each cluster and column: the weight of each category, or for a numeric column the
+// total weight and the sum about `anchors`.
 template <class T>
 class Tallies {
  public:
@@ -39,28 +44,29 @@ class Tallies {
   void add(const T* row, Index j, double weight) {
     for (Index a = 0; a < d_; ++a) {
       if (!counts(row, a)) continue;
-      double* own = at(j, a);
-      own[sizes_[a] > 0 ? static_cast<Index>(row[a]) : 0] += weight;
-      if (sizes_[a] <= 0) own[1] += weight * (static_cast<double>(row[a]) - anchors_[j * d_ + a]);
+      double* tally = at(j, a);
+      tally[sizes_[a] > 0 ? static_cast<Index>(row[a]) : 0] += weight;
+      if (sizes_[a] <= 0) tally[1] += weight * (static_cast<double>(row[a]) - anchors_[j * d_ + a]);
     }
   }
 
   // Sets the mean, or the first mode, if more than `least` weight was observed.
   void settle(Index j, Index a, double least, T* centers) {
-    const double* own = at(j, a);
-    const double* top = sizes_[a] > 0 ? std::max_element(own, own + sizes_[a]) : own;
+    const double* tally = at(j, a);
+    const double* top = sizes_[a] > 0 ? std::max_element(tally, tally + sizes_[a]) : tally;
     if (!(*top > least)) return;
-    const double mean = sizes_[a] > 0 ? 0 : anchors_[j * d_ + a] + own[1] / own[0];
-    centers[j * d_ + a] = static_cast<T>(sizes_[a] > 0 ? static_cast<double>(top - own) : mean);
+    const double mean = sizes_[a] > 0 ? 0 : anchors_[j * d_ + a] + tally[1] / tally[0];
+    centers[j * d_ + a] = static_cast<T>(sizes_[a] > 0 ? static_cast<double>(top - tally) : mean);
   }
 
-  // A level must pass the mode of the cluster that it joins to take its place.
+  // Moves a row to another cluster, and updates both prototypes. The row's category becomes the
+  // mode of its new cluster only if it now outweighs the old mode.
   void move(const T* row, Index from, Index to, double weight, T* centers) {
     add(row, from, -weight), add(row, to, weight);
     for (Index a = 0; a < d_; ++a) {
       if (!counts(row, a)) continue;
       if (sizes_[a] <= 0 || centers[from * d_ + a] == row[a])
-        settle(from, a, 1e-4 * weight, centers);
+        settle(from, a, kNegligible * weight, centers);
       const T* mode = centers + to * d_;
       if (sizes_[a] <= 0) {
         settle(to, a, 0, centers);
@@ -72,6 +78,9 @@ class Tallies {
   }
 
  private:
+  // When a row leaves a cluster, a remainder below this share of its weight is only rounding.
+  static constexpr double kNegligible = 1e-4;
+
   bool counts(const T* row, Index a) const {
     return sizes_[a] > 0 ? row[a] >= 0 && row[a] < static_cast<T>(sizes_[a]) : !std::isnan(row[a]);
   }
@@ -100,14 +109,14 @@ void mismatches(Call& call) {
       const Watch& watch = Watch::current();
       for (Index i = begin; i < end; ++i) {
         watch.check();
-
         for (Index j = 0; j < k; ++j) out[j * n + i] = cost(x + i * d, centers + j * d);
       }
     });
   });
 }
 
-// Without `moves`, the prototypes of the labels. With it, a sweep from the modes that are given.
+// If `moves` is 0, this gives the prototypes of the labels. Otherwise it starts from the given
+// modes and moves one row at a time, which is why it is serial.
 template <class T>
 void prototypes(Call& call) {
   const BatchedRows<T> all_rows(call);
@@ -129,7 +138,6 @@ void prototypes(Call& call) {
     const Watch& watch = Watch::current();
     for (Index i = 0; i < rows.n; ++i) {
       watch.check();
-
       if (counts(i)) tallies.add(rows[i], labels[i], rows.weight(i));
     }
     const bool sweeps = *moves[p] != 0;
@@ -139,13 +147,12 @@ void prototypes(Call& call) {
     const Mismatch<T> cost(sizes, d, *gamma[p]);
     for (Index i = 0; sweeps && i < rows.n; ++i) {
       watch.check();
-
       if (!counts(i)) continue;
       Label best = labels[i];
       T least = kInfinity<T>;
       for (Label j = 0; j < k; ++j) {
-        const T own = cost(rows[i], centers + j * d);
-        best = own < least ? j : best, least = min(own, least);
+        const T mismatch = cost(rows[i], centers + j * d);
+        best = mismatch < least ? j : best, least = min(mismatch, least);
       }
       if (best != labels[i]) tallies.move(rows[i], labels[i], best, rows.weight(i), centers);
       labels[i] = best;

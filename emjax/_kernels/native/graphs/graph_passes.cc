@@ -1,12 +1,14 @@
-// Passes over a sparse, symmetric matrix: products with a few vectors, and connected components.
+// The passes over a sparse, symmetric graph, for spectral methods: `graph_product` multiplies it
+// with a few vectors, `chebyshev` applies a polynomial of it, and `components` finds its connected
+// components.
 #include "graphs/union_find.h"
 #include "runtime/rows.h"
 
 namespace emjax {
 namespace {
 
-// Each row gathers from its m neighbours. The first `count` links then add what is left: each its
-// strength times the row at its source, to the row at its target.
+// A graph in two parts. Each row gathers from its m neighbours. Then each of the first `count`
+// links adds its strength times the row at its source to the row at its target.
 template <class T>
 struct Graph {
   const T *values, *strengths;
@@ -16,7 +18,7 @@ struct Graph {
   Index row(Label given) const { return std::clamp<Index>(given, 0, n - 1); }
 };
 
-// Takes the inputs of a graph, and gives a function from a problem to that.
+// Takes the inputs of a graph from the call, and returns a function that gives a problem's graph.
 template <class T>
 auto take_graphs(Call& call) {
   const auto values = call.input<T>("nm");
@@ -64,12 +66,12 @@ void graph_product(Call& call) {
   });
 }
 
-// factor · (diagonal - graph), for many products. Rows are placed breadth first, so that neighbours
-// share a cache, and each holds all its entries, in fours.
+// The matrix factor · (diagonal - graph), laid out for many products. Rows are placed breadth
+// first, so that neighbours are close in memory, and each holds all its entries, padded to fours.
 template <class T>
-class Packed {
+class PackedMatrix {
  public:
-  Packed(const Graph<T>& graph, const T* diagonal, T factor) : starts_(graph.n + 1) {
+  PackedMatrix(const Graph<T>& graph, const T* diagonal, T factor) : starts_(graph.n + 1) {
     const Index n = graph.n, m = graph.m;
     const Watch& watch = Watch::current();
     std::vector<Label> places(n, -1);
@@ -79,7 +81,6 @@ class Packed {
     };
     for (Index at = 0, root = 0; at < n; ++at) {
       watch.check();
-
       while (at == static_cast<Index>(rows.size())) visit(root++);
       for (Index j = 0; j < m; ++j) visit(graph.row(graph.neighbors[rows[at] * m + j]));
     }
@@ -104,7 +105,7 @@ class Packed {
     }
   }
 
-  // out = gain · (this x) - out, at some places of arrays that have a vector for each.
+  // Sets out = gain · (this x) - out at some places. Both arrays have a vector for each place.
   void step(const T* x, T gain, T* out, Index begin, Index end) const {
     const Entry *entries = entries_.data(), *entry = entries + starts_[begin];
     for (Index at = begin; at < end; ++at) {
@@ -114,8 +115,8 @@ class Packed {
         for (int j = 0; j < 4; ++j)
           sums[j] += entry[j].value * load(x + entry[j].place * kLanes<T>);
       }
-      T* own = out + at * kLanes<T>;
-      store(own, ((sums[0] + sums[1]) + (sums[2] + sums[3])) * gain - load(own));
+      T* result = out + at * kLanes<T>;
+      store(result, ((sums[0] + sums[1]) + (sums[2] + sums[3])) * gain - load(result));
     }
   }
 
@@ -131,7 +132,8 @@ class Packed {
   Buffer<Entry> entries_;
 };
 
-// The Chebyshev polynomial of factor · (diagonal - graph), of degree 2 · rounds + 1, times vectors.
+// Multiplies vectors by the Chebyshev polynomial of degree 2 · rounds + 1 in the matrix factor ·
+// (diagonal - graph).
 template <class T>
 void chebyshev(Call& call) {
   const auto vectors = call.input<T>("np"), diagonals = call.input<T>("n"),
@@ -142,10 +144,12 @@ void chebyshev(Call& call) {
   const Index n = call.length('n'), width = call.length('p');
   const double cycles = 8.0 + static_cast<double>(call.length('m'));
   call.for_each_problem(50 * n * cycles, [&](Index p, const Pool& pool) {
-    const Packed<T> matrix(graphs(p), diagonals[p], *factors[p]);
+    const PackedMatrix<T> matrix(graphs(p), diagonals[p], *factors[p]);
+    constexpr Label kMostRounds = 1 << 16;
     const Index groups = ceil_div(width, kLanes<T>),
-                degree = 2 * std::clamp(*rounds[p], 0, 1 << 16) + 1;
-    // Groups of columns share nothing. Only if they are too few do threads meet after each product.
+                degree = 2 * std::clamp(*rounds[p], 0, kMostRounds) + 1;
+    // Groups of columns are independent, so each gets a thread. Only if they are too few is each
+    // product split, which makes the threads wait for each other.
     const Pool alone;
     const Pool& inner = groups >= pool.threads() ? alone : pool;
     pool.for_each(Chunks(groups, n * cycles * degree), [&](Index first, Index last) {
@@ -175,7 +179,7 @@ void chebyshev(Call& call) {
   });
 }
 
-// The first node of each node's connected component.
+// Gives the first node of each node's connected component.
 template <class T>
 void components(Call& call) {
   call.set_length('2', 2);
@@ -185,14 +189,14 @@ void components(Call& call) {
   call.for_each_problem(20.0 * count, [&](Index p, const Pool& /*pool*/) {
     const Label* edges = ends[p];
     Label* first = firsts[p];
-    Forest forest(n);
+    UnionFind sets(n);
     const auto node = [&](Index at) { return std::clamp<Index>(edges[at], 0, n - 1); };
     const Watch& watch = Watch::current();
     for (Index at = 0; at < count; ++at) {
       watch.check();
-      forest.join(node(2 * at), node(2 * at + 1));
+      sets.join(node(2 * at), node(2 * at + 1));
     }
-    for (Index i = 0; i < n; ++i) first[i] = static_cast<Label>(forest.find(i));
+    for (Index i = 0; i < n; ++i) first[i] = static_cast<Label>(sets.find(i));
   });
 }
 

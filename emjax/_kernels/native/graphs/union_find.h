@@ -1,4 +1,4 @@
-// A union-find.
+// A lock-free union-find, for DBSCAN's clusters, connected components and the merges of trees.
 #pragma once
 
 #include <atomic>
@@ -8,11 +8,11 @@
 
 namespace emjax {
 
-// Sets that any number of threads may join. Each member points to a lower one, so the root of a set
-// is its lowest, in whatever order they do.
-class Forest {
+// Disjoint sets that any number of threads may join at once. Each member points to a lower one, so
+// the root of a set is its lowest member, in whatever order the joins happen.
+class UnionFind {
  public:
-  explicit Forest(Index size) : parents_(size) {
+  explicit UnionFind(Index size) : parents_(size) {
     for (Index i = 0; i < size; ++i)
       parents_[i].store(static_cast<Label>(i), std::memory_order_relaxed);
   }

@@ -1,4 +1,6 @@
-// The lower triangular L with L Lᵀ = A, and its inverse. Not finite unless A is positive definite.
+// The pass `cholesky`: the lower triangular L with L Lᵀ = A, and its inverse. The results are not
+// finite unless A is positive definite. Each M-step factors a batch of small matrices, and LAPACK
+// must not be given a batch.
 #include <algorithm>
 #include <cmath>
 
@@ -17,7 +19,6 @@ void factor(const T* matrix, Index d, T* lower, T* inverse) {
   const Watch& watch = Watch::current();
   for (Index j = 0; j < d; ++j) {
     watch.check();
-
     T* const row = table + j * width;
     std::copy_n(matrix + j * d, d, row);
     row[half + j] = 1;

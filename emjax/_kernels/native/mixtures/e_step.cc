@@ -1,4 +1,9 @@
-// The passes of a Gaussian mixture: log-densities, moments, and the E-step that joins them.
+// The passes of a Gaussian mixture. `expect` is a whole E-step, which takes each block of rows from
+// densities to responsibilities to moments while it is in the cache. `log_density` and `moments`
+// are its two ends, for the families that do something else between them.
+//
+// A row's *share* in a component is its weight times its responsibility. Its *joint* is the log of
+// the component's weight times its density. A *gap* is a missing value.
 #include "mixtures/missing_values.h"
 #include "mixtures/moments.h"
 
@@ -22,7 +27,7 @@ class BatchedGaussians {
     }
   }
 
-  // The first `used` components of problem p.
+  // Returns the first `used` components of problem p.
   Gaussians<T> first(Index used, Index p) const {
     Gaussians<T> model{means_[p], (m > 0 ? dense_ : diagonal_)[p], log_norms_[p], used, d, m > 0,
                        m == 1};
@@ -30,7 +35,7 @@ class BatchedGaussians {
     return model;
   }
 
-  // How many components there are but for the spare ones at the end, which have no weight.
+  // Returns the number of components, less the spare ones at the end, which have no weight.
   Index used(Index p) const {
     Index count = k;
     while (count > 1 && log_norms_[p][count - 1] == -kInfinity<T>) --count;
@@ -46,7 +51,8 @@ class BatchedGaussians {
   const Index k, d, m;
 };
 
-// One thread's block of rows, and what k components make of it. The last may be a uniform one.
+// One thread's block of rows, with their joints and shares in k components. The last component may
+// be uniform noise.
 template <class T>
 class Block {
  public:
@@ -55,7 +61,8 @@ class Block {
         k_(k),
         d_(d),
         room_(moments.block()),
-        stride_(room_ + kLanes<T>),  // powers of two would evict each other
+        // Rows of a table that are a power of two apart would evict each other from the cache.
+        stride_(room_ + kLanes<T>),
         tiles_(room_, d),
         joint_(k, stride_),
         shares_(k, stride_),
@@ -67,7 +74,7 @@ class Block {
         minor_counts_(k),
         offsets_(d, kTile),
         scratch_(moments.scratch()) {
-    if (with_gaps != nullptr) gaps_ = std::make_unique<Gaps<T>>(*with_gaps, room_);
+    if (with_gaps != nullptr) gaps_ = std::make_unique<MissingValues<T>>(*with_gaps, room_);
   }
 
   // Takes the next rows of those up to `end`, and returns how many. If there is a `stand_in`, it is
@@ -107,7 +114,7 @@ class Block {
     }
   }
 
-  // From the joint: each row's label, its weighted responsibilities, and log p(x) as its term.
+  // Finds, from the joints, each row's label, its shares, and its term log p(x) of the objective.
   void find_posterior() {
     // Dropping what is far below rounding keeps slow denormal numbers out of the sums.
     const Vec<T> negligible = splat(4 * std::log(kEpsilon<T>));
@@ -118,13 +125,13 @@ class Block {
       Vec<T> peak = splat(-kInfinity<T>), total{};
       Ints<T> label = Ints<T>{} - 1;
       for (Index j = 0; j < k; ++j) {
-        const Vec<T> own = load(joint + j * stride);
-        label = own > peak ? static_cast<Int<T>>(j) + Ints<T>{} : label;
-        peak = max(own, peak);
+        const Vec<T> value = load(joint + j * stride);
+        label = value > peak ? static_cast<Int<T>>(j) + Ints<T>{} : label;
+        peak = max(value, peak);
       }
       for (Index j = 0; j < k; ++j) {
-        const Vec<T> gap = load(joint + j * stride) - peak;
-        const Vec<T> odds = gap < negligible ? Vec<T>{} : exp<T>(gap);
+        const Vec<T> below_peak = load(joint + j * stride) - peak;
+        const Vec<T> odds = below_peak < negligible ? Vec<T>{} : exp<T>(below_peak);
         store(shares + j * stride, odds);
         total += odds;
       }
@@ -148,8 +155,8 @@ class Block {
     }
   }
 
-  // In place of the three steps above, when every label is known and no density is wanted.
-  void assign_blindly(const Label* known) {
+  // This replaces the three steps above when every label is known and no density is wanted.
+  void assign_known(const Label* known) {
     std::fill_n(joint_.data(), k_ * stride_, 0);
     std::fill_n(shares_.data(), k_ * stride_, 0);
     for (Index i = 0; i < count_; ++i) {
@@ -181,17 +188,19 @@ class Block {
       const T least = static_cast<T>(count / static_cast<double>(count_)) * kEpsilon<T>;
       const T reach = 2 * model.log_norms[j] + 1;
       const auto effect = [&](Index at) {
-        const Vec<T> own = load(shares + at);
+        const Vec<T> share = load(shares + at);
         // With gaps, the joint does not tell the distance.
         const Vec<T> squares = gaps_ ? splat(kFar) : reach - 2 * load(joint + at);
-        return own > 0 ? own * max(squares, splat<T>(1)) : own;
+        return share > 0 ? share * max(squares, splat<T>(1)) : share;
       };
-      if (model.dense || !model.near[j] || !complete_ || moments_.crowded() < 0.75 ||
+      if (model.dense || !model.near[j] || !complete_ ||
+          moments_.crowded() < kLeastCrowdedToExpand ||
           2 * pick(std::min(count_, kTile), least, effect) < kTile) {
         add_moments(j, mean, pick(count_, least, effect), sums);
         continue;
       }
-      // The component overlaps many others. Only its main rows need differences.
+      // The component overlaps many others. Only the rows with a major share in it are added by
+      // differences; the rest go through the cheaper expansion below.
       const Index picked = pick(
           count_, 0, [&](Index at) { return kMinor * load(shares + at) - load(&weights_[at]); });
       moments_.add_rows(x_, index_.data(), picked, shares, mean, j, scratch_.data(), sums);
@@ -203,11 +212,11 @@ class Block {
                           overlapping_.data(), minor_counts_.data(), expanded, sums);
   }
 
-  void add_doubt(double* sums) {
-    if (gaps_) gaps_->add_doubt(shares_.data(), stride_, sums);
+  void add_gap_covariances(double* sums) {
+    if (gaps_) gaps_->add_gap_covariances(shares_.data(), stride_, sums);
   }
 
-  // The same for `given` shares, (k, n), but no counts.
+  // Adds the moments under `given` shares, (k, n), and no counts.
   void add_given(const T* given, Index n, const T* means, double* sums) {
     for (Index j = 0; j < k_; ++j) {
       T* shares = &shares_[j * stride_];
@@ -220,7 +229,7 @@ class Block {
   void copy_joint(T* out, Index n) const {
     for (Index j = 0; j < k_; ++j) std::copy_n(&joint_[j * stride_], count_, out + j * n);
   }
-  // The last component is called `last`.
+  // The last component gets the label `last`.
   void copy_labels(Label* out, Index last) const {
     std::replace_copy(labels_.data(), labels_.data() + count_, out, static_cast<Int<T>>(k_ - 1),
                       static_cast<Int<T>>(last));
@@ -242,10 +251,11 @@ class Block {
     return sum_lanes<T>(sums[0] + sums[1]);
   }
 
-  // Lists those of the first rows whose `effect` is above `least`, and returns how many they are.
+  // Lists the rows below `among` whose `effect` is at least `least`, and returns how many they are.
   template <class Effect>
   Index pick(Index among, T least, Effect effect) {
-    if (moments_.crowded() == 0) return among;  // and the list is not read
+    // If whole blocks are always added, nothing reads the list.
+    if (moments_.crowded() == 0) return among;
     const Vec<T> threshold = splat(max(least, std::numeric_limits<T>::min()));
     int* index = index_.data();
     Index count = 0;
@@ -259,7 +269,6 @@ class Block {
 
   void add_moments(Index j, const T* mean, Index picked, double* sums) {
     watch_.check();
-
     const T* shares = &shares_[j * stride_];
     if (static_cast<double>(picked) > moments_.crowded() * static_cast<double>(count_)) {
       if (gaps_) gaps_->fill_tiles(j, tiles_.data());
@@ -270,8 +279,12 @@ class Block {
     }
   }
 
-  static constexpr T kMinor = 16;  // a responsibility under 1 in so many
-  static constexpr T kFar = 256;   // a squared distance
+  // A responsibility below one in so many is minor.
+  static constexpr T kMinor = 16;
+  // This squared distance is assumed for a row whose true one is not known.
+  static constexpr T kFar = 256;
+  // Where whole tiles pay from a lower share of the rows than this, they also beat the expansion.
+  static constexpr double kLeastCrowdedToExpand = 0.75;
 
   const Watch& watch_ = Watch::current();
   const Moments<T>& moments_;
@@ -282,7 +295,7 @@ class Block {
   Buffer<Int<T>> labels_;
   Buffer<int> index_, overlapping_;
   Buffer<T> minor_counts_, offsets_, scratch_;
-  std::unique_ptr<Gaps<T>> gaps_;
+  std::unique_ptr<MissingValues<T>> gaps_;
 };
 
 template <class T>
@@ -307,7 +320,7 @@ void log_density(Call& call) {
   });
 }
 
-// The second moments come out dense or diagonal: whichever of the two outputs is not left out.
+// The second moments are dense or diagonal, by which of those two outputs is not left out.
 template <class T>
 void moments(Call& call) {
   const auto x = call.input<T>("nd"), means = call.input<T>("kd"), shares = call.input<T>("kn");
@@ -331,10 +344,16 @@ void moments(Call& call) {
   });
 }
 
+// This must equal ALL_KNOWN in _kernels/gaussians.py.
+constexpr Label kAllKnown = 2;
+
+// The least rows of a chunk, which must repay zeroing and adding its sums.
+constexpr Index kDenseChunk = 1024, kDiagonalChunk = 2048;
+
 // The log-norms include the log-weights, as does `noise`, the log-density of a uniform component.
-// It gives the log-likelihood, the objective, the total weight and that of the noise; and either
-// the labels, or the counts and the moments. With `gaps`, NaN is a value that was not observed.
-// If `hard` is 2, all labels are known, and only the counts and the moments are wanted.
+// The totals are the log-likelihood, the objective, the total weight and that of the noise. Beside
+// them come either the labels, or the counts and the moments. With `gaps`, NaN is a missing value.
+// If `hard` is kAllKnown, only the counts and the moments are wanted.
 template <class T>
 void expect(Call& call) {
   const BatchedRows<T> all_rows(call);
@@ -347,7 +366,8 @@ void expect(Call& call) {
   const auto totals = call.output<T>("t");
   const auto labels = call.output<Label>("n?");
   const auto counts = call.output<T>("k?"), first = call.output<T>("kd?");
-  const auto second = call.output<T>(models.m > 0 ? "kdd?" : "kd?"), doubt = call.output<T>("kdd?");
+  const auto second = call.output<T>(models.m > 0 ? "kdd?" : "kd?"),
+             gap_covariances = call.output<T>("kdd?");
   if (!labels && !(counts && first && second)) throw std::invalid_argument("an output is missing");
   const Index d = models.d, square = models.m > 0 ? d * d : d;
   call.for_each_problem(all_rows.n * models.cycles(models.k), [&](Index p, const Pool& pool) {
@@ -357,22 +377,25 @@ void expect(Call& call) {
     const T* noise = all_noise[p];
     const Index k = known ? models.k : models.used(p), all = noise ? k + 1 : k;
     const Gaussians<T> model = models.first(k, p);
-    if (*gaps[p] ? !model.dense || noise : doubt[p] != nullptr) {
+    if (*gaps[p] ? !model.dense || noise : gap_covariances[p] != nullptr) {
       throw std::invalid_argument("gaps need dense whiteners and no noise");
     }
     const auto precisions = *gaps[p] ? std::make_unique<Precisions>(model) : nullptr;
     const Moments<T> moments(k, d, model.dense);
     const Index at_counts = 3, at_moments = at_counts + k + 1,
-                at_doubt = at_moments + moments.size();
-    const Index size = labels ? at_moments : at_doubt + (doubt ? Gaps<T>::doubt_size(k, d) : 0);
-    const bool is_blind = *hard[p] == 2 && known && !labels && !precisions;
+                at_gap_covariances = at_moments + moments.size();
+    const Index size =
+        labels ? at_moments
+               : at_gap_covariances +
+                     (gap_covariances ? MissingValues<T>::gap_covariances_size(k, d) : 0);
+    const bool skips_densities = *hard[p] == kAllKnown && known && !labels && !precisions;
     Label* found = all_rows.cleared(labels, p);
     const auto visit = [&](Index begin, Index end, double* sums) {
       Block<T> block(moments, all, d, precisions.get());
       for (Index count = 0; begin < end; begin += count) {
         count = block.take(rows, begin, end, labels ? nullptr : model.means);
-        if (is_blind) {
-          block.assign_blindly(known + begin);
+        if (skips_densities) {
+          block.assign_known(known + begin);
           block.add_statistics(model, sums + at_counts, sums + at_moments);
           continue;
         }
@@ -386,12 +409,12 @@ void expect(Call& call) {
           block.copy_labels(found + begin, noise ? models.k : k - 1);
           continue;
         }
-        if (doubt) block.add_doubt(sums + at_doubt);
+        if (gap_covariances) block.add_gap_covariances(sums + at_gap_covariances);
         block.add_statistics(model, sums + at_counts, sums + at_moments);
       }
     };
     const Chunks chunks(rows.n, models.cycles(k),
-                        round_up(model.dense ? 1024 : 2048, moments.block()));
+                        round_up(model.dense ? kDenseChunk : kDiagonalChunk, moments.block()));
     const Buffer<double> sums = pool.sum(chunks, size, visit);
     *std::copy_n(sums.data(), 3, totals[p]) = static_cast<T>(sums[at_counts + k]);
     if (labels) return;
@@ -399,9 +422,10 @@ void expect(Call& call) {
     moments.write(&sums[at_moments], first[p], second[p]);
     std::fill(first[p] + k * d, first[p] + models.k * d, 0);
     std::fill(second[p] + k * square, second[p] + models.k * square, 0);
-    if (!doubt) return;
-    Gaps<T>::write_doubt(*precisions, &sums[at_doubt], doubt[p]);
-    std::fill(doubt[p] + k * square, doubt[p] + models.k * square, 0);
+    if (!gap_covariances) return;
+    MissingValues<T>::write_gap_covariances(*precisions, &sums[at_gap_covariances],
+                                            gap_covariances[p]);
+    std::fill(gap_covariances[p] + k * square, gap_covariances[p] + models.k * square, 0);
   });
 }
 

@@ -1,4 +1,6 @@
-// Jacobi's rotations, towards the orthogonal axes u that minimise Σⱼ Σₐ weights[j, a] uₐᵀ Sⱼ uₐ.
+// The pass `turn`: Jacobi's rotations towards the orthogonal axes u that minimise Σⱼ Σₐ weights[j,
+// a] uₐᵀ Sⱼ uₐ. For one matrix these are its eigenvectors. For several they are the orientation
+// that the components share in some of mclust's covariance models.
 #include <cmath>
 
 #include "runtime/call.h"
@@ -6,12 +8,12 @@
 namespace emjax {
 namespace {
 
-// m symmetric matrices, as they look along some axes. Double keeps small variances exact.
+// m symmetric matrices, expressed along the current axes. Doubles keep small variances accurate.
 template <class T>
-class Frame {
+class RotatedMatrices {
  public:
-  Frame(const T* matrices, const T* axes, Index m, Index d)
-      : m_(m), d_(d), axes_(d, d), seen_(m * d, d) {
+  RotatedMatrices(const T* matrices, const T* axes, Index m, Index d)
+      : m_(m), d_(d), axes_(d, d), rotated_(m * d, d) {
     for (Index a = 0; a < d; ++a) {
       for (Index b = 0; b < d; ++b) axes_[a * d + b] = axes[b * d + a];
     }
@@ -21,7 +23,7 @@ class Frame {
       for (Index a = 0; a < d; ++a) {
         for (Index b = 0; b < d; ++b) turned[a * d + b] = half[b * d + a];
       }
-      multiply(turned.data(), &seen_[j * d * d]);
+      multiply(turned.data(), &rotated_[j * d * d]);
     }
   }
 
@@ -31,11 +33,11 @@ class Frame {
     const Index d = d_;
     double along = 0, across = 0, size = 0;  // the cost is along · cos 2θ + across · sin 2θ
     for (Index j = 0; j < m_; ++j) {
-      const double* own = &seen_[j * d * d];
-      const double gap = weights[j * d + a] - weights[j * d + b];
-      const double first = gap * own[a * d + a], second = gap * own[b * d + b];
+      const double* matrix = &rotated_[j * d * d];
+      const double difference = weights[j * d + a] - weights[j * d + b];
+      const double first = difference * matrix[a * d + a], second = difference * matrix[b * d + b];
       along += (first - second) / 2;
-      across += gap * own[a * d + b];
+      across += difference * matrix[a * d + b];
       size += std::abs(first * second);
     }
     if (!(along > 0 || across * across > size * kEpsilon<T> * kEpsilon<T>)) return false;
@@ -52,19 +54,22 @@ class Frame {
       }
     };
     rotate(&axes_[a * d], &axes_[b * d], 1);
-    for (Index j = 0; j < m_; ++j) rotate(&seen_[(j * d + a) * d], &seen_[(j * d + b) * d], 1);
-    for (Index j = 0; j < m_; ++j) rotate(&seen_[j * d * d + a], &seen_[j * d * d + b], d);
+    for (Index j = 0; j < m_; ++j)
+      rotate(&rotated_[(j * d + a) * d], &rotated_[(j * d + b) * d], 1);
+    for (Index j = 0; j < m_; ++j) rotate(&rotated_[j * d * d + a], &rotated_[j * d * d + b], d);
     return true;
   }
 
   void write(T* axes, T* variances) const {
     for (Index a = 0; a < d_; ++a) {
-      const double* own = &axes_[a * d_];
-      double side = 0;  // the array body's rule for the sign
-      for (Index b = 0; b < d_; ++b) side += own[b] * std::sqrt(b + 2);
-      for (Index b = 0; b < d_; ++b) axes[b * d_ + a] = static_cast<T>(side < 0 ? -own[b] : own[b]);
+      const double* axis = &axes_[a * d_];
+      // An axis has no natural sign, so this follows the array body's rule.
+      double side = 0;
+      for (Index b = 0; b < d_; ++b) side += axis[b] * std::sqrt(b + 2);
+      for (Index b = 0; b < d_; ++b)
+        axes[b * d_ + a] = static_cast<T>(side < 0 ? -axis[b] : axis[b]);
       for (Index j = 0; j < m_; ++j) {
-        variances[j * d_ + a] = static_cast<T>(seen_[(j * d_ + a) * d_ + a]);
+        variances[j * d_ + a] = static_cast<T>(rotated_[(j * d_ + a) * d_ + a]);
       }
     }
   }
@@ -86,7 +91,8 @@ class Frame {
 
   const Watch& watch_ = Watch::current();
   Index m_, d_;
-  Buffer<double> axes_, seen_;  // here an axis is a row
+  // Each axis is a row here, and `rotated_` holds the matrices along those axes.
+  Buffer<double> axes_, rotated_;
 };
 
 template <class T>
@@ -98,16 +104,16 @@ void turn(Call& call) {
   const Index m = call.length('m'), d = call.length('d');
   const auto cycles = static_cast<double>(d * d * (200 + 8 * m * d));
   call.for_each_problem(cycles, [&](Index p, const Pool& /*pool*/) {
-    Frame<T> frame(matrices[p], start[p], m, d);
-    const T* own = weights[p];
+    RotatedMatrices<T> rotated(matrices[p], start[p], m, d);
+    const T* problem_weights = weights[p];
     // The pairs whose sum is `round`, modulo d, share no axis: the array body turns them at once.
     for (Index round = 0, idle = 0; round < *sweeps[p] * d && idle < d; ++round, ++idle) {
       for (Index a = 0; a < d; ++a) {
         const Index b = (round + d - a) % d;
-        if (a < b && frame.turn(a, b, own)) idle = -1;
+        if (a < b && rotated.turn(a, b, problem_weights)) idle = -1;
       }
     }
-    frame.write(axes[p], variances[p]);
+    rotated.write(axes[p], variances[p]);
   });
 }
 

@@ -1,6 +1,8 @@
-// Gaussian log-densities of a tile. Each mean is subtracted from each row before anything else, so
-// they are as accurate, and as fast, for far and correlated components as for any other. Only a
-// diagonal component that is near the middle of the model takes a shorter way.
+// The Gaussian log-densities of a tile, for the passes in e_step.cc.
+//
+// Each mean is subtracted from each row before anything else, so the densities are as accurate, and
+// as fast, for far and correlated components as for any other. Only a diagonal component that is
+// near the middle of the model takes a shorter way.
 #pragma once
 
 #include "runtime/rows.h"
@@ -15,27 +17,29 @@ struct Gaussians {
   Index k, d;
   bool dense, tied;  // m is 1 if tied, and else k
 
-  // Of diagonal components: the mean of their means, (d,); W (mean - origin), (k, d); and whether
-  // that is so small in every column that sums about the origin hardly cancel, (k,).
+  // Diagonal components also have: the mean of their means, (d,); W (mean - origin), (k, d); and
+  // whether that is so small in every column that sums about the origin hardly cancel, (k,).
   Buffer<T> origin{}, shifts{};
   Buffer<bool> near{};
 
-  // Of dense components.
+  // Returns a model of component j alone, which must be dense.
   Gaussians only(Index j) const {
     return {means + j * d, whiteners + (tied ? 0 : j * d * d), log_norms + j, 1, d, dense, tied};
   }
 
   void find_origin() {
-    constexpr T kNear = 8;
+    constexpr T kNear = 8;  // standard deviations
     origin = Buffer<T>(d), shifts = Buffer<T>(k, d), near = Buffer<bool>(k);
-    T *middle = origin.data(), *own = shifts.data();
+    T *middle = origin.data(), *scaled = shifts.data();
     std::fill_n(middle, d, 0);
     for (Index j = 0; j < k; ++j) {
       for (Index a = 0; a < d; ++a) middle[a] += means[j * d + a] / static_cast<T>(k);
     }
-    for (Index j = 0; j < k; ++j, own += d) {
-      for (Index a = 0; a < d; ++a) own[a] = (means[j * d + a] - middle[a]) * whiteners[j * d + a];
-      near[j] = std::all_of(own, own + d, [](T shift) { return shift * shift < kNear * kNear; });
+    for (Index j = 0; j < k; ++j, scaled += d) {
+      for (Index a = 0; a < d; ++a)
+        scaled[a] = (means[j * d + a] - middle[a]) * whiteners[j * d + a];
+      near[j] =
+          std::all_of(scaled, scaled + d, [](T shift) { return shift * shift < kNear * kNear; });
     }
   }
 };
@@ -70,20 +74,20 @@ EMJAX_INLINE inline void diagonal_norms(const Gaussians<T>& model, const T* slab
   }
 }
 
-// The same for one dense component.
+// Writes |W (x - mean)|² for a slab and one dense component to `norms`.
 template <class T>
 inline void whitened_norms(const T* slab, Index d, const T* mean, const T* whitener, T* offsets,
                            Vec<T>* norms) {
   Vec<T> totals[2] = {};
   in_groups<kGroup>(d, [&](auto size, Index first) EMJAX_INLINE {
     Vec<T> white[size.value][2] = {};
-    const T* own = whitener + first * d;
+    const T* rows = whitener + first * d;
     for (Index b = 0; b < first; ++b) {
       const Vec<T> offset[2] = {load(offsets + b * kSlab<T>),
                                 load(offsets + b * kSlab<T> + kLanes<T>)};
       EMJAX_UNROLL
       for (int a = 0; a < size.value; ++a) {
-        for (int v = 0; v < 2; ++v) white[a][v] += own[a * d + b] * offset[v];
+        for (int v = 0; v < 2; ++v) white[a][v] += rows[a * d + b] * offset[v];
       }
     }
     EMJAX_UNROLL
@@ -93,7 +97,7 @@ inline void whitened_norms(const T* slab, Index d, const T* mean, const T* white
         const Vec<T> offset = load(slab + (first + b) * kTile + v * kLanes<T>) - mean[first + b];
         store(offsets + (first + b) * kSlab<T> + v * kLanes<T>, offset);
         EMJAX_UNROLL
-        for (int a = b; a < size.value; ++a) white[a][v] += own[a * d + first + b] * offset;
+        for (int a = b; a < size.value; ++a) white[a][v] += rows[a * d + first + b] * offset;
         totals[v] += white[b][v] * white[b][v];
       }
     }

@@ -1,4 +1,6 @@
-// Greedy merging of weighted Gaussians, by the likelihood that their rows would lose.
+// The pass `agglomerate`, which makes a start for a mixture. It takes many small weighted
+// Gaussians, the *cells*, and keeps merging the pair whose rows would lose the least likelihood. A
+// cell may also be given up to the noise.
 #include <numeric>
 #include <vector>
 
@@ -11,12 +13,12 @@ namespace {
 constexpr Index kWidth = kLanes<double>;
 constexpr double kNever = kInfinity<double>;
 
-// For x from 2⁻⁵⁰⁰ on.
+// Returns the logarithm of any x from 2⁻⁵⁰⁰ on, where `log` needs at least 1.
 Vec<double> any_log(Vec<double> x) {
   return log<double>(max(x * 0x1p500, splat(1.0))) - 500 * (kLogTwoHigh + kLogTwoLow);
 }
 
-// Each number of a cell is in a row over all cells, so that a vector lane is a cell.
+// The cells are stored with one row for each parameter, so that a vector lane is a cell.
 class Cells {
  public:
   template <class T>
@@ -38,17 +40,20 @@ class Cells {
   Index width() const { return width_; }
   double* share(Index j) { return &table_[j]; }
 
-  // π (½ log det Σ - ¾ log π), for cell i with `weight` joined to each of a vector of cells.
+  // Returns π (½ log det Σ - ¾ log π) for the union of cell i, taken with `weight`, and each of the
+  // vector of cells from `first` on.
   Vec<double> cost(Index i, double weight, Index first) {
     const Index d = d_;
-    const Vec<double> total = weight + load(share(first)), own = weight / total, other = 1 - own;
+    const Vec<double> total = weight + load(share(first)), part_i = weight / total,
+                      part_j = 1 - part_i;
     Vec<double>*offsets = offsets_.data(), *lower = lower_.data();
     Vec<double> log_det{};
     for (Index a = 0; a < d; ++a) {
       offsets[a] = load(mean(first, a)) - *mean(i, a);
       for (Index b = 0; b <= a; ++b) {
-        Vec<double> rest = own * *covariance(i, a, b) +
-                           other * (load(covariance(first, a, b)) + own * offsets[a] * offsets[b]);
+        Vec<double> rest =
+            part_i * *covariance(i, a, b) +
+            part_j * (load(covariance(first, a, b)) + part_i * offsets[a] * offsets[b]);
         if (a == b) rest *= 1 + kRidge;
         // L D Lᵀ: L is below the diagonal, L D above it, and D⁻¹ on it.
         for (Index c = 0; c < b; ++c) rest -= lower[a * d + c] * lower[c * d + b];
@@ -61,20 +66,21 @@ class Cells {
   }
 
   void join(Index i, Index j) {
-    const double other = *share(j) / (*share(i) + *share(j)), own = 1 - other;
+    const double part_j = *share(j) / (*share(i) + *share(j)), part_i = 1 - part_j;
     for (Index a = 0; a < d_; ++a) {
       for (Index b = 0; b <= a; ++b) {
         const double apart = (*mean(j, a) - *mean(i, a)) * (*mean(j, b) - *mean(i, b));
         *covariance(i, a, b) =
-            own * *covariance(i, a, b) + other * (*covariance(j, a, b) + own * apart);
+            part_i * *covariance(i, a, b) + part_j * (*covariance(j, a, b) + part_i * apart);
       }
     }
-    for (Index a = 0; a < d_; ++a) *mean(i, a) += other * (*mean(j, a) - *mean(i, a));
+    for (Index a = 0; a < d_; ++a) *mean(i, a) += part_j * (*mean(j, a) - *mean(i, a));
     *share(i) += *share(j);
   }
 
  private:
-  static constexpr double kRidge = 1e-4, kEntropy = 0.75;  // as in agglomerate.py
+  // These must equal _RIDGE and ENTROPY in _kernels/agglomerate.py.
+  static constexpr double kRidge = 1e-4, kEntropy = 0.75;
 
   double* mean(Index j, Index a) { return &table_[(1 + a) * width_ + j]; }
   double* covariance(Index j, Index a, Index b) { return mean(j, d_ + a * d_ + b); }
@@ -86,14 +92,14 @@ class Cells {
 
 void merge_greedily(Cells& cells, Index m, Index keep, double noise, Label* owners) {
   const Index width = cells.width();
-  std::vector<double> costs(width), losses(m * width, kNever);  // the diagonal is for the noise
+  // The diagonal of `losses` holds the loss of giving a cell up to the noise.
+  std::vector<double> costs(width), losses(m * width, kNever);
   const Watch& watch = Watch::current();
   const auto measure = [&](Index i, Index until) {
     const double share = *cells.share(i);
     costs[i] = cells.cost(i, 0, i / kWidth * kWidth)[i % kWidth];
     for (Index first = 0; first < until; first += kWidth) {
       watch.check();
-
       const Vec<double> shares = load(cells.share(first));
       if (sum_lanes<double>(shares) == 0) continue;
       const Vec<double> loss = cells.cost(i, share, first) - costs[i] - load(&costs[first]);
@@ -112,7 +118,6 @@ void merge_greedily(Cells& cells, Index m, Index keep, double noise, Label* owne
   }
   for (; count > keep; --count) {
     watch.check();
-
     Index i = -1;
     double lowest = kNever;
     for (Index row = 0; row < m; ++row) {
@@ -121,8 +126,9 @@ void merge_greedily(Cells& cells, Index m, Index keep, double noise, Label* owne
       for (Index at = row / kWidth * kWidth; at < width; at += kWidth) {
         least = min(load(&losses[row * width + at]), least);
       }
-      const auto own = fold<double>(least, [](Vec<double> a, Vec<double> b) { return min(a, b); });
-      if (own < lowest) lowest = own, i = row;
+      const auto row_least =
+          fold<double>(least, [](Vec<double> a, Vec<double> b) { return min(a, b); });
+      if (row_least < lowest) lowest = row_least, i = row;
     }
     if (i < 0) return;
     const double* row = &losses[i * width];

@@ -1,7 +1,9 @@
-// Rows with gaps under dense Gaussians. For precisions Λ and a row's m missing columns M, the gaps
-// have covariance Λ_MM⁻¹ and mean μ_M - Λ_MM⁻¹ Λ_MO (x_O - μ_O). With those means filled in, the
-// row's distance is that of its observed part. So a row costs O(m·d + m³) more than a whole one.
-// A vector lane is a component here, and holds a double: Λ_MM may be nearly singular.
+// Missing values, or *gaps*, in the E-step of dense Gaussians.
+//
+// For precisions Λ and a row's m missing columns M, the gaps have covariance Λ_MM⁻¹ and mean μ_M -
+// Λ_MM⁻¹ Λ_MO (x_O - μ_O). With those means filled in, the row's distance is that of its observed
+// part. So a row costs O(m·d + m³) more than a whole one. A vector lane is a component here, and
+// holds a double, since Λ_MM may be nearly singular.
 #pragma once
 
 #include <cmath>
@@ -12,7 +14,8 @@
 
 namespace emjax {
 
-constexpr Index kBundle = kLanes<double>;  // components in a vector
+// A *bundle* is as many components as fill a vector.
+constexpr Index kBundle = kLanes<double>;
 
 // A model in units in which each Λ has ones on its diagonal.
 struct Precisions {
@@ -28,11 +31,10 @@ struct Precisions {
     const Buffer<Vec<double>> row(d);
     const Watch& watch = Watch::current();
     for (Index g = 0; g < bundles; ++g) {
-      Vec<double>* own = &matrices[g * d * d];
-      std::fill_n(own, d * d, Vec<double>{});
+      Vec<double>* matrix = &matrices[g * d * d];
+      std::fill_n(matrix, d * d, Vec<double>{});
       for (Index r = 0; r < d; ++r) {
         watch.check();
-
         for (Index lane = 0; lane < kBundle; ++lane) {
           const Index j = std::min(g * kBundle + lane, k - 1);
           const T* whitener = model.whiteners + ((model.tied ? 0 : j * d) + r) * d;
@@ -40,16 +42,16 @@ struct Precisions {
           means[g * d + r][lane] = model.means[j * d + r];
         }
         for (Index a = 0; a <= r; ++a) {
-          for (Index b = 0; b <= a; ++b) own[a * d + b] += row[a] * row[b];
+          for (Index b = 0; b <= a; ++b) matrix[a * d + b] += row[a] * row[b];
         }
       }
       for (Index a = 0; a < d; ++a) {
         for (Index lane = 0; lane < kBundle; ++lane) {
-          scales[g * d + a][lane] = std::sqrt(own[a * d + a][lane]);
+          scales[g * d + a][lane] = std::sqrt(matrix[a * d + a][lane]);
           log_scales[g * d + a][lane] = std::log(scales[g * d + a][lane]);
         }
         for (Index b = 0; b <= a; ++b) {
-          own[b * d + a] = own[a * d + b] /= scales[g * d + a] * scales[g * d + b];
+          matrix[b * d + a] = matrix[a * d + b] /= scales[g * d + a] * scales[g * d + b];
         }
       }
     }
@@ -61,9 +63,9 @@ struct Precisions {
 
 // The gaps of one block of rows, and what each component expects in them.
 template <class T>
-class Gaps {
+class MissingValues {
  public:
-  Gaps(const Precisions& model, Index room)
+  MissingValues(const Precisions& model, Index room)
       : model_(model), d_(model.d), rows_(room, d_), offsets_(d_), solved_(d_), table_(d_, d_) {}
 
   // Copies the rows and lists their gaps. Those of weight 0, if there are `weights`, have none.
@@ -87,8 +89,8 @@ class Gaps {
     return rows_.data();
   }
 
-  // Finds each component's fills. To `gains`, (k, stride), goes what makes the log-density of a
-  // filled row that of its observed part.
+  // Finds what each component fills the gaps with. `gains`, (k, stride), gets the terms that turn
+  // the log-density of a filled row into that of its observed part.
   void solve(T* gains, Index stride) {
     constexpr double kHalfLogTau = 0.91893853320467274178;
     const Index d = d_, total = starts_.back();
@@ -121,8 +123,8 @@ class Gaps {
   void fill_tiles(Index j, T* tiles) const { fill(j, in_tiles_, tiles); }
   void fill_rows(Index j) const { fill(j, in_rows_, rows_.data()); }
 
-  // Adds the covariances of the gaps, under `shares`, (k, stride), to `doubt_size()` sums.
-  void add_doubt(const T* shares, Index stride, double* sums) {
+  // Adds the covariances of the gaps, under `shares`, (k, stride), to `gap_covariances_size` sums.
+  void add_gap_covariances(const T* shares, Index stride, double* sums) {
     const Index d = d_;
     for_each_row([&](Index g, Index i, const Index* missing, Index m) {
       Vec<double> share{};
@@ -150,18 +152,18 @@ class Gaps {
     });
   }
 
-  static Index doubt_size(Index k, Index d) { return round_up(k, kBundle) * d * d; }
+  static Index gap_covariances_size(Index k, Index d) { return round_up(k, kBundle) * d * d; }
 
-  // To (k, d, d).
-  static void write_doubt(const Precisions& model, const double* sums, T* out) {
+  // Writes those sums as (k, d, d), in the units of the data.
+  static void write_gap_covariances(const Precisions& model, const double* sums, T* out) {
     const Index d = model.d;
     for (Index j = 0; j < model.k; ++j, out += d * d) {
       const Index g = j / kBundle, lane = j % kBundle;
       for (Index a = 0; a < d; ++a) {
         for (Index b = 0; b <= a; ++b) {
           const double scale = model.scales[g * d + a][lane] * model.scales[g * d + b][lane];
-          const double own = sums[((g * d + a) * d + b) * kBundle + lane];
-          out[a * d + b] = out[b * d + a] = static_cast<T>(own / scale);
+          const double sum = sums[((g * d + a) * d + b) * kBundle + lane];
+          out[a * d + b] = out[b * d + a] = static_cast<T>(sum / scale);
         }
       }
     }
@@ -175,7 +177,6 @@ class Gaps {
     for (Index g = 0; g < model_.bundles; ++g) {
       for (std::size_t i = 0; i + 1 < starts_.size(); ++i) {
         watch.check();
-
         const Index m = starts_[i + 1] - starts_[i];
         if (m > 0) visit(g, static_cast<Index>(i), &columns_[starts_[i]], m);
       }
@@ -198,7 +199,9 @@ class Gaps {
         pivot -= rest * table[a * m + b];
       }
       product *= table[a * m + a] = 1 / max(splat(kEpsilon<double>), pivot);
-      if (with_log && (a % 16 == 0 || a == m - 1)) {  // before the product can overflow
+      // The logarithm is taken before the product can overflow.
+      constexpr Index kMostFactors = 16;
+      if (with_log && (a % kMostFactors == 0 || a == m - 1)) {
         logs += log<double>(std::exchange(product, splat(1.0)));
       }
     }

@@ -1,5 +1,7 @@
-// Σ r (x - μ) and Σ r (x - μ)(x - μ)ᵀ, or its diagonal, about each component's mean. Short runs of
-// rows are added in T, and the runs in double.
+// The moments of the E-step: Σ r (x - μ) and Σ r (x - μ)(x - μ)ᵀ, or its diagonal, for shares r.
+//
+// They are taken about each component's mean, so they do not cancel. Short runs of rows are added
+// in T, for speed, and the runs in double.
 #pragma once
 
 #include <cmath>
@@ -18,22 +20,25 @@ class Moments {
         each_(width_ * (1 + (dense ? d : 1))),
         dense_(dense) {}
 
-  // How many sums there are. Each component has a row of first moments and then its second ones.
+  // The number of sums. Each component has a row of first moments and then its second ones.
   Index size() const { return k_ * each_; }
 
-  // The rows to take at a time: with their shares, they stay in the second cache.
+  // The number of rows to take at a time, so that they and their shares stay in the L2 cache.
   Index block() const {
-    const Index fitting = round_up(1 + (1 << 17) / sizeof(T) / (k_ + d_), 4 * kTile);
-    return dense_ ? 256 : std::min<Index>(fitting, 512);
+    constexpr Index kCacheBytes = 1 << 17, kDenseRows = 256, kMostRows = 512;
+    const Index fitting = round_up(1 + kCacheBytes / sizeof(T) / (k_ + d_), 4 * kTile);
+    return dense_ ? kDenseRows : std::min(fitting, kMostRows);
   }
 
-  // With few features, it may be faster to add a whole block, a lane for each row, than to pick out
-  // some rows. This is the share of them from which it is.
+  // With few features, adding a whole block with a lane for each row can be faster than picking out
+  // the rows that matter. This returns the share of the rows from which it is: the ratio of rough
+  // costs of a row in the two ways.
   double crowded() const {
     const auto d = static_cast<double>(d_), width = static_cast<double>(width_);
     if (d_ <= kLanes<T> / 4) return 0;
+    constexpr double kDiagonalTileCost = 1.5;  // of a feature, where a picked row's is 1
     return dense_ ? (d + 8) * (d + 8) / 2 / ((d + 10) * (width + kLanes<T>) / 2 + 6 * kLanes<T>)
-                  : 1.5 * d / (width + kLanes<T>);
+                  : kDiagonalTileCost * d / (width + kLanes<T>);
   }
 
   Buffer<T> scratch() const { return Buffer<T>(std::max(block(), kRun) + kLanes<T>, width_ + 1); }
@@ -42,7 +47,7 @@ class Moments {
   void add_tiles(const T* tiles, Index count, const T* shares, const T* mean, Index j, T* scratch,
                  double* sums) const {
     const Index d = d_, stride = count + kLanes<T>;
-    double* own = sums + j * each_;
+    double* component = sums + j * each_;
     T* roots = scratch + d * stride;
     for (Index i = 0; dense_ && i < count; ++i) roots[i] = std::sqrt(shares[i]);
     in_groups<4>(d, [&](auto size, Index a) EMJAX_INLINE {
@@ -63,10 +68,10 @@ class Moments {
       dense_ ? add(std::true_type{}) : add(std::false_type{});
       T totals[2 * size];
       sum_each<2 * size>(terms, totals);
-      for (int b = 0; b < size; ++b) own[a + b] += totals[b];
-      for (int b = 0; b < size && !dense_; ++b) own[width_ + a + b] += totals[size + b];
+      for (int b = 0; b < size; ++b) component[a + b] += totals[b];
+      for (int b = 0; b < size && !dense_; ++b) component[width_ + a + b] += totals[size + b];
     });
-    if (dense_) add_columns(scratch, stride, count, own + width_);
+    if (dense_) add_columns(scratch, stride, count, component + width_);
   }
 
   // Adds `count` finite rows of x to the diagonal moments of some components, by products of their
@@ -77,8 +82,8 @@ class Moments {
                     double* sums) const {
     const Index d = d_;
     in_groups<kGroup>(how_many, [&](auto size, Index group) EMJAX_INLINE {
-      const T* own[size.value];
-      for (int g = 0; g < size; ++g) own[g] = shares + components[group + g] * stride;
+      const T* group_shares[size.value];
+      for (int g = 0; g < size; ++g) group_shares[g] = shares + components[group + g] * stride;
       in_vectors<T>(d, [&](Index a, auto read) EMJAX_INLINE {
         const Vec<T> anchor = read(origin + a);
         Vec<T> linear[size.value] = {}, squares[size.value] = {};
@@ -87,8 +92,8 @@ class Moments {
           const Vec<T> y = read(x + i * d + a) - anchor, square = y * y;
           EMJAX_UNROLL
           for (int g = 0; g < size.value; ++g) {
-            linear[g] += own[g][i] * y;
-            squares[g] += own[g][i] * square;
+            linear[g] += group_shares[g][i] * y;
+            squares[g] += group_shares[g][i] * square;
           }
         } while (++i < count);
         EMJAX_UNROLL
@@ -116,7 +121,7 @@ class Moments {
     }
   }
 
-  // To (k, d), and to (k, d, d) or (k, d).
+  // Writes the first moments as (k, d), and the second as (k, d, d) or (k, d).
   void write(const double* sums, T* first, T* second) const {
     for (Index j = 0; j < k_; ++j, sums += each_) {
       std::copy_n(sums, d_, first + j * d_);
@@ -131,10 +136,10 @@ class Moments {
  private:
   static constexpr Index kRun = 128;
 
-  // Of the second moment of columns a and b ≤ a, among a component's sums.
+  // Returns where the second moment of columns a and b ≤ a lies among a component's sums.
   Index place(Index a, Index b) const { return (1 + (dense_ ? a : 0)) * width_ + b; }
 
-  // The lower triangle of Y Yᵀ, for Y of (d, stride).
+  // Adds the lower triangle of Y Yᵀ, for Y of (d, stride).
   void add_columns(const T* y, Index stride, Index count, double* second) const {
     const auto add = [&](auto rows, Index a, auto columns, Index b) EMJAX_INLINE {
       Vec<T> products[rows * columns] = {};
@@ -197,7 +202,7 @@ class Moments {
     });
   }
 
-  // The lower triangle of YᵀY, for the rows √r (x - μ) of Y.
+  // Adds the first moments, and the lower triangle of YᵀY, where Y has the rows √r (x - μ).
   void add_dense(const T* x, const int* index, Index count, const T* shares, const T* mean, T* y,
                  double* sums) const {
     const Index d = d_, width = width_;

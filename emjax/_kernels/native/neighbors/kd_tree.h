@@ -1,4 +1,9 @@
-// A k-d tree whose leaves are tiles.
+// The k-d tree behind every pass over close pairs of rows.
+//
+// It puts the rows in an order in which each node is a run of whole leaves; a row's position in
+// that order is its *place*. A leaf is one tile, so it is measured with a few vector operations.
+// Each node has a bounding box. With many features the boxes are drawn in a projection, since boxes
+// in all features would rule out nothing.
 #pragma once
 
 #include <memory>
@@ -6,41 +11,24 @@
 
 #include "centers/distance_screen.h"
 #include "neighbors/projection.h"
+#include "neighbors/space.h"
 
 namespace emjax {
 
-// The first inputs of a pass over pairs: finite points, (d, n), and their weights.
+// From so many features on, the low-precision screen is faster than differences.
+constexpr Index kScreenedFeatures = 12;
+
+// From so many features on, the boxes are drawn in a projection, unless the leaves are few.
+constexpr Index kProjectedFeatures = 24, kFewLeaves = 16;
+
+// The squared distance to a box times this is below that to its rows, in spite of rounding.
+constexpr double kBoxMargin = 0.999;
+
+// A tree over the `chosen` rows of a space.
 template <class T>
-struct Space {
-  const T *points, *weights;
-  Index n, d;
-
-  T at(Index i, Index a) const { return points[a * n + i]; }
-
-  template <class Wanted>
-  std::vector<Label> rows_where(Wanted wanted) const {
-    std::vector<Label> rows;
-    for (Index i = 0; i < n; ++i) {
-      if (wanted(i)) rows.push_back(static_cast<Label>(i));
-    }
-    return rows;
-  }
-  std::vector<Label> present() const {
-    return rows_where([&](Index i) { return weights[i] > 0; });
-  }
-};
-
-// From so many features on, a rough product beats differences; and boxes are drawn about guides.
-constexpr Index kScreenedFeatures = 12, kGuidedFeatures = 24;
-
-// A box's squared gap times this is below the squared distance of its rows, in spite of rounding.
-constexpr double kSafely = 0.999;
-
-// Some rows of a space, in an order of *places* in which each node is a run of whole leaves.
-template <class T>
-class Boxes {
+class KdTree {
  public:
-  // Leaves `first` to `last`, less one. Nodes are numbered depth first.
+  // A node holds the leaves from `first` up to `last`. Nodes are numbered depth first.
   struct Node {
     Index number, first, last;
 
@@ -50,12 +38,12 @@ class Boxes {
     Node right() const { return {number + 2 * (middle() - first), middle(), last}; }
   };
 
-  Boxes(const Space<T>& space, std::vector<Label> chosen, const Pool& pool)
+  KdTree(const Space<T>& space, std::vector<Label> chosen, const Pool& pool)
       : rows(std::move(chosen)),
         size(static_cast<Index>(rows.size())),
         leaves(ceil_div(size, kTile)),
         d(space.d),
-        width(d >= kGuidedFeatures && leaves > 16 ? Guide<T>::kWidth : d),
+        width(d >= kProjectedFeatures && leaves > kFewLeaves ? Projection<T>::kWidth : d),
         points_(size, d),
         corners_(4 * leaves, width),
         first_rows_(2 * leaves) {
@@ -65,7 +53,7 @@ class Boxes {
         for (Index at = begin; at < end; ++at) points_[at * d + a] = space.at(rows[at], a);
       }
     });
-    if (width < d) add_guides(pool);
+    if (width < d) add_projection(pool);
     std::vector<Key> keys(size);
     for (Index at = 0; at < size; ++at) keys[at].second = static_cast<Label>(at);
     std::vector<std::vector<Node>> levels{{root()}};
@@ -78,7 +66,7 @@ class Boxes {
       levels.push_back(std::move(next));
     }
     reorder(points_, d, keys, pool);
-    if (guide) reorder(guides_, width, keys, pool);
+    if (projection) reorder(projected_, width, keys, pool);
     for (Key& key : keys) key.second = rows[key.second];
     for (Index at = 0; at < size; ++at) rows[at] = keys[at].second;
     for (levels.pop_back(); !levels.empty(); levels.pop_back()) {
@@ -86,29 +74,32 @@ class Boxes {
     }
   }
 
-  // For searches that find few rows: with many features, a rough product then rules out the rest.
+  // Adds a screen if there are many features. It pays in searches that find few rows.
   void add_screen(const Pool& pool) {
     if (d < kScreenedFeatures) return;
     origin_.assign(d, 0);
     for (Index leaf = 0; leaf < leaves; ++leaf) {
       for (Index a = 0; a < d; ++a) origin_[a] += point(leaf * kTile)[a] / static_cast<T>(leaves);
     }
-    screen = std::make_unique<Screen<T>>(point(0), size, d, origin_.data(), pool);
+    screen = std::make_unique<DistanceScreen<T>>(point(0), size, d, origin_.data(), pool);
   }
 
   Node root() const { return {0, 0, leaves}; }
   Index count_in(Index leaf) const { return std::min(kTile, size - leaf * kTile); }
   const T* point(Index place) const { return &points_[place * d]; }
-  const T* coordinates(Index place) const { return guide ? &guides_[place * width] : point(place); }
+  const T* coordinates(Index place) const {
+    return projection ? &projected_[place * width] : point(place);
+  }
   const T* low(const Node& node) const { return &corners_[2 * node.number * width]; }
   const T* high(const Node& node) const { return low(node) + width; }
   Label first_row(const Node& node) const { return first_rows_[node.number]; }
   Rows<T> all() const { return {point(0), nullptr, 1, size, d}; }
 
-  std::vector<Label> rows;             // the row at each place
-  const Index size, leaves, d, width;  // of the coordinates that boxes are in
-  std::unique_ptr<Guide<T>> guide;
-  std::unique_ptr<Screen<T>> screen;
+  std::vector<Label> rows;  // the row at each place
+  // `width` is the number of coordinates that the boxes have.
+  const Index size, leaves, d, width;
+  std::unique_ptr<Projection<T>> projection;
+  std::unique_ptr<DistanceScreen<T>> screen;
 
  private:
   using Key = std::pair<T, Label>;  // a coordinate, and the place that its row had at first
@@ -128,16 +119,16 @@ class Boxes {
     });
   }
 
-  void add_guides(const Pool& pool) {
-    guide = std::make_unique<Guide<T>>(all());
-    guides_ = Buffer<T>(size, width);
+  void add_projection(const Pool& pool) {
+    projection = std::make_unique<Projection<T>>(all());
+    projected_ = Buffer<T>(size, width);
     for_each_run(pool, [&](Index begin, Index end) {
       const Buffer<T> tile(d + width, kTile);
       load_tile(all(), begin, tile.data());
-      guide->apply(tile.data(), &tile[d * kTile]);
+      projection->apply(tile.data(), &tile[d * kTile]);
       for (Index at = begin; at < end; ++at) {
         for (Index a = 0; a < width; ++a)
-          guides_[at * width + a] = tile[(d + a) * kTile + at - begin];
+          projected_[at * width + a] = tile[(d + a) * kTile + at - begin];
       }
     });
   }
@@ -146,7 +137,8 @@ class Boxes {
   void split(const Node& node, std::vector<Key>& keys) const {
     if (node.is_leaf()) return;
     const Index begin = node.first * kTile, end = std::min(node.last * kTile, size);
-    const Index count = std::min<Index>(end - begin, 64), step = (end - begin) / count;
+    constexpr Index kSampleSize = 64;
+    const Index count = std::min(end - begin, kSampleSize), step = (end - begin) / count;
     std::pair<T, Index> widest{0, 0};
     for (Index a = 0; a < width; ++a) {
       const T first = coordinates(keys[begin].second)[a];
@@ -176,6 +168,7 @@ class Boxes {
     values = std::move(moved);
   }
 
+  // Finds a node's box and its lowest row, from its children or from its rows.
   void enclose(const Node& node) {
     T *least = &corners_[2 * node.number * width], *most = least + width;
     Label& first = first_rows_[node.number] = std::numeric_limits<Label>::max();
@@ -192,12 +185,12 @@ class Boxes {
       return;
     }
     for (Index at = node.first * kTile; at < std::min(node.last * kTile, size); ++at) {
-      include(coordinates(at), coordinates(at), guide ? guide->slack(coordinates(at)) : 0,
+      include(coordinates(at), coordinates(at), projection ? projection->slack(coordinates(at)) : 0,
               rows[at]);
     }
   }
 
-  Buffer<T> points_, guides_, corners_;
+  Buffer<T> points_, projected_, corners_;
   Buffer<Label> first_rows_;
   std::vector<T> origin_;
 };

@@ -1,45 +1,47 @@
-// A step of mean shift: the weighted sum of the offsets from each seed to the rows within reach.
+// The pass `shift_sums`, which is one step of mean shift: for each seed, the weighted sum of the
+// offsets to the rows within its reach. The seeds get a k-d tree too, so that close ones share a
+// search.
 #include "neighbors/kd_search.h"
 #include "runtime/exp_log.h"
 
 namespace emjax {
 namespace {
 
-// Adds the rows at `count` places from `first` to the probe's `sums`, (d + 1, kTile). A row counts
+// Adds the rows at `count` places from `first` to a tile's `sums`, (d + 1, kTile). A row counts
 // exp(-decay · square) times its weight; the last sums are those of the weights.
 template <class T>
-void add_run(Probe<T>& probe, const Boxes<T>& boxes, const T* weights, Index first, Index count,
+void add_run(KdSearch<T>& search, const KdTree<T>& tree, const T* weights, Index first, Index count,
              T decay, T* sums) {
   constexpr Index kCount = kTile / kLanes<T>;
-  const Index d = boxes.d;
+  const Index d = tree.d;
   for (Index at = 0; at < kTile; at += kLanes<T>) {
-    const Vec<T> reach = load(probe.reach + at);
+    const Vec<T> reach = load(search.reach + at);
     Vec<T> total{};
     for (Index j = 0; j < count; ++j) {
-      const Vec<T> square = load(probe.squares[j] + at);
+      const Vec<T> square = load(search.squares[j] + at);
       Vec<T> share = splat(weights[first + j]);
       if (decay > 0) share *= exp<T>(min(square, reach) * -decay);
       share = square <= reach ? share : Vec<T>{};
-      store(probe.squares[j] + at, share);
+      store(search.squares[j] + at, share);
       total += share;
     }
     store(sums + d * kTile + at, load(sums + d * kTile + at) + total);
   }
-  const T* points = boxes.point(first);
+  const T* points = tree.point(first);
   in_groups<8 / kCount>(d, [&](auto size, Index a) EMJAX_INLINE {
-    Vec<T> own[size.value * kCount] = {};
-    const T* seeds = probe.column(a);
+    Vec<T> offsets[size.value * kCount] = {};
+    const T* seeds = search.column(a);
     for (Index j = 0; j < count; ++j) {
       EMJAX_UNROLL
       for (Index v = 0; v < size.value * kCount; ++v) {
         const Vec<T> offset = points[j * d + a + v / kCount] - load(seeds + v * kLanes<T>);
-        own[v] += offset * load(probe.squares[j] + v % kCount * kLanes<T>);
+        offsets[v] += offset * load(search.squares[j] + v % kCount * kLanes<T>);
       }
     }
     EMJAX_UNROLL
     for (Index v = 0; v < size.value * kCount; ++v) {
       T* sum = sums + a * kTile + v * kLanes<T>;
-      store(sum, load(sum) + own[v]);
+      store(sum, load(sum) + offsets[v]);
     }
   });
 }
@@ -55,17 +57,17 @@ void shift_sums(Call& call) {
   const auto results = call.output<T>("ws");
   call.for_each_problem(s * row_cycles<T>(d, n), [&](Index p, const Pool& pool) {
     const Space<T> space{points[p], weights[p], n, d}, starts{seeds[p], flags[p], s, d};
-    const Boxes<T> all(space, space.present(), pool), moving(starts, starts.present(), pool);
+    const KdTree<T> all(space, space.present(), pool), moving(starts, starts.present(), pool);
     std::vector<T> placed(all.size);
     for (Index at = 0; at < all.size; ++at) placed[at] = space.weights[all.rows[at]];
     T* out = results[p];
     const T decay = *decays[p];
     std::fill_n(out, (d + 1) * s, 0);
-    from_each_leaf(moving, *radii[p], pool, [&](Probe<T>& probe, Index leaf) {
+    from_each_leaf(moving, *radii[p], pool, [&](KdSearch<T>& search, Index leaf) {
       std::vector<T> sums((d + 1) * kTile);
-      probe.search_runs(all, kEvery, [&](Index first, Index count) {
-        probe.measure(all.point(first), count);
-        add_run(probe, all, placed.data(), first, count, decay, sums.data());
+      search.visit_runs(all, kEvery, [&](Index first, Index count) {
+        search.measure(all.point(first), count);
+        add_run(search, all, placed.data(), first, count, decay, sums.data());
       });
       for (Index i = 0; i < moving.count_in(leaf); ++i) {
         for (Index a = 0; a <= d; ++a)

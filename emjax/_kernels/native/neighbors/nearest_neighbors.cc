@@ -1,4 +1,8 @@
-// For each of the first q rows, its m nearest others that are present; a tie goes to the first.
+// The pass `neighbors`: for each of the first q rows, its m nearest others that are present. A tie
+// goes to the first row, so the lists do not depend on the order in which threads find them.
+//
+// It searches a k-d tree. Where a trial shows that the tree rules out little, it screens all pairs
+// instead, which measures each pair once rather than twice.
 #include <atomic>
 #include <mutex>
 #include <tuple>
@@ -8,28 +12,28 @@
 namespace emjax {
 namespace {
 
-// The neighbours of each row so far, with the farthest last. A short list is in order. A long one
-// is a heap from its end, until `sort`.
+// The neighbours of each row so far, with the farthest last. A short list is kept in order. A long
+// one is a heap whose root is its last entry, until `sort` is called.
 template <class T>
-struct Nearest {
+struct NeighborLists {
   static constexpr Index kShort = 48;
 
   T* squares;
   Label* rows;
   Index m;
 
-  void clear(Label own) const {
-    std::fill_n(squares + own * m, m, kInfinity<T>);
-    std::fill_n(rows + own * m, m, own);
+  void clear(Label query) const {
+    std::fill_n(squares + query * m, m, kInfinity<T>);
+    std::fill_n(rows + query * m, m, query);
   }
 
-  // Returns the squared distance of the last.
-  T insert(Label own, T square, Label row) const {
-    const Index first = own * m, last = first + m - 1;
+  // Offers `row` to the list of `query`, and returns the squared distance of its farthest entry.
+  T insert(Label query, T square, Label row) const {
+    const Index first = query * m, last = first + m - 1;
     const auto precedes = [&](Index at) {
       return square < squares[at] || (square == squares[at] && row < rows[at]);
     };
-    if (row == own || !precedes(last)) return squares[last];
+    if (row == query || !precedes(last)) return squares[last];
     Index at = last;
     for (Index next = 0;
          (next = m <= kShort ? at - 1 : greater_child(at, first)) >= first && precedes(next);
@@ -55,114 +59,125 @@ struct Nearest {
   Index greater_child(Index at, Index first) const {
     const Index child = 2 * at - (first + m);
     if (child <= first) return child;
-    const T own = squares[child], other = squares[child - 1];
-    return child - static_cast<Index>(other == own ? rows[child - 1] > rows[child] : other > own);
+    const T square = squares[child], other = squares[child - 1];
+    return child -
+           static_cast<Index>(other == square ? rows[child - 1] > rows[child] : other > square);
   }
 };
 
 template <class T>
-void search_leaf(Probe<T>& probe, const Boxes<T>& own, Index leaf, const Boxes<T>& others,
-                 const Nearest<T>& lists) {
-  const Label* asking = &own.rows[leaf * kTile];
-  std::for_each(asking, asking + own.count_in(leaf), [&](Label row) { lists.clear(row); });
-  // A row that has m copies can gain only from earlier ones.
+void search_leaf(KdSearch<T>& search, const KdTree<T>& queries, Index leaf, const KdTree<T>& others,
+                 const NeighborLists<T>& lists) {
+  const Label* asking = &queries.rows[leaf * kTile];
+  std::for_each(asking, asking + queries.count_in(leaf), [&](Label row) { lists.clear(row); });
+  // A row whose m neighbours are all at distance 0 can gain only from rows with lower numbers.
   const auto wanted = [&](const auto& node) {
     unsigned lanes = kAllLanes;
-    for_each_bit(~probe.within(splat(std::numeric_limits<T>::min())) & probe.real(), [&](int i) {
+    for_each_bit(~search.within(splat(std::numeric_limits<T>::min())) & search.real(), [&](int i) {
       if (others.first_row(node) > lists.rows[(asking[i] + 1) * lists.m - 1]) lanes ^= 1U << i;
     });
     return lanes;
   };
-  probe.search(others, wanted, kEvery, [&](Index place, unsigned lanes, const T* found) {
+  search.visit_places(others, wanted, kEvery, [&](Index place, unsigned lanes, const T* found) {
     for_each_bit(lanes, [&](int i) {
-      probe.reach[i] = min(lists.insert(asking[i], found[i], others.rows[place]), probe.reach[i]);
+      search.reach[i] = min(lists.insert(asking[i], found[i], others.rows[place]), search.reach[i]);
     });
   });
 }
 
 template <class T>
-void by_boxes(const Boxes<T>& own, const Boxes<T>& others, const Nearest<T>& lists,
-              Progress& progress, const Pool& pool) {
-  from_each_leaf(own, std::numeric_limits<T>::max(), pool, [&](Probe<T>& probe, Index leaf) {
-    search_leaf(probe, own, leaf, others, lists);
-    progress.add(own.count_in(leaf));
-  });
+void by_tree(const KdTree<T>& queries, const KdTree<T>& others, const NeighborLists<T>& lists,
+             Progress& progress, const Pool& pool) {
+  from_each_leaf(queries, std::numeric_limits<T>::max(), pool,
+                 [&](KdSearch<T>& search, Index leaf) {
+                   search_leaf(search, queries, leaf, others, lists);
+                   progress.add(queries.count_in(leaf));
+                 });
 }
 
-// Whether a trial shows that the boxes rule out too little to beat `by_all_pairs`.
+// Returns whether a trial shows that the tree rules out too little to beat `by_all_pairs`.
 template <class T>
-bool prefers_all_pairs(const Boxes<T>& boxes, const Nearest<T>& lists) {
+bool prefers_all_pairs(const KdTree<T>& tree, const NeighborLists<T>& lists) {
   constexpr Index kTrials = 6;
-  if (!boxes.screen || boxes.leaves < 16 * kTrials) return false;
-  Probe<T> probe(boxes.d);
+  constexpr Index kLeastLeaves = 16 * kTrials;
+  // Searching costs about so many times more for each pair that it measures.
+  constexpr Index kSearchCost = 3;
+  if (!tree.screen || tree.leaves < kLeastLeaves) return false;
+  KdSearch<T> search(tree.d);
   for (Index trial = 0; trial < kTrials; ++trial) {
-    const Index leaf = (2 * trial + 1) * boxes.leaves / (2 * kTrials);
-    probe.start(
-        boxes, [&](Index i) { return leaf * kTile + i; }, kTile, std::numeric_limits<T>::max());
-    search_leaf(probe, boxes, leaf, boxes, lists);
+    const Index leaf = (2 * trial + 1) * tree.leaves / (2 * kTrials);
+    search.start(
+        tree, [&](Index i) { return leaf * kTile + i; }, kTile, std::numeric_limits<T>::max());
+    search_leaf(search, tree, leaf, tree, lists);
   }
-  return 3 * probe.measured > kTrials * boxes.size;
+  return kSearchCost * search.measured > kTrials * tree.size;
 }
 
-// Each pair of places is measured once, for both. Blocks stay in cache, and the near ones go first.
+// Measures each pair of places once, for both rows. It goes by blocks that stay in the cache, and
+// takes near pairs of blocks first, since those shrink the rows' reach the most.
 template <class T>
-void by_all_pairs(const Boxes<T>& boxes, const Nearest<T>& lists, Progress& progress,
+void by_all_pairs(const KdTree<T>& tree, const NeighborLists<T>& lists, Progress& progress,
                   const Pool& pool) {
-  const Index block = round_up(std::clamp<Index>(98304 / boxes.d, 128, 1024), kTile);
-  const Index blocks = ceil_div(boxes.size, block);
+  constexpr Index kValuesInCache = 98304, kLeastRows = 128, kMostRows = 1024;
+  const Index block = round_up(std::clamp(kValuesInCache / tree.d, kLeastRows, kMostRows), kTile);
+  const Index blocks = ceil_div(tree.size, block);
   std::vector<RoughTile> tiles;
-  tiles.reserve(boxes.leaves);
-  for (Index leaf = 0; leaf < boxes.leaves; ++leaf) tiles.emplace_back(boxes.d);
-  std::vector<std::mutex> locks(boxes.leaves);
-  std::vector<std::atomic<float>> reach(boxes.leaves * kTile);  // squared, and rounded up
-  pool.for_each(Chunks(boxes.leaves, 8.0 * kTile * boxes.d), [&](Index begin, Index end) {
+  tiles.reserve(tree.leaves);
+  for (Index leaf = 0; leaf < tree.leaves; ++leaf) tiles.emplace_back(tree.d);
+  std::vector<std::mutex> locks(tree.leaves);
+  // The squared distance of each place's farthest neighbour, rounded up. It is read without a lock:
+  // a stale value is too large, which costs only time.
+  std::vector<std::atomic<float>> reach(tree.leaves * kTile);
+  pool.for_each(Chunks(tree.leaves, 8.0 * kTile * tree.d), [&](Index begin, Index end) {
     for (Index leaf = begin; leaf < end; ++leaf) {
       Index places[2 * kTile];
-      boxes.all().number_from(leaf * kTile, places);
-      boxes.screen->roughen(boxes.all(), places, tiles[leaf]);
-      for (Index i = 0; i < boxes.count_in(leaf); ++i) {
-        lists.clear(boxes.rows[places[i]]), reach[places[i]] = kInfinity<float>;
+      tree.all().number_from(leaf * kTile, places);
+      tree.screen->roughen(tree.all(), places, tiles[leaf]);
+      for (Index i = 0; i < tree.count_in(leaf); ++i) {
+        lists.clear(tree.rows[places[i]]), reach[places[i]] = kInfinity<float>;
       }
     }
   });
-  const auto offer = [&](Index own, T square, Index other) {
-    if (square > reach[own].load(std::memory_order_relaxed)) return;
-    const std::scoped_lock lock(locks[own / kTile]);
-    const T last = lists.insert(boxes.rows[own], square, boxes.rows[other]);
-    reach[own].store(static_cast<float>(last) * 1.000001F + 1e-37F, std::memory_order_relaxed);
+  const auto offer = [&](Index place, T square, Index other) {
+    if (square > reach[place].load(std::memory_order_relaxed)) return;
+    const std::scoped_lock lock(locks[place / kTile]);
+    const T last = lists.insert(tree.rows[place], square, tree.rows[other]);
+    constexpr float kRoundUp = 1.000001F, kAboveZero = 1e-37F;
+    reach[place].store(static_cast<float>(last) * kRoundUp + kAboveZero, std::memory_order_relaxed);
   };
   const auto compare = [&](Index first, Index begin, Index end) {
-    float own[kTile];
-    for (Index i = 0; i < kTile; ++i) own[i] = reach[first + i].load(std::memory_order_relaxed);
+    float tile_reach[kTile];
+    for (Index i = 0; i < kTile; ++i)
+      tile_reach[i] = reach[first + i].load(std::memory_order_relaxed);
     const auto settle = [&](Index j, Index at, unsigned lanes) __attribute__((noinline)) {
       for_each_bit(lanes, [&](int lane) {
         const Index i = first + at + lane;
         if (i >= j) return;
-        const T square = squared_distance(boxes.point(i), T{1}, boxes.point(j), boxes.d);
+        const T square = squared_distance(tree.point(i), T{1}, tree.point(j), tree.d);
         offer(i, square, j), offer(j, square, i);
-        own[at + lane] = reach[i].load(std::memory_order_relaxed);
+        tile_reach[at + lane] = reach[i].load(std::memory_order_relaxed);
       });
     };
-    boxes.screen->lower_bounds(
+    tree.screen->lower_bounds(
         tiles[first / kTile], begin, end, [&](Index j, int v, Vec<float> bounds) EMJAX_INLINE {
           const Vec<float> other = splat(reach[j].load(std::memory_order_relaxed));
           const unsigned lanes =
-              not_above<float>(bounds, max(load(own + v * kLanes<float>), other));
+              not_above<float>(bounds, max(load(tile_reach + v * kLanes<float>), other));
           if (lanes != 0) settle(j, v * kLanes<float>, lanes);
         });
   };
   for (Index apart = 0; apart < blocks; ++apart) {
-    const Index leaves = std::min(boxes.leaves, (blocks - apart) * block / kTile);
-    const Chunks chunks(leaves, kTile * row_cycles<float>(boxes.d, block) / 4);
+    const Index leaves = std::min(tree.leaves, (blocks - apart) * block / kTile);
+    const Chunks chunks(leaves, kTile * row_cycles<float>(tree.d, block) / 4);
     pool.for_each(chunks, [&](Index begin, Index end) {
       for (Index first = begin * kTile; first < end * kTile; first += kTile) {
         const Index start = (first / block + apart) * block;
-        compare(first, std::max(start, first), std::min(start + block, boxes.size));
+        compare(first, std::max(start, first), std::min(start + block, tree.size));
       }
     });
     // Progress counts rows, so the share of the pairs of blocks that are done is given as rows.
     const Index left = blocks - apart - 1;
-    progress.set(boxes.size - boxes.size * left / blocks * (left + 1) / (blocks + 1));
+    progress.set(tree.size - tree.size * left / blocks * (left + 1) / (blocks + 1));
   }
 }
 
@@ -175,17 +190,17 @@ void neighbors(Call& call) {
   if (q > n) throw std::invalid_argument("more rows ask for neighbours than there are");
   call.for_each_problem(q * row_cycles<T>(d, n), [&](Index p, const Pool& pool) {
     const Space<T> space{points[p], weights[p], n, d};
-    const Nearest<T> lists{squares[p], rows[p], call.length('m')};
+    const NeighborLists<T> lists{squares[p], rows[p], call.length('m')};
     Progress progress("neighbours", q);
-    Boxes<T> present(space, space.present(), pool);
+    KdTree<T> present(space, space.present(), pool);
     present.add_screen(pool);
     // The rows that are present have their tree already.
     if (q == n) {
       prefers_all_pairs(present, lists) ? by_all_pairs(present, lists, progress, pool)
-                                        : by_boxes(present, present, lists, progress, pool);
+                                        : by_tree(present, present, lists, progress, pool);
     }
     const auto is_left = [&](Index i) { return i < q && (q < n || !(space.weights[i] > 0)); };
-    by_boxes(Boxes<T>(space, space.rows_where(is_left), pool), present, lists, progress, pool);
+    by_tree(KdTree<T>(space, space.rows_where(is_left), pool), present, lists, progress, pool);
     lists.sort(q, pool);
   });
 }

@@ -1,4 +1,5 @@
-// A step of k-means++: draw candidates, find what the rows would cost with each, keep the best.
+// The passes of greedy k-means++. A step draws a few candidate rows, finds what all rows would cost
+// with each as a new seed, and keeps the best. `add_seed` is a whole step, and `trial` its middle.
 #include <optional>
 #include <vector>
 
@@ -10,7 +11,8 @@ namespace {
 template <class T>
 void try_candidates(const Rows<T>& rows, const T* candidates, Index t, const T* closest,
                     Index begin, Index end, T* costs, Index stride, double* totals) {
-  constexpr Index kRun = 8 * kTile;  // rows that are added up in T
+  // So many rows are added up in T before their sum goes into a double.
+  constexpr Index kRun = 8 * kTile;
   const Buffer<T> tile(rows.d, kTile), sums(t, kLanes<T>);
   T* const partial = sums.data();
   const Watch& watch = Watch::current();
@@ -32,8 +34,8 @@ void try_candidates(const Rows<T>& rows, const T* candidates, Index t, const T* 
         }
         const auto keep = [&](Index j, int v, Vec<T> distances) EMJAX_INLINE {
           const Vec<T> cost = min(distances, limits[v]);
-          T* own = partial + j * kLanes<T>;
-          store(own, load(own) + (weights[v] > 0 ? weights[v] * cost : Vec<T>{}));
+          T* sum = partial + j * kLanes<T>;
+          store(sum, load(sum) + (weights[v] > 0 ? weights[v] * cost : Vec<T>{}));
           if (counts[v] > 0) store_first(costs + j * stride + at + v * kLanes<T>, cost, counts[v]);
         };
         slab_distances(&tile[at - first], rows.d, candidates, t, keep);
@@ -43,10 +45,15 @@ void try_candidates(const Rows<T>& rows, const T* candidates, Index t, const T* 
   }
 }
 
-constexpr Index kWide = 48;
+constexpr Index kWideFeatures = 48;
 
-// From so many features on, a row is read only if some candidate is within twice the distance of
-// its closest seed from that seed: the triangle inequality rules out the others.
+// A quarter of a squared distance is that of half the distance. This is less, to allow for
+// rounding.
+constexpr double kSafeQuarter = 0.2499;
+
+// The trial for rows of at least kWideFeatures. A row is read only if the distance from its closest
+// seed to some candidate is under twice that to the row: the triangle inequality rules out the
+// rest.
 template <class T>
 struct WideTrial {
   WideTrial(const Rows<T>& rows, const T* candidates, Index t, const T* seeds, Index k)
@@ -56,7 +63,7 @@ struct WideTrial {
       row_distances([&](Index i) { return seeds + std::min(first + i, k - 1) * rows.d; }, rows.d,
                     T{1}, candidates, t,
                     [&](int i, Index /*j*/, T distance) EMJAX_INLINE {
-                      safe[first + i] = min(distance * T(0.2499), safe[first + i]);
+                      safe[first + i] = min(distance * T(kSafeQuarter), safe[first + i]);
                     });
     }
   }
@@ -98,7 +105,8 @@ struct WideTrial {
   const Rows<T>& rows;
   const T* candidates;
   Index t;
-  Buffer<T> safe;  // for each seed, the cost below which its rows are out of reach
+  // For each seed, the cost below which no candidate can take one of its rows.
+  Buffer<T> safe;
   Index k;
 };
 
@@ -109,7 +117,7 @@ Buffer<double> try_all(const Rows<T>& rows, const T* candidates, Index t, const 
                        const T* seeds, Index k, const Label* owners, T* costs, Index stride,
                        const Pool& pool) {
   std::optional<WideTrial<T>> wide;
-  if (k > 0 && rows.d >= kWide) wide.emplace(rows, candidates, t, seeds, k);
+  if (k > 0 && rows.d >= kWideFeatures) wide.emplace(rows, candidates, t, seeds, k);
   const auto visit = [&](Index begin, Index end, double* sums) {
     if (wide) return wide->run(closest, owners, begin, end, costs, stride, sums);
     try_candidates(rows, candidates, t, closest, begin, end, costs, stride, sums);
@@ -117,7 +125,7 @@ Buffer<double> try_all(const Rows<T>& rows, const T* candidates, Index t, const 
   return pool.sum(Chunks(rows.n, row_cycles<T>(rows.d, t), 512), t, visit);
 }
 
-// The trial alone, for rows whose draws cross devices.
+// This is for sharded rows, whose candidates Python draws across the devices.
 template <class T>
 void trial(Call& call) {
   const BatchedRows<T> rows(call);
@@ -133,23 +141,23 @@ void trial(Call& call) {
   });
 }
 
-// The different rows among t draws. Once all rows lie on seeds, the odds are the weights of those
-// that have not been `chosen`.
+// Returns the distinct rows among t draws. Once all rows lie on seeds, the odds are the weights of
+// those that have not been `chosen`.
 template <class T>
 std::vector<Label> draw_rows(Rows<T> rows, const T* costs, const Label* chosen, Index place,
                              const T* randoms, Index t, const Pool& pool) {
-  Lottery<T> lottery(rows, place > 0 ? costs : nullptr, pool);
+  WeightedSampler<T> sampler(rows, place > 0 ? costs : nullptr, pool);
   Buffer<T> weights;
-  if (lottery.is_blank()) {
+  if (sampler.has_no_mass()) {
     weights = Buffer<T>(rows.n);
     for (Index i = 0; i < rows.n; ++i) weights[i] = rows.weight(i);
     for (Index j = 0; j < place; ++j) weights[std::clamp<Index>(chosen[j], 0, rows.n - 1)] = 0;
     rows.weights = weights.data();
-    lottery = Lottery<T>(rows, nullptr, pool);
+    sampler = WeightedSampler<T>(rows, nullptr, pool);
   }
   std::vector<Label> drawn;
   for (Index j = 0; j < (place > 0 ? t : 1); ++j) {
-    const auto row = static_cast<Label>(lottery.draw(randoms + 2 * j));
+    const auto row = static_cast<Label>(sampler.draw(randoms + 2 * j));
     if (std::find(drawn.begin(), drawn.end(), row) == drawn.end()) drawn.push_back(row);
   }
   return drawn;
@@ -165,7 +173,7 @@ Buffer<T> scaled_rows(const Rows<T>& rows, const Label* index, Index count) {
   return points;
 }
 
-// The whole step, in place: it puts a row at `place` among the chosen.
+// Chooses the seed at `place`, and updates each row's cost and closest seed in place.
 template <class T>
 void add_seed(Call& call) {
   const BatchedRows<T> all_rows(call);
@@ -188,12 +196,13 @@ void add_seed(Call& call) {
     Label* owners = updated(old_owners[p], all_owners[p], n);
     const std::vector<Label> drawn = draw_rows(rows, costs, chosen, place, randoms[p], most, pool);
     const auto t = static_cast<Index>(drawn.size());
-    const Index known = rows.d >= kWide ? place : 0;
+    const Index known = rows.d >= kWideFeatures ? place : 0;
     const Buffer<double> totals =
         try_all(rows, scaled_rows(rows, drawn.data(), t).data(), t, costs,
                 scaled_rows(rows, chosen, known).data(), known, owners, scratch[p], rows.n, pool);
     // Two rows that are each other's neighbours tie; rounding must not choose between them.
-    const double enough = *std::min_element(&totals[0], &totals[t]) * (1 + 16 * kEpsilon<T>);
+    constexpr T kTie = 1 + 16 * kEpsilon<T>;
+    const double enough = *std::min_element(&totals[0], &totals[t]) * kTie;
     Index best = 0;
     while (best + 1 < t && totals[best] > enough) ++best;
     chosen[place] = drawn[best];

@@ -1,4 +1,5 @@
-// Random rows: a few by their mass, or many by a coin each.
+// The passes that sample rows. `draw` picks a few in proportion to their mass. `toss` keeps each
+// row by a coin toss, which suits the large samples of a coreset.
 #include <numeric>
 #include <vector>
 
@@ -14,25 +15,26 @@ void draw(Call& call) {
   const auto drawn = call.output<Label>("t");
   const Index n = call.length('n'), t = call.length('t');
   call.for_each_problem(static_cast<double>(n), [&](Index p, const Pool& pool) {
-    const Lottery<T> lottery({nullptr, masses[p], 1, n, 0}, nullptr, pool);
+    const WeightedSampler<T> sampler({nullptr, masses[p], 1, n, 0}, nullptr, pool);
     const Watch& watch = Watch::current();
     for (Index j = 0; j < t; ++j) {
       watch.check();
-      drawn[p][j] = static_cast<Label>(lottery.draw(randoms[p] + 2 * j));
+      drawn[p][j] = static_cast<Label>(sampler.draw(randoms[p] + 2 * j));
     }
   });
 }
 
 using Word = std::uint32_t;
 
-// The twin of `hashed` in _core/selection.py.
+// This must give the same bits as `hashed` in _kernels/random/keys.py.
 Word hashed(Word value) {
   value = (value ^ value >> 15U) * 0x85EBCA6BU;
   value = (value ^ value >> 15U) * 0xC2B2AE35U;
   return value ^ value >> 16U;
 }
 
-// For each chunk, how many rows before it are present.
+// Returns, for each chunk, how many rows before it are present. A row's coin depends on this rank,
+// so absent rows do not disturb the others.
 template <class T>
 std::vector<Word> ranks_of(const Rows<T>& rows, const Chunks& chunks, const Pool& pool) {
   std::vector<Word> ranks(chunks.count + 1);
@@ -45,8 +47,8 @@ std::vector<Word> ranks_of(const Rows<T>& rows, const Chunks& chunks, const Pool
   return ranks;
 }
 
-// Keeps each row with odds w (slope · cost + floor[label]). It lists the first m that are kept,
-// with their odds, and then n.
+// Keeps each row with odds w (slope · cost + floor[label]). It lists the first m rows that are
+// kept, with their odds, and fills the rest of the list with n.
 template <class T>
 void toss(Call& call) {
   const BatchedRows<T> all_rows(call);
@@ -82,8 +84,8 @@ void toss(Call& call) {
     std::fill_n(odds, m, 0);
     Index at = 0;
     for (const auto& part : found) {
-      for (auto own = part.begin(); own != part.end() && at < m; ++own, ++at) {
-        index[at] = own->first, odds[at] = own->second;
+      for (auto entry = part.begin(); entry != part.end() && at < m; ++entry, ++at) {
+        index[at] = entry->first, odds[at] = entry->second;
       }
     }
   });

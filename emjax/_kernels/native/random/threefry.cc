@@ -1,4 +1,5 @@
-// The Threefry-2x32 generator (Salmon et al., 2011), as JAX's keys use it.
+// The pass `threefry`: the Threefry-2x32 generator (Salmon et al., 2011), with the same bits as
+// JAX's keys give. It is here because JAX's version is slow to compile.
 #include "runtime/call.h"
 
 namespace emjax {
@@ -23,7 +24,7 @@ void encrypt(const Word* key, Word number, Word* out) {
   out[0] = a, out[1] = b;
 }
 
-// The key with each of n numbers folded in.
+// Gives the key with each of n numbers folded in.
 template <class T>
 void threefry(Call& call) {
   call.set_length('t', 2);

@@ -1,4 +1,5 @@
-// Scratch memory.
+// Scratch memory for a pass. Unlike a std::vector it is aligned for vector loads and is not zeroed,
+// which would cost as much as some passes do.
 #pragma once
 
 #include <memory>

@@ -1,3 +1,4 @@
+// The checks of a call's arrays, the loop over its batch, and the list of all passes.
 #include "runtime/call.h"
 
 #include <algorithm>
@@ -6,6 +7,9 @@
 namespace emjax {
 namespace {
 
+constexpr Index kProblemsPerThread = 4;
+
+// The passes form a linked list, which is built as the library is loaded.
 const Pass* last_pass = nullptr;
 
 }  // namespace
@@ -24,28 +28,28 @@ const Operand* Call::next(const std::vector<Operand>& operands, std::size_t& tak
                                 ", with axes '" + std::string(axes) + "', " + problem);
   };
   require(place < operands.size() && !outputs_.empty(), "is missing");
-  const Operand& own = operands[place];
-  require(own.type == type, "has the wrong type");
-  require(own.shape.size() >= axes.size(), "has too few axes");
-  const std::size_t leading = own.shape.size() - axes.size();
+  const Operand& operand = operands[place];
+  require(operand.type == type, "has the wrong type");
+  require(operand.shape.size() >= axes.size(), "has too few axes");
+  const std::size_t leading = operand.shape.size() - axes.size();
   if (is_input && place == 0) {
     const std::vector<Index>& first = outputs_[0].shape;
     batch_.assign(first.data(), first.data() + std::min(leading, first.size()));
   }
   require(leading == batch_.size(), "has the wrong number of axes");
   for (std::size_t axis = 0; axis < leading; ++axis) {
-    require(own.shape[axis] == batch_[axis] || (is_input && own.shape[axis] == 1),
+    require(operand.shape[axis] == batch_[axis] || (is_input && operand.shape[axis] == 1),
             "is of another batch");
   }
-  if (optional && own.shape.back() == 0) return nullptr;
+  if (optional && operand.shape.back() == 0) return nullptr;
   for (std::size_t axis = 0; axis < axes.size(); ++axis) {
-    const Index found = own.shape[leading + axis];
+    const Index found = operand.shape[leading + axis];
     require(found > 0, "is empty");
     if (length(axes[axis]) == 0) set_length(axes[axis], found);
     require(found == length(axes[axis]), "has the wrong shape");
   }
   require(length('k') <= std::numeric_limits<Label>::max(), "has too many clusters");
-  return &own;
+  return &operand;
 }
 
 void Call::for_each_problem(double cycles,
@@ -55,9 +59,9 @@ void Call::for_each_problem(double cycles,
   }
   Index count = 1;
   for (const Index length : batch_) count *= length;
-  // Many problems keep the threads busy by themselves.
+  // With many problems, each gets one thread, since they keep the threads busy by themselves.
   const Pool alone;
-  const Pool& inner = count >= 4 * pool_.threads() ? alone : pool_;
+  const Pool& inner = count >= kProblemsPerThread * pool_.threads() ? alone : pool_;
   pool_.for_each(Chunks(count, cycles), [&](Index begin, Index end) {
     for (Index problem = begin; problem < end; ++problem) solve(problem, inner);
   });

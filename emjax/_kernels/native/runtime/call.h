@@ -1,4 +1,8 @@
-// One call from XLA: its arrays, checked against their shapes, and its batch of problems.
+// What a pass receives: a `Call`, which hands out the arrays and checks their types and shapes.
+//
+// Under vmap every array has leading batch axes, and each entry of the batch is one *problem*. A
+// pass that takes its arrays from the call and loops with `for_each_problem` needs no other code
+// for checks or batches. EMJAX_PASS makes it known by name.
 #pragma once
 
 #include <algorithm>
@@ -26,31 +30,32 @@ struct Operand {
   std::vector<Index> shape;
 };
 
-// An array for each problem of the batch. Along an axis of length 1, the problems share theirs.
+// One array for each problem of the batch. Along a batch axis of length 1, the problems share it.
 template <class T>
 class Batched {
  public:
   Batched() = default;
-  Batched(const Operand& own, const std::vector<Index>& batch) : own_(&own), batch_(&batch) {}
+  Batched(const Operand& operand, const std::vector<Index>& batch)
+      : operand_(&operand), batch_(&batch) {}
 
-  explicit operator bool() const { return own_ != nullptr; }
+  explicit operator bool() const { return operand_ != nullptr; }
 
-  // Null for an array that was left out.
+  // Returns null for an array that was left out.
   T* operator[](Index problem) const {
-    if (own_ == nullptr) return nullptr;
+    if (operand_ == nullptr) return nullptr;
     Index offset = 0, stride = 1;
-    for (std::size_t axis = own_->shape.size(); axis-- > 0;) {
+    for (std::size_t axis = operand_->shape.size(); axis-- > 0;) {
       if (axis < batch_->size()) {
-        offset += problem % (*batch_)[axis] % own_->shape[axis] * stride;
+        offset += problem % (*batch_)[axis] % operand_->shape[axis] * stride;
         problem /= (*batch_)[axis];
       }
-      stride *= own_->shape[axis];
+      stride *= operand_->shape[axis];
     }
-    return static_cast<T*>(own_->data) + offset;
+    return static_cast<T*>(operand_->data) + offset;
   }
 
  private:
-  const Operand* own_ = nullptr;
+  const Operand* operand_ = nullptr;
   const std::vector<Index>* batch_ = nullptr;
 };
 
@@ -60,16 +65,16 @@ class Call {
  public:
   Call(std::vector<Operand> inputs, std::vector<Operand> outputs, Pool pool);
 
-  // A final '?' lets the array be empty, to leave it out.
+  // A final '?' makes the array optional: Python leaves it out by passing an empty one.
   template <class T>
   Batched<const T> input(std::string_view axes) {
-    const Operand* own = next(inputs_, inputs_taken_, kTypeOf<T>, axes);
-    return own != nullptr ? Batched<const T>(*own, batch_) : Batched<const T>();
+    const Operand* operand = next(inputs_, inputs_taken_, kTypeOf<T>, axes);
+    return operand != nullptr ? Batched<const T>(*operand, batch_) : Batched<const T>();
   }
   template <class T>
   Batched<T> output(std::string_view axes) {
-    const Operand* own = next(outputs_, outputs_taken_, kTypeOf<T>, axes);
-    return own != nullptr ? Batched<T>(*own, batch_) : Batched<T>();
+    const Operand* operand = next(outputs_, outputs_taken_, kTypeOf<T>, axes);
+    return operand != nullptr ? Batched<T>(*operand, batch_) : Batched<T>();
   }
 
   Index length(char axis) const { return lengths_.at(axis); }
@@ -77,7 +82,7 @@ class Call {
 
   bool in_double() const { return !inputs_.empty() && inputs_[0].type == Type::kDouble; }
 
-  // Calls `solve(problem, pool)` for the whole batch; each takes about `cycles`.
+  // Calls `solve(problem, pool)` for each problem. `cycles` is the rough cost of one.
   void for_each_problem(double cycles, const std::function<void(Index, const Pool&)>& solve) const;
 
  private:
@@ -91,7 +96,7 @@ class Call {
   Pool pool_;
 };
 
-// An output that XLA may or may not have placed over its input.
+// Prepares an output that is updated in place. It is copied unless XLA has put it over its input.
 template <class T>
 T* updated(const T* from, T* to, Index size) {
   if (from != to) std::copy_n(from, size, to);

@@ -1,4 +1,5 @@
-// exp and log of a vector, to about an ulp, over the ranges that a posterior needs.
+// The exponential and the logarithm of a vector, to about an ulp. The standard library has only
+// scalar ones. These leave out the special cases that posteriors and Gaussian weights never meet.
 #pragma once
 
 #include "runtime/simd.h"
@@ -10,14 +11,14 @@ constexpr int kMantissa = std::numeric_limits<T>::digits - 1;
 template <class T>
 using Bits = Vec<std::make_unsigned_t<Int<T>>>;
 
-// log 2, in two parts, of which the first times any exponent is exact.
+// log 2 is split in two parts, so that the first times any exponent is exact.
 constexpr double kLogTwoHigh = 0x1.62e4p-1, kLogTwoLow = 1.4286068203094172321e-6;
 
 // Adding this rounds to an integer, and leaves it in the lowest bits.
 template <class T>
 constexpr T kRounder = static_cast<T>(Int<T>{3} << (kMantissa<T> - 1));
 
-// For x whose exponential is a normal number, or NaN.
+// x must be NaN, or have an exponential that is a normal number.
 template <class T>
 inline Vec<T> exp(Vec<T> x) {
   constexpr int kDegree = sizeof(T) == 4 ? 7 : 13;
@@ -36,7 +37,7 @@ inline Vec<T> exp(Vec<T> x) {
   return series * bit_cast<Vec<T>>(power);
 }
 
-// For finite x of at least 1, or NaN.
+// x must be NaN, or finite and at least 1.
 template <class T>
 inline Vec<T> log(Vec<T> x) {
   constexpr int kTerms = sizeof(T) == 4 ? 5 : 11;

@@ -1,4 +1,5 @@
-// The extremes of the input: what tells whether it is valid, and which scale is safe for it.
+// The pass `survey`, which every fit runs first. It finds the extremes of the input, from which
+// Python tells whether the values are valid and which scale keeps their squares from overflowing.
 #include <cmath>
 #include <mutex>
 
@@ -7,7 +8,8 @@
 namespace emjax {
 namespace {
 
-// The largest magnitude in a row; not finite if it holds infinity, or NaN that is not a gap.
+// Returns the largest magnitude in a row. It is not finite if the row holds infinity, or holds NaN
+// although `gaps` does not allow missing values.
 template <class T>
 T row_size(const T* row, Index d, bool gaps) {
   // Magnitudes sort like their bits, with NaN above infinity.
@@ -31,7 +33,7 @@ T row_size(const T* row, Index d, bool gaps) {
   return bit_cast<T>(fold<Int<T>>(sizes, [](Ints<T> x, Ints<T> y) { return max(x, y); }));
 }
 
-// Over the rows that are present. Any order of merging gives the same values.
+// The extremes of the sizes of the rows that are present. Any order of merging gives the same.
 template <class T>
 struct Extremes {
   T largest = 0, smallest = kInfinity<T>, smallest_ordinary = kInfinity<T>;
@@ -76,9 +78,9 @@ void survey(Call& call) {
     Extremes<T> all;
     std::mutex mutex;
     pool.for_each(Chunks(rows.n, cycles), [&](Index begin, Index end) {
-      const Extremes<T> own = extremes_of(rows, begin, end, *ordinary[p], *gaps[p] != 0);
+      const Extremes<T> found = extremes_of(rows, begin, end, *ordinary[p], *gaps[p] != 0);
       const std::scoped_lock lock(mutex);
-      all.merge(own);
+      all.merge(found);
     });
     *largest[p] = all.largest;
     *smallest[p] = all.smallest;

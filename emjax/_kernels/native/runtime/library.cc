@@ -1,4 +1,6 @@
-// What the shared library exports. No other file knows about XLA.
+// What the shared library exports: the one handler through which XLA runs every pass, and the
+// functions that Python calls through ctypes. No other file knows about XLA, so the passes can also
+// be run without it.
 #include <stdexcept>
 
 #include "runtime/call.h"
@@ -64,7 +66,8 @@ XLA_FFI_DEFINE_HANDLER(kHandler, run,
 
 EMJAX_EXPORT XLA_FFI_Error* emjax_run(XLA_FFI_CallFrame* frame) { return emjax::kHandler(frame); }
 
-// Raise this, and its twin in __init__.py, whenever a pass changes its arrays or their meaning.
+// Raise this, and `_INTERFACE` in __init__.py, whenever a pass changes its arrays or their meaning.
+// Python then refuses a library that was built before the change.
 EMJAX_EXPORT int emjax_interface() { return 6; }
 
 EMJAX_EXPORT void emjax_set_stopped(int watch, int stopped) {
@@ -83,7 +86,8 @@ EMJAX_EXPORT void emjax_reset_progress(int watch) {
   if (emjax::Watch::exists(watch)) emjax::Watch::numbered(watch).set_report({});
 }
 
-// What this processor can run: 0 is the baseline, 1 AVX2 and 2 AVX-512. Ask the baseline library.
+// Returns the widest instruction set that this processor has: 0 is the baseline, 1 is AVX2 and 2 is
+// AVX-512. Only the baseline library is safe to ask.
 EMJAX_EXPORT int emjax_widest() {
 #if defined(__x86_64__)
   __builtin_cpu_init();

@@ -1,4 +1,7 @@
-// Weighted rows, tiles of them, and squared distances by differences.
+// The weighted rows that most passes take, and the loops that measure their squared distances.
+//
+// Distances are sums of squared differences, which stay accurate far from the origin. Short rows
+// are first transposed into tiles, so that one vector holds one feature of many rows.
 #pragma once
 
 #include <algorithm>
@@ -7,7 +10,7 @@
 
 namespace emjax {
 
-// Most kernels work on a tile: this many rows, transposed to (d, kTile), so that a lane is a row.
+// Most passes work on a *tile*: this many rows, transposed to (d, kTile), so that a lane is a row.
 constexpr Index kTile = 2 * kLanes<float>;
 
 // With up to this many features, a row is too short for a vector.
@@ -34,7 +37,7 @@ struct Rows {
     for (Index i = 0; i < 2 * kTile; ++i) index[i] = std::min(first + i, n - 1);
   }
 
-  // Its first lines. The processor follows a longer row by itself.
+  // Prefetches the first cache lines of row i. The processor follows a longer row by itself.
   EMJAX_INLINE void prefetch(Index i) const {
     constexpr Index kLine = 64 / sizeof(T);
     const T* row = x + i * d;
@@ -42,7 +45,7 @@ struct Rows {
     __builtin_prefetch(row + d - 1);
   }
 
-  // 0 for an absent row, which may hold anything.
+  // An absent row has weight 0, and may hold anything, even NaN.
   T weight(Index i) const { return weights == nullptr ? 1 : max<T>(weights[i], 0); }
 };
 
@@ -65,12 +68,13 @@ class BatchedRows {
             d};
   }
 
-  // One problem's array of an output with an entry for each row, with zeros for the padding.
+  // Returns one problem's array of an output that has an entry for each row, after zeroing the
+  // entries of the padding.
   template <class Value>
   Value* cleared(const Batched<Value>& output, Index problem) const {
-    Value* own = output[problem];
-    if (own != nullptr) std::fill(own + (*this)[problem].n, own + n, Value{});
-    return own;
+    Value* entries = output[problem];
+    if (entries != nullptr) std::fill(entries + (*this)[problem].n, entries + n, Value{});
+    return entries;
   }
 
  private:
@@ -93,24 +97,24 @@ void load_tile(Row row, Index d, T scale, T* tile) {
   if (d <= kFewFeatures) {
     in_groups<kFewFeatures>(d, [&](auto width, Index /*first*/) EMJAX_INLINE {
       for (Index i = 0; i < kTile; ++i) {
-        const T* own = row(i);
-        for (Index a = 0; a < width; ++a) tile[a * kTile + i] = own[a] * scale;
+        const T* values = row(i);
+        for (Index a = 0; a < width; ++a) tile[a * kTile + i] = values[a] * scale;
       }
     });
     return;
   }
   for (Index first = 0; first < kTile; first += kLanes<T>) {
-    const T* own[kLanes<T>];
+    const T* starts[kLanes<T>];
     const T* ahead[kLanes<T>];
     for (Index i = 0; i < kLanes<T>; ++i) {
-      own[i] = row(first + i);
+      starts[i] = row(first + i);
       ahead[i] = row(first + i + kTile);
     }
     const auto turn = [&](Index a, Index count, auto read) EMJAX_INLINE {
       Vec<T> square[kLanes<T>];
       EMJAX_UNROLL
       for (Index i = 0; i < kLanes<T>; ++i) {
-        square[i] = read(own[i] + a) * scale;
+        square[i] = read(starts[i] + a) * scale;
         __builtin_prefetch(ahead[i] + a, 0, 2);
       }
       transpose<T>(square);
@@ -125,7 +129,7 @@ void load_tile(Row row, Index d, T scale, T* tile) {
   }
 }
 
-// The tile that starts at row `first`. The last row fills any lanes beyond the end.
+// Loads the tile that starts at row `first`. The last row fills any lanes beyond the end.
 template <class T>
 void load_tile(const Rows<T>& rows, Index first, T* tile) {
   if (rows.d <= kFewFeatures && first + kTile <= rows.n) {
@@ -144,14 +148,15 @@ void load_tile(const Rows<T>& rows, Index first, T* tile) {
             tile);
 }
 
-// Two vectors of a tile's rows: all of them in float, and half in double.
+// A *slab* is as many rows of a tile as fill two vectors: all of them in float, and half in double.
 template <class T>
 constexpr Index kSlab = 2 * kLanes<T>;
 
 // Calls `visit(j, v, sums)` for vector v of a slab and j below k, in order, with the sum over the
-// features a of the square of `gap(column a, j * d + a)`.
-template <class T, class Gap, class Visit>
-EMJAX_INLINE inline void slab_squares(const T* slab, Index d, Index k, Gap gap, Visit visit) {
+// features a of the square of `difference(column a, j * d + a)`.
+template <class T, class Difference, class Visit>
+EMJAX_INLINE inline void slab_squares(const T* slab, Index d, Index k, Difference difference,
+                                      Visit visit) {
   in_groups<kGroup>(k, [&](auto size, Index first) EMJAX_INLINE {
     Vec<T> sums[size.value][2] = {};
     Index a = 0;
@@ -161,8 +166,8 @@ EMJAX_INLINE inline void slab_squares(const T* slab, Index d, Index k, Gap gap, 
       for (int j = 0; j < size.value; ++j) {
         EMJAX_UNROLL
         for (int v = 0; v < 2; ++v) {
-          const Vec<T> own = gap(column[v], (first + j) * d + a);
-          sums[j][v] += own * own;
+          const Vec<T> term = difference(column[v], (first + j) * d + a);
+          sums[j][v] += term * term;
         }
       }
     } while (++a < d);
@@ -174,12 +179,12 @@ EMJAX_INLINE inline void slab_squares(const T* slab, Index d, Index k, Gap gap, 
   });
 }
 
-// The same for the squared distances from k points, (k, d).
+// Calls `visit(j, v, squares)` with the squared distances from a slab to each of k points, (k, d).
 template <class T, class Visit>
 EMJAX_INLINE inline void slab_distances(const T* slab, Index d, const T* points, Index k,
                                         Visit visit) {
-  const auto gap = [=](Vec<T> column, Index at) EMJAX_INLINE { return column - points[at]; };
-  slab_squares(slab, d, k, gap, visit);
+  const auto difference = [=](Vec<T> column, Index at) EMJAX_INLINE { return column - points[at]; };
+  slab_squares(slab, d, k, difference, visit);
 }
 
 // Calls `visit(a, read)` on the vectors that cover d values; `read` stops at the last of them.
@@ -196,8 +201,8 @@ EMJAX_INLINE inline void in_vectors(Index d, Visit visit) {
 template <class T, class Row, class Visit>
 EMJAX_INLINE inline void row_distances(Row row, Index d, T scale, const T* points, Index k,
                                        Visit visit) {
-  const T *own[kSide], *ahead[kSide];
-  for (int i = 0; i < kSide; ++i) own[i] = row(i), ahead[i] = row(i + (d < 128 ? 2 : 1) * kSide);
+  const T *starts[kSide], *ahead[kSide];
+  for (int i = 0; i < kSide; ++i) starts[i] = row(i), ahead[i] = row(i + (d < 128 ? 2 : 1) * kSide);
   in_groups<kSide>(k, [&](auto size, Index first) EMJAX_INLINE {
     Vec<T> sums[kSide * size] = {};
     in_vectors<T>(d, [&](Index a, auto read) EMJAX_INLINE {
@@ -206,13 +211,13 @@ EMJAX_INLINE inline void row_distances(Row row, Index d, T scale, const T* point
       for (int j = 0; j < size.value; ++j) point[j] = read(points + (first + j) * d + a);
       EMJAX_UNROLL
       for (int i = 0; i < kSide; ++i) {
-        Vec<T> values = read(own[i] + a) * scale;
+        Vec<T> values = read(starts[i] + a) * scale;
         keep_apart(values);
         __builtin_prefetch(ahead[i] + a, 0, 2);
         EMJAX_UNROLL
         for (int j = 0; j < size.value; ++j) {
-          const Vec<T> gap = values - point[j];
-          sums[j * kSide + i] += gap * gap;
+          const Vec<T> difference = values - point[j];
+          sums[j * kSide + i] += difference * difference;
         }
       }
     });
@@ -230,15 +235,15 @@ EMJAX_INLINE inline T squared_distance(const T* row, T scale, const T* point, In
   if (d <= kFewFeatures) {
     T total = 0;
     for (Index a = 0; a < d; ++a) {
-      const T gap = row[a] * scale - point[a];
-      total += gap * gap;
+      const T difference = row[a] * scale - point[a];
+      total += difference * difference;
     }
     return total;
   }
   Vec<T> even{}, odd{};
   in_vectors<T>(d, [&](Index a, auto read) EMJAX_INLINE {
-    const Vec<T> gap = read(row + a) * scale - read(point + a);
-    even = std::exchange(odd, even + gap * gap);
+    const Vec<T> difference = read(row + a) * scale - read(point + a);
+    even = std::exchange(odd, even + difference * difference);
   });
   return sum_lanes<T>(even + odd);
 }

@@ -12,7 +12,8 @@
 #include <immintrin.h>
 #endif
 
-// The accumulators of a kernel stay in registers only if its small loops and lambdas dissolve.
+// A loop's accumulators stay in registers only if its lambdas are inlined and its short inner loops
+// are unrolled.
 #define EMJAX_INLINE __attribute__((always_inline))
 #define EMJAX_UNROLL _Pragma("GCC unroll 16")
 
@@ -21,7 +22,8 @@ namespace emjax {
 using Index = std::int64_t;
 using Label = std::int32_t;
 
-// kGroup: how many centres, or rows of a matrix, a kernel holds two vectors of sums for.
+// kGroup is the number of centres, or rows of a matrix, for which two vectors of sums each fit in
+// the registers.
 #if defined(__AVX512F__)
 constexpr int kVectorBytes = 64, kGroup = 8;
 #elif defined(__AVX2__)
@@ -83,7 +85,7 @@ inline void store(T* to, Vec<T> value) {
   std::memcpy(to, &value, sizeof(value));
 }
 
-// The first `count` lanes, at most all, and zeros. Nothing beyond them is read.
+// Loads `count` values, at most a whole vector, and zeros the other lanes. It reads no further.
 template <class T>
 inline Vec<T> load_first(const T* from, Index count) {
 #if defined(__AVX512F__)
@@ -131,7 +133,7 @@ EMJAX_INLINE inline void keep_apart([[maybe_unused]] V& value) {
 #endif
 }
 
-// a b + c, rounded once.
+// Returns a b + c, rounded once.
 inline Vec<double> fused(Vec<double> a, Vec<double> b, Vec<double> c) {
 #if defined(__AVX512F__)
   return _mm512_fmadd_pd(a, b, c);
@@ -179,7 +181,8 @@ EMJAX_INLINE inline void for_each_bit(unsigned bits, Visit visit) {
   for (; bits != 0; bits &= bits - 1) visit(__builtin_ctz(bits));
 }
 
-// Lists `first` plus the place of each bit, and returns how many there are. It may write a vector.
+// Writes `first` plus the position of each set bit to `out`, and returns how many there are. `out`
+// needs room for a whole vector.
 inline int list_bits(unsigned bits, int first, int* out) {
 #if defined(__AVX512F__)
   const auto places = first + Ints<float>{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
@@ -257,7 +260,7 @@ EMJAX_INLINE inline Vec<T> sum_square(Vec<T>* square) {
   }
 }
 
-// The sum of the lanes of each of Count vectors. Its bits do not depend on Count.
+// Writes the sum of the lanes of each of Count vectors. The bits do not depend on Count.
 template <int Count, class T>
 EMJAX_INLINE inline void sum_each(const Vec<T>* values, T* sums) {
   constexpr int kSome = Count < kLanes<T> ? Count : kLanes<T>;
@@ -273,7 +276,7 @@ EMJAX_INLINE inline void sum_each(const Vec<T>* values, T* sums) {
   if constexpr (Count > kSome) sum_each<Count - kSome>(values + kSome, sums + kSome);
 }
 
-// The lanes from `first` on that fill a vector of doubles.
+// Converts to double as many lanes, from `first` on, as fill a vector.
 template <class T>
 EMJAX_INLINE inline Vec<double> widened(Vec<T> value, [[maybe_unused]] Index first) {
   if constexpr (sizeof(T) == 8) {
@@ -313,7 +316,7 @@ EMJAX_INLINE inline void add_to(double* totals, Vec<T> value) {
 }
 
 #if defined(__AVX2__)
-// Whether there are products of 16-bit integers, at twice the rate of floats.
+// This is defined if the processor multiplies 16-bit integers, which is twice as fast as floats.
 #define EMJAX_SHORT_PRODUCTS
 
 // Each lane of `a` and `b` holds two such integers. Adds both products to that lane of `sums`.
@@ -323,7 +326,8 @@ inline Ints<float> add_short_products(Ints<float> sums, Ints<float> a, Ints<floa
   asm("vpdpwssd %2, %1, %0" : "+v"(sums) : "v"(a), "v"(b));
 #else
   sums += bit_cast<Ints<float>>(_mm256_madd_epi16(bit_cast<__m256i>(a), bit_cast<__m256i>(b)));
-  keep_apart(sums);  // or GCC regroups the sums, and runs out of registers
+  // Without this, GCC regroups the sums and runs out of registers.
+  keep_apart(sums);
 #endif
   return sums;
 }

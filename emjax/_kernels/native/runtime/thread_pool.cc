@@ -1,3 +1,4 @@
+// How chunks are handed to XLA's threads, and how their sums are added in a fixed order.
 #include "runtime/thread_pool.h"
 
 #include <algorithm>
@@ -12,19 +13,22 @@
 namespace emjax {
 namespace {
 
-constexpr double kLeastCycles = 5e4;  // of a chunk: less is not worth waking a thread for
+// A chunk that costs less than this is not worth waking a thread for.
+constexpr double kLeastCycles = 5e4;
 constexpr Index kMostChunks = 512;
+// How long a caller spins for its last chunk, and how long an idle helper waits for another job.
 constexpr std::chrono::microseconds kSpin{2000}, kLinger{500};
 
-// It yields, since the thread that it waits for may be on the same core.
+// Spins until `done()` or the limit. It yields, since the awaited thread may be on the same core.
 template <class Done>
 void spin_until(std::chrono::microseconds limit, Done done) {
   const auto until = std::chrono::steady_clock::now() + limit;
   while (!done() && std::chrono::steady_clock::now() < until) std::this_thread::yield();
 }
 
-// The pool may be full of other calls. So the caller claims chunks too, and waits only for those
-// that have started; a helper that comes late finds none, and touches nothing but this record.
+// One loop over chunks. XLA's threads may all be busy with other calls, so the caller claims chunks
+// too, and waits only for those that have started. A helper that comes late finds no chunk, and
+// touches nothing but this object, of which it holds a share.
 class Job {
  public:
   Job(const Chunks& chunks, const std::function<void(Index, Index)>& visit)
@@ -55,7 +59,7 @@ class Job {
     spin_until(kSpin, [this] { return left_ == 0; });
     std::unique_lock lock(mutex_);
     finished_.wait(lock, [this] { return left_ == 0; });
-    // The error leaves the record, which a late helper may be the one to destroy.
+    // The error is taken out of the job, since a late helper may be the one to destroy that.
     if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
   }
 
@@ -64,7 +68,8 @@ class Job {
   const std::function<void(Index, Index)>* visit_;
   Watch& watch_ = Watch::current();
   std::atomic<Index> next_{0}, left_;
-  std::atomic<bool> failed_{false};  // once it is set, the chunks that are left are only counted
+  // After a failure, the chunks that are left are counted off without being visited.
+  std::atomic<bool> failed_{false};
   std::mutex mutex_;
   std::condition_variable finished_;
   std::exception_ptr error_;
@@ -72,14 +77,15 @@ class Job {
 
 // The jobs that have chunks left. Passes follow each other closely, and waking a thread can take
 // longer than a pass, so a helper lingers here for a moment before it goes back to XLA's pool.
-class Board {
+class JobBoard {
  public:
-  static Board& shared() {
-    static Board& board = *new Board;  // never destroyed: a helper may outlive main
+  static JobBoard& shared() {
+    // It is never destroyed, since a helper may outlive main.
+    static JobBoard& board = *new JobBoard;
     return board;
   }
 
-  // Calls for more helpers, unless there are `wanted` already.
+  // Lists a job, and schedules more helpers unless there are `wanted` already.
   void post(std::shared_ptr<Job> job, Index wanted, const Pool::Schedule& schedule) {
     std::unique_lock lock(mutex_);
     jobs_.push_back(std::move(job));
@@ -89,7 +95,8 @@ class Board {
       lock.unlock();
       try {
         schedule([this] { help(); });
-      } catch (const std::bad_alloc&) {  // fewer will do
+      } catch (const std::bad_alloc&) {
+        // The job can be done with fewer helpers.
         lock.lock();
         --helpers_;
         return;
@@ -126,8 +133,9 @@ class Board {
   Index helpers_ = 0;
 };
 
-// Adds the chunks' sums along a fixed binary tree. Whoever reaches a node first leaves its sums
-// there, and the second takes them on: no thread waits, and a few buffers for each are alive.
+// Adds the chunks' sums along a fixed binary tree. The thread that reaches a node first leaves its
+// sums there, and the second adds them to its own and goes on. So no thread waits, and only a few
+// buffers for each thread are alive at a time.
 class SumTree {
  public:
   SumTree(Index leaves, Index size) : size_(size), waiting_(leaves) {}
@@ -146,7 +154,8 @@ class SumTree {
   void add(Index leaf, Buffer<double> sums) {
     const auto leaves = static_cast<Index>(waiting_.size());
     for (Index span = 1; span < leaves; span *= 2) {
-      const Index node = (leaf & -span) | span;  // named by the first leaf of its right half
+      // A node is numbered by the first leaf of its right half.
+      const Index node = (leaf & -span) | span;
       if (node >= leaves) continue;
       std::unique_lock lock(mutex_);
       if (!waiting_[node]) {
@@ -191,8 +200,8 @@ void Pool::for_each(const Chunks& chunks, const std::function<void(Index, Index)
     return;
   }
   const auto job = std::make_shared<Job>(chunks, visit);
-  Board::shared().post(job, helpers, schedule_);
-  Board::shared().work_on(job);
+  JobBoard::shared().post(job, helpers, schedule_);
+  JobBoard::shared().work_on(job);
   job->wait();
 }
 

@@ -1,4 +1,7 @@
-// Spreading a pass over threads, in a way that leaves no trace in the bits.
+// The loops that spread a pass over threads.
+//
+// Results must have the same bits on any number of threads. So the work is cut into chunks by its
+// shape alone, and the chunks' sums are added in a fixed order. The threads are borrowed from XLA.
 #pragma once
 
 #include <functional>
@@ -8,7 +11,7 @@
 
 namespace emjax {
 
-// A split of n items that depends on the shape of the work alone, never on the threads.
+// A split of n items into chunks. It depends on the shape of the work, never on the threads.
 struct Chunks {
   // `cycles` is the rough cost of an item. All chunks but the last hold a multiple of `unit`.
   Chunks(Index n, double cycles, Index unit = 1);
@@ -20,7 +23,8 @@ class Pool {
  public:
   using Schedule = std::function<void(std::function<void()>)>;
 
-  Pool() = default;  // the calling thread alone
+  // This pool has only the calling thread.
+  Pool() = default;
   Pool(Index threads, Schedule schedule) : threads_(threads), schedule_(std::move(schedule)) {}
 
   Index threads() const { return threads_; }
@@ -29,7 +33,8 @@ class Pool {
   // have the caller's watch on any thread, and it is checked before each.
   void for_each(const Chunks& chunks, const std::function<void(Index, Index)>& visit) const;
 
-  // Calls `visit(begin, end, sums)` with `size` zeros for each chunk, and adds them all up.
+  // Calls `visit(begin, end, sums)` on each chunk with `size` zeros to add to, and returns the
+  // total of all the chunks' sums.
   Buffer<double> sum(const Chunks& chunks, Index size,
                      const std::function<void(Index, Index, double*)>& visit) const;
 

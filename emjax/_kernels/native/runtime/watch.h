@@ -1,7 +1,7 @@
 // Stopping a pass from outside, and telling how far it has come.
 //
 // Every call names a watch. Python sets the watch's flag on Ctrl-C, and reads its report to show
-// progress. The pool checks the flag between chunks, so a pass needs a check of its own only in a
+// progress. The pool checks the flag between chunks, so a pass has to check it only in a
 // serial loop or a chunk that can run for long. A check throws, and unwinding frees the scratch.
 #pragma once
 

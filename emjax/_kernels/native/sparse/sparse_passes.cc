@@ -1,4 +1,5 @@
-// Passes over sparse rows, beside dense tables of k rows.
+// The passes over sparse rows: products and distances with a dense table of k rows, and sums by
+// cluster. Their cost goes with the number of stored entries, and no row is ever made dense.
 #include <cmath>
 #include <numeric>
 
@@ -7,7 +8,8 @@
 namespace emjax {
 namespace {
 
-// Indices are clamped as they are read, so that no input can reach outside the arrays.
+// Rows in compressed form, each with a factor for its values. Indices are clamped as they are read,
+// so that no input can reach outside the arrays.
 template <class T>
 struct Sparse {
   const T* values;
@@ -29,19 +31,23 @@ struct Sparse {
     }
   }
 
-  // The first entries of row i, for a pass that jumps from row to row.
+  // Prefetches the first entries of row i, for a pass that jumps from row to row.
   EMJAX_INLINE void prefetch(Index i) const {
-    const Index start = std::max(starts[i], 0), end = std::min<Index>({ends[i], start + 256, size});
+    constexpr Index kMostEntries = 256;
+    const Index start = std::max(starts[i], 0),
+                end = std::min<Index>({ends[i], start + kMostEntries, size});
     for (Index at = start; at < end; at += 8) {
       __builtin_prefetch(values + at), __builtin_prefetch(columns + at);
     }
   }
 
-  // The rough cost of a row, if an entry takes `cycles`.
+  // Returns the rough cost of a row if an entry takes `cycles`, from a sample of the rows.
   double row_cycles(double cycles) const {
+    constexpr Index kStep = 16;
+    constexpr double kRowOverhead = 20;
     double count = 0;
-    for (Index i = 0; i < n; i += 16) count += static_cast<double>(ends[i]) - starts[i];
-    return 20 + cycles * count / static_cast<double>(ceil_div(n, 16));
+    for (Index i = 0; i < n; i += kStep) count += static_cast<double>(ends[i]) - starts[i];
+    return kRowOverhead + cycles * count / static_cast<double>(ceil_div(n, kStep));
   }
 };
 
@@ -73,7 +79,8 @@ class BatchedSparse {
   Batched<const T> factors_;
 };
 
-// The most vectors in a panel: some rows of a table, transposed, so that a lane is one of them.
+// A *panel* is some rows of a table, transposed so that a lane is one of them. It is at most so
+// many vectors wide.
 constexpr int kPanel = std::min(256 / kVectorBytes, 8);
 
 template <class T>
@@ -108,7 +115,8 @@ void each_product(const Sparse<T>& x, const T* table, Index k, const Pool& pool,
       for (Index i = begin; i < end; ++i) {
         Vec<T> sums[size.value] = {};
         T square = 0, products[kWidth];
-        Index ahead = std::max(x.starts[i], 0) + 24;
+        constexpr Index kEntriesAhead = 24;
+        Index ahead = std::max(x.starts[i], 0) + kEntriesAhead;
         x.each(i, [&](Index column, T value) EMJAX_INLINE {
           const T* later = panel + x.column(std::min(ahead++, x.size - 1)) * kWidth;
           EMJAX_UNROLL
@@ -126,26 +134,28 @@ void each_product(const Sparse<T>& x, const T* table, Index k, const Pool& pool,
   });
 }
 
-// Squared distances to k centres.
+// Squared distances to k centres. They come from products, and by differences where those cancel.
 template <class T>
-class Ruler {
+class SparseDistances {
   using Wide = std::conditional_t<sizeof(T) == 4, double, long double>;
 
  public:
-  Ruler(const Sparse<T>& x, const T* centers, Index k, const Pool& pool)
+  SparseDistances(const Sparse<T>& x, const T* centers, Index k, const Pool& pool)
       : x_(x), centers_(centers), k_(k), norms_(k), rounded_(k), filled_(k) {
     pool.for_each(Chunks(k, static_cast<double>(x.d)), [&](Index begin, Index end) {
-      for (Index j = begin; j < end; ++j) survey(j);
+      for (Index j = begin; j < end; ++j) measure_center(j);
     });
   }
 
-  // By differences. The columns that the row lacks are the centre's whole less the rest.
+  // Measures by differences. The columns that the row lacks add the centre's squared norm, less the
+  // part of it that lies in the row's columns.
   T exact(Index i, Index j) const {
     Wide stored = 0, covered = 0;
     Index lacking = filled_[j];
     x_.each(i, [&](Index column, T value) EMJAX_INLINE {
-      const Wide own = centers_[j * x_.d + column];
-      stored += (value - own) * (value - own), covered += own * own, lacking -= own != 0;
+      const Wide center = centers_[j * x_.d + column];
+      stored += (value - center) * (value - center), covered += center * center,
+          lacking -= center != 0;
     });
     return static_cast<T>(stored + (lacking == 0 ? 0 : max<Wide>(0, norms_[j] - covered)));
   }
@@ -156,12 +166,12 @@ class Ruler {
     constexpr T kMostCancelled = 16;
     const auto from_products = [&](Index i, Index first, Index count, T* found, T square) {
       const T* norms = &rounded_[first];
-      int doubts = 0;
+      int cancelled = 0;
       for (Index j = 0; j < count; ++j) {
         found[j] = square + norms[j] - 2 * found[j];
-        doubts += kMostCancelled * found[j] < square + norms[j];
+        cancelled += kMostCancelled * found[j] < square + norms[j];
       }
-      for (Index j = 0; doubts > 0 && j < count; ++j) {
+      for (Index j = 0; cancelled > 0 && j < count; ++j) {
         if (kMostCancelled * found[j] < square + norms[j]) found[j] = exact(i, first + j);
       }
       visit(i, first, count, found);
@@ -170,7 +180,7 @@ class Ruler {
   }
 
  private:
-  void survey(Index j) {
+  void measure_center(Index j) {
     constexpr Index kSums = sizeof(T) == 4 ? 16 : 2;
     const T* center = centers_ + j * x_.d;
     Wide sums[kSums] = {}, total = 0;
@@ -214,9 +224,10 @@ void sparse_distances(Call& call) {
   const Index k = call.length('k');
   rows.for_each([&](const Sparse<T>& x, Index p, const Pool& pool) {
     T* out = all[p];
-    Ruler(x, centers[p], k, pool).each_distance(pool, [=](Index i, Index j, Index count, T* found) {
-      std::copy_n(found, count, out + i * k + j);
-    });
+    SparseDistances(x, centers[p], k, pool)
+        .each_distance(pool, [=](Index i, Index j, Index count, T* found) {
+          std::copy_n(found, count, out + i * k + j);
+        });
   });
 }
 
@@ -231,17 +242,18 @@ void sparse_nearest(Call& call) {
     Label* labels = all[p];
     std::fill_n(least.data(), x.n, kInfinity<T>);
     std::fill_n(labels, x.n, -1);
-    Ruler(x, centers[p], k, pool).each_distance(pool, [&](Index i, Index j, Index count, T* found) {
-      T best = least[i];
-      for (Index own = 0; own < count; ++own) {
-        if (found[own] < best) best = found[own], labels[i] = static_cast<Label>(j + own);
-      }
-      least[i] = best;
-    });
+    SparseDistances(x, centers[p], k, pool)
+        .each_distance(pool, [&](Index i, Index j, Index count, T* found) {
+          T best = least[i];
+          for (Index lane = 0; lane < count; ++lane) {
+            if (found[lane] < best) best = found[lane], labels[i] = static_cast<Label>(j + lane);
+          }
+          least[i] = best;
+        });
   });
 }
 
-// The rows in the order of their labels, so that one centre at a time is in the cache.
+// The rows in the order of their labels, so that only one cluster's sums need be in the cache.
 class Members {
  public:
   Members(const Label* labels, Index n, Index k) : bounds_(k + 2, 0), rows_(n) {
@@ -269,17 +281,17 @@ void sparse_own_distances(Call& call) {
   const auto all = call.output<T>("n");
   const Index k = call.length('k');
   rows.for_each([&](const Sparse<T>& x, Index p, const Pool& pool) {
-    const Ruler ruler(x, centers[p], k, pool);
-    const Label* own = labels[p];
+    const SparseDistances distances(x, centers[p], k, pool);
+    const Label* assigned = labels[p];
     T* out = all[p];
     pool.for_each(Chunks(x.n, x.row_cycles(8)), [&](Index begin, Index end) {
       for (Index i = begin; i < end; ++i)
-        out[i] = ruler.exact(i, std::clamp<Index>(own[i], 0, k - 1));
+        out[i] = distances.exact(i, std::clamp<Index>(assigned[i], 0, k - 1));
     });
   });
 }
 
-// Σ w (x - centre) beside Σ w. One thread adds up a whole cluster.
+// Gives Σ w (x - centre) and Σ w. One thread adds up a whole cluster, so the order is fixed.
 template <class T>
 void sparse_offsets(Call& call) {
   const BatchedSparse<T> rows(call);
@@ -299,7 +311,6 @@ void sparse_offsets(Call& call) {
         double count = 0;
         for (const Index *row = members.begin(j), *last = members.end(j); row < last; ++row) {
           watch.check();
-
           const double weight = weights[*row];
           if (last - row > 2) x.prefetch(row[2]);
           if (!(weight > 0)) continue;
@@ -317,7 +328,8 @@ void sparse_offsets(Call& call) {
   });
 }
 
-// weights · x. One thread adds up a vector of its rows, and skips the rows of x that they lack.
+// Gives the product of weights, (k, n), and x. One thread takes a vector's worth of the k rows, and
+// skips the rows of x in which they all have weight 0.
 template <class T>
 void sparse_sums(Call& call) {
   constexpr Index kWidth = kLanes<double>;
@@ -336,11 +348,10 @@ void sparse_sums(Call& call) {
         std::fill_n(sums, x.d * kWidth, 0.0);
         for (Index i = 0; i < x.n; ++i) {
           watch.check();
-
-          double own[kWidth] = {};
-          for (Index j = 0; j < count; ++j) own[j] = weights[j * x.n + i];
-          if (std::count(own, own + kWidth, 0.0) == kWidth) continue;
-          const Vec<double> shares = load(own);
+          double row_weights[kWidth] = {};
+          for (Index j = 0; j < count; ++j) row_weights[j] = weights[j * x.n + i];
+          if (std::count(row_weights, row_weights + kWidth, 0.0) == kWidth) continue;
+          const Vec<double> shares = load(row_weights);
           x.each(i, [=](Index column, double value) EMJAX_INLINE {
             store(sums + column * kWidth, load(sums + column * kWidth) + value * shares);
           });
@@ -354,6 +365,7 @@ void sparse_sums(Call& call) {
   });
 }
 
+// Gives each row's sum, sum of squares and largest magnitude.
 template <class T>
 void sparse_sizes(Call& call) {
   const BatchedSparse<T> rows(call);

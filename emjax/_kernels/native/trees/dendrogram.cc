@@ -1,11 +1,13 @@
-// From pairs of rows, merged in order, to the two clusters that each merge joins, and its size.
+// The pass `dendrogram`. The other passes name a merge by one row of each side; this one turns such
+// pairs, in order, into the numbered clusters and sizes of a linkage matrix. It is a serial walk
+// with a union-find, which array code does slowly.
 #include "graphs/union_find.h"
 #include "runtime/call.h"
 
 namespace emjax {
 namespace {
 
-// Merge i makes the cluster n + i. It gives each merge's number of rows, and their weight.
+// Merge i makes the cluster n + i. The outputs are its two children, its rows and their weight.
 template <class T>
 void dendrogram(Call& call) {
   const auto weights = call.input<T>("n");
@@ -26,18 +28,17 @@ void dendrogram(Call& call) {
     T* mass = masses[p];
     std::vector<Cluster> clusters(n);
     for (Index i = 0; i < n; ++i) clusters[i] = {static_cast<Label>(i), 1, weight[i]};
-    Forest forest(n);
-    const auto root = [&](Label row) { return forest.find(std::clamp<Index>(row, 0, n - 1)); };
+    UnionFind sets(n);
+    const auto root = [&](Label row) { return sets.find(std::clamp<Index>(row, 0, n - 1)); };
     const Watch& watch = Watch::current();
     for (Index i = 0; i < n - 1; ++i) {
       watch.check();
-
       const Index left = root(pair[2 * i]), right = root(pair[2 * i + 1]);
       const Cluster a = clusters[left],
                     b = left == right ? Cluster{a.number, 0, 0} : clusters[right];
       child[2 * i] = std::min(a.number, b.number), child[2 * i + 1] = std::max(a.number, b.number);
       count[i] = a.count + b.count, mass[i] = a.mass + b.mass;
-      clusters[forest.join(left, right)] = {static_cast<Label>(n + i), count[i], mass[i]};
+      clusters[sets.join(left, right)] = {static_cast<Label>(n + i), count[i], mass[i]};
     }
   });
 }

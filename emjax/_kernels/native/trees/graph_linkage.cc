@@ -1,13 +1,14 @@
-// Agglomeration along the edges of a graph: always the shortest edge, and the first such.
+// The pass `linked_merges`: hierarchical clustering in which only clusters that an edge of a graph
+// connects may merge. It always takes the shortest edge, and in a tie the first, so it is serial.
 #include <tuple>
 
 #include "graphs/union_find.h"
-#include "neighbors/kd_tree.h"
+#include "neighbors/space.h"
 
 namespace emjax {
 namespace {
 
-// In the order of `METHODS` in hierarchical/_clusters.py.
+// These must be in the order of `METHODS` in hierarchical/_clusters.py.
 enum class Method : std::uint8_t {
   kSingle,
   kComplete,
@@ -19,11 +20,11 @@ enum class Method : std::uint8_t {
 };
 
 template <class T>
-class Agglomeration {
+class GraphLinkage {
  public:
   // The edges from `early` on wait until no earlier one is left.
-  Agglomeration(const Space<T>& space, const Label* ends, const T* lengths, Index count,
-                Index early, Method method)
+  GraphLinkage(const Space<T>& space, const Label* ends, const T* lengths, Index count, Index early,
+               Method method)
       : d_(method >= Method::kCentroid ? space.d : 0),
         early_(early),
         method_(method),
@@ -32,16 +33,14 @@ class Agglomeration {
         edges_(count),
         lists_(space.n),
         marks_(space.n, -1),
-        forest_(space.n) {
+        sets_(space.n) {
     for (Index i = 0; i < space.n; ++i) {
       watch_.check();
-
       for (Index a = 0; a < d_; ++a) centers_[i * d_ + a] = space.at(i, a);
     }
     const auto is_row = [&](Label i) { return i >= 0 && i < space.n && sizes_[i] > 0; };
     for (Index at = 0; at < count; ++at) {
       watch_.check();
-
       const Label a = ends[2 * at], b = ends[2 * at + 1];
       if (a == b || !is_row(a) || !is_row(b)) continue;
       edges_[at] = {a, b, d_ > 0 ? between(a, b) : min(lengths[at], kInfinity<T>)};
@@ -57,15 +56,15 @@ class Agglomeration {
     Index merges = 0;
     while (!heap_.empty()) {
       watch_.check();
-
       std::pop_heap(heap_.begin(), heap_.end(), std::greater<>());
       const auto [is_late, length, at] = heap_.back();
       heap_.pop_back();
       const Edge edge = edges_[at];
-      if (edge.length != length || forest_.find(edge.a) == forest_.find(edge.b)) continue;
-      forest_.join(edge.a, edge.b);
+      if (edge.length != length || sets_.find(edge.a) == sets_.find(edge.b)) continue;
+      sets_.join(edge.a, edge.b);
       *pairs++ = edge.a, *pairs++ = edge.b, *heights++ = length;
-      if (method_ != Method::kSingle) merge(edge.a, edge.b);  // whose lengths never change
+      // Under single linkage, the edges' lengths never change.
+      if (method_ != Method::kSingle) merge(edge.a, edge.b);
       if (heap_.size() > 2 * edges_.size()) refill();
       progress.set(++merges);
     }
@@ -81,8 +80,8 @@ class Agglomeration {
   T between(Label a, Label b) const {
     double total = 0;
     for (Index c = 0; c < d_; ++c) {
-      const double gap = centers_[a * d_ + c] - centers_[b * d_ + c];
-      total += gap * gap;
+      const double difference = centers_[a * d_ + c] - centers_[b * d_ + c];
+      total += difference * difference;
     }
     if (method_ == Method::kWard) total *= 2 * sizes_[a] * sizes_[b] / (sizes_[a] + sizes_[b]);
     return min(static_cast<T>(total), kInfinity<T>);
@@ -103,15 +102,15 @@ class Agglomeration {
     std::push_heap(heap_.begin(), heap_.end(), std::greater<>());
   }
 
-  // Leaves a cluster one edge to each neighbour. Two become the first, with a length by `combine`.
+  // Leaves a cluster with one edge to each neighbour. Of two, the first stays, and `combine` gives
+  // its length.
   template <class Combine>
-  void collect(Label own, Combine combine) {
+  void collect(Label cluster, Combine combine) {
     watch_.check();
-
-    std::vector<Index>& list = lists_[own];
-    const auto other = [&](Index at) { return edges_[at].a ^ edges_[at].b ^ own; };
+    std::vector<Index>& list = lists_[cluster];
+    const auto other = [&](Index at) { return edges_[at].a ^ edges_[at].b ^ cluster; };
     for (const Index at : list) {
-      if (other(at) == own) continue;
+      if (other(at) == cluster) continue;
       Index& mark = marks_[other(at)];
       if (mark >= 0) {
         set_length(std::min(mark, at), combine(edges_[mark].length, edges_[at].length));
@@ -119,8 +118,9 @@ class Agglomeration {
       }
       mark = mark < 0 ? at : std::min(mark, at);
     }
-    list.erase(std::remove_if(list.begin(), list.end(), [&](Index at) { return other(at) == own; }),
-               list.end());
+    list.erase(
+        std::remove_if(list.begin(), list.end(), [&](Index at) { return other(at) == cluster; }),
+        list.end());
     for (const Index at : list) marks_[other(at)] = -1;
   }
 
@@ -137,10 +137,10 @@ class Agglomeration {
       (edge.a == gone ? edge.a : edge.b) = kept;
       lists_[kept].push_back(at);
     }
-    collect(kept, [&](T own, T other) {
-      if (d_ > 0 || own == other) return own;
-      if (method_ == Method::kComplete) return max(own, other);
-      return min(static_cast<T>(own + share * (other - own)), kInfinity<T>);
+    collect(kept, [&](T first, T second) {
+      if (d_ > 0 || first == second) return first;
+      if (method_ == Method::kComplete) return max(first, second);
+      return min(static_cast<T>(first + share * (second - first)), kInfinity<T>);
     });
     if (d_ == 0) return;
     for (const Index at : lists_[kept]) set_length(at, between(edges_[at].a, edges_[at].b));
@@ -154,11 +154,12 @@ class Agglomeration {
   std::vector<Edge> edges_;
   std::vector<std::vector<Index>> lists_;
   std::vector<Index> marks_;
-  Forest forest_;
+  UnionFind sets_;
   std::vector<std::tuple<bool, T, Index>> heap_;
 };
 
-// The last n - 1 edges are the late ones. Heights between centres are squared; infinity if unused.
+// The last n - 1 edges are used only when no other is left. Heights between centres are squared,
+// and a merge that is not needed has an infinite height.
 template <class T>
 void linked_merges(Call& call) {
   const auto points = call.input<T>("dn"), weights = call.input<T>("n");
@@ -175,9 +176,10 @@ void linked_merges(Call& call) {
     std::fill_n(pairs[p], 2 * (n - 1), 0);
     std::fill_n(heights[p], n - 1, kInfinity<T>);
     Progress progress("merges", n - 1);
-    const auto method = static_cast<Method>(std::clamp(*methods[p], 0, 6));
-    Agglomeration<T>({points[p], weights[p], n, d}, ends[p], lengths[p], count, count - (n - 1),
-                     method)
+    const auto method =
+        static_cast<Method>(std::clamp(*methods[p], 0, static_cast<Label>(Method::kWard)));
+    GraphLinkage<T>({points[p], weights[p], n, d}, ends[p], lengths[p], count, count - (n - 1),
+                    method)
         .run(pairs[p], heights[p], progress);
   });
 }

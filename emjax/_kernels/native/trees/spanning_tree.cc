@@ -1,5 +1,9 @@
-// The minimum spanning tree under max(distance, core of one row, core of the other), by Borůvka's
-// rounds. The lists of neighbours give most edges; a row searches only if it may do better.
+// The pass `spanning_tree`, for HDBSCAN and single linkage: the minimum spanning tree in which an
+// edge's *height* is the greatest of its length and the core distances of its two rows.
+//
+// In each of Borůvka's rounds, every component takes its lowest edge to another. The lists of
+// neighbours give most of those edges, and a row searches the k-d tree only if it may find a lower
+// one. Where the last rounds would measure most pairs, component_joiner.h takes over.
 #include "neighbors/kd_search.h"
 #include "trees/component_joiner.h"
 
@@ -8,7 +12,7 @@ namespace {
 
 // For each row: its squared core distance, and its m nearest others, with their squared distances.
 template <class T>
-struct Lists {
+struct Neighborhoods {
   const T *cores, *squares;
   const Label* rows;
   Index m;
@@ -17,69 +21,72 @@ struct Lists {
 template <class T>
 class Boruvka {
  public:
-  using Node = typename Boxes<T>::Node;
+  using Node = typename KdTree<T>::Node;
 
-  // `places` has the place of each row, or of its first copy; else -1.
-  Boruvka(const Boxes<T>& boxes, const Lists<T>& lists, const std::vector<Label>& places,
+  // `places` has the place of each row, or of the row that it is a copy of, or -1 if it is absent.
+  Boruvka(const KdTree<T>& tree, const Neighborhoods<T>& lists, const std::vector<Label>& places,
           Progress& progress, const Pool& pool)
-      : boxes_(boxes),
+      : tree_(tree),
         progress_(progress),
         pool_(pool),
         m_(lists.m),
-        forest_(boxes.size),
-        own_(boxes.size),
-        parts_(boxes.size),
-        cores_(boxes.size),
-        listed_(boxes.size, m_),
-        bounds_(boxes.size),
-        nodes_(2 * boxes.leaves) {
+        sets_(tree.size),
+        candidates_(tree.size),
+        components_(tree.size),
+        cores_(tree.size),
+        listed_(tree.size, m_),
+        bounds_(tree.size),
+        nodes_(2 * tree.leaves) {
     const auto n = static_cast<Label>(places.size());
     for_each_place([&](Index at) {
-      const Index row = boxes.rows[at];
+      const Index row = tree.rows[at];
       for (Index j = 0; j < m_; ++j) {
         const Label place = places[std::clamp(lists.rows[row * m_ + j], 0, n - 1)];
         listed_[at * m_ + j] = {lists.squares[row * m_ + j],
                                 place < 0 ? static_cast<Label>(at) : place};
       }
-      parts_[at] = static_cast<Label>(at), cores_[at] = lists.cores[row];
-      own_[at].unlisted = max(cores_[at], listed_[at * m_ + m_ - 1].square);
+      components_[at] = static_cast<Label>(at), cores_[at] = lists.cores[row];
+      candidates_[at].unlisted = max(cores_[at], listed_[at * m_ + m_ - 1].square);
     });
   }
 
   void run(std::vector<Edge<T>>& edges) {
-    std::vector<Label> best(boxes_.size), sizes(boxes_.size, 1);
-    for (Index left = boxes_.size; left > 1;) {
-      // The others' edges are enough for a round, and the largest part would cost the most.
+    std::vector<Label> best(tree_.size), sizes(tree_.size, 1);
+    for (Index left = tree_.size; left > 1;) {
+      // The largest component does not search: it would cost the most, and the others' edges are
+      // enough for a round.
       const auto largest =
           static_cast<Label>(std::max_element(sizes.begin(), sizes.end()) - sizes.begin());
       for_each_place([&](Index at) { choose_listed(at); });
-      choose_for_parts(best);
-      const std::vector<Label> places = askers(best, largest);
-      if (!places.empty()) summarize(boxes_.root());
-      if (prefers_bridges(places, left)) {
-        return Bridges<T>(boxes_, cores_.data(), members(), pool_).find([&](const Edge<T>& edge) {
-          edges.push_back(edge);
-          progress_.set(done_with(--left));
-        });
+      choose_for_components(best);
+      const std::vector<Label> places = places_to_search(best, largest);
+      if (!places.empty()) summarize(tree_.root());
+      if (prefers_joiner(places, left)) {
+        return ComponentJoiner<T>(tree_, cores_.data(), members(), pool_)
+            .find([&](const Edge<T>& edge) {
+              edges.push_back(edge);
+              progress_.set(done_with(--left));
+            });
       }
-      search(places, done_with((left + 1) / 2) - done_with(left));
-      choose_for_parts(best);
+      search_from_all(places, done_with((left + 1) / 2) - done_with(left));
+      choose_for_components(best);
       const Index before = left;
-      for (Index part = 0; part < boxes_.size; ++part) {
-        if (best[part] < 0 || part == largest) continue;
+      for (Index component = 0; component < tree_.size; ++component) {
+        if (best[component] < 0 || component == largest) continue;
         watch_.check();
-
-        const Own& own = own_[best[part]];
-        if (forest_.find(part) == forest_.find(own.target)) continue;
-        forest_.join(part, own.target);
-        edges.push_back(own.edge), --left;
+        const Candidate& candidate = candidates_[best[component]];
+        if (sets_.find(component) == sets_.find(candidate.target)) continue;
+        sets_.join(component, candidate.target);
+        edges.push_back(candidate.edge), --left;
       }
-      if (left == before) return;  // no distance between the parts is finite
+      // If nothing was joined, no distance between the components is finite.
+      if (left == before) return;
       progress_.set(done_with(left));
       std::fill(sizes.begin(), sizes.end(), 0);
-      for (Index at = 0; at < boxes_.size; ++at) {
-        parts_[at] = parts_[at] == at ? static_cast<Label>(forest_.find(at)) : parts_[parts_[at]];
-        ++sizes[parts_[at]];
+      for (Index at = 0; at < tree_.size; ++at) {
+        components_[at] = components_[at] == at ? static_cast<Label>(sets_.find(at))
+                                                : components_[components_[at]];
+        ++sizes[components_[at]];
       }
     }
   }
@@ -89,77 +96,82 @@ class Boruvka {
     T square;
     Label place;
   };
-  // The best edge that a place knows out of its part. None that it does not know is lower than
-  // `unlisted`, and none at all is better if it `is_exact`.
-  struct Own {
+  // The best edge that a place knows out of its component. No edge that it does not know is lower
+  // than `unlisted`, and if `is_exact` then none at all is better.
+  struct Candidate {
     Edge<T> edge;
     T unlisted = 0;
     Label target = -1;
     bool is_exact = false, has_list = true;
   };
-  // The part that holds all of a node, or -1; and its least core distance.
+  // The component that holds all of a node, or -1 if none does, and the node's least core distance.
   struct Summary {
-    Label part;
+    Label component;
     T core;
   };
 
-  // The progress once so many parts are left. Each round at least halves them, and the last few
-  // edges cost as much as all the others, so it goes by their logarithm.
-  Index done_with(Index parts) const {
-    return static_cast<Index>(progress_.total() * (1 - std::log(parts) / std::log(boxes_.size)));
+  // Returns the progress once so many components are left. Each round about halves them, and the
+  // last few edges cost as much as all the others, so it goes by their logarithm.
+  Index done_with(Index components) const {
+    return static_cast<Index>(progress_.total() *
+                              (1 - std::log(components) / std::log(tree_.size)));
   }
 
   template <class Visit>
   void for_each_place(Visit visit) {
-    pool_.for_each(Chunks(boxes_.size, 10.0 * m_), [&](Index begin, Index end) {
+    pool_.for_each(Chunks(tree_.size, 10.0 * m_), [&](Index begin, Index end) {
       for (Index at = begin; at < end; ++at) visit(at);
     });
   }
 
   bool offer(Index at, Index target, T square) {
     const T height = max(square, max(cores_[at], cores_[target]));
-    if (!(height <= own_[at].edge.height)) return false;
-    const auto [low, high] = std::minmax(boxes_.rows[at], boxes_.rows[target]);
+    if (!(height <= candidates_[at].edge.height)) return false;
+    const auto [low, high] = std::minmax(tree_.rows[at], tree_.rows[target]);
     const Edge<T> edge{height, square, low, high};
-    if (!(edge < own_[at].edge)) return false;
-    own_[at].edge = edge, own_[at].target = static_cast<Label>(target);
+    if (!(edge < candidates_[at].edge)) return false;
+    candidates_[at].edge = edge, candidates_[at].target = static_cast<Label>(target);
     return true;
   }
 
   void choose_listed(Index at) {
-    Own& own = own_[at];
-    if (own.target >= 0 && parts_[own.target] != parts_[at]) return;
-    own.edge = {}, own.target = -1, own.is_exact = false;
-    if (!own.has_list) return;
+    Candidate& candidate = candidates_[at];
+    if (candidate.target >= 0 && components_[candidate.target] != components_[at]) return;
+    candidate.edge = {}, candidate.target = -1, candidate.is_exact = false;
+    if (!candidate.has_list) return;
     const Listed* listed = &listed_[at * m_];
-    for (Index j = 0; j < m_ && listed[j].square <= own.edge.height; ++j) {
-      if (parts_[listed[j].place] != parts_[at]) offer(at, listed[j].place, listed[j].square);
+    for (Index j = 0; j < m_ && listed[j].square <= candidate.edge.height; ++j) {
+      if (components_[listed[j].place] != components_[at])
+        offer(at, listed[j].place, listed[j].square);
     }
-    own.has_list = own.target >= 0;
-    own.is_exact = own.edge.height <= max(cores_[at], listed[m_ - 1].square);
+    candidate.has_list = candidate.target >= 0;
+    candidate.is_exact = candidate.edge.height <= max(cores_[at], listed[m_ - 1].square);
   }
 
-  // For each part, the place that has its best edge, or -1.
-  void choose_for_parts(std::vector<Label>& best) const {
+  // Finds, for each component, the place that has its best edge, or -1.
+  void choose_for_components(std::vector<Label>& best) const {
     std::fill(best.begin(), best.end(), -1);
-    for (Index at = 0; at < boxes_.size; ++at) {
-      Label& chosen = best[parts_[at]];
-      if (own_[at].target >= 0 && (chosen < 0 || own_[at].edge < own_[chosen].edge)) {
+    for (Index at = 0; at < tree_.size; ++at) {
+      Label& chosen = best[components_[at]];
+      if (candidates_[at].target >= 0 &&
+          (chosen < 0 || candidates_[at].edge < candidates_[chosen].edge)) {
         chosen = static_cast<Label>(at);
       }
     }
   }
 
-  // The places that may have a better edge than their part has. It sets the parts' bounds.
-  std::vector<Label> askers(const std::vector<Label>& best, Label largest) {
+  // Returns the places that may have a better edge than their component has, and sets the bounds.
+  std::vector<Label> places_to_search(const std::vector<Label>& best, Label largest) {
     std::vector<Label> places;
-    for (Index at = 0; at < boxes_.size; ++at) {
-      const Label part = parts_[at];
-      if (part == at) {  // its first place
-        const T height = best[at] < 0 ? std::numeric_limits<T>::max() : own_[best[at]].edge.height;
+    for (Index at = 0; at < tree_.size; ++at) {
+      const Label component = components_[at];
+      if (component == at) {  // This is the component's first place.
+        const T height =
+            best[at] < 0 ? std::numeric_limits<T>::max() : candidates_[best[at]].edge.height;
         bounds_[at].store(height, std::memory_order_relaxed);
       }
-      if (part != largest && !own_[at].is_exact && own_[at].unlisted <= bounds_[part]) {
+      if (component != largest && !candidates_[at].is_exact &&
+          candidates_[at].unlisted <= bounds_[component]) {
         places.push_back(static_cast<Label>(at));
       }
     }
@@ -169,111 +181,118 @@ class Boruvka {
   // NOLINTNEXTLINE(misc-no-recursion): the tree is balanced
   Summary summarize(const Node& node) {
     const auto both = [](Summary a, Summary b) {
-      return Summary{a.part == b.part ? a.part : -1, min(a.core, b.core)};
+      return Summary{a.component == b.component ? a.component : -1, min(a.core, b.core)};
     };
     if (!node.is_leaf()) {
       return nodes_[node.number] = both(summarize(node.left()), summarize(node.right()));
     }
     const Index first = node.first * kTile;
-    Summary all{parts_[first], cores_[first]};
-    for (Index at = first; at < first + boxes_.count_in(node.first); ++at) {
-      all = both(all, {parts_[at], cores_[at]});
+    Summary all{components_[first], cores_[first]};
+    for (Index at = first; at < first + tree_.count_in(node.first); ++at) {
+      all = both(all, {components_[at], cores_[at]});
     }
     return nodes_[node.number] = all;
   }
 
-  // Whether the parts are few, and a trial shows that the rounds would measure most pairs.
-  bool prefers_bridges(const std::vector<Label>& places, Index parts) {
-    constexpr Index kTrials = 8;
+  // Returns whether the components are few, and a trial shows that a round would measure many
+  // pairs.
+  bool prefers_joiner(const std::vector<Label>& places, Index components) {
+    constexpr Index kTrials = 8, kLeastPlaces = 4 * kTrials * kTile;
+    constexpr Index kComponentsPerFeature = 4, kFewComponents = 128;
+    // The joiner wins if this round alone would measure more than one pair in so many.
+    constexpr double kOneIn = 8;
     const auto count = static_cast<Index>(places.size());
-    if (!boxes_.screen || parts > std::max<Index>(4 * boxes_.d, 128) || count < 4 * kTrials * kTile)
+    if (!tree_.screen || components > std::max(kComponentsPerFeature * tree_.d, kFewComponents) ||
+        count < kLeastPlaces)
       return false;
-    Probe<T> probe(boxes_.d);
+    KdSearch<T> search(tree_.d);
     for (Index trial = 0; trial < kTrials; ++trial) {
-      search_from(probe, &places[trial * count / kTrials], kTile);
+      search_from(search, &places[trial * count / kTrials], kTile);
     }
-    return 8.0 * probe.measured / kTrials * count > 1.0 * boxes_.size * boxes_.size;
+    return kOneIn * search.measured / kTrials * count > 1.0 * tree_.size * tree_.size;
   }
 
   std::vector<std::vector<Label>> members() const {
     std::vector<std::vector<Label>> lists;
-    std::vector<std::size_t> numbers(boxes_.size);
-    for (Label at = 0; at < boxes_.size; ++at) {
-      if (parts_[at] == at) numbers[at] = lists.size(), lists.emplace_back();
-      lists[numbers[parts_[at]]].push_back(at);
+    std::vector<std::size_t> numbers(tree_.size);
+    for (Label at = 0; at < tree_.size; ++at) {
+      if (components_[at] == at) numbers[at] = lists.size(), lists.emplace_back();
+      lists[numbers[components_[at]]].push_back(at);
     }
     return lists;
   }
 
   // The searches add `worth` to the progress between them.
-  void search(const std::vector<Label>& places, Index worth) {
+  void search_from_all(const std::vector<Label>& places, Index worth) {
     const auto count = static_cast<Index>(places.size());
     const Index tiles = ceil_div(count, kTile);
-    with_probes<T>(tiles, boxes_.d, pool_, [&](Probe<T>& probe, Index tile) {
-      search_from(probe, &places[tile * kTile], std::min(kTile, count - tile * kTile));
+    for_each_tile<T>(tiles, tree_.d, pool_, [&](KdSearch<T>& search, Index tile) {
+      search_from(search, &places[tile * kTile], std::min(kTile, count - tile * kTile));
       progress_.add(worth * (tile + 1) / tiles - worth * tile / tiles);
     });
   }
 
-  void search_from(Probe<T>& probe, const Label* places, Index count) {
-    probe.start(boxes_, [&](Index i) { return places[i]; }, count, 0);
-    Label parts[kTile] = {};
-    for (Index i = 0; i < count; ++i) parts[i] = parts_[places[i]];
+  void search_from(KdSearch<T>& search, const Label* places, Index count) {
+    search.start(tree_, [&](Index i) { return places[i]; }, count, 0);
+    Label lane_components[kTile] = {};
+    for (Index i = 0; i < count; ++i) lane_components[i] = components_[places[i]];
     const auto tighten = [&](int i) {
-      const T bound = bounds_[parts[i]];
-      probe.reach[i] = own_[places[i]].unlisted <= bound ? bound : -1;
+      const T bound = bounds_[lane_components[i]];
+      search.reach[i] = candidates_[places[i]].unlisted <= bound ? bound : -1;
     };
-    for_each_bit(probe.real(), tighten);
-    const auto outside = [&](Label part, T core) {
-      return ~lanes_equal(parts, part) & probe.within(splat(core));
+    for_each_bit(search.real(), tighten);
+    const auto outside = [&](Label component, T core) {
+      return ~lanes_equal(lane_components, component) & search.within(splat(core));
     };
     const auto wanted = [&](const Node& node) {
-      return outside(nodes_[node.number].part, nodes_[node.number].core);
+      return outside(nodes_[node.number].component, nodes_[node.number].core);
     };
-    const auto cares = [&](Index target) { return outside(parts_[target], cores_[target]); };
-    probe.search(boxes_, wanted, cares, [&](Index target, unsigned lanes, const T* squares) {
+    const auto cares = [&](Index target) { return outside(components_[target], cores_[target]); };
+    search.visit_places(tree_, wanted, cares, [&](Index target, unsigned lanes, const T* squares) {
       for_each_bit(lanes, [&](int i) {
         if (!offer(places[i], target, squares[i])) return;
-        std::atomic<T>& bound = bounds_[parts[i]];
-        const T height = own_[places[i]].edge.height;
+        std::atomic<T>& bound = bounds_[lane_components[i]];
+        const T height = candidates_[places[i]].edge.height;
         for (T old = bound; height < old && !bound.compare_exchange_weak(old, height);) {
         }
-        for_each_bit(lanes_equal(parts, parts[i]) & probe.real(), tighten);
+        for_each_bit(lanes_equal(lane_components, lane_components[i]) & search.real(), tighten);
       });
     });
     for (Index i = 0; i < count; ++i) {
-      Own& own = own_[places[i]];
-      own.is_exact = own.edge.height <= probe.reach[i];
-      own.unlisted = max(own.unlisted, min(own.edge.height, probe.reach[i]));
+      Candidate& candidate = candidates_[places[i]];
+      candidate.is_exact = candidate.edge.height <= search.reach[i];
+      candidate.unlisted = max(candidate.unlisted, min(candidate.edge.height, search.reach[i]));
     }
   }
 
-  static unsigned lanes_equal(const Label* parts, Label part) {
+  static unsigned lanes_equal(const Label* lane_components, Label component) {
     unsigned lanes = 0;
     for (Index at = 0; at < kTile; at += kLanes<float>) {
-      const auto same = __builtin_convertvector(load(parts + at) == part, Vec<float>);
+      const auto same =
+          __builtin_convertvector(load(lane_components + at) == component, Vec<float>);
       lanes |= not_above<float>(same, splat(-1.0F)) << static_cast<unsigned>(at);
     }
     return lanes;
   }
 
-  const Boxes<T>& boxes_;
+  const KdTree<T>& tree_;
   Progress& progress_;
   const Pool& pool_;
   const Watch& watch_ = Watch::current();
   Index m_;
-  Forest forest_;
-  std::vector<Own> own_;
-  std::vector<Label> parts_;  // named by their first place
+  UnionFind sets_;
+  std::vector<Candidate> candidates_;
+  std::vector<Label> components_;  // of each place, named by their first place
   std::vector<T> cores_;
   Buffer<Listed> listed_;
-  std::vector<std::atomic<T>> bounds_;  // the height of each part's best edge so far
+  std::vector<std::atomic<T>> bounds_;  // the height of each component's best edge so far
   std::vector<Summary> nodes_;
 };
 
 template <class T>
-std::vector<Edge<T>> tree_edges(const Space<T>& space, const Lists<T>& lists, const Pool& pool) {
-  // A copy of an earlier row is joined to that, and has no other use.
+std::vector<Edge<T>> tree_edges(const Space<T>& space, const Neighborhoods<T>& lists,
+                                const Pool& pool) {
+  // A copy of an earlier row is joined to that row, and is left out of the search.
   const auto original = [&](Index i) -> Label {
     // NOLINTBEGIN(clang-analyzer-core.NullDereference): no input is optional
     const Label other = lists.rows[i * lists.m];
@@ -283,10 +302,10 @@ std::vector<Edge<T>> tree_edges(const Space<T>& space, const Lists<T>& lists, co
   };
   const auto is_distinct = [&](Index i) { return space.weights[i] > 0 && original(i) < 0; };
   Progress progress("spanning tree", space.n - 1);
-  Boxes<T> boxes(space, space.rows_where(is_distinct), pool);
-  boxes.add_screen(pool);
+  KdTree<T> tree(space, space.rows_where(is_distinct), pool);
+  tree.add_screen(pool);
   std::vector<Label> places(space.n, -1);
-  for (Index at = 0; at < boxes.size; ++at) places[boxes.rows[at]] = static_cast<Label>(at);
+  for (Index at = 0; at < tree.size; ++at) places[tree.rows[at]] = static_cast<Label>(at);
   std::vector<Edge<T>> edges;
   edges.reserve(space.n);
   for (const Label row : space.present()) {
@@ -294,13 +313,14 @@ std::vector<Edge<T>> tree_edges(const Space<T>& space, const Lists<T>& lists, co
     places[row] = places[original(row)];
     edges.push_back({lists.cores[row], 0, original(row), row});
   }
-  if (boxes.size > 1) Boruvka<T>(boxes, lists, places, progress, pool).run(edges);
+  if (tree.size > 1) Boruvka<T>(tree, lists, places, progress, pool).run(edges);
   stoppable_sort(edges.begin(), edges.end());
   progress.finish();
   return edges;
 }
 
-// It gives the rows that each edge joins, and the squared heights, ascending; infinity if unused.
+// The outputs are the rows that each edge joins, and the squared heights in rising order. An edge
+// that is not needed has an infinite height.
 template <class T>
 void spanning_tree(Call& call) {
   const auto points = call.input<T>("dn"), weights = call.input<T>("n"), cores = call.input<T>("n");

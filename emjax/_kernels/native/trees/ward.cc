@@ -1,13 +1,15 @@
-// Ward's merges, by a chain of nearest neighbours.
+// The pass `ward`: Ward's merges, by following a chain of nearest neighbours until two clusters are
+// each other's nearest. It works on the clusters' centres, so it needs no matrix of distances.
 #include <mutex>
 
-#include "neighbors/kd_tree.h"
+#include "neighbors/space.h"
 
 namespace emjax {
 namespace {
 
-// Clusters, in slabs and in the order of their rows. A centre is a row plus an offset, so that it
-// is not rounded to the coarse steps that floats have far from 0.
+// The clusters, one in each *slot*, in the order of their rows and transposed for vector loads. A
+// centre is a row plus an offset, so that it is not rounded to the coarse steps that floats have
+// far from 0.
 template <class T>
 class Centroids {
  public:
@@ -21,12 +23,11 @@ class Centroids {
         values_(ceil_div(space.n, kWidth), 2 * d_ * kWidth),
         sizes_(round_up(space.n, kWidth)),
         open_(sizes_.size()),
-        own_(2, d_) {
+        query_(2, d_) {
     stoppable_fill<T>(values_.data(), round_up(space.n, kWidth) * 2 * d_, 0);
     const Watch& watch = Watch::current();
     for (const Label row : space.present()) {
       watch.check();
-
       const Index at = size();
       for (Index a = 0; a < d_; ++a) value(at, 2 * a) = space.at(row, a);
       open_[at] = sizes_[at] = space.weights[row];
@@ -36,16 +37,16 @@ class Centroids {
 
   Index size() const { return static_cast<Index>(slots.size()); }
   Index first_alive() const {
-    return std::find_if(sizes_.begin(), sizes_.end(), [](T own) { return own > 0; }) -
+    return std::find_if(sizes_.begin(), sizes_.end(), [](T weight) { return weight > 0; }) -
            sizes_.begin();
   }
 
   // Leaves a slot out of the searches until it merges.
   void close(Index slot) { open_[slot] = 0; }
 
-  // The least cost of a merge with an open slot, and the first slot that has it.
+  // Returns the least cost of a merge with an open slot, and the first slot that has it.
   std::pair<T, Index> nearest(Index slot, const Pool& pool) {
-    for (Index a = 0; a < 2 * d_; ++a) own_[a] = value(slot, a);
+    for (Index a = 0; a < 2 * d_; ++a) query_[a] = value(slot, a);
     std::pair<T, Index> best{kInfinity<T>, 0};
     std::mutex mutex;
     const Chunks chunks(ceil_div(size(), kWidth), 8.0 * static_cast<double>(d_ + 4));
@@ -95,7 +96,7 @@ class Centroids {
 
   std::pair<T, Index> nearest_in(Index begin, Index end, T weight) const {
     std::pair<T, Index> best{kInfinity<T>, 0};
-    const T* own = own_.data();
+    const T* query = query_.data();
     for (Index first = begin * kWidth; first < end * kWidth; first += kWidth) {
       const T* slab = &value(first, 0);
       Vec<T> sums[kVectors] = {};
@@ -103,8 +104,8 @@ class Centroids {
         EMJAX_UNROLL
         for (Index v = 0; v < kVectors; ++v) {
           const T* at = slab + a * kWidth + v * kLanes<T>;
-          const Vec<T> gap = (load(at) - own[a]) + (load(at + kWidth) - own[a + 1]);
-          sums[v] += gap * gap;
+          const Vec<T> difference = (load(at) - query[a]) + (load(at + kWidth) - query[a + 1]);
+          sums[v] += difference * difference;
         }
       }
       EMJAX_UNROLL
@@ -124,16 +125,19 @@ class Centroids {
   Index d_;
   Buffer<T> values_;
   std::vector<T> sizes_, open_;
-  Buffer<T> own_;
+  Buffer<T> query_;
 };
 
 template <class T>
 void merge_all(const Space<T>& space, Label* pairs, T* heights, const Pool& pool) {
   Centroids<T> clusters(space);
-  std::vector<std::pair<T, Index>> chain;  // each slot, with the cost of its link to the one before
+  // The chain holds slots, each with the cost of its link to the one before.
+  std::vector<std::pair<T, Index>> chain;
   Progress progress("merges", clusters.size() - 1);
   for (Index left = clusters.size(); left > 1; --left) {
-    if (8 * left < 7 * clusters.size()) {
+    // Merged slots are still scanned, so they are dropped once they are one in so many.
+    constexpr Index kSlotsPerHole = 8;
+    if (kSlotsPerHole * left < (kSlotsPerHole - 1) * clusters.size()) {
       const std::vector<Index> places = clusters.compact();
       for (auto& link : chain) link.second = places[link.second];
     }
@@ -144,7 +148,8 @@ void merge_all(const Space<T>& space, Label* pairs, T* heights, const Pool& pool
       if (!(next.first < chain.back().first)) break;
       chain.push_back(next);
     }
-    if (chain.size() < 2) return;  // the costs have overflowed
+    // The chain can be this short only if the costs have overflowed.
+    if (chain.size() < 2) return;
     const auto [link, last] = chain.back();
     const Index before = chain[chain.size() - 2].second;
     chain.resize(chain.size() - 2);
@@ -157,7 +162,8 @@ void merge_all(const Space<T>& space, Label* pairs, T* heights, const Pool& pool
   }
 }
 
-// A row of each of the two clusters of a merge, and its squared height; infinity where unused.
+// For each merge, the outputs are a row of each of its two clusters, and its squared height. A
+// merge that is not needed has an infinite height.
 template <class T>
 void ward(Call& call) {
   const auto points = call.input<T>("dn"), weights = call.input<T>("n");
