@@ -1,5 +1,6 @@
 """The native passes under JAX's transformations, on any number of threads, and when they fail."""
 
+import json
 import os
 import re
 import subprocess
@@ -14,6 +15,7 @@ import emjax
 from emjax import gmm, kmeans
 from emjax._kernels import native
 from tests.helpers import KEY, assert_close, cloud, item
+from tests.kernels.native import every_pass
 from tests.kernels.native.cases import SETS, WIDEST, by, gaussians_at, needs_native
 
 pytestmark = needs_native
@@ -107,15 +109,31 @@ print(sum("XLAEigen" in name for name in names), digest.hexdigest())
 """
 
 
-@on_linux
-def test_the_bits_do_not_depend_on_the_number_of_threads():
+def on_one_and_seven_threads(script):
     def run(threads):
         settings = {"PJRT_NPROC": str(threads), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-        return subprocess.check_output([sys.executable, "-c", THREADS], env=os.environ | settings)
+        return subprocess.check_output([sys.executable, "-c", script], env=os.environ | settings)
 
-    threads, digests = zip(*(run(threads).split() for threads in (1, 7)), strict=True)
+    return run(1), run(7)
+
+
+@on_linux
+def test_the_bits_of_whole_fits_do_not_depend_on_the_number_of_threads():
+    threads, digests = zip(*map(bytes.split, on_one_and_seven_threads(THREADS)), strict=True)
     assert threads == (b"1", b"7")
     assert digests[0] == digests[1]
+
+
+@on_linux
+def test_the_bits_of_every_pass_do_not_depend_on_the_number_of_threads():
+    one, seven = map(json.loads, on_one_and_seven_threads(Path(every_pass.__file__).read_text()))
+    assert (one["threads"], seven["threads"]) == (1, 7)
+    assert one["passes"] == seven["passes"]
+
+    sources = (Path(__file__).parents[3] / "emjax/_kernels/native").rglob("*.cc")
+    code = "".join(path.read_text(encoding="utf-8") for path in sources)
+    names = set(re.findall(r"EMJAX_PASS\((\w+)\)", code))
+    assert set(one["passes"]) == names, "Every pass needs a call in every_pass.py."
 
 
 NOTHING, ONE = np.zeros(0, np.float32), np.float32(1)
