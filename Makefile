@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(wildcard emjax/_kernels/native/*/*.cc emjax/_kernels/native/*/*.h)
+RACES := tests/kernels/native/races.cc
 XLA_INCLUDE = $(shell $(BIN)/python -c "import jax.ffi; print(jax.ffi.include_dir())")
 QUICK := -m pytest -q -n 2 --dist loadfile -m "not slow"
 # Where there is an NVIDIA GPU, JAX gets its plugin. JAX='jax[tpu]' or JAX=jax chooses another.
@@ -9,7 +10,7 @@ JAX ?= $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo 'jax[cuda12]' 
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: demo test test-all test-optimized test-arrays test-oldest test-newest test-sanitized
-.PHONY: test-as-accelerator lint notebooks docs bench gpu-report
+.PHONY: test-threads test-as-accelerator lint notebooks docs bench gpu-report
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -77,12 +78,29 @@ test-sanitized: $(VENV)/.test
 		$(OPTIMIZED) $(BIN)/python -m pytest -q -n 2 --capture=sys tests/kernels/native \
 		tests/test_package.py::test_the_native_passes_load_unless_they_are_turned_off $(ARGS)
 
+# The passes whose threads share state, under ThreadSanitizer. It needs only g++. The sanitizer
+# cannot start if Linux randomises addresses widely, so that is turned off where it is allowed.
+THREADED := $(RACES) $(addprefix emjax/_kernels/native/, trees/spanning_tree.cc trees/ward.cc \
+	centers/nearest_center.cc neighbors/nearest_neighbors.cc neighbors/dbscan.cc \
+	runtime/call.cc runtime/input_check.cc runtime/thread_pool.cc runtime/watch.cc)
+TSAN := g++ -std=c++17 -O1 -g1 -fsanitize=thread -pthread -Wall -Wextra -Wno-psabi
+test-threads:
+	$(MAKE) -j 2 build/threads/races
+	TSAN_OPTIONS=halt_on_error=1 timeout 600 $$(setarch -R true && echo setarch -R) build/threads/races
+
+build/threads/races: $(THREADED:%.cc=build/threads/%.o)
+	$(TSAN) $^ -o $@
+
+build/threads/%.o: %.cc $(filter %.h,$(NATIVE))
+	mkdir -p $(@D)
+	$(TSAN) -I emjax/_kernels/native -c $< -o $@
+
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
-	echo $(filter %.cc,$(NATIVE)) | xargs -P 2 -n 1 sh -c '$(BIN)/clang-tidy --quiet $$0 -- \
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE) $(RACES)
+	echo $(filter %.cc,$(NATIVE)) $(RACES) | xargs -P 2 -n 1 sh -c '$(BIN)/clang-tidy --quiet $$0 -- \
 		-std=c++17 -march=native -Wall -Wextra -I emjax/_kernels/native -isystem $(XLA_INCLUDE)'
 
 # ARGS=--inplace keeps the outputs. Most of the time is compilation, so it is not optimised.
