@@ -87,7 +87,7 @@ def fit(
     *,
     family: mixture.Family = mixture.Gaussian(),  # noqa: B008
     n_init: int | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     missing: str = "raise",
     **options: Any,
 ) -> ClassifierFit:
@@ -148,7 +148,7 @@ def fit(
 
 @predicts(Classifier)
 def predict(
-    model: Classifier, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+    model: Classifier, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
 ) -> Array:
     """The most probable class of each row of x, (n, d): argmax_c p(c) p(x | c), (n,).
 
@@ -158,7 +158,7 @@ def predict(
 
 
 def predict_proba(
-    model: Classifier, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+    model: Classifier, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
 ) -> Array:
     """The class posteriors p(c | x), (n, classes), for rows x, (n, d).
 
@@ -175,7 +175,7 @@ def predict_proba(
 
 
 def log_prob(
-    model: Classifier, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+    model: Classifier, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
 ) -> Array:
     """log Σ_c p(c) p(x | c), (n,), for rows x, (n, d); it is low for rows unlike every class.
 
@@ -194,15 +194,15 @@ _posterior = jit(posterior)
 _most_probable = jit(lambda log_joint: first_minimum(-log_joint))
 
 
-def _log_joint(model: Classifier, x: Data, sample_weight: Data, missing: str) -> Array:
+def _log_joint(model: Classifier, x: Data, sample_weight: Data | None, missing: str) -> Array:
     """Return log p(c) + log p(x | c), laid out (classes, n)."""
     check_model(model, Classifier)
-    options = {"sample_weight": sample_weight, "missing": missing}
+    options: dict[str, Any] = {"sample_weight": sample_weight, "missing": missing}
     densities = jnp.stack([mixture.log_prob(part, x, **options) for part in model.mixtures])
     return jnp.log(jnp.asarray(model.weights, densities.dtype))[:, None] + densities
 
 
-def _as_sizes(k: Data, labels: Data, rows: Rows) -> list[int]:
+def _as_sizes(k: Any, labels: Data, rows: Rows) -> list[int]:
     """Return the number of components in each class, counting the classes if k is one number."""
     if np.ndim(k):
         return [as_count(size, "k") for size in k]

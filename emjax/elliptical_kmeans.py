@@ -41,7 +41,7 @@ def init(
     size_priors: bool = False,
     covariance: str | None = None,
     init: Init = "kmeans",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
 ) -> Mixture:
     """The model that `fit` starts from: the Gaussians of the rows of x, (n, d), nearest each seed.
@@ -62,7 +62,7 @@ def refit(
     labels: Data,
     *,
     size_priors: bool = False,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
 ) -> Mixture:
     """Set μⱼ and Σⱼ to the mean and covariance of the rows of x, (n, d), with labelsᵢ = j.
@@ -91,7 +91,7 @@ def fit(
     covariance: str | None = None,
     init: Init = "kmeans",
     n_init: int | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-6,
     reg_covar: ArrayLike | None = None,

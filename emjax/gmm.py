@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from emjax import mixture
 from emjax._base.records import is_concrete
-from emjax._inputs.arrays import Data, as_numeric, as_table, as_type, float_type
+from emjax._inputs.arrays import Data, HostArray, as_numeric, as_table, as_type, float_type
+from emjax._inputs.batches import Source
 from emjax.mixture import (
     Gaussian,
     GaussianComponents,
@@ -105,13 +106,13 @@ def fit(
     n_init: int | None = None,
     algorithm: str = "em",
     noise: bool = False,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-5,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
     missing: str = "raise",
-    labels: Data = None,
+    labels: Data | None = None,
     fixed: Fixed = (),
     assignment: str = "soft",
     stop_on: str = "objective",
@@ -178,11 +179,11 @@ def init(
     *,
     covariance: str | None = None,
     init: Init = "auto",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
     missing: str = "raise",
-    labels: Data = None,
+    labels: Data | None = None,
     noise: bool = False,
 ) -> Mixture:
     """The model that `fit` starts from with the same key and `n_init=1`.
@@ -214,7 +215,7 @@ def fit_gradient(
 
 
 def fit_stream(
-    key: Array, source: Data, k: int, *, covariance: str | None = None, **options: Any
+    key: Array, source: Source, k: int, *, covariance: str | None = None, **options: Any
 ) -> MixtureFit:
     """`mixture.fit_stream` for k Gaussians, whose `covariance` is as in `fit`."""
     family = gaussian_for(covariance, options.get("init"))
@@ -278,7 +279,7 @@ def _with_family(covariance: str | None, **arguments: Any) -> dict[str, Any]:
     return {"family": gaussian_for(covariance, arguments["init"]), **arguments}
 
 
-def _check_distribution(structure: Structure, given: dict[str, Data]) -> None:
+def _check_distribution(structure: Structure, given: dict[str, HostArray]) -> None:
     for name, value in given.items():
         if not np.isfinite(value).all():
             raise ValueError(f"{name} holds NaN or infinity. Pass finite values.")

@@ -89,7 +89,7 @@ def init(
     *,
     bandwidth: ArrayLike | None = None,
     init: Init = "k-means++",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
 ) -> ITVQ:
     """The centres of `kmeans.init` for rows x, (n, d), with the bandwidth σ as in `fit`.
 
@@ -107,7 +107,7 @@ def init(
     return result.model
 
 
-def step(model: ITVQ, x: Data, *, sample_weight: Data = None) -> ITVQ:
+def step(model: ITVQ, x: Data, *, sample_weight: Data | None = None) -> ITVQ:
     """One update from rows x, (n, d): cⱼ moves by its attraction less its repulsion.
 
     That is the fixed-point rule for ∂D/∂cⱼ = 0, halved as often as the divergence needs to fall.
@@ -123,7 +123,7 @@ def step(model: ITVQ, x: Data, *, sample_weight: Data = None) -> ITVQ:
     return _step(model, rows_for(model, x, sample_weight, ITVQ))
 
 
-def divergence(model: ITVQ, x: Data, *, sample_weight: Data = None) -> Array:
+def divergence(model: ITVQ, x: Data, *, sample_weight: Data | None = None) -> Array:
     """log(∫f² ∫g² / (∫fg)²) for rows x, (n, d); 0 if f = g. It takes n² work, in blocks.
 
     Examples:
@@ -144,7 +144,7 @@ def fit(
     bandwidth: ArrayLike | None = None,
     init: Init = "k-means++",
     n_init: int | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 1000,
     tol: ArrayLike = 1e-6,
     history: bool = False,

@@ -79,7 +79,7 @@ def fit(
     threshold: ArrayLike,
     *,
     max_clusters: int = 256,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     progress: bool = False,
 ) -> LeaderFit:
     """Choose leaders, in order, so that minⱼ ‖xᵢ - leaderⱼ‖ ≤ threshold for every row.
@@ -104,7 +104,7 @@ def fit(
     return _reported(result, rows)
 
 
-def update(model: Leaders, batch: Data, *, sample_weight: Data = None) -> Leaders:
+def update(model: Leaders, batch: Data, *, sample_weight: Data | None = None) -> Leaders:
     """Continue the pass over more rows, (b, d): one with minⱼ ‖xᵢ - leaderⱼ‖ > threshold leads.
 
     Running out of room warns. Under a trace, `assign` shows the rows that were left out.
@@ -120,7 +120,7 @@ def update(model: Leaders, batch: Data, *, sample_weight: Data = None) -> Leader
 
 
 @predicts(Leaders)
-def assign(model: Leaders, x: Data, *, sample_weight: Data = None) -> Array:
+def assign(model: Leaders, x: Data, *, sample_weight: Data | None = None) -> Array:
     """Label rows x, (n, d), by argminⱼ ‖xᵢ - leaderⱼ‖, or -1 beyond the threshold: (n,).
 
     Examples:

@@ -33,7 +33,7 @@ __all__ = ["Gower", "Mahalanobis", "Metric", "distances", "nearest_neighbors"]
 
 def distances(
     x: Data,
-    y: Data = None,
+    y: Data | None = None,
     *,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
@@ -72,7 +72,7 @@ def nearest_neighbors(
     *,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     progress: bool = False,
 ) -> tuple[Array, Array]:
     """The k = `n_neighbors` nearest others of each row of x, (n, d), exactly, in O(n·k) memory.

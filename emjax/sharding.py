@@ -15,7 +15,7 @@ __all__ = ["shard_rows"]
 
 
 def shard_rows(
-    x: Data, mesh: Mesh, *, axis: str | None = None, sample_weight: Data = None
+    x: Data, mesh: Mesh, *, axis: str | None = None, sample_weight: Data | None = None
 ) -> tuple[Array, Array]:
     """Split any number of rows over a mesh, padded with rows of weight 0 to equal shards.
 
@@ -56,5 +56,5 @@ def shard_rows(
     n_padding, layout = int(size) * parts - rows.n, NamedSharding(mesh, PartitionSpec(axes))
     weight = np.ones(rows.n, rows.dtype) if rows.weight is None else np.asarray(rows.weight)
     padded = np.pad(np.asarray(rows.x), ((0, n_padding), (0, 0))), np.pad(weight, (0, n_padding))
-    x, weight = (jax.make_array_from_process_local_data(layout, part) for part in padded)
-    return x, weight
+    table, weights = (jax.make_array_from_process_local_data(layout, part) for part in padded)
+    return table, weights

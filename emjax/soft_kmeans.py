@@ -98,7 +98,7 @@ def init(
     *,
     beta: ArrayLike,
     init: Init = "k-means++",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
 ) -> SoftKMeans:
     """The centres of `kmeans.init` for rows x, (n, d), with the stiffness `beta`.
 
@@ -117,7 +117,7 @@ def init(
 assign = kmeans.assign
 
 
-def predict_proba(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> Array:
+def predict_proba(model: SoftKMeans, x: Data, *, sample_weight: Data | None = None) -> Array:
     """The shares rᵢⱼ = softmaxⱼ(-β ‖xᵢ - cⱼ‖²), (n, k), of rows x, (n, d).
 
     Examples:
@@ -130,7 +130,7 @@ def predict_proba(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> 
     return _predict_proba(model, rows_for(model, x, sample_weight, SoftKMeans, pad=True))
 
 
-def step(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> SoftKMeans:
+def step(model: SoftKMeans, x: Data, *, sample_weight: Data | None = None) -> SoftKMeans:
     """One update from rows x, (n, d): cⱼ = Σᵢ wᵢ rᵢⱼ xᵢ / Σᵢ wᵢ rᵢⱼ.
 
     Examples:
@@ -143,7 +143,9 @@ def step(model: SoftKMeans, x: Data, *, sample_weight: Data = None) -> SoftKMean
     return unroll(model, x, 1, sample_weight=sample_weight)
 
 
-def unroll(model: SoftKMeans, x: Data, steps: int, *, sample_weight: Data = None) -> SoftKMeans:
+def unroll(
+    model: SoftKMeans, x: Data, steps: int, *, sample_weight: Data | None = None
+) -> SoftKMeans:
     """Exactly `steps` calls of `step` on rows x, (n, d), differentiable in the start as well.
 
     Unlike that of `fit`, the derivative follows the steps: it is exact far from convergence, and
@@ -170,7 +172,7 @@ def fit(
     anneal_steps: int = 0,
     init: Init = "k-means++",
     n_init: int | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-6,
     history: bool = False,

@@ -39,7 +39,7 @@ __all__ = ["assign", "fit", "init", "refit"]
 
 
 def init(
-    key: Array, x: Data, k: int, *, init: Init = "k-means++", sample_weight: Data = None
+    key: Array, x: Data, k: int, *, init: Init = "k-means++", sample_weight: Data | None = None
 ) -> KMeans:
     """`kmeans.init` on the directions xᵢ/‖xᵢ‖ of rows x, (n, d); the centres have length 1.
 
@@ -52,7 +52,7 @@ def init(
     return first_model(_Spherical(), _as_problem(key, x, k, init, sample_weight))
 
 
-def assign(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
+def assign(model: KMeans, x: Data, *, sample_weight: Data | None = None) -> Array:
     """Label rows x, (n, d), by argmaxⱼ cos(xᵢ, cⱼ): (n,).
 
     Examples:
@@ -67,7 +67,7 @@ def assign(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     return _assign(model, rows.replace(directional=True))
 
 
-def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data = None) -> KMeans:
+def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data | None = None) -> KMeans:
     """Set cⱼ ∝ Σᵢ wᵢ xᵢ/‖xᵢ‖ over the rows of x, (n, d), with labelsᵢ = j.
 
     Examples:
@@ -89,7 +89,7 @@ def fit(
     *,
     init: Init = "k-means++",
     n_init: int | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-4,
     history: bool = False,
@@ -111,7 +111,7 @@ def fit(
     return solve(_Spherical(), problem, stopping, n_init)
 
 
-def _as_problem(key: Array, x: Data, k: int, init: Init, sample_weight: Data) -> Problem:
+def _as_problem(key: Array, x: Data, k: int, init: Init, sample_weight: Data | None) -> Problem:
     problem = as_problem(key, x, k, init, sample_weight, sparse=True)
     return problem.replace(rows=problem.rows.replace(directional=True))
 

@@ -13,7 +13,7 @@ from emjax._base.sparse import Sparse
 from emjax._engine.loop import Stopping
 from emjax._engine.restarts import affordable_restarts
 from emjax._inputs.arguments import as_cluster_count, as_count, as_key, as_option
-from emjax._inputs.arrays import Data, as_numeric, as_table, as_type
+from emjax._inputs.arrays import as_numeric, as_table, as_type
 from emjax._inputs.sparse import as_jax_sparse, is_sparse
 
 Extended = TypeVar("Extended", bound="Problem")
@@ -82,7 +82,7 @@ def count_restarts(problem: Problem, n_init: int | None, d: int | None = None) -
 
 
 def make_problem(
-    key: Array, rows: Rows, k: int, init: Data, names: Collection[str], check: Callable[..., Any]
+    key: Array, rows: Rows, k: int, init: object, names: Collection[str], check: Callable[..., Any]
 ) -> Problem:
     """Check the key, k and `init`; `check(given, rows, k)` validates given values."""
     key, k = as_key(key), as_cluster_count(k, rows.n)
@@ -92,7 +92,7 @@ def make_problem(
     return Problem(key, rows, start, k)
 
 
-def as_centers(value: Data, rows: Rows, k: int) -> Array:
+def as_centers(value: Any, rows: Rows, k: int) -> Array:
     """Read starting centres from an array, or from a model that has them."""
     if hasattr(value, "model"):
         raise TypeError("init is the result of a fit. Pass fit.model to start from it.")

@@ -5,13 +5,14 @@ is typed `Array` may be a NumPy array, which JAX takes in place of its own.
 """
 
 import numbers
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from emjax._base.process import refuse_if_forked
 from emjax._base.records import is_readable
@@ -19,10 +20,29 @@ from emjax._base.rows import Rows
 from emjax._base.shards import ALONE, gathered, shards_of
 from emjax._base.status import PrecisionWarning, warn
 from emjax._inputs.padding import LARGE_BYTES, aligned_copy, can_pad, is_aligned, padded, rounded_up
-from emjax._inputs.sparse import as_sparse, is_sparse, refusal
+from emjax._inputs.sparse import SparseMatrix, as_sparse, is_sparse, refusal
 
-# An array, a nested list, a data frame, or anything else that `numpy.asarray` reads.
-Data = Any
+
+class SupportsArray(Protocol):
+    """NumPy can convert this to an array, as it can a pandas or polars frame or a torch tensor."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+# What a user may pass as rows, weights or labels: a JAX or NumPy array or a number; a sequence,
+# which may be nested, and may hold None or text where a function allows it; anything that has
+# `__array__`, such as a data frame; or a sparse matrix of SciPy or JAX. Each function checks the
+# shape and the values when it is called, and only those that say so take a sparse matrix.
+Data: TypeAlias = ArrayLike | Sequence[Any] | SupportsArray | SparseMatrix
+
+# An array, or only its shape and type, whose columns and floating type new rows must match.
+Template: TypeAlias = Array | jax.ShapeDtypeStruct
+
+# A NumPy array that is put where a JAX array is declared. JAX takes it in place of its own, but a
+# type checker has no way to say so.
+HostArray: TypeAlias = Any
+
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 _SAMPLED_ROWS = 1024
 _TOLERATED_ROUNDING = 0.01  # of a column's standard deviation
@@ -30,9 +50,9 @@ _TOLERATED_ROUNDING = 0.01  # of a column's standard deviation
 
 def as_rows(
     x: Data,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     *,
-    like: Array | jax.ShapeDtypeStruct | None = None,
+    like: Template | None = None,
     parallel: bool = False,
     pad: int = 0,
     sparse: bool = False,
@@ -53,7 +73,7 @@ def as_rows(
         given, sample_weight = gathered(given), gathered(sample_weight)
     pads = pad > 0 and can_pad(given, sample_weight)
     on_host = np.asarray if pads else lambda array: array
-    table = as_table(on_host(given), name)
+    table: Array | HostArray = as_table(on_host(given), name)
     if like is not None:
         _check_columns(table.shape[1], like.shape, name, was_vector=given.ndim == 1)
     dtype = float_type(table) if like is None else float_type(table, like)
@@ -69,7 +89,7 @@ def as_rows(
     return rows.replace(x=_in_place_for_xla(table, dtype))
 
 
-def _as_sparse_rows(x: Data, sample_weight: Data, like: Data, name: str) -> Rows:
+def _as_sparse_rows(x: Any, sample_weight: Data | None, like: Template | None, name: str) -> Rows:
     shape = as_table(np.broadcast_to(False, x.shape), name).shape
     _check_type(x.dtype, name)
     if like is not None:
@@ -78,7 +98,7 @@ def _as_sparse_rows(x: Data, sample_weight: Data, like: Data, name: str) -> Rows
     weight = None
     if sample_weight is not None:
         weight = as_type(gathered(as_per_row(sample_weight, "sample_weight", shape[0])), dtype)
-    table: Data = as_sparse(x if x.shape == shape else x.reshape(shape), name, dtype)
+    table: Any = as_sparse(x if x.shape == shape else x.reshape(shape), name, dtype)
     return Rows(table, weight)
 
 
@@ -98,7 +118,7 @@ def as_numeric(value: Data, name: str) -> Array:
     return array
 
 
-def as_table(array: Data, name: str) -> Array:
+def as_table(array: AnyArray, name: str) -> AnyArray:
     """Read a vector as one feature; refuse anything else that is not rows by columns."""
     if array.ndim not in (1, 2):
         raise ValueError(
@@ -170,7 +190,7 @@ def float_type(*arrays: Array | np.ndarray | jax.ShapeDtypeStruct) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
 
 
-def as_type(array: Data, dtype: DTypeLike) -> Array:
+def as_type(array: Array | HostArray, dtype: DTypeLike) -> Array:
     if array.dtype == dtype:
         return array
     with np.errstate(over="ignore"):  # the check of values reports the infinity, with its row
@@ -185,7 +205,7 @@ def _in_place_for_xla(table: Array, dtype: np.dtype) -> Array:
     return as_type(table, dtype)
 
 
-def _as_array(value: Data) -> Data:
+def _as_array(value: Data) -> Array | HostArray:
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, np.ma.MaskedArray):
@@ -196,7 +216,7 @@ def _as_array(value: Data) -> Data:
         return jnp.asarray(value)
 
 
-def _from_objects(objects: np.ndarray, name: str, column_names: Data) -> np.ndarray:
+def _from_objects(objects: np.ndarray, name: str, column_names: Sequence[Any] | None) -> np.ndarray:
     if objects.ndim == 0:
         raise TypeError(f"{name} must be an array of numbers, not {objects.item()!r}.")
     kinds = set(map(type, objects.flat))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -12,6 +12,13 @@ from emjax._base.rows import Domain, Rows
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import Data, as_per_row, as_rows
 from emjax._inputs.sparse import is_sparse
+
+# Some rows, or a pair of rows and their weights.
+Piece: TypeAlias = Data | tuple[Data, Data]
+
+# What a streamed fit reads: an array that can be sliced, pieces that can be read again and again,
+# or a function that starts a new reading.
+Source: TypeAlias = Data | Iterable[Piece] | Callable[[], Iterable[Piece]]
 
 _BATCH_BYTES = 2**23  # the default size of a batch
 _ONE_SHOT = (
@@ -31,7 +38,7 @@ class Batches:
         n: How many rows there are, or None until that is known.
     """
 
-    pieces: Callable[[], Iterable[Data]]
+    pieces: Callable[[], Iterable[Piece]]
     size: int
     d: int
     dtype: np.dtype
@@ -39,7 +46,7 @@ class Batches:
     n: int | None = None
 
     @classmethod
-    def of(cls, source: Any, sample_weight: Data, batch_size: int | None) -> "Batches":
+    def of(cls, source: Any, sample_weight: Data | None, batch_size: int | None) -> "Batches":
         is_table = hasattr(source, "shape") and hasattr(source, "__getitem__")
         if not is_table and sample_weight is not None:
             raise ValueError("With batches, give the weights in each: (rows, weights).")
@@ -52,7 +59,7 @@ class Batches:
                 "pass numpy.load(path, mmap_mode='r')."
             )
         pieces = source if callable(source) else lambda: source
-        head: Data = source[:1] if is_table else next(filter(_has_rows, pieces()), [])
+        head: Piece = source[:1] if is_table else next(filter(_has_rows, pieces()), [])
         first = _as_piece(head)
         size = max(1, _BATCH_BYTES // (first.d * first.dtype.itemsize))
         size = size if batch_size is None else as_count(batch_size, "batch_size")
@@ -62,7 +69,7 @@ class Batches:
         n = source.shape[0]
         weight = None if sample_weight is None else as_per_row(sample_weight, "sample_weight", n)
 
-        def slices() -> Iterator[Data]:
+        def slices() -> Iterator[Piece]:
             for start in range(0, n, size):
                 x = source[start : start + size]
                 yield x if weight is None else (x, weight[start : start + size])
@@ -92,7 +99,7 @@ class Batches:
             padding = np.zeros((n_padding, self.d), self.dtype), np.zeros(n_padding, self.dtype)
             yield self._joined([*held, padding]), count
 
-    def _on_host(self, piece: Data) -> tuple[np.ndarray, np.ndarray]:
+    def _on_host(self, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
         rows = _as_piece(piece)
         if rows.d != self.d:
             raise ValueError(f"A batch has {rows.d} columns, but the first had {self.d}.")
@@ -132,21 +139,21 @@ def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Row
     return as_rows(x, weight)
 
 
-def _copied(piece: Data) -> Data:
+def _copied(piece: Piece) -> Piece:
     """Copy a piece, since a source may refill its buffer while the last batch is in use."""
     if isinstance(piece, tuple):
         return tuple(map(_copied, piece))
     return np.array(piece) if hasattr(piece, "shape") and not is_sparse(piece) else piece
 
 
-def _has_rows(piece: Data) -> bool:
+def _has_rows(piece: Any) -> bool:
     x = piece[0] if isinstance(piece, tuple) and piece else piece
     if not hasattr(x, "__len__"):
         raise TypeError(f"source must give batches of rows, but gave {x!r:.40}. Make it an array.")
     return is_sparse(x) or len(x) > 0
 
 
-def _as_piece(piece: Data) -> Rows:
+def _as_piece(piece: Piece) -> Rows:
     if isinstance(piece, list) and piece and not np.ndim(piece[0]):
         raise TypeError("source is a list of rows, not of batches. Pass numpy.asarray(source).")
     if isinstance(piece, tuple) and len(piece) != 2:

@@ -11,7 +11,7 @@ from emjax._base.records import is_concrete, record, static
 from emjax._base.rows import lookup
 from emjax._base.shards import gathered
 from emjax._inputs.arguments import as_count
-from emjax._inputs.arrays import Data, present_mask
+from emjax._inputs.arrays import Data, HostArray, present_mask
 
 _LEAST_SLOTS = 16  # clusterings with fewer groups all get this many slots, and share a program
 
@@ -39,7 +39,7 @@ class Groups:
 
 def as_groups(
     labels: Data, name: str, n: int | None, weight: Array | None, k: int | None = None
-) -> tuple[Groups, Data]:
+) -> tuple[Groups, Array | HostArray]:
     """Number the distinct labels of the present rows, and return the `Groups` and those labels.
 
     `name` is the argument's name in messages, and n the length that it must have, if any. Traced
@@ -71,7 +71,7 @@ def as_groups(
     return Groups(codes, k or max(_LEAST_SLOTS, 1 << (len(names) - 1).bit_length())), names  # type: ignore[arg-type]
 
 
-def _is_missing(labels: np.ndarray) -> np.ndarray:
+def _is_missing(labels: HostArray) -> np.ndarray:
     if labels.dtype == object:
         return np.array([repr(item) in ("None", "nan", "<NA>") for item in labels])
     return labels != labels

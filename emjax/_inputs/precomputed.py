@@ -10,7 +10,7 @@ from jax import Array
 from emjax._base.records import is_concrete, is_readable
 from emjax._base.rows import Rows
 from emjax._base.status import warn
-from emjax._inputs.arrays import Data, as_square, present_mask
+from emjax._inputs.arrays import HostArray, as_square, present_mask
 
 _NOISE = 1e-5  # of the largest entry
 _LEAST_SUSPECT, _SAMPLE = 5, 32  # rows
@@ -31,7 +31,7 @@ class NotNegative:
         return f"Precomputed {self.what} must be finite and not negative. "
 
 
-def expanded(x: Data) -> Data:
+def expanded(x: Array | np.ndarray) -> HostArray:
     """The square matrix of a vector in SciPy's condensed form; anything else as it is."""
     if x.ndim != 1:
         return x

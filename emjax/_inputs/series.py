@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from emjax._inputs.arrays import Data, as_table
+from emjax._inputs.arrays import as_table
 
 
 @dataclasses.dataclass
@@ -121,7 +121,7 @@ class _Polars(Series):
         return (self.values if is_narrow else self.values.cast(float)).to_numpy()
 
 
-def series_of(table: Data, parses: bool) -> tuple[list[Series], tuple[Any, ...] | None, str]:
+def series_of(table: Any, parses: bool) -> tuple[list[Series], tuple[Any, ...] | None, str]:
     """Return a table's columns, their names or None, and the name of the table's library."""
     table = table.to_frame() if hasattr(table, "to_frame") else table
     if hasattr(table, "collect_schema") and not hasattr(table, "get_columns"):

@@ -1,7 +1,7 @@
 """SciPy's and JAX's sparse matrices, made into `Sparse` rows. What is given is never changed."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,18 @@ TAKE_SPARSE = (
     "Bernoulli and von Mises-Fisher mixtures, and the silhouette"
 )
 _COLUMN_STEP = 1024  # `without_empty_columns` rounds the width up to a multiple of this
+
+
+class SparseMatrix(Protocol):
+    """A sparse matrix or array of SciPy, in any format, or a BCOO or BCSR of JAX."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def todense(self) -> Any: ...
 
 
 def is_sparse(value: object) -> bool:

@@ -8,7 +8,7 @@ import functools
 import importlib
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,24 @@ from jax import Array
 
 from emjax._base.records import is_concrete
 from emjax._base.rows import Rows
-from emjax._inputs.arrays import Data, as_numeric, as_rows, as_table, float_type
+from emjax._inputs.arrays import (
+    Data,
+    SupportsArray,
+    Template,
+    as_numeric,
+    as_rows,
+    as_table,
+    float_type,
+)
 from emjax._inputs.series import Series, is_number, series_of
 from emjax._inputs.sparse import is_sparse, refusal
+
+# Some columns of a table: a name or a place, several of those, a flag for each column, or "all".
+ColumnChoice: TypeAlias = str | int | Iterable[Any] | SupportsArray
+
+# A table of the kind that was read: a pandas frame, a polars frame or an array. Which it is, and so
+# what it can do, is known only at run time.
+DecodedTable: TypeAlias = Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,7 +54,7 @@ class Columns:
     names: tuple[Any, ...] | None = None
     library: str = "numpy"
 
-    def decode(self, rows: Data) -> Data:
+    def decode(self, rows: Array | np.ndarray) -> DecodedTable:
         """Turn rows of numbers, (m, d), such as `centers`, into a table of the original kind."""
         if all(column_levels is None for column_levels in self.levels) and self.library == "numpy":
             return rows
@@ -91,7 +106,9 @@ class Incomplete:
         return "The whole row is missing. " if np.isnan(value) else ""
 
 
-def read_table(table: Data, sample_weight: Data, categorical: Data) -> tuple[Rows, Columns]:
+def read_table(
+    table: Data, sample_weight: Data | None, categorical: ColumnChoice | None
+) -> tuple[Rows, Columns]:
     """Read a table, and return its rows and the `Columns` by which to read others alike.
 
     `categorical` names further columns that are categories, as in `kprototypes.fit`.
@@ -117,7 +134,11 @@ def read_table(table: Data, sample_weight: Data, categorical: Data) -> tuple[Row
 
 
 def read_like(
-    columns: Columns, table: Data, sample_weight: Data, like: Data = None, name: str = "table"
+    columns: Columns,
+    table: Data,
+    sample_weight: Data | None,
+    like: Template | None = None,
+    name: str = "table",
 ) -> Rows:
     """Read a table with the same columns as a fitted one. New levels get the next numbers."""
     has_levels = any(levels is not None for levels in columns.levels)
@@ -142,7 +163,7 @@ def read_like(
     return _rows(_encoded(columns, series), sample_weight, like, name)
 
 
-def _rows(array: Data, sample_weight: Data, like: Data, name: str) -> Rows:
+def _rows(array: Data, sample_weight: Data | None, like: Template | None, name: str) -> Rows:
     return as_rows(array, sample_weight, like=like, name=name).replace(domain=Incomplete())
 
 
@@ -167,7 +188,7 @@ def _is_exact(values: np.ndarray) -> bool:
     return np.array_equal(back, values, equal_nan=True) and not is_large.any()
 
 
-def _named(categorical: Data, names: tuple[Any, ...] | None, d: int) -> np.ndarray:
+def _named(categorical: Any, names: tuple[Any, ...] | None, d: int) -> np.ndarray:
     """Return a flag for each of the d columns: whether the user's `categorical` names it."""
     flags, known = np.zeros(d, bool), names or ()
     if categorical is None:

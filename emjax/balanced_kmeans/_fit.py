@@ -38,7 +38,7 @@ def assign(
     x: Data,
     *,
     max_size: ArrayLike | None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_memory: int = MAX_MEMORY,
 ) -> Array:
     """The labels, (n,), of rows x, (n, d), that minimise Σᵢ wᵢ ‖xᵢ - c[labelsᵢ]‖² under the limit.
@@ -64,7 +64,7 @@ def fit(
     max_size: ArrayLike | None = None,
     init: Init = "k-means++",
     n_init: int | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-4,
     max_memory: int = MAX_MEMORY,

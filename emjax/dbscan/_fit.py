@@ -81,7 +81,7 @@ def fit(
     *,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     progress: bool = False,
 ) -> DBSCANFit:
     """Cluster by density. Row i is a *core* row if Σⱼ wⱼ [distance(xᵢ, xⱼ) ≤ eps] ≥ min_samples.
@@ -115,7 +115,7 @@ def fit(
 
 
 @predicts(DBSCAN)
-def assign(model: DBSCAN, x: Data, *, sample_weight: Data = None) -> Array:
+def assign(model: DBSCAN, x: Data, *, sample_weight: Data | None = None) -> Array:
     """Give rows x, (m, d), the lowest cluster that has a core row within eps, or -1: (m,).
 
     With a precomputed metric, x is (m, n): the distances to the n rows that were fitted.
@@ -136,7 +136,7 @@ def k_distances(
     *,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
 ) -> Array:
     """The least eps that makes each row a core row, in ascending order, (n,).
 

@@ -1,5 +1,7 @@
 """A warning for when narrowing the rows to float32 moves them by a visible part of eps."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
@@ -7,7 +9,6 @@ from jax import Array
 from emjax._base.records import is_concrete
 from emjax._base.rows import Rows
 from emjax._base.status import PrecisionWarning, warn
-from emjax._inputs.arrays import Data
 from emjax._kernels.pairs.metric import Metric
 
 # The metrics whose distances are in the units of x, or their squares.
@@ -16,7 +17,7 @@ _SAMPLED_ROWS = 64  # how many rows are measured, at most
 _TOLERATED = 0.01  # the fraction of eps by which the median row may move
 
 
-def warn_if_eps_is_lost(given: Data, rows: Rows, metric: Metric, eps: Array) -> None:
+def warn_if_eps_is_lost(given: Any, rows: Rows, metric: Metric, eps: Array) -> None:
     is_narrowed = isinstance(given, np.ndarray) and not np.can_cast(given.dtype, rows.dtype)
     if not (is_narrowed and (callable(metric.kind) or metric.kind in _LENGTHS)):
         return

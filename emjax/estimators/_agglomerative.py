@@ -1,5 +1,6 @@
 """Agglomerative clustering."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from sklearn.utils.validation import check_memory
 
 from emjax import hierarchical
 from emjax._inputs.arguments import as_amount
-from emjax._inputs.arrays import Data
+from emjax._inputs.arrays import Data, HostArray
 from emjax._kernels.pairs.space import Distance
 from emjax.estimators._base import Estimator, as_scikit_learn
 from emjax.hierarchical.internal import count_components
@@ -32,7 +33,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         *,
         metric: Distance = "euclidean",
         memory: Any = None,
-        connectivity: Data = None,
+        connectivity: Data | Callable[..., Data] | None = None,
         compute_full_tree: str | bool = "auto",
         linkage: str = "ward",
         distance_threshold: float | None = None,
@@ -43,7 +44,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         self.distance_threshold, self.memory = distance_threshold, memory
         self.connectivity = connectivity
 
-    def fit(self, X: Data, y: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None) -> Self:
         x = self._rows(X, fitting=True, least=2)
         if (self.n_clusters is None) == (self.distance_threshold is None):
             raise ValueError("Exactly one of n_clusters and distance_threshold must be None.")
@@ -53,7 +54,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         linkage = linkage if self.memory is None else check_memory(self.memory).cache(linkage)
         graph = self.connectivity(x) if callable(self.connectivity) else self.connectivity
         with as_scikit_learn(x.dtype):
-            tree = linkage(x, self.linkage, connectivity=graph, metric=self.metric)
+            tree: HostArray = linkage(x, self.linkage, connectivity=graph, metric=self.metric)
             parts = 1 if graph is None else count_components(graph, len(x))
             if self.n_clusters is None:
                 # Components merge last, and often lower: that must not let a higher merge pass.

@@ -20,7 +20,7 @@ from emjax._base.status import CATEGORIES, ConvergenceWarning
 from emjax._inputs.arguments import as_count, key_of
 from emjax._inputs.arrays import Data, as_per_row
 from emjax._inputs.errors import check_weights
-from emjax._inputs.sparse import as_sparse, is_sparse, refusal, stored_entries
+from emjax._inputs.sparse import SparseMatrix, as_sparse, is_sparse, refusal, stored_entries
 
 Seed = int | np.random.RandomState | None
 
@@ -44,7 +44,7 @@ class Estimator(BaseEstimator):
         kinds = (getattr(self, name, None) for name in ("metric", "affinity"))
         return any(isinstance(kind, str) and kind.startswith("precomputed") for kind in kinds)
 
-    def _rows(self, x: Data, *, fitting: bool, least: int = 1, finite: bool = True) -> np.ndarray:
+    def _rows(self, x: Any, *, fitting: bool, least: int = 1, finite: bool = True) -> np.ndarray:
         """Validate x as scikit-learn does, and return it as a float array or a CSR matrix."""
         if not fitting:
             check_is_fitted(self)
@@ -84,7 +84,7 @@ class Estimator(BaseEstimator):
         self,
         function: Callable[..., Any],
         x: np.ndarray,
-        sample_weight: Data = None,
+        sample_weight: Data | None = None,
         quiet: bool = False,
     ) -> Any:
         """Call `function(x, sample_weight=...)` in x's type, and return its result in NumPy.
@@ -96,17 +96,17 @@ class Estimator(BaseEstimator):
             return jax.tree.map(np.array, function(x, sample_weight=weight))
 
 
-def _from_jax(x: Data) -> csr_array:
+def _from_jax(x: SparseMatrix) -> csr_array:
     rows, columns, values = stored_entries(as_sparse(x, "X", np.result_type(x.dtype, np.float32)))
     return csr_array((values, (rows, columns)), x.shape)
 
 
-def dense(x: Data) -> np.ndarray:
+def dense(x: Any) -> np.ndarray:
     """Return x as a dense array. It is meant for a few rows."""
     return x.toarray() if is_sparse(x) else x
 
 
-def as_weights(sample_weight: Data, x: np.ndarray) -> np.ndarray | None:
+def as_weights(sample_weight: Data | None, x: np.ndarray) -> np.ndarray | None:
     """Return checked weights, (n,), or None if none are given. One number weights every row."""
     if sample_weight is None:
         return None

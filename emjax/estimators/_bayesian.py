@@ -7,7 +7,7 @@ import numpy as np
 
 from emjax import gmm
 from emjax._inputs.arguments import as_amount, as_option
-from emjax._inputs.arrays import Data
+from emjax._inputs.arrays import Data, HostArray
 from emjax.estimators._base import Seed, as_scikit_learn, as_weights
 from emjax.estimators._convert import mixture_of, set_mixture
 from emjax.estimators._mixture import STARTS, MixtureEstimator
@@ -42,9 +42,9 @@ class BayesianGaussianMixture(MixtureEstimator):
         weight_concentration_prior_type: str = "dirichlet_process",
         weight_concentration_prior: float | None = None,
         mean_precision_prior: float | None = None,
-        mean_prior: Data = None,
+        mean_prior: Data | None = None,
         degrees_of_freedom_prior: float | None = None,
-        covariance_prior: Data = None,
+        covariance_prior: Data | None = None,
         random_state: Seed = None,
         warm_start: bool = False,
         verbose: int = 0,
@@ -60,7 +60,9 @@ class BayesianGaussianMixture(MixtureEstimator):
         self.covariance_prior = covariance_prior
         self.verbose, self.verbose_interval = verbose, verbose_interval
 
-    def fit_predict(self, X: Data, y: Data = None, sample_weight: Data = None) -> np.ndarray:
+    def fit_predict(
+        self, X: Data, y: Data | None = None, sample_weight: Data | None = None
+    ) -> np.ndarray:
         x = self._rows(X, fitting=True, least=2)
         k, weight = self._count("n_components", x), as_weights(sample_weight, x)
         kind = as_option(self.covariance_type, "covariance_type", PLAIN)
@@ -110,7 +112,10 @@ class BayesianGaussianMixture(MixtureEstimator):
         spread = (weights * (x - mean).T) @ (x - mean) / (total - 1 if total > 1 else total)
         diagonals = {"diag": spread.diagonal(), "spherical": spread.diagonal().mean()}
         spread = diagonals.get(self.covariance_type, (spread + spread.T) / 2)
-        defaults: dict[str, Data] = {"weight_concentration": 1 / k, "mean_precision": 1.0}
+        defaults: dict[str, float | np.ndarray] = {
+            "weight_concentration": 1 / k,
+            "mean_precision": 1.0,
+        }
         defaults |= {"mean": mean, "degrees_of_freedom": d, "covariance": spread}
         for name, default in defaults.items():
             given = getattr(self, f"{name}_prior")
@@ -133,5 +138,5 @@ class BayesianGaussianMixture(MixtureEstimator):
         return Prior(self.weight_concentration_prior_, components)
 
     def _model(self, dtype: np.dtype) -> Mixture:
-        weights: Data = self._weights.astype(dtype)
+        weights: HostArray = self._weights.astype(dtype)
         return dataclasses.replace(super()._model(dtype), weights=weights)

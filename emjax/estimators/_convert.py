@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from emjax import kmeans, mixture
 from emjax._base.status import PrecisionWarning, warn
-from emjax._inputs.arrays import Data
+from emjax._inputs.arrays import HostArray
 from emjax.mixture.internal import STRUCTURES, Dense, plain_type, refuse_noise, require_built_in
 
 _VISIBLE_SHIFT = 1e-3  # rounding that moves a centre by this share of their range gets a warning
@@ -41,7 +41,7 @@ def from_sklearn(estimator: BaseEstimator) -> kmeans.KMeans | mixture.Mixture:
     elif hasattr(estimator, "inertia_") and not hasattr(estimator, "medoid_indices_"):
         centers = estimator.cluster_centers_
         labels = getattr(estimator, "labels_", np.zeros(0, int))
-        counts: Data = np.bincount(labels, minlength=len(centers))
+        counts: HostArray = np.bincount(labels, minlength=len(centers))
         model = kmeans.KMeans(centers, counts.astype(centers.dtype))
     else:
         raise TypeError(f"Pass a KMeans or a GaussianMixture, not a {type(estimator).__name__}.")
@@ -122,7 +122,7 @@ def set_mixture(estimator: BaseEstimator, model: mixture.Mixture) -> None:
     estimator.precisions_cholesky_ = np.triu(factors) if dense else factors
 
 
-def inverted(matrices: Data, covariance_type: str) -> np.ndarray:
+def inverted(matrices: Any, covariance_type: str) -> np.ndarray:
     """Turn covariances of the given type into precisions, or precisions into covariances."""
     dense = isinstance(STRUCTURES[covariance_type].form, Dense)
     return np.linalg.inv(matrices) if dense else 1 / np.asarray(matrices)

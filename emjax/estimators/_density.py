@@ -45,7 +45,7 @@ class DBSCAN(ClusterMixin, Estimator):
         self.metric_params = metric_params
         self.algorithm, self.leaf_size, self.n_jobs = algorithm, leaf_size, n_jobs
 
-    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
         x = self._rows(X, fitting=True)
         points, metric, p = _apply_metric_params(x, self.metric, self.metric_params, self.p)
         fit_to = partial(dbscan.fit, eps=self.eps, min_samples=self.min_samples, metric=metric, p=p)
@@ -99,7 +99,7 @@ class HDBSCAN(ClusterMixin, Estimator):
         tags.input_tags.allow_nan = not self._is_precomputed()
         return tags
 
-    def fit(self, X: Data, y: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None) -> Self:
         x = self._rows(X, fitting=True, least=2, finite=self._is_precomputed())
         if self.store_centers is not None:
             as_option(self.store_centers, "store_centers", ("centroid", "medoid", "both"))
@@ -191,7 +191,7 @@ class OPTICS(ClusterMixin, Estimator):
         self.predecessor_correction, self.memory = predecessor_correction, memory
         self.algorithm, self.leaf_size, self.n_jobs = algorithm, leaf_size, n_jobs
 
-    def fit(self, X: Data, y: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None) -> Self:
         x = self._rows(X, fitting=True, least=2)
         points, metric, p = _apply_metric_params(x, self.metric, self.metric_params, self.p)
         n, names = len(x), ("max_eps", "cluster_method", "xi", "predecessor_correction")

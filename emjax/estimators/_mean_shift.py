@@ -26,7 +26,7 @@ class MeanShift(ClusterMixin, Estimator):
         self,
         *,
         bandwidth: float | None = None,
-        seeds: Data = None,
+        seeds: Data | None = None,
         bin_seeding: bool = False,
         min_bin_freq: int = 1,
         cluster_all: bool = True,
@@ -38,7 +38,7 @@ class MeanShift(ClusterMixin, Estimator):
         self.seeds, self.bin_seeding, self.min_bin_freq = seeds, bin_seeding, min_bin_freq
         self.n_jobs, self.max_iter = n_jobs, max_iter
 
-    def fit(self, X: Data, y: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None) -> Self:
         x, names = (
             self._rows(X, fitting=True),
             ("bandwidth", "kernel", "seeds", "min_bin_freq", "cluster_all"),

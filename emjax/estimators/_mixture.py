@@ -31,7 +31,7 @@ class MixtureEstimator(DensityMixin, Estimator):
     means_: np.ndarray
     lower_bounds_: list[float]
 
-    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
         self.fit_predict(X, sample_weight=sample_weight)
         return self
 
@@ -44,7 +44,7 @@ class MixtureEstimator(DensityMixin, Estimator):
     def score_samples(self, X: Data) -> np.ndarray:
         return self._ask(gmm.log_prob, X)
 
-    def score(self, X: Data, y: Data = None) -> float:
+    def score(self, X: Data, y: Data | None = None) -> float:
         return float(self.score_samples(X).mean(dtype=np.float64))
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -81,9 +81,9 @@ class GaussianMixture(MixtureEstimator):
         max_iter: int = 100,
         n_init: int = 1,
         init_params: str = "kmeans",
-        weights_init: Data = None,
-        means_init: Data = None,
-        precisions_init: Data = None,
+        weights_init: Data | None = None,
+        means_init: Data | None = None,
+        precisions_init: Data | None = None,
         random_state: Seed = None,
         warm_start: bool = False,
         verbose: int = 0,
@@ -95,7 +95,9 @@ class GaussianMixture(MixtureEstimator):
         self.precisions_init, self.random_state = precisions_init, random_state
         self.warm_start, self.verbose, self.verbose_interval = warm_start, verbose, verbose_interval
 
-    def fit_predict(self, X: Data, y: Data = None, sample_weight: Data = None) -> np.ndarray:
+    def fit_predict(
+        self, X: Data, y: Data | None = None, sample_weight: Data | None = None
+    ) -> np.ndarray:
         x = self._rows(X, fitting=True, least=2)
         k, weight = self._count("n_components", x), as_weights(sample_weight, x)
         total = len(x) if weight is None else weight.sum()
@@ -121,13 +123,17 @@ class GaussianMixture(MixtureEstimator):
         now = self._call(partial(gmm.log_likelihood, mixture_of(self, x.dtype)), x, weight)
         return bool(abs(now / total - self.lower_bounds_[-1]) < as_amount(self.tol, "tol", float))
 
-    def _fit(self, x: np.ndarray, k: int, max_iter: int, sample_weight: Data) -> MixtureFit:
+    def _fit(self, x: np.ndarray, k: int, max_iter: int, sample_weight: Data | None) -> MixtureFit:
         init = STARTS[as_option(self.init_params, "init_params", STARTS)]
         kind, precisions = self.covariance_type, self.precisions_init
         spreads = None if precisions is None else inverted(precisions, kind)
-        given = [self.weights_init, self.means_init, spreads]
+        given: list[Any] = [self.weights_init, self.means_init, spreads]
         n_given = sum(part is not None for part in given)
-        options = {"covariance": kind, "reg_covar": self.reg_covar, "sample_weight": sample_weight}
+        options: dict[str, Any] = {
+            "covariance": kind,
+            "reg_covar": self.reg_covar,
+            "sample_weight": sample_weight,
+        }
 
         def fit_from(key: Array, start: str | Mixture) -> MixtureFit:
             settings: dict[str, Any] = {"n_init": self.n_init, "max_iter": max_iter}

@@ -17,7 +17,7 @@ from emjax._base.rows import Rows
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_count
-from emjax._inputs.arrays import Data
+from emjax._inputs.arrays import Data, HostArray
 from emjax._kernels.pairs.metric import Metric, all_pairs
 from emjax._kernels.pairs.space import Distance
 from emjax.estimators._base import Estimator, Seed, as_scikit_learn, as_weights
@@ -35,7 +35,7 @@ class _Centered(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
 
-    def score(self, X: Data, y: Data = None, sample_weight: Data = None) -> float:
+    def score(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> float:
         """Minus the objective on X."""
         costs = np.asarray(self._distances(X), np.float64).min(1) ** self._power
         weight = as_weights(sample_weight, costs)
@@ -83,7 +83,7 @@ class KMeans(_Centered):
         self.max_iter, self.tol, self.verbose = max_iter, tol, verbose
         self.random_state, self.copy_x, self.algorithm = random_state, copy_x, algorithm
 
-    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
         x = self._rows(X, fitting=True)
         options = self._limits() | {"algorithm": self._algorithm, "tol": self.tol}
         self._best_fit(x, sample_weight, options)
@@ -98,7 +98,7 @@ class KMeans(_Centered):
         return "lloyd" if self.algorithm == "elkan" else self.algorithm
 
     def _best_fit(
-        self, x: np.ndarray, weight: Data, options: dict[str, Any], quiet: bool = False
+        self, x: np.ndarray, weight: Data | None, options: dict[str, Any], quiet: bool = False
     ) -> Any:
         """Fit from each start, set the attributes from the fit of least inertia, and return it."""
         k = self._count("n_clusters", x)
@@ -112,7 +112,7 @@ class KMeans(_Centered):
         self.inertia_, self.n_iter_ = float(fit.inertia), int(fit.n_iter)
         return fit
 
-    def _starts(self, x: np.ndarray, k: int) -> Iterator[Data]:
+    def _starts(self, x: np.ndarray, k: int) -> Iterator[str | Data]:
         """Yield `init` itself, or if it is a function, its centres for each restart."""
         if not callable(self.init):
             yield self.init
@@ -128,7 +128,7 @@ class KMeans(_Centered):
 
     def _ask(self, query: Callable[..., Array], x: Data) -> np.ndarray:
         x = self._rows(x, fitting=False)
-        centers: Data = self.cluster_centers_.astype(x.dtype)
+        centers: HostArray = self.cluster_centers_.astype(x.dtype)
         return self._call(partial(query, kmeans.KMeans(centers, 0 * centers[:, 0])), x)
 
 
@@ -154,7 +154,7 @@ class KMedoids(_Centered):
         self.n_clusters, self.metric, self.init = n_clusters, metric, init
         self.n_init, self.max_iter, self.random_state = n_init, max_iter, random_state
 
-    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
         x = self._rows(X, fitting=True)
         k = self._count("n_clusters", x)
         fit_to = partial(kmedoids.fit, self._key(), k=k, metric=self.metric, init=self.init)
@@ -169,12 +169,12 @@ class KMedoids(_Centered):
         return self._distances(X).argmin(1).astype(np.int32)
 
     def _distances(self, x: Data) -> np.ndarray:
-        x = self._rows(x, fitting=False)
+        rows: HostArray = self._rows(x, fitting=False)
         if self._is_precomputed():
-            return x[:, self.medoid_indices_]
-        centers, metric = cast((self.cluster_centers_, self._metric), x.dtype)
-        with as_scikit_learn(x.dtype):
-            found = np.array(launch_padded(_to_medoids, Work(), Rows(x), metric, centers).values)
+            return rows[:, self.medoid_indices_]
+        centers, metric = cast((self.cluster_centers_, self._metric), rows.dtype)
+        with as_scikit_learn(rows.dtype):
+            found = np.array(launch_padded(_to_medoids, Work(), Rows(rows), metric, centers).values)
         for row in np.flatnonzero(~np.isfinite(found).all(1))[:1]:
             raise ValueError(f"Row {row} of X has no finite distance under metric={self.metric!r}.")
         return found

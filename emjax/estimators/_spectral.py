@@ -15,6 +15,7 @@ from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_count, as_option, as_positive
 from emjax._inputs.arrays import Data
+from emjax._inputs.sparse import SparseMatrix
 from emjax.estimators._base import Estimator, Seed
 from emjax.spectral.internal import by_pivots, by_rotation, fit_built
 
@@ -59,7 +60,7 @@ class SpectralClustering(ClusterMixin, Estimator):
         self.degree, self.coef0, self.kernel_params = degree, coef0, kernel_params
         self.n_components, self.assign_labels, self.verbose = n_components, assign_labels, verbose
 
-    def fit(self, X: Data, y: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None) -> Self:
         x = self._rows(X, fitting=True, least=2)
         k, (x, options) = self._count("n_clusters", x), self._graph_input(x)
         is_given = options["affinity"] == "precomputed"
@@ -89,7 +90,7 @@ class SpectralClustering(ClusterMixin, Estimator):
         return matrix, {"affinity": "precomputed"}
 
     def _fit(
-        self, x: np.ndarray, k: int, options: dict[str, Any], sample_weight: Data
+        self, x: np.ndarray, k: int, options: dict[str, Any], sample_weight: Data | None
     ) -> tuple[Array, spectral.Graph]:
         way = as_option(self.assign_labels, "assign_labels", ("kmeans", "discretize", "cluster_qr"))
         width = k if self.n_components is None else as_count(self.n_components, "n_components")
@@ -114,7 +115,7 @@ def _rounded(points: PerRow, key: Array, way: str) -> PerRow:
     )
 
 
-def _matrix_of(graph: spectral.Graph) -> Data:
+def _matrix_of(graph: spectral.Graph) -> np.ndarray | SparseMatrix:
     """Return the graph as scikit-learn's `affinity_matrix_`, whose diagonal is 1."""
     if graph.neighbors is None:
         matrix = np.asarray(graph.values)

@@ -1,7 +1,7 @@
 """Mini-batch and bisecting k-means."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 
 from emjax import kmeans
 from emjax._inputs.arguments import as_amount, as_count, as_option
-from emjax._inputs.arrays import Data
+from emjax._inputs.arrays import Data, HostArray
 from emjax._inputs.sparse import is_sparse
 from emjax.estimators._base import Seed, as_weights, dense
 from emjax.estimators._partitions import KMeans
@@ -19,7 +19,7 @@ from emjax.kmeans.internal import BATCHES_IN_A_ROUND
 _PATIENCE = 10  # `partial_fit` looks for neglected centres after this many rows for each centre
 
 
-def _costs(x: Data, centers: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _costs(x: Any, centers: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Return the squared distance from each row to its centre, (n,), in float64 on the host."""
     if not is_sparse(x):
         return ((x - centers[labels]) ** 2).sum(1, dtype=float)
@@ -66,7 +66,7 @@ class MiniBatchKMeans(KMeans):
         self.random_state, self.tol, self.max_no_improvement = random_state, tol, max_no_improvement
         self.init_size, self.n_init, self.reassignment_ratio = init_size, n_init, reassignment_ratio
 
-    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
         x = self._rows(X, fitting=True)
         size = as_count(self.batch_size, "batch_size")
         passes = BATCHES_IN_A_ROUND * size / x.shape[0]  # how often one update reads each row
@@ -80,7 +80,9 @@ class MiniBatchKMeans(KMeans):
         self._start_learning(fit.model)
         return self
 
-    def partial_fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+    def partial_fit(
+        self, X: Data, y: Data | None = None, sample_weight: Data | None = None
+    ) -> Self:
         """Learn from one more batch. The first gives the seeds, and needs a row for each."""
         is_first = not hasattr(self, "cluster_centers_")
         x = self._rows(X, fitting=is_first)
@@ -90,7 +92,9 @@ class MiniBatchKMeans(KMeans):
             seed = partial(kmeans.init, self._key(), k=k, init=next(self._starts(x, k)))
             self._start_learning(self._call(seed, x, weight))
             self.n_steps_ = 0
-        parts: Data = (part.astype(x.dtype) for part in (self.cluster_centers_, self._counts))
+        parts: Iterator[HostArray] = (
+            part.astype(x.dtype) for part in (self.cluster_centers_, self._counts)
+        )
         model = self._call(partial(kmeans.update, kmeans.KMeans(*parts)), x, weight)
         self.cluster_centers_, self._counts = model.centers, model.counts
         self._revive(x, np.ones(x.shape[0]) if weight is None else weight.astype(float))
@@ -161,7 +165,7 @@ class BisectingKMeans(KMeans):
         self.tol, self.copy_x, self.algorithm = tol, copy_x, algorithm
         self.bisecting_strategy = bisecting_strategy
 
-    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
         x = self._rows(X, fitting=True)
         k, weight = self._count("n_clusters", x), as_weights(sample_weight, x)
         strategies = "biggest_inertia", "largest_cluster"
@@ -202,15 +206,22 @@ class BisectingKMeans(KMeans):
         """The cluster that each row reaches, (n,), by the nearer centre at each split."""
         return self._descend(self._rows(X, fitting=False))
 
-    def _bisect(self, x: np.ndarray, weight: Data, random: np.random.RandomState) -> Any:
+    def _bisect(
+        self, x: np.ndarray, weight: np.ndarray | None, random: np.random.RandomState
+    ) -> Any:
         def attempt(key: Any) -> Any:
-            init: Data = self.init
+            init: str | Data | Callable[..., Data] = self.init
             if callable(init):
                 init = init(x, 2, random_state=random)
             elif as_option(init, "init", ("k-means++", "random")) == "random":
                 odds = None if weight is None else weight / weight.sum(dtype=float)
                 init = dense(x[random.choice(x.shape[0], 2, False, odds)])
-            options = {"init": init, "n_init": 1, "max_iter": self.max_iter, "tol": self.tol}
+            options: dict[str, Any] = {
+                "init": init,
+                "n_init": 1,
+                "max_iter": self.max_iter,
+                "tol": self.tol,
+            }
             fit_to = partial(kmeans.fit, key, k=2, algorithm=self._algorithm, **options)
             return self._call(fit_to, x, weight, quiet=True)
 
@@ -223,7 +234,7 @@ class BisectingKMeans(KMeans):
         labels = np.zeros(x.shape[0], np.int32)
         for new, split in enumerate(self._splits, 1):
             if len(index := np.flatnonzero(labels == split.cluster)):
-                centers: Data = split.centers.astype(x.dtype)
+                centers: HostArray = split.centers.astype(x.dtype)
                 model = kmeans.KMeans(centers, 0 * centers[:, 0])
                 labels[index[self._call(partial(kmeans.assign, model), x[index]) == 1]] = new
         return labels

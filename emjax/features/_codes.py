@@ -20,7 +20,7 @@ from emjax.mixture import Mixture
 from emjax.soft_kmeans import SoftKMeans
 
 
-def one_hot(model: KMeans | Mixture, x: Data, *, sample_weight: Data = None) -> Array:
+def one_hot(model: KMeans | Mixture, x: Data, *, sample_weight: Data | None = None) -> Array:
     """fᵢⱼ = 1 for the cluster j of row i, else 0: (n, k) from rows x, (n, d).
 
     Examples:
@@ -41,7 +41,11 @@ def one_hot(model: KMeans | Mixture, x: Data, *, sample_weight: Data = None) -> 
 
 
 def soft(
-    model: KMeans | Mixture, x: Data, *, beta: ArrayLike | None = None, sample_weight: Data = None
+    model: KMeans | Mixture,
+    x: Data,
+    *,
+    beta: ArrayLike | None = None,
+    sample_weight: Data | None = None,
 ) -> Array:
     """fᵢⱼ = softmaxⱼ(-β ‖xᵢ - cⱼ‖²), or a mixture's responsibilities: (n, k) from x, (n, d).
 
@@ -64,7 +68,7 @@ def soft(
     return soft_kmeans.predict_proba(model, x, sample_weight=sample_weight)
 
 
-def triangle(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
+def triangle(model: KMeans, x: Data, *, sample_weight: Data | None = None) -> Array:
     """fᵢⱼ = max(0, meanⱼ(zᵢⱼ) - zᵢⱼ) for distances zᵢⱼ = ‖xᵢ - cⱼ‖: (n, k) from rows x, (n, d).
 
     Examples:

@@ -25,7 +25,9 @@ class Whitening:
     matrix: Array
 
 
-def normalize_contrast(x: Data, *, epsilon: ArrayLike = 10.0, sample_weight: Data = None) -> Array:
+def normalize_contrast(
+    x: Data, *, epsilon: ArrayLike = 10.0, sample_weight: Data | None = None
+) -> Array:
     """(xᵢ - mean(xᵢ)) / √(var(xᵢ) + ε) within each row of x, (n, d).
 
     The default `epsilon`, a variance, suits pixels from 0 to 255.
@@ -39,7 +41,9 @@ def normalize_contrast(x: Data, *, epsilon: ArrayLike = 10.0, sample_weight: Dat
     return _normalize(as_positive(epsilon, "epsilon", rows.dtype), rows)
 
 
-def fit_whitening(x: Data, *, epsilon: ArrayLike = 0.1, sample_weight: Data = None) -> Whitening:
+def fit_whitening(
+    x: Data, *, epsilon: ArrayLike = 0.1, sample_weight: Data | None = None
+) -> Whitening:
     """ZCA for rows x, (n, d): matrix = V (Λ + ε·mean(Λ))^(-1/2) Vᵀ for their covariance V Λ Vᵀ.
 
     `epsilon` keeps directions with little variance, which hold mostly noise, from being blown up.
@@ -57,7 +61,7 @@ def fit_whitening(x: Data, *, epsilon: ArrayLike = 0.1, sample_weight: Data = No
     return whitening
 
 
-def whiten(model: Whitening, x: Data, *, sample_weight: Data = None) -> Array:
+def whiten(model: Whitening, x: Data, *, sample_weight: Data | None = None) -> Array:
     """(x - mean) @ matrix for rows x, (n, d).
 
     Examples:

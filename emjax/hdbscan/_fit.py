@@ -41,7 +41,7 @@ def fit(
     alpha: ArrayLike = 1.0,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     progress: bool = False,
 ) -> HDBSCANFit:
     """Find clusters of any shape and density, and noise, with no k and no radius.

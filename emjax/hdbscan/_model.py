@@ -4,8 +4,7 @@ from jax import Array
 
 from emjax._base.records import per_row, record, static
 from emjax._base.status import HasStatus
-from emjax._inputs.arrays import Data
-from emjax._kernels.pairs.merges import Dendrogram
+from emjax._kernels.pairs.merges import Dendrogram, LinkageMatrix
 from emjax._kernels.pairs.metric import Metric
 
 
@@ -60,6 +59,6 @@ class HDBSCANFit(HasStatus):
     status: Array
 
     @property
-    def tree(self) -> Data:
+    def tree(self) -> LinkageMatrix:
         """The dendrogram as a linkage matrix, (n - 1, 4), for `emjax.hierarchical` and SciPy."""
         return self.dendrogram.matrix

@@ -25,7 +25,7 @@ from emjax.hdbscan._model import HDBSCAN
 
 
 @predicts(HDBSCAN)
-def assign(model: HDBSCAN, x: Data, *, sample_weight: Data = None) -> Array:
+def assign(model: HDBSCAN, x: Data, *, sample_weight: Data | None = None) -> Array:
     """Give rows x, (m, d), the cluster of the fitted row that is easiest to reach, or -1: (m,).
 
     That is the row j, among the 2 · min_samples nearest, with the least max(c, cⱼ, distance), where
@@ -43,7 +43,7 @@ def assign(model: HDBSCAN, x: Data, *, sample_weight: Data = None) -> Array:
 
 
 def predict_proba(
-    model: HDBSCAN, x: Data, *, n_clusters: int | None = None, sample_weight: Data = None
+    model: HDBSCAN, x: Data, *, n_clusters: int | None = None, sample_weight: Data | None = None
 ) -> Array:
     """How far each of the rows x, (m, d), belongs to each cluster: (m, n_clusters).
 
@@ -67,7 +67,7 @@ def predict_proba(
     return _answer(model, x, sample_weight, as_count(n_clusters, "n_clusters", 0))
 
 
-def _answer(model: HDBSCAN, x: Data, sample_weight: Data, k: int | None) -> Array:
+def _answer(model: HDBSCAN, x: Data, sample_weight: Data | None, k: int | None) -> Array:
     check_model(model, HDBSCAN)
     rows = as_new_rows(x, sample_weight, model.rows, model.metric)
     # A new row does not count itself, so it needs one neighbour more.

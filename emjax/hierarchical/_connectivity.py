@@ -1,17 +1,19 @@
 """A connectivity graph, in any of its forms, as a list of edges."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from emjax._base.records import Size, is_concrete
-from emjax._inputs.arrays import Data, as_numeric
+from emjax._inputs.arrays import Data, HostArray, as_numeric
 from emjax._inputs.padding import rounded_up
 from emjax._kernels.pairs.graph import Graph
 from emjax._kernels.pairs.union_find import components
 
 
-def as_edges(graph: Data, n: int) -> Array:
+def as_edges(graph: Any, n: int) -> Array:
     """Return the row and the column of each entry of the graph that is not 0, (edges, 2).
 
     An edge from a row to itself links nothing. Under a trace every stored entry gives an edge:
@@ -42,7 +44,7 @@ def as_edges(graph: Data, n: int) -> Array:
     return np.stack([rows[linked], columns[linked]], 1).astype(np.int32)  # type: ignore[return-value]
 
 
-def count_components(graph: Data, n: int) -> int:
+def count_components(graph: Data | Graph, n: int) -> int:
     """Return the number of connected components of a graph that is not traced."""
     edges = as_edges(graph, n)
     # Round sizes share a program. The added edges join row 0 to itself, and the added rows nothing.
@@ -51,7 +53,7 @@ def count_components(graph: Data, n: int) -> int:
     return int((roots[:n] == np.arange(n)).sum())
 
 
-def _entries(graph: Data, n: int) -> tuple[Data, Data, Data]:
+def _entries(graph: Any, n: int) -> tuple[Array | HostArray, ...]:
     """Return the rows, columns and values of the entries of a graph in any format."""
     if isinstance(graph, Graph) and graph.neighbors is not None:
         owners = np.repeat(np.arange(n, dtype=np.int32), graph.neighbors.shape[1])

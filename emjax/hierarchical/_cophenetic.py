@@ -25,7 +25,7 @@ def cophenetic_correlation(
     *,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
 ) -> Array:
     """The correlation, over pairs of rows, of their distance with the height that joins them.
 

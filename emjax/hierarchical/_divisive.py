@@ -21,7 +21,7 @@ from emjax._inputs.arrays import Data
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.hardware import Tuning, tuned
-from emjax._kernels.pairs.merges import Merges
+from emjax._kernels.pairs.merges import LinkageMatrix, Merges
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
 from emjax._kernels.random.keys import row_keys
@@ -31,8 +31,8 @@ _TRIALS, _MOST_UPDATES = 3, 50
 
 
 def bisecting_kmeans(
-    key: Array, x: Data, *, sample_weight: Data = None, progress: bool = False
-) -> Data:
+    key: Array, x: Data, *, sample_weight: Data | None = None, progress: bool = False
+) -> LinkageMatrix:
     """Split each cluster by 2-means, the best of three starts, in O(n·d) memory.
 
     A cluster's height is √(2 Σᵢ wᵢ ‖xᵢ - mean‖²), so `cut(tree, k)` has always split the cluster
@@ -63,9 +63,9 @@ def diana(
     *,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     progress: bool = False,
-) -> Data:
+) -> LinkageMatrix:
     """Kaufman and Rousseeuw's divisive analysis, in O(n·d) memory and O(n²) time for each depth.
 
     The row that is on average farthest from its cluster leaves it. Others follow one at a time,

@@ -17,7 +17,8 @@ from emjax._inputs.arrays import Data
 from emjax._kernels import native
 from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.dispatch import with_native
-from emjax._kernels.pairs.merges import Merges
+from emjax._kernels.pairs.graph import Graph
+from emjax._kernels.pairs.merges import LinkageMatrix, Merges
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
 from emjax._kernels.pairs.spanning import spanning_tree
@@ -38,13 +39,13 @@ def linkage(
     x: Data,
     method: str = "ward",
     *,
-    connectivity: Data = None,
+    connectivity: Data | Graph | None = None,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_memory: int = MAX_MEMORY,
     progress: bool = False,
-) -> Data:
+) -> LinkageMatrix:
     """Merge the two closest clusters until one is left, in O(n²) time.
 
     Args:

@@ -12,13 +12,12 @@ from emjax._base.rows import Rows, lookup
 from emjax._base.status import warn
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work, length_for
-from emjax._inputs.arrays import Data
 from emjax._kernels import native
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
-from emjax._kernels.pairs.merges import Merges
+from emjax._kernels.pairs.merges import LinkageMatrix, Merges
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import MetricSpace, space_of
 from emjax._kernels.pairs.spanning import spanning_tree
@@ -27,7 +26,9 @@ from emjax.hierarchical._clusters import GEOMETRIC, METHODS, Centroids
 from emjax.hierarchical._tree import Tree, delivered, tree_of
 
 
-def linked_tree(rows: Rows, metric: Metric, edges: Array, method: str, progress: bool) -> Data:
+def linked_tree(
+    rows: Rows, metric: Metric, edges: Array, method: str, progress: bool
+) -> LinkageMatrix:
     work = Work.on_pairs(rows, metric, has_long_loops=True)
     # An edge from row 0 to itself is none, so such edges let graphs of many sizes share a program.
     if length := length_for(work, len(edges), edges):

@@ -11,10 +11,15 @@ from emjax._base.rows import Rows
 from emjax._engine.compile.launch import launch
 from emjax._engine.compile.policy import Work, length_for
 from emjax._inputs.arguments import as_amount, as_count, as_limit
-from emjax._inputs.arrays import Data, as_numeric, as_type, float_type
+from emjax._inputs.arrays import Data, HostArray, as_numeric, as_type, float_type
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.padding import trimmed
-from emjax._kernels.pairs.merges import Merges, dendrogram_of, numbered_without_padding
+from emjax._kernels.pairs.merges import (
+    LinkageMatrix,
+    Merges,
+    dendrogram_of,
+    numbered_without_padding,
+)
 from emjax._kernels.pairs.union_find import number_in_order, roots_of
 
 
@@ -28,11 +33,11 @@ def check_enough_rows(rows: Rows) -> None:
 class Tree:
     """A linkage matrix, (n - 1, 4), and whether the rows that it was built from are valid."""
 
-    matrix: Array = axes("m")
+    matrix: LinkageMatrix = axes("m")
     valid: Array
 
 
-def delivered(tree: Tree, rows: Rows) -> Data:
+def delivered(tree: Tree, rows: Rows) -> LinkageMatrix:
     """Raise for invalid rows, and give the matrix in SciPy's type unless it is traced."""
     raise_unless(tree.valid, rows)
     return np.array(tree.matrix, np.float64) if is_concrete(tree) else tree.matrix
@@ -101,7 +106,7 @@ def as_tree(tree: Data) -> Array:
     return tree
 
 
-def is_tree(tree: Data) -> Array:
+def is_tree(tree: Array | HostArray) -> Array:
     n, xp = len(tree) + 1, tree.__array_namespace__()
     numbers = xp.arange(2 * n - 2, dtype=tree.dtype)
     once_each = (xp.sort(tree[:, :2].ravel()) == numbers).all()

@@ -50,7 +50,7 @@ def init(
     coef0: ArrayLike = 1.0,
     n_landmarks: int | None = None,
     init: Init = "k-means++",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_memory: int = MAX_MEMORY,
 ) -> KernelKMeans:
     """The model that `fit` starts from: the means of φ(xᵢ) over a first partition of x, (n, d).
@@ -71,7 +71,7 @@ def init(
 
 
 @predicts(KernelKMeans)
-def assign(model: KernelKMeans, x: Data, *, sample_weight: Data = None) -> Array:
+def assign(model: KernelKMeans, x: Data, *, sample_weight: Data | None = None) -> Array:
     """Label rows x, (q, d), by argminⱼ ‖φ(xᵢ) - cⱼ‖²: (q,).
 
     With a precomputed kernel, x is (q, n): the kernel with the n rows that were fitted.
@@ -93,7 +93,7 @@ def refit(
     x: Data,
     labels: Data,
     *,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_memory: int = MAX_MEMORY,
 ) -> KernelKMeans:
     """Set cⱼ to the weighted mean of φ(xᵢ) over the rows of x, (n, d), with labelsᵢ = j.
@@ -126,7 +126,7 @@ def fit(
     n_landmarks: int | None = None,
     init: Init = "k-means++",
     n_init: int | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
     max_memory: int = MAX_MEMORY,
     history: bool = False,

@@ -23,7 +23,7 @@ _ALGORITHMS = ("lloyd", "hartigan", "macqueen", "minibatch", "lbg", "split-merge
 
 
 def init(
-    key: Array, x: Data, k: int, *, init: Init = "k-means++", sample_weight: Data = None
+    key: Array, x: Data, k: int, *, init: Init = "k-means++", sample_weight: Data | None = None
 ) -> KMeans:
     """Choose k starting centres: those that `fit` starts from with the same key and `n_init=1`.
 
@@ -59,7 +59,7 @@ def fit(
     init: Init = "k-means++",
     n_init: int | None = None,
     algorithm: str = "lloyd",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-4,
     batch_size: int = 1024,

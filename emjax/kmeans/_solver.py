@@ -138,7 +138,7 @@ def as_problem(
     x: Data,
     k: int,
     init: Init,
-    sample_weight: Data,
+    sample_weight: Data | None,
     parallel: bool = False,
     sparse: bool = False,
 ) -> Problem:

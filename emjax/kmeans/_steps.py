@@ -32,7 +32,7 @@ _UPDATES = {"minibatch": Partial(absorb_batch), "macqueen": Partial(absorb_singl
 
 @predicts(KMeans)
 def assign(
-    model: KMeans, x: Data, *, sample_weight: Data = None, precision: str = "float32"
+    model: KMeans, x: Data, *, sample_weight: Data | None = None, precision: str = "float32"
 ) -> Array:
     """Label each row with its nearest centre: argminⱼ ‖xᵢ - cⱼ‖².
 
@@ -57,7 +57,7 @@ def assign(
     return _assign(model, rows.replace(precision=as_precision(precision)))
 
 
-def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data = None) -> KMeans:
+def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data | None = None) -> KMeans:
     """Move each centre to the mean of its rows: cⱼ = Σᵢ wᵢ xᵢ / Σᵢ wᵢ over labelsᵢ = j.
 
     An empty cluster takes the row that is farthest from its centre, with every copy of that row.
@@ -85,7 +85,7 @@ def refit(model: KMeans, x: Data, labels: Data, *, sample_weight: Data = None) -
 
 
 def update(
-    model: KMeans, batch: Data, *, sample_weight: Data = None, algorithm: str = "minibatch"
+    model: KMeans, batch: Data, *, sample_weight: Data | None = None, algorithm: str = "minibatch"
 ) -> KMeans:
     """Learn from one more batch: each centre stays the mean of all the rows it was ever given.
 
@@ -118,7 +118,7 @@ def update(
     return _update(model, rows_for(model, batch, sample_weight, pad=True, sparse=True), absorb)
 
 
-def transform(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
+def transform(model: KMeans, x: Data, *, sample_weight: Data | None = None) -> Array:
     """The Euclidean distance from each row to each centre: ‖xᵢ - cⱼ‖.
 
     Args:
@@ -139,7 +139,7 @@ def transform(model: KMeans, x: Data, *, sample_weight: Data = None) -> Array:
     return _transform(model, rows_for(model, x, sample_weight, pad=True, sparse=True))
 
 
-def unroll(model: KMeans, x: Data, steps: int, *, sample_weight: Data = None) -> KMeans:
+def unroll(model: KMeans, x: Data, steps: int, *, sample_weight: Data | None = None) -> KMeans:
     """Exactly `steps` of Lloyd's updates on rows x, (n, d), differentiable in the start as well.
 
     Unlike that of `fit`, the derivative follows the steps: it is exact far from convergence, and
@@ -159,7 +159,7 @@ def unroll(model: KMeans, x: Data, steps: int, *, sample_weight: Data = None) ->
 def rows_for(
     model: Any,
     x: Data,
-    sample_weight: Data,
+    sample_weight: Data | None,
     kind: type = KMeans,
     parallel: bool = False,
     pad: bool = False,

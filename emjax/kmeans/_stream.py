@@ -15,8 +15,8 @@ from emjax._base.unused import mark_unused
 from emjax._engine.loop import as_stopping
 from emjax._engine.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
 from emjax._inputs.arguments import as_count, as_key
-from emjax._inputs.arrays import Data
-from emjax._inputs.batches import Batches, sample_of
+from emjax._inputs.arrays import Data, HostArray
+from emjax._inputs.batches import Batches, Source, sample_of
 from emjax._inputs.errors import raise_or_warn
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, own_distances, sum_offsets
@@ -24,19 +24,20 @@ from emjax.kmeans._fit import init as first_model
 from emjax.kmeans._model import KMeans, KMeansFit, moved_to_means
 from emjax.kmeans._solver import Init
 
-_Units = tuple[Data, Data]  # the scale of the rows, and their origin
-_State = tuple[Data, Data]  # the centres, and the weight of each
+_Units = tuple[Array, Array]  # the scale of the rows, and their origin
+_HostUnits = tuple[np.ndarray, np.ndarray]  # the same, before they enter a compiled function
+_State = tuple[np.ndarray, np.ndarray]  # the centres, and the weight of each
 
 _SAMPLED_PER_CLUSTER = 16  # the sample for the seeding has room for at least this many rows each
 
 
 def fit_stream(
     key: Array,
-    source: Data,
+    source: Source,
     k: int,
     *,
     init: Init = "k-means++",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-4,
     batch_size: int | None = None,
@@ -104,7 +105,7 @@ def fit_stream(
     return result
 
 
-def _add_up(stream: Stream, units: _Units, centers: Array) -> tuple[Array, Array]:
+def _add_up(stream: Stream, units: _HostUnits, centers: np.ndarray) -> tuple[HostArray, HostArray]:
     """Add up each cluster over the stream, repairing empty ones as `kmeans.refit` does.
 
     Returns the anchors, (k, d), and the `sum_offsets` from them, (k, d + 1). An anchor is the
@@ -129,10 +130,10 @@ def _add_up(stream: Stream, units: _Units, centers: Array) -> tuple[Array, Array
         anchors[empty], taken[empty] = farthest[1], True
         farthest.clear()
         sums = stream.sum(repair, note)
-    return anchors, sums  # type: ignore[return-value]
+    return anchors, sums
 
 
-def _mean_variance(stream: Stream, units: _Units) -> float:
+def _mean_variance(stream: Stream, units: _HostUnits) -> float:
     """Return the variance of the scaled rows, averaged over the columns."""
     sums, squares = stream.sum(lambda rows: (_about_origin(rows, units), None))
     return max(0, squares / sums[-1] - np.square(sums[:-1] / sums[-1]).sum()) / stream.batches.d

@@ -43,7 +43,7 @@ def init(
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
     init: Init = "k-means++",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_memory: int = MAX_MEMORY,
 ) -> KMedoids:
     """The medoids that `fit` starts from: rows of x, (n, d), drawn with odds wᵢ minⱼ distanceᵢⱼ.
@@ -60,7 +60,7 @@ def init(
 
 
 @predicts(KMedoids)
-def assign(model: KMedoids, x: Data, *, sample_weight: Data = None) -> Array:
+def assign(model: KMedoids, x: Data, *, sample_weight: Data | None = None) -> Array:
     """Label rows x, (m, d), by argminⱼ distance(xᵢ, medoidⱼ): (m,).
 
     With a precomputed metric, x is (m, n): the distances to the n rows that were fitted.
@@ -78,7 +78,7 @@ def assign(model: KMedoids, x: Data, *, sample_weight: Data = None) -> Array:
 
 
 def swap(
-    model: KMedoids, x: Data, *, sample_weight: Data = None, max_memory: int = MAX_MEMORY
+    model: KMedoids, x: Data, *, sample_weight: Data | None = None, max_memory: int = MAX_MEMORY
 ) -> KMedoids:
     """One pass over the fitted rows x, (n, d), swapping medoids for rows while the cost falls.
 
@@ -108,7 +108,7 @@ def fit(
     p: ArrayLike | None = None,
     init: Init = "k-means++",
     n_init: int | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
     max_memory: int = MAX_MEMORY,
     history: bool = False,

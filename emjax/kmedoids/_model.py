@@ -1,5 +1,7 @@
 """The model and the result of k-medoids, and the labels that a model gives."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,7 +9,7 @@ from jax import Array
 from emjax._base.records import axes, is_concrete, per_row, record
 from emjax._base.rows import Rows
 from emjax._base.status import HasStatus
-from emjax._inputs.arrays import Data, as_numeric, as_type, present_mask
+from emjax._inputs.arrays import as_numeric, as_type, present_mask
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.metric import Metric
@@ -57,7 +59,7 @@ class KMedoidsFit(HasStatus):
         return self.cost
 
 
-def as_medoids(given: Data | KMedoids, rows: Rows, k: int) -> Array:
+def as_medoids(given: Any, rows: Rows, k: int) -> Array:
     medoids = as_numeric(getattr(given, "medoids", given), "init")
     if medoids.shape != (k,) or not jnp.issubdtype(medoids.dtype, jnp.integer):
         raise ValueError(

@@ -14,7 +14,7 @@ from emjax._engine.problem import as_centers, make_problem
 from emjax._inputs.arguments import as_amount, as_count, as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import check_observed
-from emjax._inputs.tables import Columns, read_like, read_table
+from emjax._inputs.tables import ColumnChoice, Columns, read_like, read_table
 from emjax.kprototypes._levels import levels_of
 from emjax.kprototypes._model import KPrototypes, KPrototypesFit
 from emjax.kprototypes._solver import PrototypeSolver
@@ -27,12 +27,12 @@ def fit(
     table: Data,
     k: int,
     *,
-    categorical: Data = None,
+    categorical: ColumnChoice | None = None,
     gamma: ArrayLike | None = None,
     init: str | Data | KPrototypes = "k-means++",
     n_init: int | None = None,
     algorithm: str = "huang",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 100,
     max_levels: int = 256,
     history: bool = False,

@@ -4,8 +4,7 @@ from jax import Array
 
 from emjax._base.records import per_row, record, static
 from emjax._base.status import HasStatus
-from emjax._inputs.arrays import Data
-from emjax._inputs.tables import Columns
+from emjax._inputs.tables import Columns, DecodedTable
 
 
 @record
@@ -25,7 +24,7 @@ class KPrototypes:
     columns: Columns = static()
 
     @property
-    def prototypes(self) -> Data:
+    def prototypes(self) -> DecodedTable:
         """The k prototypes in the table's own values: a frame or an array, as the table was."""
         return self.columns.decode(self.centers)
 
@@ -46,7 +45,7 @@ class KPrototypesFit(HasStatus):
     history: Array | None = None
 
     @property
-    def prototypes(self) -> Data:
+    def prototypes(self) -> DecodedTable:
         """The prototypes of the model, in the table's own values."""
         return self.model.prototypes
 

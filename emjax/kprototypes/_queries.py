@@ -19,7 +19,7 @@ from emjax.kprototypes._model import KPrototypes
 
 
 @predicts(KPrototypes)
-def assign(model: KPrototypes, table: Data, *, sample_weight: Data = None) -> Array:
+def assign(model: KPrototypes, table: Data, *, sample_weight: Data | None = None) -> Array:
     """Label each row of a table, (n, d), with the prototype that costs least: (n,).
 
     A frame's columns are matched by name. A level that the fit did not see differs from all.
@@ -35,7 +35,7 @@ def assign(model: KPrototypes, table: Data, *, sample_weight: Data = None) -> Ar
     return _assign(model, _rows_for(model, table, sample_weight))
 
 
-def transform(model: KPrototypes, table: Data, *, sample_weight: Data = None) -> Array:
+def transform(model: KPrototypes, table: Data, *, sample_weight: Data | None = None) -> Array:
     """The cost of each row from each prototype, (n, k): Σ (x - c)² + γ Σ [x ≠ c].
 
     Examples:
@@ -49,7 +49,7 @@ def transform(model: KPrototypes, table: Data, *, sample_weight: Data = None) ->
     return _transform(model, _rows_for(model, table, sample_weight))
 
 
-def _rows_for(model: KPrototypes, table: Data, sample_weight: Data) -> Rows:
+def _rows_for(model: KPrototypes, table: Data, sample_weight: Data | None) -> Rows:
     check_model(model, KPrototypes)
     return read_like(model.columns, table, sample_weight, like=model.centers)
 

@@ -23,7 +23,7 @@ _MOST_PAIRS, _FEWEST_ROWS = 2**25, 1024
 
 
 def estimate_bandwidth(
-    x: Data, quantile: ArrayLike = QUANTILE, *, sample_weight: Data = None
+    x: Data, quantile: ArrayLike = QUANTILE, *, sample_weight: Data | None = None
 ) -> Array:
     """The mean, over the rows x, (n, d), of the least radius that holds `quantile` of all weight.
 

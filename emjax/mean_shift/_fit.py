@@ -80,14 +80,14 @@ def fit(
     bandwidth: ArrayLike | None = None,
     *,
     kernel: str = "flat",
-    seeds: Data = None,
+    seeds: Data | None = None,
     bin_seeding: bool = False,
     min_bin_freq: ArrayLike = 1,
     cluster_all: bool = True,
     max_clusters: int | None = None,
     max_iter: ArrayLike = 300,
     tol: ArrayLike = 1e-3,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     progress: bool = False,
 ) -> MeanShiftFit:
     """Move seeds uphill, by s ← Σᵢ wᵢ K(xᵢ - s) xᵢ / Σᵢ wᵢ K(xᵢ - s), and keep the peaks.
@@ -137,7 +137,7 @@ def fit(
 
 
 @predicts(MeanShift)
-def assign(model: MeanShift, x: Data, *, sample_weight: Data = None) -> Array:
+def assign(model: MeanShift, x: Data, *, sample_weight: Data | None = None) -> Array:
     """Label rows x, (m, d), by argminⱼ ‖xᵢ - centersⱼ‖, or -1 as `cluster_all` has it: (m,).
 
     Examples:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ _AVERAGES: dict[str, Callable[[Array, Array], Array]] = {
 _MOST_CELLS = 256  # up to so many pairs of groups, or one a row, each pair gets a slot of its own
 
 
-def adjusted_rand(a: Data, b: Data, *, sample_weight: Data = None) -> Array:
+def adjusted_rand(a: Data, b: Data, *, sample_weight: Data | None = None) -> Array:
     """The share of pairs of rows on which labels a and b, (n,), agree: (RI - E[RI]) / (1 - E[RI]).
 
     It is 1 for the same partition, and about 0 by chance. Weights, (n,), count as copies.
@@ -48,7 +48,7 @@ def adjusted_rand(a: Data, b: Data, *, sample_weight: Data = None) -> Array:
 
 
 def normalized_mutual_info(
-    a: Data, b: Data, *, average_method: str = "arithmetic", sample_weight: Data = None
+    a: Data, b: Data, *, average_method: str = "arithmetic", sample_weight: Data | None = None
 ) -> Array:
     """I(a; b) / mean(H(a), H(b)), from 0 to 1, for labels a and b, (n,).
 
@@ -64,7 +64,7 @@ def normalized_mutual_info(
 
 
 def adjusted_mutual_info(
-    a: Data, b: Data, *, average_method: str = "arithmetic", sample_weight: Data = None
+    a: Data, b: Data, *, average_method: str = "arithmetic", sample_weight: Data | None = None
 ) -> Array:
     """(I - E[I]) / (mean(H(a), H(b)) - E[I]), which is about 0 by chance (Vinh et al., 2010).
 
@@ -82,7 +82,7 @@ def adjusted_mutual_info(
     return _adjusted_mutual_info(pair, method)
 
 
-def homogeneity(truth: Data, labels: Data, *, sample_weight: Data = None) -> Array:
+def homogeneity(truth: Data, labels: Data, *, sample_weight: Data | None = None) -> Array:
     """1 - H(truth | labels) / H(truth), for labels, (n,): 1 if no cluster mixes classes.
 
     Examples:
@@ -93,7 +93,7 @@ def homogeneity(truth: Data, labels: Data, *, sample_weight: Data = None) -> Arr
     return _information(_as_pair(truth, labels, sample_weight), 1.0)["homogeneity"]
 
 
-def completeness(truth: Data, labels: Data, *, sample_weight: Data = None) -> Array:
+def completeness(truth: Data, labels: Data, *, sample_weight: Data | None = None) -> Array:
     """1 - H(labels | truth) / H(labels), for labels, (n,): 1 if no class is split.
 
     Examples:
@@ -105,7 +105,7 @@ def completeness(truth: Data, labels: Data, *, sample_weight: Data = None) -> Ar
 
 
 def v_measure(
-    truth: Data, labels: Data, *, beta: ArrayLike = 1, sample_weight: Data = None
+    truth: Data, labels: Data, *, beta: ArrayLike = 1, sample_weight: Data | None = None
 ) -> Array:
     """(1 + β) h c / (β h + c), of the homogeneity h and completeness c of labels, (n,).
 
@@ -180,7 +180,7 @@ class _Entropies(NamedTuple):
     second_given: Array
 
 
-def _as_pair(a: Data, b: Data, sample_weight: Data) -> _Pair:
+def _as_pair(a: Any, b: Data, sample_weight: Any) -> _Pair:
     n = np.shape(a)[0] if np.ndim(a) else None
     weights = np.ones(n or 1, bool) if sample_weight is None else gathered(sample_weight)
     weights = as_per_row(weights, "sample_weight", n or len(weights))

@@ -61,7 +61,7 @@ class Summary:
 
 
 def summarize(
-    x: Data, labels: Data, *, sample_weight: Data = None, k: int | None = None
+    x: Data, labels: Data, *, sample_weight: Data | None = None, k: int | None = None
 ) -> Summary:
     """The size, share, mean and range of each cluster of the rows x, (n, d), with `labels`, (n,).
 
@@ -84,7 +84,7 @@ def summarize(
 
 
 def calinski_harabasz(
-    x: Data, labels: Data, *, sample_weight: Data = None, k: int | None = None
+    x: Data, labels: Data, *, sample_weight: Data | None = None, k: int | None = None
 ) -> Array:
     """(Between-cluster squares / (k - 1)) / (within-cluster squares / (n - k)); higher is better.
 
@@ -111,7 +111,7 @@ def calinski_harabasz(
 
 
 def davies_bouldin(
-    x: Data, labels: Data, *, sample_weight: Data = None, k: int | None = None
+    x: Data, labels: Data, *, sample_weight: Data | None = None, k: int | None = None
 ) -> Array:
     """The mean over clusters i of maxⱼ (sᵢ + sⱼ) / ‖cᵢ - cⱼ‖; lower is better.
 

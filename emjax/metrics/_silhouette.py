@@ -38,7 +38,7 @@ def silhouette(
     *,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     k: int | None = None,
 ) -> Array:
     """The mean over the rows of (b - a) / max(a, b), from -1 to 1; higher is better.
@@ -68,7 +68,7 @@ def silhouette_samples(
     *,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     k: int | None = None,
 ) -> Array:
     """The term of each row in `silhouette`, (n,); 0 for a row that is absent.
@@ -82,7 +82,12 @@ def silhouette_samples(
 
 
 def _scores(
-    x: Data, labels: Data, metric: Distance, p: Data, sample_weight: Data, k: int | None
+    x: Data,
+    labels: Data,
+    metric: Distance,
+    p: ArrayLike | None,
+    sample_weight: Data | None,
+    k: int | None,
 ) -> tuple[Array, Array]:
     read = _sparse.as_sparse_rows if is_sparse(x) else as_metric_rows
     rows, distance = read(x, sample_weight, metric, p)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from emjax._base.linalg import safe_sqrt
 from emjax._base.records import quotient
@@ -26,7 +27,9 @@ _MOST_MEANS = 256  # up to this many clusters, squared distances come from their
 _BLOCK = 64  # otherwise, this many rows at a time are made dense and compared with all
 
 
-def as_sparse_rows(x: Data, sample_weight: Data, metric: Distance, p: Data) -> tuple[Rows, Metric]:
+def as_sparse_rows(
+    x: Data, sample_weight: Data | None, metric: Distance, p: ArrayLike | None
+) -> tuple[Rows, Metric]:
     if getattr(metric, "kind", metric) not in _METRICS:
         raise refusal("x", "a metric other than 'euclidean', 'sqeuclidean' and 'cosine'")
     rows = as_rows(x, sample_weight, sparse=True)

@@ -27,11 +27,11 @@ def init(
     *,
     family: Family,
     init: Init = "auto",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
     missing: str = "raise",
-    labels: Data = None,
+    labels: Data | None = None,
     noise: bool = False,
 ) -> Mixture:
     """The model that `fit` starts from with the same key and `n_init=1`.
@@ -62,13 +62,13 @@ def fit(
     n_init: int | None = None,
     algorithm: str = "em",
     noise: bool = False,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-5,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
     missing: str = "raise",
-    labels: Data = None,
+    labels: Data | None = None,
     fixed: Fixed = (),
     assignment: str = "soft",
     stop_on: str = "objective",
@@ -161,7 +161,7 @@ def make_prior(
     *,
     family: Family,
     prior: Prior | str = "default",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     missing: str = "raise",
 ) -> Prior:
     """The prior that `fit` uses for these arguments, with every field filled in from x, (n, d).

@@ -41,7 +41,7 @@ def fit_recipe(
     family: Family,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
-    labels: Data = None,
+    labels: Data | None = None,
     fixed: Fixed = (),
     noise: bool = False,
 ) -> Recipe:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import importlib
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,12 @@ from jax.typing import DTypeLike
 
 from emjax._base.linalg import from_diagonal
 from emjax._base.records import all_finite, record
-from emjax._inputs.arrays import Data, as_numeric, as_type
+from emjax._inputs.arrays import as_numeric, as_type
 from emjax._kernels.cholesky import cholesky_and_inverse
+
+# A field of a prior. A user gives a number, a list, an array or None, and `with_arrays` and
+# `completed` make it an array before any arithmetic. No one static type describes both stages.
+Hyperparameter: TypeAlias = Any
 
 
 class Conjugate:
@@ -46,7 +50,7 @@ class Prior:
         [False, False]
     """
 
-    concentration: Data = None
+    concentration: Hyperparameter = None
     components: Any = None
 
 
@@ -68,10 +72,10 @@ class NormalInverseWishart(Conjugate):
     rows or more that k-means finds.
     """
 
-    mean: Data = None
-    mean_precision: Data = None
-    dof: Data = None
-    scale: Data = None
+    mean: Hyperparameter = None
+    mean_precision: Hyperparameter = None
+    dof: Hyperparameter = None
+    scale: Hyperparameter = None
 
     _needs = "mean_precision > 0, a positive definite scale, and dof > d - 1 (0 if diagonal)"
 
@@ -92,8 +96,8 @@ class NormalInverseWishart(Conjugate):
 class Beta(Conjugate):
     """p(θ) ∝ θ^(a - 1) (1 - θ)^(b - 1), for each probability; a and b are numbers or (d,)."""
 
-    a: Data = None
-    b: Data = None
+    a: Hyperparameter = None
+    b: Hyperparameter = None
 
     _needs = "a and b of at least 1"
 
@@ -105,7 +109,7 @@ class Beta(Conjugate):
 class Dirichlet(Conjugate):
     """p(θ) ∝ Π θ^(concentration - 1), over one component's probabilities."""
 
-    concentration: Data = None
+    concentration: Hyperparameter = None
 
     _needs = "a concentration of at least 1"
 
@@ -123,7 +127,7 @@ def __getattr__(name: str) -> Any:
 def with_arrays(tree: Any, dtype: DTypeLike, name: str) -> Any:
     """Make arrays of the numbers and lists in a tree of records and tuples."""
 
-    def is_value(node: Data) -> bool:
+    def is_value(node: Any) -> bool:
         numeric = int | float | np.number | np.ndarray | jax.Array
         plain = type(node) in (list, tuple)
         return plain and all(isinstance(item, numeric) or is_value(item) for item in node)

@@ -98,7 +98,7 @@ def support_of(family: Family, missing: str) -> Support:
 def rows_for(
     model: Mixture,
     x: Data,
-    sample_weight: Data,
+    sample_weight: Data | None,
     missing: str = "raise",
     parallel: bool = False,
     pad: bool = False,
@@ -113,7 +113,7 @@ def rows_for(
 def rows_to_fit(
     family: Family,
     x: Data,
-    sample_weight: Data,
+    sample_weight: Data | None,
     missing: str,
     parallel: bool = False,
     n_rows: int | None = None,
@@ -181,7 +181,7 @@ def is_hard(assignment: str) -> bool:
     return as_option(assignment, "assignment", ("soft", "hard")) == "hard"
 
 
-def as_known_labels(labels: Data, rows: Rows, k: int) -> Array | None:
+def as_known_labels(labels: Data | None, rows: Rows, k: int) -> Array | None:
     return None if labels is None else as_labels(labels, rows, k, least=-1)
 
 

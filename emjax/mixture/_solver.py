@@ -43,7 +43,7 @@ def as_problem(
     k: int,
     family: Family,
     init: Init,
-    sample_weight: Data,
+    sample_weight: Data | None,
     missing: str = "raise",
     parallel: bool = False,
     n_rows: int | None = None,

@@ -23,9 +23,9 @@ def e_step(
     model: Mixture,
     x: Data,
     *,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     missing: str = "raise",
-    labels: Data = None,
+    labels: Data | None = None,
     assignment: str = "soft",
 ) -> Statistics:
     """Add up the statistics of the rows under their responsibilities, rᵢⱼ ∝ πⱼ p(xᵢ | θⱼ).
@@ -95,7 +95,7 @@ def unroll(
     x: Data,
     steps: int,
     *,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | None = None,
     missing: str = "raise",

@@ -73,7 +73,7 @@ def fit(
     eps: ArrayLike | None = None,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     progress: bool = False,
 ) -> OPTICSFit:
     """Visit next the row j with the least reachability, minᵢ max(cᵢ, distance(xᵢ, xⱼ)).

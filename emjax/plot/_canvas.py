@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jax import Array
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
@@ -23,7 +24,7 @@ def marker(cluster: int) -> str:
     return "X" if cluster < 0 else _MARKERS[cluster // len(COLORS) % len(_MARKERS)]
 
 
-def numbered(names: np.ndarray) -> list[int]:
+def numbered(names: Array | np.ndarray) -> list[int]:
     """Return the number that picks each label's colour.
 
     An integer label is its own number, so that it keeps its colour in every picture.

@@ -8,6 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from emjax import hierarchical, metrics
+from emjax._base.status import HasStatus
 from emjax._inputs.arguments import as_option, check_model
 from emjax._inputs.arrays import Data
 from emjax.hierarchical.internal import as_tree
@@ -71,7 +72,9 @@ def selection(chosen: Selection, *, score: str | None = None, ax: Axes | None = 
     return ax
 
 
-def silhouettes(x: Data, labels: Data, *, ax: Axes | None = None, **options: Any) -> Axes:
+def silhouettes(
+    x: Data, labels: Data | HasStatus, *, ax: Axes | None = None, **options: Any
+) -> Axes:
     """Each row's silhouette, sorted within its cluster; the `options` are `metrics.silhouette`'s.
 
     Examples:

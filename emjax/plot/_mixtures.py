@@ -1,12 +1,13 @@
 """Pictures of mixtures, and of a fit on its way."""
 
 import numpy as np
+from jax import Array
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
 from emjax import classify, kmeans, mixture, soft_kmeans
 from emjax._inputs.arguments import as_count, check_model
-from emjax._inputs.arrays import Data
+from emjax._inputs.arrays import Data, HostArray
 from emjax.mixture import Mixture, MixtureFit
 from emjax.mixture.internal import Elliptical, Located
 from emjax.plot._canvas import GREY, Plane, axes, color, dot_size, model_of, table
@@ -16,7 +17,7 @@ _RING = {"s": 110, "facecolors": "none", "lw": 2, "zorder": 3}
 _CIRCLE = np.array([f(np.linspace(0, 2 * np.pi, 90)) for f in (np.cos, np.sin)])
 
 
-def ellipses(model: Mixture | MixtureFit, x: Data = None, *, ax: Axes | None = None) -> Axes:
+def ellipses(model: Mixture | MixtureFit, x: Data | None = None, *, ax: Axes | None = None) -> Axes:
     """Each component's ellipses at 1 and 2 standard deviations, over the rows x, (n, d).
 
     The components are Gaussian, factor or t; for the last, the ellipses are those of the scale.
@@ -70,7 +71,9 @@ def density(model: Mixture | MixtureFit, x: Data, *, ax: Axes | None = None) -> 
     return ax
 
 
-def _draw_curves(ax: Axes, model: Mixture, values: Data, grid: Data, is_discrete: bool) -> Axes:
+def _draw_curves(
+    ax: Axes, model: Mixture, values: np.ndarray, grid: HostArray, is_discrete: bool
+) -> Axes:
     bins: int | list[float] = int(np.clip(len(values) ** 0.5 * 1.5, 5, 80))
     # Points at the data's own quantiles resolve a narrow component.
     grid = np.append(grid, np.quantile(values, np.linspace(0, 1, 400), method="nearest"))
@@ -135,12 +138,14 @@ def steps(model: object, x: Data, steps: int = 10, *, ax: Axes | None = None) ->
     return plane.label(ax)
 
 
-def _draw_rows(ax: Axes, plane: Plane, x: Data) -> None:
+def _draw_rows(ax: Axes, plane: Plane, x: Data | None) -> None:
     if x is not None:
         plane.draw_dots(ax, x, s=dot_size(len(table(x))), c=GREY, alpha=0.6, lw=0)
 
 
-def _ellipse(plane: Plane, mean: Data, covariance: np.ndarray, reach: float) -> np.ndarray:
+def _ellipse(
+    plane: Plane, mean: Array | np.ndarray, covariance: np.ndarray, reach: float
+) -> np.ndarray:
     variances, directions = np.linalg.eigh(plane.basis.T @ covariance @ plane.basis)
     outline = directions @ (reach * np.sqrt(variances.clip(0))[:, None] * _CIRCLE)
     return plane(np.asarray(mean)[None]).T + outline

@@ -11,7 +11,7 @@ from emjax.mixture import Mixture
 from emjax.plot._canvas import Plane, axes, color, dot_size, marker, model_of, numbered, table
 
 
-def clusters(x: Data, labels: Data, *, centers: Data = None, ax: Axes | None = None) -> Axes:
+def clusters(x: Data, labels: Any, *, centers: Data | None = None, ax: Axes | None = None) -> Axes:
     """Rows x, (n, d), coloured by `labels`, (n,), with noise (-1) in grey, and centres, (k, d).
 
     `labels` may be a fit, which brings its own centres.
@@ -34,7 +34,7 @@ def clusters(x: Data, labels: Data, *, centers: Data = None, ax: Axes | None = N
     return plane.label(ax)
 
 
-def voronoi(model: Data, x: Data = None, *, ax: Axes | None = None) -> Axes:
+def voronoi(model: Any, x: Data | None = None, *, ax: Axes | None = None) -> Axes:
     """The cell of each centre of a k-means model, or of centres, (k, 2), over the rows x, (n, 2).
 
     Examples:

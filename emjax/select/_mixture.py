@@ -91,10 +91,10 @@ def mixture(
     *,
     family: Family | Sequence[Family],
     criterion: str = "bic",
-    held_out: Data = None,
+    held_out: Data | None = None,
     init: str = "auto",
     n_init: int | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-5,
     reg_covar: ArrayLike | None = None,
@@ -199,7 +199,7 @@ def _sweep_family(
     reg_covar: Array,
     prior: Prior | str | None,
     stopping: Stopping,
-    held_out: Data,
+    held_out: Data | None,
     n_init: int | None,
     shown: bool,
 ) -> Sweep:
@@ -271,7 +271,7 @@ def _comparable(blurred_tables: Callable, criterion: str, tables: Tables, given:
     return choose(jnp.greater(blurs, 0), last, tables)
 
 
-def _as_held_out(held_out: Data, rows: Rows) -> Rows | Array | None:
+def _as_held_out(held_out: Any, rows: Rows) -> Rows | Array | None:
     if held_out is None:
         return None
     if np.ndim(held_out):

@@ -39,7 +39,7 @@ def graph(
     bandwidth: ArrayLike | None = None,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_memory: int = MAX_MEMORY,
     progress: bool = False,
 ) -> Graph:

@@ -208,7 +208,7 @@ def _cut(
     stopping: Stopping,
     static: _Options,
     n_init: int | None,
-    x: Data,
+    x: Any,
     options: _Options,
 ) -> SpectralFit:
     k, normalized = static["k"], static["normalized"]
@@ -250,7 +250,7 @@ def _is_normalized(cut: str) -> bool:
     return as_option(cut, "cut", ("normalized", "ratio")) == "normalized"
 
 
-def _uncondensed(x: Data | Graph, options: _Options) -> Data | Graph:
+def _uncondensed(x: Any, options: _Options) -> Data | Graph:
     is_given = options.get("metric") == "precomputed" and not isinstance(x, Graph)
     return expanded(as_numeric(x, "x")) if is_given else x
 
@@ -267,12 +267,12 @@ def _as_graph(x: Data | Graph, options: _Options, progress: bool = False) -> Gra
 
 def _checked(
     key: Array,
-    x: Data,
+    x: Data | Graph,
     k: int,
     cut: str,
     solver: str,
-    max_iter: Data,
-    tol: Data,
+    max_iter: ArrayLike,
+    tol: ArrayLike,
     options: _Options,
     progress: bool = False,
 ) -> tuple[Array, Graph, Stopping, _Options]:
@@ -291,7 +291,9 @@ def _checked(
     return key, links, stopping, {"k": k, "normalized": normalized, "dense": dense}
 
 
-def _warn_if_degenerate(fit: SpectralFit, links: Graph, x: Data, k: int, options: _Options) -> None:
+def _warn_if_degenerate(
+    fit: SpectralFit, links: Graph, x: Data | Graph, k: int, options: _Options
+) -> None:
     labels, parts = np.asarray(fit.labels), int(fit.n_connected_components)
     sizes, rows = np.bincount(labels[labels >= 0], minlength=k), None
     if not isinstance(x, Graph) and not is_gower(options.get("metric")):

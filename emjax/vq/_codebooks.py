@@ -109,7 +109,7 @@ def compact(model: Codebook, codes: Array, rows: Rows) -> Array:
 def rows_for(
     model: Codebook,
     x: Data,
-    sample_weight: Data,
+    sample_weight: Data | None,
     name: str = "x",
     parallel: bool = False,
     pad: bool = False,

@@ -39,7 +39,7 @@ from emjax.vq._codebooks import (
 
 
 @predicts(ProductQuantizer, ResidualQuantizer)
-def encode(model: Codebook, x: Data, *, sample_weight: Data = None) -> Array:
+def encode(model: Codebook, x: Data, *, sample_weight: Data | None = None) -> Array:
     """The codes of rows x, (n, d): in each codebook, argminⱼ ‖xᵢ - cⱼ‖, or a beam's choice.
 
     A k-means model gives int32, (n,), as `kmeans.assign` does. The others give (n, m): uint8 for
@@ -74,7 +74,7 @@ def decode(model: Codebook, codes: Data) -> Array:
     return across(shards, _decode, model, PerRow(codes)).values
 
 
-def reconstruction_error(model: Codebook, x: Data, *, sample_weight: Data = None) -> Array:
+def reconstruction_error(model: Codebook, x: Data, *, sample_weight: Data | None = None) -> Array:
     """Σᵢ wᵢ ‖xᵢ - decode(encode(xᵢ))‖² / Σᵢ wᵢ for rows x, (n, d): a vector's mean squared error.
 
     Examples:
@@ -88,7 +88,7 @@ def reconstruction_error(model: Codebook, x: Data, *, sample_weight: Data = None
     return _error(model, rows)
 
 
-def bits_per_vector(model: Codebook, codes: Data = None) -> Array:
+def bits_per_vector(model: Codebook, codes: Data | None = None) -> Array:
     """m log₂ k; or, given `codes`, their entropy -Σⱼ pⱼ log₂ pⱼ, added over the m codebooks.
 
     Examples:

@@ -38,7 +38,7 @@ class QuantizedImage(HasStatus):
 
 
 def quantize_image(
-    key: Array, image: Data, k: int, *, sample_weight: Data = None, **options: Any
+    key: Array, image: Data, k: int, *, sample_weight: Data | None = None, **options: Any
 ) -> QuantizedImage:
     """Redraw an image in the k colours that minimise Σ ‖pixel - colour‖².
 

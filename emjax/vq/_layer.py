@@ -49,7 +49,7 @@ _GRACE = 2  # a revived code starts at this multiple of the count at which it wo
 
 
 def quantize(
-    model: Codebook, z: Data, *, sample_weight: Data = None, axis_name: Axes = None
+    model: Codebook, z: Data, *, sample_weight: Data | None = None, axis_name: Axes = None
 ) -> tuple[Array, Array, Array]:
     """Replace each vector by its nearest in the codebook, and let gradients pass straight through.
 
@@ -91,7 +91,7 @@ def update(
     *,
     decay: ArrayLike = 0.99,
     revive_below: ArrayLike = 0.05,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     axis_name: Axes = None,
 ) -> AnyCodebook:
     """Move the codebook towards one more batch, by moving averages, and revive its dead codes.
@@ -128,7 +128,7 @@ def update(
     return cast(new, jnp.result_type(model.centers)) if is_float(model.centers) else new
 
 
-def _as_rows(model: Codebook, z: Array, sample_weight: Data, axis_name: Axes) -> Rows:
+def _as_rows(model: Codebook, z: Array, sample_weight: Data | None, axis_name: Axes) -> Rows:
     """Flatten vectors, (..., d), to `Rows` that know the mapped axes which split the batch."""
     if z.shape[-1:] != shape_of(model)[2:]:
         raise ValueError(

@@ -1,7 +1,7 @@
 """Merges named by rows, and the dendrogram that they make."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ from jax.typing import DTypeLike
 from emjax._base.control import scan, while_loop
 from emjax._base.records import axes, is_concrete, record
 from emjax._base.rows import Rows, lookup
-from emjax._inputs.arrays import Data
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.queue import queue_of
+
+# SciPy's form of a tree, (n - 1, 4): a NumPy array of float64, or a JAX array under a trace.
+LinkageMatrix: TypeAlias = np.ndarray | Array
 
 
 class Merges(NamedTuple):
@@ -59,7 +61,7 @@ class Dendrogram:
     masses: Array = axes("m")
 
     @property
-    def matrix(self) -> Data:
+    def matrix(self) -> LinkageMatrix:
         """SciPy's linkage matrix, (n - 1, 4), in NumPy's float64 unless it is traced."""
         xp, dtype = (np, np.float64) if is_concrete(self) else (jnp, self.heights.dtype)
         parts = self.children, self.heights, self.counts

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from emjax._base.control import cond, jit, scan
 from emjax._base.linalg import diagonal, matmul, safe_sqrt, unit_length
@@ -22,7 +23,7 @@ from emjax._base.scaling import safe_scale
 from emjax._base.status import warn
 from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data, as_numeric, as_type, present_rows
-from emjax._inputs.tables import Columns
+from emjax._inputs.tables import ColumnChoice, Columns
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.distances import (
     ACCURACY,
@@ -83,7 +84,7 @@ class Gower:
         [0.625, 0.0, 0.375]
     """
 
-    categorical: Data = None
+    categorical: ColumnChoice | None = None
 
 
 @record
@@ -205,16 +206,19 @@ class Metric:
         return (radius * scale) ** 2 * (1 + eps) if self.is_squared else radius
 
 
+# What a user may pass as `metric`: a name, a function of two rows, or a metric with parameters.
+Distance = str | Callable[[Array, Array], Array] | Gower | Mahalanobis | Metric
+
 EUCLIDEAN = Metric(None, "euclidean")
 
 
-def as_metric(metric: Data, p: Data, rows: Rows) -> Metric:
+def as_metric(metric: Distance, p: ArrayLike | None, rows: Rows) -> Metric:
     """Check the `metric` and `p` that a user passed, and fit the metric to these rows."""
     if isinstance(metric, Metric) and p is None:
         return metric
     covariance = None
     if isinstance(metric, Mahalanobis):
-        metric, covariance = "mahalanobis", as_numeric(metric.covariance, "covariance")
+        covariance, metric = as_numeric(metric.covariance, "covariance"), "mahalanobis"
     if not callable(metric):
         name = as_option(metric, "metric", [*_NAMES, *_ALIASES])
         metric = _ALIASES.get(name, name)

@@ -12,17 +12,15 @@ from jax.typing import ArrayLike
 
 from emjax._base.records import record
 from emjax._base.rows import Rows, lookup
-from emjax._inputs.arrays import Data, as_numeric, as_rows
+from emjax._inputs.arrays import Data, Template, as_numeric, as_rows
 from emjax._inputs.precomputed import as_distances, expanded, is_lopsided, warn_if_distances
 from emjax._inputs.tables import read_like, read_table
 from emjax._kernels.blocks import scan_blocks
 from emjax._kernels.hardware import Tuning, tuned
-from emjax._kernels.pairs.metric import Gower, Mahalanobis, Metric, as_gower, as_metric
+from emjax._kernels.pairs.metric import Distance, Gower, Metric, as_gower, as_metric
 from emjax._kernels.validity import check_values, with_stand_ins
 
 T = TypeVar("T")
-
-Distance = str | Callable[[Array, Array], Array] | Gower | Mahalanobis | Metric
 
 
 @record
@@ -93,14 +91,14 @@ class MetricSpace:
 
 
 def as_metric_rows(
-    x: Data, sample_weight: Data, metric: Distance, p: ArrayLike | None
+    x: Data, sample_weight: Data | None, metric: Distance, p: ArrayLike | None
 ) -> tuple[Rows, Metric]:
     rows, checked = rows_and_metric(x, sample_weight, metric, p)
     return as_distances(rows) if checked.kind == "precomputed" else rows, checked
 
 
 def rows_and_metric(
-    x: Data, sample_weight: Data, metric: Distance, p: ArrayLike | None
+    x: Data, sample_weight: Data | None, metric: Distance, p: ArrayLike | None
 ) -> tuple[Rows, Metric]:
     """`as_metric_rows`, without the checks that a precomputed matrix holds distances."""
     if is_gower(metric):
@@ -126,7 +124,12 @@ def is_gower(metric: Distance | None) -> bool:
 
 
 def more_rows(
-    metric: Metric, x: Data, sample_weight: Data, like: Data = None, pad: int = 0, name: str = "x"
+    metric: Metric,
+    x: Data,
+    sample_weight: Data | None,
+    like: Template | None = None,
+    pad: int = 0,
+    name: str = "x",
 ) -> Rows:
     """Rows to compare by a metric that was fitted to others; the rest is as in `as_rows`."""
     if metric.columns is None:
@@ -163,7 +166,7 @@ def kept_rows(rows: Rows, metric: Metric) -> Array:
     return rows.x[:, :0] if metric.kind == "precomputed" else with_stand_ins(rows)[0]
 
 
-def as_new_rows(x: Data, sample_weight: Data, kept: Array, metric: Metric) -> Rows:
+def as_new_rows(x: Data, sample_weight: Data | None, kept: Array, metric: Metric) -> Rows:
     """Rows to compare with the `kept_rows`. They may come back padded."""
     like = kept.T if metric.kind == "precomputed" else kept
     return more_rows(metric, x, sample_weight, like, pad=len(kept))

@@ -34,7 +34,7 @@ from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
 from emjax.mixture.families.student_t import StudentT
 
 
-def impute(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
+def impute(model: Mixture, x: Data, *, sample_weight: Data | None = None) -> Array:
     """Fill each NaN with its conditional mean, Σⱼ p(j | observed) E[x | observed, j].
 
     Args:
@@ -56,7 +56,9 @@ def impute(model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
     return _impute(model, rows)
 
 
-def sample_missing(key: Array, model: Mixture, x: Data, *, sample_weight: Data = None) -> Array:
+def sample_missing(
+    key: Array, model: Mixture, x: Data, *, sample_weight: Data | None = None
+) -> Array:
     """Fill the NaN in each row of x, (n, d), with one joint draw from p(missing | observed).
 
     The model is of Gaussians, PPCA or factor analysers; the rest is as in `impute`.

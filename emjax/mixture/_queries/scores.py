@@ -8,7 +8,15 @@ from emjax._base.records import all_finite, is_concrete, nan_unless
 from emjax._base.rows import Rows
 from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_amount
-from emjax._inputs.arrays import Data, as_labels, as_numeric, as_type, labels_in_range, present_mask
+from emjax._inputs.arrays import (
+    AnyArray,
+    Data,
+    as_labels,
+    as_numeric,
+    as_type,
+    labels_in_range,
+    present_mask,
+)
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.validity import check_values
 from emjax.mixture._model import Mixture, shape_of
@@ -23,7 +31,7 @@ _SUM_TOLERANCE = 1e-3
 
 
 def log_likelihood(
-    model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise"
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
 ) -> Array:
     """log L = Σᵢ wᵢ log p(xᵢ), for rows x, (n, d); the arguments are those of `bic`.
 
@@ -37,7 +45,12 @@ def log_likelihood(
 
 
 def complete_log_likelihood(
-    model: Mixture, x: Data, labels: Data, *, sample_weight: Data = None, missing: str = "raise"
+    model: Mixture,
+    x: Data,
+    labels: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "raise",
 ) -> Array:
     """Σᵢ wᵢ log p(xᵢ, zᵢ), for rows x, (n, d), and their components z, `labels`, (n,).
 
@@ -54,7 +67,7 @@ def complete_log_likelihood(
 
 
 def expected_log_likelihood(
-    model: Mixture, x: Data, q: Data, *, sample_weight: Data = None, missing: str = "raise"
+    model: Mixture, x: Data, q: Data, *, sample_weight: Data | None = None, missing: str = "raise"
 ) -> Array:
     """Σᵢ wᵢ Σⱼ qᵢⱼ log p(xᵢ, z = j), for rows x, (n, d), and a distribution for each, q, (n, k).
 
@@ -70,7 +83,7 @@ def expected_log_likelihood(
 
 
 def elbo(
-    model: Mixture, x: Data, q: Data, *, sample_weight: Data = None, missing: str = "raise"
+    model: Mixture, x: Data, q: Data, *, sample_weight: Data | None = None, missing: str = "raise"
 ) -> Array:
     """The evidence lower bound: `expected_log_likelihood` plus the entropy of q, (n, k).
 
@@ -97,7 +110,9 @@ def n_parameters(model: Mixture) -> int:
     return k - 1 + model.family.n_parameters(k, d) + 2 * (model.noise is not None)
 
 
-def bic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise") -> Array:
+def bic(
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+) -> Array:
     """The Bayesian information criterion, -2 log L + p log n for p parameters; lower is better.
 
     Args:
@@ -118,7 +133,9 @@ def bic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
     return _scores(model, x, sample_weight, missing)["bic"]
 
 
-def aic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise") -> Array:
+def aic(
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+) -> Array:
     """Akaike's information criterion, -2 log L + 2p for p parameters; lower is better.
 
     Args:
@@ -139,7 +156,9 @@ def aic(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "
     return _scores(model, x, sample_weight, missing)["aic"]
 
 
-def icl(model: Mixture, x: Data, *, sample_weight: Data = None, missing: str = "raise") -> Array:
+def icl(
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+) -> Array:
     """The integrated completed likelihood, BIC - 2 Σᵢ wᵢ log maxⱼ rᵢⱼ; lower is better.
 
     It adds a cost for overlap to `bic`, whose arguments it has, and so favours distinct clusters.
@@ -164,13 +183,15 @@ def criteria(totals: Totals, parameters: Array) -> dict[str, Array]:
     }
 
 
-def _scores(model: Mixture, x: Data, sample_weight: Data, missing: str) -> dict[str, Array]:
+def _scores(model: Mixture, x: Data, sample_weight: Data | None, missing: str) -> dict[str, Array]:
     wider = with_spares(model, missing)
     rows = rows_for(wider, x, sample_weight, missing, parallel=True, pad=True)
     return _criteria(wider, rows, as_amount(n_parameters(model), "parameters", rows.dtype))
 
 
-def _bounds_for(model: Mixture, x: Data, q: Data, sample_weight: Data, missing: str) -> Bounds:
+def _bounds_for(
+    model: Mixture, x: Data, q: Data, sample_weight: Data | None, missing: str
+) -> Bounds:
     rows, k = rows_for(model, x, sample_weight, missing), len(model.weights)
     q = as_type(as_numeric(q, "q"), rows.dtype)
     if q.shape != (rows.n, k):
@@ -187,7 +208,7 @@ def _bounds_for(model: Mixture, x: Data, q: Data, sample_weight: Data, missing: 
     return _bounds(model, rows, q)
 
 
-def _is_distribution(q: Data) -> Array:
+def _is_distribution(q: AnyArray) -> AnyArray:
     return (q >= 0).all(1) & (abs(q.sum(1) - 1) < _SUM_TOLERANCE)
 
 

@@ -29,11 +29,11 @@ def update(
     batch: Data,
     *,
     decay: ArrayLike = 0.6,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | None = None,
     missing: str = "raise",
-    labels: Data = None,
+    labels: Data | None = None,
     fixed: Fixed = (),
 ) -> Mixture:
     """One step of online EM (Cappé and Moulines, 2009) on a batch of rows.

@@ -13,7 +13,7 @@ from emjax._engine.loop import as_stopping
 from emjax._engine.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
 from emjax._inputs.arguments import as_count, as_key
 from emjax._inputs.arrays import Data
-from emjax._inputs.batches import Batches, sample_of
+from emjax._inputs.batches import Batches, Source, sample_of
 from emjax._inputs.errors import raise_or_warn
 from emjax.mixture._em import Progress, convergence, fresh_progress, m_step
 from emjax.mixture._family import Family
@@ -39,12 +39,12 @@ _convergence, _log_prior = jit(convergence), jit(log_prior)
 
 def fit_stream(
     key: Array,
-    source: Data,
+    source: Source,
     k: int,
     *,
     family: Family,
     init: Init = "auto",
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 500,
     tol: ArrayLike = 1e-5,
     reg_covar: ArrayLike | None = None,

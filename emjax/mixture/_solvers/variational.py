@@ -90,7 +90,7 @@ def fit_variational(
     prior: Prior | str = "default",
     init: Init = "kmeans",
     n_init: int | None = None,
-    sample_weight: Data = None,
+    sample_weight: Data | None = None,
     max_iter: ArrayLike = 2000,
     tol: ArrayLike = 1e-6,
     missing: str = "raise",

@@ -1,6 +1,6 @@
 """The gamma distribution: components for positive columns, and the prior on rates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,12 @@ from emjax._base.special import (
     minus_log1p,
     stirling_error,
 )
-from emjax._inputs.arrays import Data
 from emjax._kernels.centers.missing import column_moments, observed
 from emjax._kernels.gaussians import weigh
 from emjax._kernels.short_axis import positive_sum
 from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.floors import least_variance, made_positive
-from emjax.mixture._priors import Conjugate
+from emjax.mixture._priors import Conjugate, Hyperparameter
 from emjax.mixture._readers import BlockDensity, BlockReader, ReadsBlocks, StartsFromFeatures
 from emjax.mixture._shortcuts import unit_steps
 
@@ -71,8 +70,8 @@ class Gamma(Conjugate, ReadsBlocks, StartsFromFeatures):
         [2.0, 1000.0]
     """
 
-    shape: Data = None
-    rate: Data = None
+    shape: Hyperparameter = None
+    rate: Hyperparameter = None
 
     _needs = "shape of at least 1 and a rate that is not negative"
 
@@ -82,7 +81,7 @@ class Gamma(Conjugate, ReadsBlocks, StartsFromFeatures):
     def __hash__(self) -> int:
         return hash(type(self))
 
-    def log_density(self, components: Data, x: Array | None = None) -> Array:
+    def log_density(self, components: Any, x: Array | None = None) -> Array:
         """As in `Family`. Without x, the prior's: summed over values, (k, d), up to a constant."""
         if x is not None:
             return super().log_density(components, x)
