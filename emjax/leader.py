@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit, while_loop
 from emjax._base.records import is_concrete, nan_unless, per_row, record
 from emjax._base.rows import Rows
+from emjax._base.spare import mark_unused
 from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, succeeded, warn
-from emjax._base.unused import mark_unused
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._engine.loop import finalize

@@ -7,7 +7,7 @@ from jax import Array
 from emjax._base.control import scan
 from emjax._base.records import Size, quotient
 from emjax._base.rows import Centered, Rows
-from emjax._base.unused import keep_first
+from emjax._base.spare import keep_first
 from emjax._engine.loop import Stopping
 from emjax._engine.seeding import kmeans_plus_plus
 from emjax._kernels.centers.nearest import nearest

@@ -13,7 +13,7 @@ from jax import Array, lax
 from emjax._base.control import cond, while_loop
 from emjax._base.records import all_finite
 from emjax._base.rows import Rows, put
-from emjax._base.unused import is_unused
+from emjax._base.spare import is_unused
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition
 from emjax._kernels.centers.sums import own_distances, sum_offsets

@@ -12,7 +12,7 @@ from emjax._base.records import Size, all_finite, nan_unless, record
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._base.shards import across
-from emjax._base.unused import keep_first
+from emjax._base.spare import keep_first
 from emjax._engine.compile.launch import launch_fit
 from emjax._engine.compile.policy import Work
 from emjax._engine.implicit import FixedPoint

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import safe_scale
-from emjax._base.unused import mark_unused
+from emjax._base.spare import mark_unused
 from emjax._engine.loop import as_stopping
 from emjax._engine.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
 from emjax._inputs.arguments import as_count, as_key

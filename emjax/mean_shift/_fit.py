@@ -11,8 +11,8 @@ from emjax._base.control import while_loop
 from emjax._base.records import all_finite, is_concrete, nan_unless, per_row, record, static
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
+from emjax._base.spare import keep_first
 from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, succeeded, warn
-from emjax._base.unused import keep_first
 from emjax._engine.compile.policy import Work
 from emjax._engine.driver import solve
 from emjax._engine.loop import Run, as_stopping

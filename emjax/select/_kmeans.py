@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit, while_loop
 from emjax._base.records import choose, is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows
+from emjax._base.spare import mark_unused
 from emjax._base.status import succeeded
-from emjax._base.unused import mark_unused
 from emjax._engine.compile.launch import launch_fit
 from emjax._engine.compile.policy import Work
 from emjax._engine.compile.resize import without_padding

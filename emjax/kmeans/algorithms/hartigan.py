@@ -12,7 +12,7 @@ from jax import Array
 from emjax._base.linalg import squared_norms
 from emjax._base.records import all_finite, record
 from emjax._base.rows import Rows, lookup
-from emjax._base.unused import is_unused
+from emjax._base.spare import is_unused
 from emjax._engine.loop import Run, Stopping
 from emjax._engine.solver import State
 from emjax._kernels.centers.distances import runner_up_distances

@@ -9,7 +9,7 @@ from jax import Array
 
 from emjax._base.control import scan
 from emjax._base.records import record, zeros_like
-from emjax._base.unused import is_unused, mark_unused
+from emjax._base.spare import is_unused, mark_unused
 from emjax._engine.loop import Run
 from emjax._kernels.centers.sums import by_cluster, mean_square, own_distances
 from emjax._kernels.random.keys import normals, solver_key

@@ -16,8 +16,8 @@ from emjax._base.control import cond, fori_loop, scan
 from emjax._base.linalg import squared_norms
 from emjax._base.records import choose, record, static
 from emjax._base.rows import Centered, Rows
+from emjax._base.spare import is_unused, mark_unused
 from emjax._base.status import Status, succeeded
-from emjax._base.unused import is_unused, mark_unused
 from emjax._engine.loop import Run, Stopping
 from emjax._engine.problem import Problem
 from emjax._engine.solver import State

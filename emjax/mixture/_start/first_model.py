@@ -13,7 +13,7 @@ from jax import Array, lax
 from emjax._base.control import cond, fori_loop, scan, while_loop
 from emjax._base.records import all_finite, choose
 from emjax._base.rows import Rows
-from emjax._base.unused import is_unused
+from emjax._base.spare import is_unused
 from emjax._engine.problem import Problem, Start, as_centers, check_start_shape, resolve_init
 from emjax._engine.restarts import best_in_turn
 from emjax._inputs.arrays import Data

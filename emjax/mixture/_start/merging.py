@@ -11,7 +11,7 @@ from jax import Array, lax
 from emjax._base.linalg import diagonal, from_diagonal
 from emjax._base.records import quotient
 from emjax._base.rows import Rows, lookup
-from emjax._base.unused import is_unused, mark_unused
+from emjax._base.spare import is_unused, mark_unused
 from emjax._engine.problem import Problem
 from emjax._kernels.agglomerate import ENTROPY, Cells, agglomerate
 from emjax.mixture._family import Family

@@ -9,7 +9,7 @@ from jax import Array
 from emjax._base.control import cond
 from emjax._base.rows import AnyRows, Centered, Rows
 from emjax._base.scaling import safe_scale
-from emjax._base.unused import is_unused, keep_first
+from emjax._base.spare import is_unused, keep_first
 from emjax._engine.loop import Stopping
 from emjax._engine.problem import Problem
 from emjax._kernels.blocks import map_blocks
