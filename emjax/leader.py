@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit, while_loop
 from emjax._base.records import is_concrete, nan_unless, per_row, record
 from emjax._base.rows import Rows
-from emjax._base.spare import mark_unused
+from emjax._base.spare import mark_spare
 from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, succeeded, warn
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
@@ -25,7 +25,7 @@ from emjax._inputs.arguments import as_amount, as_count
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.centers.nearest import nearest
-from emjax._kernels.centers.sums import inertia_and_counts, own_distances
+from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts
 from emjax._kernels.checkpoint import checkpoint
 from emjax.kmeans import KMeans
 from emjax.kmeans.internal import in_safe_units, rows_for
@@ -147,13 +147,15 @@ def _reported(result: LeaderFit, rows: Rows) -> LeaderFit:
 def _in_use(model: Leaders, rows: Rows) -> tuple[Array, Array, Rows, Array]:
     """Return the centres, with spare ones marked, and the squared threshold, in safe units."""
     scaled, rows, valid = in_safe_units(KMeans(model.centers, model.counts), rows)
-    unused = jnp.arange(len(model.counts), dtype=jnp.int32) >= model.n_clusters
-    return mark_unused(scaled.centers, unused), rows.scaled(model.threshold) ** 2, rows, valid
+    spare = jnp.arange(len(model.counts), dtype=jnp.int32) >= model.n_clusters
+    return mark_spare(scaled.centers, spare), rows.scaled(model.threshold) ** 2, rows, valid
 
 
 def _followed(rows: Rows, centers: Array, size: Array, reach: Array) -> Array:
     labels = nearest(rows, centers)
-    return jnp.where((labels < size) & (own_distances(rows, centers, labels) <= reach), labels, -1)
+    return jnp.where(
+        (labels < size) & (assigned_distances(rows, centers, labels) <= reach), labels, -1
+    )
 
 
 @checked_by_row
@@ -171,7 +173,7 @@ def _update(model: Leaders, rows: Rows) -> tuple[LeaderFit, Array]:
     def add_leader(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         centers, size, uncovered = carry
         row = rows.take(jnp.argmax(uncovered))
-        uncovered &= own_distances(rows, row[None], None) > reach
+        uncovered &= assigned_distances(rows, row[None], None) > reach
         return centers.at[size].set(row), checkpoint(size + 1, rows=rows.n), uncovered
 
     uncovered = valid & rows.present & (_followed(rows, centers, model.n_clusters, reach) < 0)

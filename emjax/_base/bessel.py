@@ -21,12 +21,12 @@ class BesselTerms(NamedTuple):
     Attributes:
         log_scaled: log(I_ν(κ) / (κ^ν e^κ)).
         ratio: I_(ν+1)(κ) / I_ν(κ).
-        gap: 1 - `ratio`, computed so that it stays accurate when the ratio is near 1.
+        complement: 1 - `ratio`, computed so that it stays accurate when the ratio is near 1.
     """
 
     log_scaled: Array
     ratio: Array
-    gap: Array
+    complement: Array
 
 
 def bessel_terms(kappa: Array, d: int) -> BesselTerms:
@@ -52,7 +52,7 @@ def bessel_terms(kappa: Array, d: int) -> BesselTerms:
 
     def lower(last: BesselTerms, twice_order: Array) -> tuple[BesselTerms, None]:
         factor = twice_order + kappa * last.ratio
-        rest = (twice_order - kappa * last.gap) / factor
+        rest = (twice_order - kappa * last.complement) / factor
         return BesselTerms(last.log_scaled + jnp.log(factor / total), kappa / factor, rest), None
 
     orders = (order - np.arange(steps)).astype(t.dtype)

@@ -63,8 +63,8 @@ def scan(
     def one_step() -> Any:
         return start, step(start, jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[0], inputs))
 
-    def cast_step(carry: T, own: Any) -> tuple[T, Any]:
-        carry, result = step(carry, own)
+    def cast_step(carry: T, item: Any) -> tuple[T, Any]:
+        carry, result = step(carry, item)
         return cast(carry), result
 
     cast = _caster(one_step)
@@ -106,10 +106,10 @@ def _caster(values: Callable[[], Any]) -> Callable[[Any], Any]:
 def varying_like(arrays: Sequence[Any], others: Sequence[Any]) -> list[Any]:
     """Inside a `shard_map`, type `arrays` as varying along each axis that one of `others` does."""
     wanted = frozenset().union(*map(varying_axes, others))
-    lacking = (tuple(wanted - varying_axes(own)) for own in arrays)
+    lacking = (tuple(wanted - varying_axes(array)) for array in arrays)
     return [
-        jax.lax.pcast(own, axes, to="varying") if axes else own
-        for own, axes in zip(arrays, lacking, strict=True)
+        jax.lax.pcast(array, axes, to="varying") if axes else array
+        for array, axes in zip(arrays, lacking, strict=True)
     ]
 
 

@@ -158,7 +158,7 @@ class Rows:
 
     def about(self, origin: Array) -> "Centered":
         """Ready for distances. Any `origin` is correct; one amid the rows is fastest."""
-        fields = {own.name: getattr(self, own.name) for own in dataclasses.fields(Rows)}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Rows)}
         return Centered(**fields, origin=lax.stop_gradient(origin))
 
     def scaled(self, points: Array) -> Array:

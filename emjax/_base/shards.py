@@ -81,8 +81,8 @@ class Shards:
         """The value that one shard has; `place` runs along the leading axes of each leaf."""
 
         def fetch(leaf: Array) -> Array:
-            own = jnp.expand_dims(place == self.place, range(place.ndim, leaf.ndim))
-            masked = jnp.where(own, leaf, jnp.zeros_like(leaf))
+            is_here = jnp.expand_dims(place == self.place, range(place.ndim, leaf.ndim))
+            masked = jnp.where(is_here, leaf, jnp.zeros_like(leaf))
             return self.sum(masked.astype(jnp.int32 if leaf.dtype == bool else leaf.dtype)).astype(
                 leaf.dtype
             )
@@ -91,11 +91,11 @@ class Shards:
 
     def argmax(self, values: Array) -> Array:
         """The number, among all rows, of the first with the greatest of `values`, (n,)."""
-        own = lax.argmax(values, 0, jnp.int32)
+        local_best = lax.argmax(values, 0, jnp.int32)
         if self.count == 1:
-            return own
-        winner = lax.argmax(self.gather(values[own]), 0, jnp.int32)
-        return winner * len(values) + self.gather(own)[winner]
+            return local_best
+        winner = lax.argmax(self.gather(values[local_best]), 0, jnp.int32)
+        return winner * len(values) + self.gather(local_best)[winner]
 
     def read(self, values: Array, index: Array | int) -> Array:
         """The entries of `values`, (n, ...), for rows that are numbered among all."""

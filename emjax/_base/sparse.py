@@ -66,11 +66,12 @@ class Sparse:
     def dense(self, index: Array | int) -> Array:
         """One row, (d,), or a few, (m, d), with their zeros."""
         starts, ends, factors = (
-            jnp.asarray(own)[index].reshape(-1, 1) for own in (self.starts, self.ends, self.factors)
+            jnp.asarray(array)[index].reshape(-1, 1)
+            for array in (self.starts, self.ends, self.factors)
         )
         places = starts + jnp.arange(self.longest, dtype=jnp.int32)[None]
         values, columns = (
-            jnp.take(own, places, mode="clip") for own in (self.values, self.columns)
+            jnp.take(array, places, mode="clip") for array in (self.values, self.columns)
         )
         owners = jnp.arange(len(starts), dtype=jnp.int32)[:, None]
         slots = jnp.zeros((len(starts), self.d), self.dtype)

@@ -68,7 +68,7 @@ def _solve(multiply: Callable[[Any], Any], target: Any) -> Any:
     """
     flat, unflatten = ravel_pytree(target)
     size = jnp.abs(flat).max()
-    enough = (16 * jnp.finfo(flat.dtype).eps) ** 2
+    negligible = (16 * jnp.finfo(flat.dtype).eps) ** 2
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, solution, residual, directions, images = carry
@@ -78,7 +78,7 @@ def _solve(multiply: Callable[[Any], Any], target: Any) -> Any:
             direction = direction - matmul(overlaps, directions)
             image = image - matmul(overlaps, images)
         length = jnp.sqrt((image**2).sum())
-        length = jnp.where(length**2 > enough * (residual**2).sum(), length, 0)
+        length = jnp.where(length**2 > negligible * (residual**2).sum(), length, 0)
         direction, image = quotient(direction, length), quotient(image, length)
         amount, slot = (image * residual).sum(), count % len(images)
         following = jnp.where(length > 0, count + 1, _MOST_PRODUCTS)
@@ -86,7 +86,7 @@ def _solve(multiply: Callable[[Any], Any], target: Any) -> Any:
         return following, solution + amount * direction, residual - amount * image, *history
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] < _MOST_PRODUCTS) & ((carry[2] ** 2).sum() > enough)
+        return (carry[0] < _MOST_PRODUCTS) & ((carry[2] ** 2).sum() > negligible)
 
     blank = jnp.zeros((min(_MEMORY, len(flat)), len(flat)), flat.dtype)
     start: tuple[Array, ...] = (jnp.int32(0), 0 * flat, quotient(flat, size), blank, blank)

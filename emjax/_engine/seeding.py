@@ -20,15 +20,17 @@ from emjax._kernels.validity import check_values
 
 
 def kmeans_plus_plus(
-    key: Array, rows: Rows, k: int, care: int = 1, used: Array | None = None
+    key: Array, rows: Rows, k: int, candidate_factor: int = 1, used: Array | None = None
 ) -> Array:
-    """Seed by greedy k-means++, with `care` times the usual number of candidates.
+    """Seed by greedy k-means++, with `candidate_factor` times the usual number of candidates.
 
     With `used`, only that many of the first centres count, and the rest are spare.
     """
     add = add_center if rows.shards.count == 1 else add_center_by_trial
     step = functools.partial(add, lax.stop_gradient(rows))
-    return rows.take(grow_seeds(step, greedy_draws(key, k, care, used), rows.weights, used))
+    return rows.take(
+        grow_seeds(step, greedy_draws(key, k, candidate_factor, used), rows.weights, used)
+    )
 
 
 def random_rows(key: Array, rows: Rows, k: int) -> Array:

@@ -90,10 +90,10 @@ class Stream:
         self.title, filled = "labels", 0
         labels = np.empty(self.batches.n or 0, np.int32) if keep_labels else None
 
-        def keep(own: Array, count: int) -> None:
+        def keep(batch_labels: Array, count: int) -> None:
             nonlocal filled
             if labels is not None and filled + count <= len(labels):
-                labels[filled : filled + count] = np.asarray(own)[:count]
+                labels[filled : filled + count] = np.asarray(batch_labels)[:count]
             filled += count
 
         return self.sum(visit, keep), labels

@@ -53,7 +53,7 @@ def as_not_negative(rows: Rows, name: str, what: str) -> Rows:
     rows = as_square(rows, name).replace(domain=NotNegative(what))
     if is_readable(rows) and np.asarray(rows.x).min() >= 0:
         return rows
-    on_host = all(isinstance(own, np.ndarray | None) for own in (rows.x, rows.weight))
+    on_host = all(isinstance(array, np.ndarray | None) for array in (rows.x, rows.weight))
     xp = np if on_host else jnp
     counted = rows.x if rows.weight is None else xp.where(rows.weight[:, None] > 0, rows.x, 0)
     is_noise = (rows.x < 0) & (rows.x >= -_NOISE * xp.nanmax(counted))

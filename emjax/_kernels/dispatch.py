@@ -79,7 +79,7 @@ def by_platform(
     program = jax.make_jaxpr(functools.partial(on_leaves, cpu_body))(*leaves)
     if layout[0] is None:
         return array_body(*arguments)
-    if program.effects or any(isinstance(own, jax.core.Tracer) for own in program.consts):
+    if program.effects or any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
         return cpu_body(*arguments)  # a user's callback or traced value cannot be put off
     written = [
         place == overwrites
@@ -115,7 +115,9 @@ def _batch(
     leaves: Sequence[Array], axes: Sequence[int | None], *, bodies: _Bodies
 ) -> tuple[list[Array], list[int]]:
     leaves, axes = list(leaves), list(axes)
-    size = next(own.shape[axis] for own, axis in zip(leaves, axes, strict=True) if axis is not None)
+    size = next(
+        leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None
+    )
     for place, written in enumerate(bodies.written):
         if written and axes[place] is None:
             leaves[place], axes[place] = jax.lax.broadcast(leaves[place], (size,)), 0
@@ -128,11 +130,11 @@ def _batch(
 def _differentiate(
     leaves: Sequence[Array], changes: Sequence[Any], *, bodies: _Bodies
 ) -> tuple[list[Array], list[Any]]:
-    moving = {place: own for place, own in enumerate(changes) if type(own) is not ad.Zero}
+    moving = {place: change for place, change in enumerate(changes) if type(change) is not ad.Zero}
 
     def of_moving(values: dict[int, Array]) -> list[Array | None]:
-        results = bodies.array(*(values.get(place, own) for place, own in enumerate(leaves)))
-        return [own if jnp.issubdtype(own.dtype, jnp.floating) else None for own in results]
+        results = bodies.array(*(values.get(place, leaf) for place, leaf in enumerate(leaves)))
+        return [leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else None for leaf in results]
 
     results = _pass.bind(*leaves, bodies=bodies)
     _, tangents = jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))

@@ -130,7 +130,7 @@ def unrolls(d: int) -> bool:
     return d <= UNROLLED_FEATURES
 
 
-def spare_neighbors(d: int) -> int:
+def extra_neighbors(d: int) -> int:
     """How many neighbours to list for a spanning tree. With more features, a search costs more."""
     return 3 if d <= 3 else 8 if d <= DIRECT_FEATURES else 16
 
@@ -140,15 +140,17 @@ def expected() -> Tuning:
     return CPU if jax.default_backend() == "cpu" else ACCELERATOR
 
 
-def tuned(kernel: Callable[..., T]) -> Callable[..., T]:
-    """Supply the first argument of `kernel`: the `Tuning` of the platform it is compiled for."""
+def tuned(function: Callable[..., T]) -> Callable[..., T]:
+    """Supply the first argument of `function`: the `Tuning` of the platform it is compiled for."""
 
     @jit
-    @functools.wraps(kernel)
+    @functools.wraps(function)
     def dispatch(*args: Any) -> T:
         if ONLY_CPU.value:
-            return kernel(CPU, *args)
-        cpu, other = (with_one_type(functools.partial(kernel, own)) for own in (CPU, ACCELERATOR))
+            return function(CPU, *args)
+        cpu, other = (
+            with_one_type(functools.partial(function, tuning)) for tuning in (CPU, ACCELERATOR)
+        )
         return lax.platform_dependent(*args, cpu=cpu, default=other)
 
     return dispatch

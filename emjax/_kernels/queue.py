@@ -14,7 +14,7 @@ T = TypeVar("T")
 _WORD = 32  # how many flags are packed into one integer
 
 
-def queue_of(flags: Array, length: int) -> tuple[Array, Array]:
+def flagged_indices(flags: Array, length: int) -> tuple[Array, Array]:
     """Return the indices of the set flags, filled up to `length` with n, and their number.
 
     The last place is scratch, so `length` must be at least one more than the caller reads.
@@ -42,5 +42,5 @@ def _bit_count(words: Array) -> Array:
 
 def revisit_singly(update: Callable[[T, Array], T], state: T, flags: Array) -> T:
     """Call `update(state, row)` on each flagged row, in order."""
-    queue, count = queue_of(flags, len(flags) + 1)
+    queue, count = flagged_indices(flags, len(flags) + 1)
     return fori_loop(jnp.int32(0), count, lambda i, state: update(state, queue[i]), state)

@@ -25,15 +25,15 @@ def check_values(
     The magnitude is NaN if no scale could serve both the largest rows and the ordinary ones.
     """
     rows, centers = lax.stop_gradient((rows, centers))
-    own, shards = _extremes(rows.local), rows.shards
-    valid, largest = shards.all(own.sound), shards.max(own.largest)
+    local, shards = _extremes(rows.local), rows.shards
+    valid, largest = shards.all(local.sound), shards.max(local.largest)
     if rows.weight is not None:
-        valid &= shards.sum(own.present) >= least_rows
+        valid &= shards.sum(local.present) >= least_rows
     if rows.directional:
-        return valid & shards.all(own.smallest > 0), largest
+        return valid & shards.all(local.smallest > 0), largest
     if centers is not None:
         largest = jnp.maximum(largest, jnp.abs(centers).max())
-    crushed = shards.any(underflows(own.smallest_ordinary, largest))
+    crushed = shards.any(underflows(local.smallest_ordinary, largest))
     return valid & ~crushed, jnp.where(crushed, jnp.nan, largest)
 
 

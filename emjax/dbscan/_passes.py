@@ -8,17 +8,19 @@ from emjax._base.rows import lookup, put
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
-from emjax._kernels.pairs.cores import enough
+from emjax._kernels.pairs.cores import less_rounding
 from emjax._kernels.pairs.space import MetricSpace
 from emjax._kernels.pairs.union_find import NOWHERE, connect, find, number_in_order
-from emjax.dbscan._tiles import Tiles, spatial_order, sweep
+from emjax.dbscan._tiles import Tiles, spatial_order, visit_close_tiles
 
 _LEAST_NORMAL = 2**23  # the bits of the least normal float32; smaller ones may be flushed to 0
 
 
 def cluster(space: MetricSpace, eps: Array, min_samples: Array) -> tuple[Array, Array]:
     """Run DBSCAN, and return the labels, (n,), and which rows are core rows, (n,)."""
-    return _cluster(space, space.metric.threshold(eps, space.scale), enough(min_samples, eps))
+    return _cluster(
+        space, space.metric.threshold(eps, space.scale), less_rounding(min_samples, eps)
+    )
 
 
 def _native_cluster(space: MetricSpace, threshold: Array, least: Array) -> tuple[Array, Array]:
@@ -78,7 +80,7 @@ def _mass(
         return mass, put(short, both, lacking.any(1))
 
     start = jnp.zeros_like(tiles.weights), tiles.used
-    mass, _ = sweep(tuning, space, threshold, tiles, tiles, wanted, update, start)
+    mass, _ = visit_close_tiles(tuning, space, threshold, tiles, tiles, wanted, update, start)
     return tiles.by_row(mass, jnp.zeros_like(space.weights))
 
 
@@ -109,7 +111,7 @@ def _roots(tuning: Tuning, space: MetricSpace, threshold: Array, cores: Tiles) -
         return parents, put(common, both, jnp.where(whole, roots[:, 0], -1))
 
     start = places.ravel(), jnp.full(count, -1, jnp.int32)
-    parents, _ = sweep(tuning, space, threshold, cores, cores, wanted, update, start)
+    parents, _ = visit_close_tiles(tuning, space, threshold, cores, cores, wanted, update, start)
     return cores.by_row(find(parents, places.ravel())[1], jnp.zeros(space.n, jnp.int32))
 
 
@@ -128,7 +130,7 @@ def _spread(
         return taken.at[i].min(offers.min(0))
 
     start = jnp.full_like(new.rows, NOWHERE)
-    taken = sweep(tuning, space, threshold, new, cores, wanted, update, start)
+    taken = visit_close_tiles(tuning, space, threshold, new, cores, wanted, update, start)
     return new.by_row(jnp.where(taken == NOWHERE, -1, taken), labels)
 
 

@@ -82,7 +82,7 @@ def spatial_order(tuning: Tuning, space: MetricSpace) -> Array:
     return order.reshape(-1, size)
 
 
-def sweep(
+def visit_close_tiles(
     tuning: Tuning,
     space: MetricSpace,
     threshold: Array,

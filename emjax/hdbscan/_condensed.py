@@ -9,7 +9,7 @@ from emjax._base.control import fori_loop
 from emjax._base.records import record
 from emjax._base.rows import lookup, put
 from emjax._kernels.by_label import sum_by_label
-from emjax._kernels.pairs.cores import enough
+from emjax._kernels.pairs.cores import less_rounding
 from emjax._kernels.pairs.merges import Dendrogram
 from emjax._kernels.pairs.union_find import roots_of
 
@@ -46,7 +46,7 @@ def condense(merges: Dendrogram, weights: Array, cores: Array, least: Array) -> 
     nodes = jnp.arange(2 * n - 1, dtype=jnp.int32)
     above = put(nodes, children, jnp.broadcast_to(nodes[n:, None], children.shape))
     sizes, heights = jnp.append(weights, merges.masses), jnp.append(cores, merges.heights)
-    is_large = sizes >= enough(least, sizes)
+    is_large = sizes >= less_rounding(least, sizes)
     # Copies of a row are merged at height 0, and are never split.
     splits = lookup(is_large, children).all(1) & (merges.heights > 0)
 
@@ -92,7 +92,7 @@ def stabilities(tree: CondensedTree, weights: Array, in_logs: bool = False) -> A
     )
 
 
-def ends(tree: CondensedTree, least: float) -> Array:
+def last_exits(tree: CondensedTree, least: float) -> Array:
     """Return the least distance above `least` at which a row or a child leaves each cluster.
 
     A cluster that has none gets the distance of its birth.

@@ -17,14 +17,14 @@ from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_amount, as_count, as_limit, as_option, as_positive, check_fit
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import check_min_samples, raise_invalid_model, raise_unless
-from emjax._kernels.hardware import spare_neighbors
+from emjax._kernels.hardware import extra_neighbors
 from emjax._kernels.pairs.cores import Listing, neighborhoods
 from emjax._kernels.pairs.merges import Merges, dendrogram_of, numbered_without_padding
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import Distance, as_metric_rows, kept_rows, space_of
 from emjax._kernels.pairs.spanning import spanning_tree
 from emjax._kernels.pairs.union_find import number_in_order
-from emjax.hdbscan._condensed import CondensedTree, condense, ends, nearest_flagged, upward
+from emjax.hdbscan._condensed import CondensedTree, condense, last_exits, nearest_flagged, upward
 from emjax.hdbscan._model import HDBSCAN, HDBSCANFit
 from emjax.hdbscan._selection import ByCount, ByStability
 
@@ -76,7 +76,7 @@ def fit(
     name = "min_samples" if min_samples is not None else "min_samples, by default min_cluster_size,"
     count = as_count(min_cluster_size if min_samples is None else min_samples, name)
     check_min_samples(count, rows)
-    listing = Listing.of(count, rows.weight, rows.n, spare_neighbors(rows.d))
+    listing = Listing.of(count, rows.weight, rows.n, extra_neighbors(rows.d))
     work, arguments = Work.on_pairs(rows, distance), (rows, distance, alpha, least, rule)
     result, valid = launch_padded(_fit, work, *arguments, progress=progress, listing=listing)
     raise_unless(valid, rows)
@@ -214,7 +214,7 @@ def _selected(fit: HDBSCANFit, least: Array, rule: ByStability | ByCount) -> HDB
     labels = number_in_order(owners, belongs, len(chosen))
 
     # Copies last down to a distance of 0, beside which every other row would count for nothing.
-    deaths = ends(tree, 0)
+    deaths = last_exits(tree, 0)
     peaks = upward(tree, deaths, lambda _, death, a, b: jnp.minimum(death, jnp.minimum(a, b)))
     deaths, peaks = lookup(deaths, owners), lookup(peaks, tree.row_clusters)
     result = dataclasses.replace(

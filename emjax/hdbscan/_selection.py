@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from emjax._base.records import record, static
 from emjax._base.rows import lookup, put
-from emjax.hdbscan._condensed import CondensedTree, ends, nearest_flagged, stabilities, upward
+from emjax.hdbscan._condensed import CondensedTree, last_exits, nearest_flagged, stabilities, upward
 
 
 @record
@@ -34,7 +34,7 @@ class ByStability:
         targets = jnp.where(flags, nearest_flagged(tree, stands), len(flags))
         flags = put(jnp.zeros_like(flags), targets, jnp.bool_(True))
         is_covered = lookup(flags, lookup(nearest_flagged(tree, flags), tree.parents)) & is_born
-        limit = jnp.where(self.epsilon > 0, self.epsilon, ends(tree, -1)[0])
+        limit = jnp.where(self.epsilon > 0, self.epsilon, last_exits(tree, -1)[0])
         return flags & ~is_covered, limit, (self.epsilon >= 0) & (self.max_size > 0)
 
 

@@ -11,7 +11,7 @@ from emjax._base.spare import keep_first
 from emjax._engine.loop import Stopping
 from emjax._engine.seeding import kmeans_plus_plus
 from emjax._kernels.centers.nearest import nearest
-from emjax._kernels.centers.sums import inertia_and_counts, own_distances
+from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts
 from emjax._kernels.random.keys import bits_at, split
 from emjax._kernels.random.sampling import poisson_sample
 from emjax.kmeans._model import at_centers
@@ -72,7 +72,7 @@ def _coreset(key: Array, rows: Centered, centers: Array, size: int) -> Centered:
         words = words.at[0].add(shards.before(rows.present.sum(dtype=jnp.uint32)))
     most = Size(min(rows.n, size + 8 * int(size**0.5)))
     index, kept = poisson_sample(
-        rows.local, own_distances(rows, centers, labels), *odds, labels, words, most
+        rows.local, assigned_distances(rows, centers, labels), *odds, labels, words, most
     )
     part = rows.subset(index)
     return part.replace(weight=quotient(part.weights, kept), shards=shards)

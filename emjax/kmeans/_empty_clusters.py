@@ -13,10 +13,10 @@ from jax import Array, lax
 from emjax._base.control import cond, while_loop
 from emjax._base.records import all_finite
 from emjax._base.rows import Rows, put
-from emjax._base.spare import is_unused
+from emjax._base.spare import is_spare
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition
-from emjax._kernels.centers.sums import own_distances, sum_offsets
+from emjax._kernels.centers.sums import assigned_distances, sum_offsets
 from emjax._kernels.hardware import Tuning, tuned
 from emjax.kmeans._model import KMeans
 
@@ -49,7 +49,7 @@ def _repair_in_loop(
         )
         return *filled, partition
     if tuning.is_launch_bound(rows.n, *old.shape):
-        distances = own_distances(rows, old, labels)
+        distances = assigned_distances(rows, old, labels)
         centers, labels, repaired = fill_one(rows, old, labels, distances, empty)
     else:
         centers, labels, _ = fill_empty(rows, old, labels, sums[:, -1:], _has_rows)
@@ -81,7 +81,7 @@ def revive_empty(model: KMeans, rows: Rows) -> KMeans:
 
 def is_empty(centers: Array, sums: Array) -> Array:
     """Flag the clusters that are not spare and have no weight, by the last column of `sums`."""
-    return (sums[:, -1] == 0) & ~is_unused(centers)
+    return (sums[:, -1] == 0) & ~is_spare(centers)
 
 
 def fill_one(
@@ -97,7 +97,7 @@ def fill_one(
     farthest = rows.shards.argmax(jnp.where(jnp.isnan(distances), jnp.inf, distances))
     distance, place = rows.shards.read(distances, farthest), lax.argmax(empty, 0, jnp.int32)
     row = rows.take(farthest)
-    copies = own_distances(rows, row[None], None) == 0
+    copies = assigned_distances(rows, row[None], None) == 0
     filled = (
         empty.any() & (distance > 0) & (distance < jnp.inf) & rows.shards.read(copies, farthest)
     )
@@ -129,7 +129,7 @@ def fill_empty(
         moved, labels, filled = fill_one(rows, centers, old, distances, is_empty(centers, sums))
         # These are measured from the old centres, so that XLA can read the rows once for them and
         # for the search for copies.
-        distances = jnp.where(labels == old, own_distances(rows, centers, old), 0)
+        distances = jnp.where(labels == old, assigned_distances(rows, centers, old), 0)
         return (
             moved,
             labels,

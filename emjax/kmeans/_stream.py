@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import safe_scale
-from emjax._base.spare import mark_unused
+from emjax._base.spare import mark_spare
 from emjax._engine.loop import as_stopping
 from emjax._engine.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
 from emjax._inputs.arguments import as_count, as_key
@@ -19,7 +19,7 @@ from emjax._inputs.arrays import Data, HostArray
 from emjax._inputs.batches import Batches, Source, sample_of
 from emjax._inputs.errors import raise_or_warn
 from emjax._kernels.centers.nearest import nearest
-from emjax._kernels.centers.sums import inertia_and_counts, own_distances, sum_offsets
+from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts, sum_offsets
 from emjax.kmeans._fit import init as first_model
 from emjax.kmeans._model import KMeans, KMeansFit, moved_to_means
 from emjax.kmeans._solver import Init
@@ -164,10 +164,10 @@ def _sums_with_repairs(
     `taken` flags the clusters that were empty and took a row as their anchor. The copies of that
     row belong to them, and every other row to its nearest centre.
     """
-    rows, rescued = _prepared(rows, units), mark_unused(anchors, ~taken)
+    rows, rescued = _prepared(rows, units), mark_spare(anchors, ~taken)
     other = nearest(rows, rescued)
-    labels = jnp.where(own_distances(rows, rescued, other) == 0, other, nearest(rows, centers))
-    distances = rows.masked(own_distances(rows, anchors, labels))
+    labels = jnp.where(assigned_distances(rows, rescued, other) == 0, other, nearest(rows, centers))
+    distances = rows.masked(assigned_distances(rows, anchors, labels))
     return sum_offsets(rows, anchors, labels), (distances.max(), rows.take(jnp.argmax(distances)))
 
 

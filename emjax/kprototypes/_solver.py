@@ -19,7 +19,13 @@ from emjax._inputs.errors import raise_or_warn
 from emjax._inputs.tables import Columns
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.centers.missing import observed_means, observed_variances
-from emjax._kernels.centers.prototypes import Mismatch, costs, nearest, prototypes_of, sweep
+from emjax._kernels.centers.prototypes import (
+    Mismatch,
+    costs,
+    move_rows_in_turn,
+    nearest,
+    prototypes_of,
+)
 from emjax._kernels.random.kmeans_plus_plus import distinct_rows, spread_rows, trial_of
 from emjax._kernels.validity import check_values, usable_rows
 from emjax.kprototypes._levels import Levels
@@ -100,7 +106,7 @@ class PrototypeSolver(Solver[_Numbered]):
         empty = sum_by_label(rows.weights, last, problem.k) == 0
         centers = cond(empty.any(), lambda: _revived(old, empty, problem), lambda: old)
         if self.row_by_row:
-            centers, labels = sweep(rows, cost, centers, last)
+            centers, labels = move_rows_in_turn(rows, cost, centers, last)
         else:
             labels, _ = nearest(rows, cost, centers)
             centers = prototypes_of(rows, cost, centers, labels)

@@ -12,7 +12,7 @@ from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless
-from emjax._kernels.pairs.cores import enough, with_radii
+from emjax._kernels.pairs.cores import less_rounding, with_radii
 from emjax._kernels.pairs.metric import EUCLIDEAN
 from emjax._kernels.pairs.space import MetricSpace, space_of
 from emjax._kernels.random.keys import hashed
@@ -54,7 +54,7 @@ def mean_radius(space: MetricSpace, quantile: ArrayLike, n: Array | int) -> Arra
     shares = jnp.minimum(wanted.astype(total.dtype) * weights / total, 1)
     chances = jnp.where(wanted >= n, jnp.sign(weights), shares)
     draws = (hashed(jnp.arange(1, space.n + 1, dtype=jnp.uint32)) >> 8).astype(total.dtype) / 2**24
-    radii = with_radii(space, enough(mass, total), jnp.zeros_like(weights), draws < chances)
+    radii = with_radii(space, less_rounding(mass, total), jnp.zeros_like(weights), draws < chances)
     counts = jnp.where((draws < chances) & jnp.isfinite(radii), quotient(weights, chances), 0)
     return quotient((counts * space.distance(jnp.where(counts > 0, radii, 0))).sum(), counts.sum())
 

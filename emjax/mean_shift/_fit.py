@@ -26,7 +26,7 @@ from emjax._inputs.errors import raise_unless
 from emjax._inputs.padding import trimmed
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.centers.nearest import nearest
-from emjax._kernels.centers.sums import own_distances
+from emjax._kernels.centers.sums import assigned_distances
 from emjax._kernels.pairs.metric import EUCLIDEAN
 from emjax._kernels.pairs.space import MetricSpace, space_of
 from emjax._kernels.validity import check_values
@@ -280,5 +280,5 @@ def _assign(model: MeanShift, rows: Rows) -> tuple[Array, Array]:
     rows = rows.replace(scale=safe_scale(magnitude))
     centers = keep_first(rows.scaled(model.centers), model.n_clusters)
     labels = nearest(rows.about(centers[0]), centers)
-    is_near = own_distances(rows, centers, labels) <= rows.scaled(model.bandwidth) ** 2
+    is_near = assigned_distances(rows, centers, labels) <= rows.scaled(model.bandwidth) ** 2
     return nan_unless(all_finite(model), jnp.where(model.cluster_all | is_near, labels, -1)), valid

@@ -43,7 +43,7 @@ def padded_with(rows: Rows, *groupings: Groups, width: int) -> tuple[Rows, list[
     return padded(rows, length), longer
 
 
-def own_and_nearest(means: Array, labels: Array, sizes: Array) -> tuple[Array, Array]:
+def inside_and_nearest(means: Array, labels: Array, sizes: Array) -> tuple[Array, Array]:
     """Return each row's mean distance to its own cluster and to the nearest other, each (b,).
 
     `means`, (k, b), holds the mean distances to all clusters. Empty clusters are left out.

@@ -17,7 +17,7 @@ from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.labels import Groups, as_groups
 from emjax._kernels.blocks import map_blocks
-from emjax._kernels.centers.sums import group_sizes, group_totals, own_distances
+from emjax._kernels.centers.sums import assigned_distances, group_sizes, group_totals
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.validity import check_values
@@ -156,7 +156,7 @@ def _spread(rows: Rows, groups: Groups) -> _Spread:
     anchors = lookup(x, jax.ops.segment_max(members, groups.codes, groups.slots))
     offsets = x - groups.per_row(anchors)
     shifts = quotient(group_totals(groups, offsets, rows.weight), sizes)
-    squares = own_distances(Rows(offsets), shifts, groups.codes)
+    squares = assigned_distances(Rows(offsets), shifts, groups.codes)
     return _Spread(rows, sizes, anchors + shifts, squares, valid & groups.valid)
 
 

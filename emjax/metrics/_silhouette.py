@@ -26,7 +26,7 @@ from emjax._kernels.hardware import Tuning, tuned, unrolls
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
 from emjax.metrics import _sparse
-from emjax.metrics._checks import as_clusters, can_be_scored, own_and_nearest, padded_with
+from emjax.metrics._checks import as_clusters, can_be_scored, inside_and_nearest, padded_with
 
 _MOST_ONE_HOT = 64
 _TEAM = 8
@@ -111,10 +111,10 @@ def silhouettes(rows: Rows, metric: Metric, groups: Groups) -> tuple[tuple[Array
         space, valid = space_of(rows, metric)
         measure = functools.partial(_mean_distances, space)
     sizes = group_sizes(groups, space.weights)
-    own = groups.per_row(sizes)
-    inside, outside = measure(groups, sizes, quotient(space.weights, own))
-    others = own - jnp.minimum(space.weights, 1)
-    inside *= quotient(own, others)
+    cluster_weight = groups.per_row(sizes)
+    inside, outside = measure(groups, sizes, quotient(space.weights, cluster_weight))
+    others = cluster_weight - jnp.minimum(space.weights, 1)
+    inside *= quotient(cluster_weight, others)
     terms = quotient(outside - inside, jnp.maximum(inside, outside))
     terms = jnp.where(space.present & (others > 0), terms, 0)
     valid &= can_be_scored(rows, groups, sizes) & all_finite(rows.masked(inside + outside))
@@ -134,7 +134,7 @@ def _mean_distances(
     teams = Rows(lookup(space.points.T, members).reshape(len(members), -1))
     shares = jnp.where(members < space.n, lookup(shares, members), 0)
 
-    def from_block(block: Rows, own: Array) -> tuple[Array, Array]:
+    def from_block(block: Rows, labels: Array) -> tuple[Array, Array]:
         def to_block(part: Rows, shares: Array, codes: Array) -> Array:
             # Adding up a team while its distances are in registers spares most of the memory.
             points, shares = jnp.split(part.x.T, size), part.masked(shares)
@@ -148,7 +148,7 @@ def _mean_distances(
             return matmul((codes[None] == slots).astype(totals.dtype), totals)
 
         means = sum_blocks(to_block, teams, shares, codes, block=teams_at_once)
-        return own_and_nearest(means, own, sizes)
+        return inside_and_nearest(means, labels, sizes)
 
     block = min(side // 2, tuning.pair_block(groups.slots))
     return map_blocks(from_block, Rows(space.points.T), groups.codes, block=block)
@@ -160,8 +160,8 @@ def _teams(groups: Groups, size: int) -> tuple[Array, Array]:
     if size == 1:
         return rows[:, None], groups.codes
     codes, order = jax.lax.sort((groups.codes, rows))
-    spare = -jax.ops.segment_sum(jnp.ones_like(rows), codes, groups.slots) % size
-    places = rows + lookup(jnp.cumsum(spare, dtype=jnp.int32) - spare, codes)
+    vacant = -jax.ops.segment_sum(jnp.ones_like(rows), codes, groups.slots) % size
+    places = rows + lookup(jnp.cumsum(vacant, dtype=jnp.int32) - vacant, codes)
     members = put(jnp.full((n // size + groups.slots + 1) * size, n, jnp.int32), places, order)
     members = members.reshape(-1, size)
     return members, lookup(groups.codes, members[:, 0])

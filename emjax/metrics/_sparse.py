@@ -13,14 +13,14 @@ from emjax._inputs.labels import Groups
 from emjax._inputs.sparse import refusal, without_empty_columns
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.by_label import add_by_label
-from emjax._kernels.centers.sums import by_cluster, own_distances, sum_offsets
+from emjax._kernels.centers.sums import assigned_distances, by_cluster, sum_offsets
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.metric import Metric, as_metric
 from emjax._kernels.pairs.space import Distance, compared_by
 from emjax._kernels.sparse.centers import distances, table_of
 from emjax._kernels.sparse.products import block_size, unit_rows
 from emjax._kernels.validity import check_values
-from emjax.metrics._checks import own_and_nearest
+from emjax.metrics._checks import inside_and_nearest
 
 _METRICS = ("euclidean", "l2", "sqeuclidean", "cosine")
 _MOST_MEANS = 256  # up to this many clusters, squared distances come from their dense means
@@ -64,7 +64,7 @@ def mean_distances(
         # A mean of squared distances is that to the cluster's mean, plus the cluster's variance.
         centers = jnp.zeros((k, rows.d), rows.dtype)
         centers = quotient(sum_offsets(rows, centers, groups.codes)[:, :-1], sizes)
-        spreads = by_cluster(rows, own_distances(rows, centers, groups.codes), groups.codes, k)
+        spreads = by_cluster(rows, assigned_distances(rows, centers, groups.codes), groups.codes, k)
         spreads, block = quotient(spreads, sizes)[:, None], block_size(tuning, x, k)
 
         def to_clusters(part: Rows) -> Array:
@@ -78,6 +78,6 @@ def mean_distances(
             return add_by_label(tuning, shares[:, None] * found, groups.codes, k)
 
     def visit(part: Rows, labels: Array) -> tuple[Array, Array]:
-        return own_and_nearest(to_clusters(part), labels, sizes)
+        return inside_and_nearest(to_clusters(part), labels, sizes)
 
     return map_blocks(visit, rows, groups.codes, block=block)

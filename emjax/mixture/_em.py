@@ -21,8 +21,8 @@ _FLOOR_NOISE = 1e-3  # of the penalty; a floored covariance is known only this w
 _MANY_ROWS = 3  # for each dimension
 
 
-class Progress(NamedTuple):
-    """What one iteration hands to the next.
+class Health(NamedTuple):
+    """What one iteration tells the next about the state of the components.
 
     `collapsed` and `penalty`, (k,), are those of the M-step's `Estimate`. `objective` is the value
     that the stopping rule last saw.
@@ -33,8 +33,12 @@ class Progress(NamedTuple):
     objective: Array
 
 
+# A streamed fit recognises its checkpoint by a text that holds this name, which must stay as it is.
+Health.__name__ = "Progress"
+
+
 def convergence(
-    model: Mixture, improved: Mixture, stats: Statistics, last: Progress, recipe: Recipe, tol: Array
+    model: Mixture, improved: Mixture, stats: Statistics, last: Health, recipe: Recipe, tol: Array
 ) -> tuple[Array, Array, Array]:
     """Return the objective of `model`, the value that stopping watches, and whether to stop."""
     objective = stats.log_likelihood + log_prior(model, recipe)
@@ -45,7 +49,7 @@ def convergence(
 
 
 def levels_off(
-    objective: Array, counts: Array, previous: Progress, tol: Array
+    objective: Array, counts: Array, previous: Health, tol: Array
 ) -> tuple[Array, Array]:
     """Return the objective less the cost of variance floors, and whether it has stopped rising."""
     penalty = (counts * previous.penalty).sum()
@@ -57,7 +61,7 @@ def levels_off(
 
 
 @jit
-def m_step(model: Mixture, stats: Statistics, recipe: Recipe) -> tuple[Mixture, Progress]:
+def m_step(model: Mixture, stats: Statistics, recipe: Recipe) -> tuple[Mixture, Health]:
     """Return the model that maximises the statistics, and which of its components collapsed.
 
     Parameters that are held keep their values. So do those of an empty component, where the
@@ -82,27 +86,25 @@ def m_step(model: Mixture, stats: Statistics, recipe: Recipe) -> tuple[Mixture, 
     collapsed = jnp.where(is_empty, jnp.int32(shape_of(model).shape[1]), estimate.collapsed)
     penalty = jnp.zeros_like(family_counts) + estimate.penalty
     collapsed, penalty = zero_for_noise(model, collapsed), zero_for_noise(model, penalty)
-    return model, fresh_progress(model)._replace(collapsed=collapsed, penalty=penalty)
+    return model, fresh_health(model)._replace(collapsed=collapsed, penalty=penalty)
 
 
-def flaws(model: Mixture, progress: Progress, rows: Rows) -> Array:
+def flaws(model: Mixture, health: Health, rows: Rows) -> Array:
     """Count the collapsed directions of each component, (k,), for a search that compares models.
 
     A component with many rows is forgiven one direction that needed a ridge. That is more often a
     truly thin cluster, near the limit of the float type, than an accident.
     """
     is_large = model.weights * rows.n_present.astype(rows.dtype) >= _MANY_ROWS * (rows.d + 1)
-    forgiven = (is_large & (progress.penalty > 0)).astype(jnp.int32)
-    return jnp.maximum(
-        progress.collapsed - forgiven, without_noise(model, progress.collapsed).min()
-    )
+    forgiven = (is_large & (health.penalty > 0)).astype(jnp.int32)
+    return jnp.maximum(health.collapsed - forgiven, without_noise(model, health.collapsed).min())
 
 
-def fresh_progress(model: Mixture) -> Progress:
-    """Return the progress before any iteration, in which only empty components are collapsed."""
+def fresh_health(model: Mixture) -> Health:
+    """Return the health before any iteration, in which only empty components are collapsed."""
     collapsed = zero_for_noise(model, without_noise(model, model.weights == 0).astype(jnp.int32))
     lowest = jnp.full((), -jnp.inf, model.weights.dtype)
-    return Progress(collapsed, jnp.zeros_like(model.weights), lowest)
+    return Health(collapsed, jnp.zeros_like(model.weights), lowest)
 
 
 def _weights(model: Mixture, counts: Array, recipe: Recipe) -> Array:

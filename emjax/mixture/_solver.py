@@ -22,7 +22,7 @@ from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax._inputs.padding import trimmed
 from emjax._kernels.hardware import warn_if_slow
 from emjax.kmeans import KMeans
-from emjax.mixture._em import Progress, convergence, m_step
+from emjax.mixture._em import Health, convergence, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.covariance import Dense
 from emjax.mixture._gaussian.elliptical import Elliptical
@@ -68,7 +68,7 @@ class MixtureProblem(Problem):
 class EM(Solver[MixtureProblem]):
     """Alternate the two steps until the mean objective, or the model, changes by under `tol`.
 
-    When a run has ended, its memory is a `Progress`, also in the subclasses.
+    When a run has ended, its memory is a `Health`, also in the subclasses.
     """
 
     family: Family = static()
@@ -80,19 +80,19 @@ class EM(Solver[MixtureProblem]):
         return problem.extended(MixtureProblem, rows=rows, factor=factor, begin=begin)
 
     def start(self, key: Array, problem: MixtureProblem) -> State:
-        model, progress, valid = problem.begin(key)
-        return self.state_at(model, progress, problem)._replace(valid=valid)
+        model, health, valid = problem.begin(key)
+        return self.state_at(model, health, problem)._replace(valid=valid)
 
-    def state_at(self, model: Mixture, progress: Progress, problem: MixtureProblem) -> State:
+    def state_at(self, model: Mixture, health: Health, problem: MixtureProblem) -> State:
         """Make the state from which the steps improve a model."""
-        return State(model, memory=progress)
+        return State(model, memory=health)
 
     def step(self, state: State, problem: MixtureProblem) -> State:
         model, recipe, tol = state.model, self.recipe, problem.stopping.tol
         stats = e_step(model, problem.rows, recipe)
-        improved, progress = m_step(model, stats, recipe)
+        improved, health = m_step(model, stats, recipe)
         objective, watched, done = convergence(model, improved, stats, state.memory, recipe, tol)
-        return State(improved, objective, progress._replace(objective=watched), done)
+        return State(improved, objective, health._replace(objective=watched), done)
 
     def result(self, run: Run, problem: MixtureProblem) -> tuple[Any, tuple[Array, ...]]:
         totals, labels = evaluate(run.model, problem.rows, self.recipe)
@@ -104,12 +104,12 @@ class EM(Solver[MixtureProblem]):
         return fit, (collapsed.sum(), -totals.objective)
 
     def improve(
-        self, model: Mixture, progress: Progress, rows: Rows, stopping: Stopping, valid: Array
-    ) -> Run[Mixture, Progress]:
+        self, model: Mixture, health: Health, rows: Rows, stopping: Stopping, valid: Array
+    ) -> Run[Mixture, Health]:
         """Run the steps from a model inside another solver, on rows that are ready."""
         bare = Problem.of(rows).replace(stopping=stopping, valid=valid)
         problem = bare.extended(MixtureProblem, factor=1.0, begin=None)
-        return self.run_from(self.state_at(model, progress, problem)._replace(valid=valid), problem)
+        return self.run_from(self.state_at(model, health, problem)._replace(valid=valid), problem)
 
     def _work(self, problem: Problem) -> Work:
         rows, recipe, seeding = problem.rows, self.recipe, problem.start.method

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from emjax._base.control import scan, while_loop
 from emjax._base.rows import lookup, put
-from emjax._kernels.pairs.cores import enough
+from emjax._kernels.pairs.cores import less_rounding
 
 
 def valleys(
@@ -57,7 +57,7 @@ def valleys(
     )
     totals = jnp.cumsum(weights)
     sizes = lookup(totals, last) - lookup(totals, first) + lookup(weights, first)
-    is_pair &= sizes >= enough(least, sizes)
+    is_pair &= sizes >= less_rounding(least, sizes)
     up, _, first, last = lax.sort((jnp.where(is_pair, up, n), -down, first, last), num_keys=2)
     return jnp.where(up[:, None] < n, jnp.stack([first, last], 1), -1)
 

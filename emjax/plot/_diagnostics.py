@@ -34,8 +34,8 @@ def convergence(fit: Any, *, ax: Axes | None = None) -> Axes:
         raise ValueError("fit has no history. Pass the result of a fit with history=True.")
     ax, histories = axes(ax), np.reshape(fit.history, (np.size(fit.n_iter), -1))
     for history, n_iter in zip(histories, np.ravel(fit.n_iter), strict=True):
-        own = len(ax.lines)
-        ax.plot(history[: n_iter + 1], c=color(own), marker=marker(own), markevery=[-1])
+        number = len(ax.lines)
+        ax.plot(history[: n_iter + 1], c=color(number), marker=marker(number), markevery=[-1])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     name = next(name for name in _OBJECTIVES if hasattr(fit, name))
     ax.set(xlabel="updates", ylabel=name.replace("_", " "))
@@ -57,11 +57,11 @@ def selection(chosen: Selection, *, score: str | None = None, ax: Axes | None = 
     ax, ks = axes(ax), np.asarray(chosen.ks)
     collapsed = chosen.table.get("collapsed", False)
     curves = np.atleast_2d(np.where(collapsed, np.nan, chosen.table[name]))
-    for own, curve in enumerate(curves):
-        family = chosen.families[own] if chosen.families else None
+    for number, curve in enumerate(curves):
+        family = chosen.families[number] if chosen.families else None
         label = family and (family.covariance if type(family) is Gaussian else str(family))
-        style = "o^sDv"[own % 5] + ("-", "--")[own // 7 % 2]
-        ax.plot(ks, curve, style, c=color(own % 7), ms=5, label=label)
+        style = "o^sDv"[number % 5] + ("-", "--")[number // 7 % 2]
+        ax.plot(ks, curve, style, c=color(number % 7), ms=5, label=label)
     if name == "gap":
         ax.errorbar(ks, curves[0], chosen.table["gap_error"], c=color(0), ls="none")
     ax.axvline(int(chosen.k), c="black", ls=":", label=f"chosen: k={chosen.k}")

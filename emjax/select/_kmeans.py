@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from emjax._base.control import jit, while_loop
 from emjax._base.records import choose, is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows
-from emjax._base.spare import mark_unused
+from emjax._base.spare import mark_spare
 from emjax._base.status import succeeded
 from emjax._engine.compile.launch import launch_fit
 from emjax._engine.compile.policy import Work
@@ -27,7 +27,7 @@ from emjax._inputs.arguments import as_amount, as_count, as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn
 from emjax._inputs.labels import Groups
-from emjax._kernels.centers.sums import inertia_and_counts, own_distances
+from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.random.sampling import draw, uniforms
@@ -251,7 +251,7 @@ def _grow(problem: Problem, _restarts: Restarts, min_gain: Array, shown: bool) -
 
     def add_center(carry: tuple) -> tuple:
         k, centers, fit, cost, inertias, _ = carry
-        odds = rows.weights * rows.masked(own_distances(rows, centers, fit.labels))
+        odds = rows.weights * rows.masked(assigned_distances(rows, centers, fit.labels))
 
         def attempt(key: Array) -> tuple[KMeansFit, tuple[Array]]:
             added = jnp.where(k == 0, rows.origin, rows.take(draw(odds, uniforms(key, 1))[0]))
@@ -261,8 +261,8 @@ def _grow(problem: Problem, _restarts: Restarts, min_gain: Array, shown: bool) -
             return finalize(found, found.inertia), (cost,)
 
         new = best_of(attempt, jax.random.fold_in(problem.key, k), _CANDIDATES, rows.n * problem.k)
-        centers = mark_unused(rows.scaled(new.model.centers), ks > k + 1)
-        new_cost = rows.total(own_distances(rows, centers, new.labels))
+        centers = mark_spare(rows.scaled(new.model.centers), ks > k + 1)
+        new_cost = rows.total(assigned_distances(rows, centers, new.labels))
         kept = (k == 0) | (new_cost < (1 - min_gain) * cost)
         inertias = jnp.where(ks > k, new.inertia, inertias)
         k += kept.astype(jnp.int32)
@@ -272,7 +272,7 @@ def _grow(problem: Problem, _restarts: Restarts, min_gain: Array, shown: bool) -
 
     zeros, centers = jnp.zeros(problem.k, rows.dtype), jnp.zeros((problem.k, rows.d), rows.dtype)
     blank = KMeansFit(at_centers(centers), jnp.zeros(rows.n, jnp.int32), zeros[0], ks[0], ks[0])
-    start = (jnp.int32(0), mark_unused(centers, ks > 0), blank, zeros[0], zeros, jnp.bool_(True))
+    start = (jnp.int32(0), mark_spare(centers, ks > 0), blank, zeros[0], zeros, jnp.bool_(True))
     k, _, fit, _, inertias, _ = while_loop(lambda c: c[5] & (c[0] < problem.k), add_center, start)
     if shown:
         close_progress(k)

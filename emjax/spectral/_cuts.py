@@ -12,12 +12,12 @@ from emjax._inputs.labels import Groups
 from emjax._kernels.centers.sums import group_totals
 from emjax._kernels.pairs.graph import Graph, at_links, degrees_of, lowest_linked, multiplier
 
-_MOST_ROUNDS = 20  # the most rounds of moves in `polished`
+_MOST_ROUNDS = 20  # the most rounds of moves in `refine_cut`
 _LEAST_LEFT = 1024  # a cluster that keeps under 1 / this of a leaving row's mass counts as emptied
 
 
 @functools.partial(jit, static_argnames="normalized")
-def value_of(graph: Graph, groups: Groups, normalized: bool) -> Array:
+def measure_cut(graph: Graph, groups: Groups, normalized: bool) -> Array:
     """Return the normalised cut of the groups, or their ratio cut if not `normalized`."""
     leaving = degrees_of(graph, groups.codes[:, None] != at_links(graph, groups.codes))
     sizes = degrees_of(graph) if normalized else graph.weights
@@ -25,7 +25,7 @@ def value_of(graph: Graph, groups: Groups, normalized: bool) -> Array:
     return nan_unless(groups.valid & all_finite(graph), value)
 
 
-def polished(graph: Graph, labels: Array, k: int, normalized: bool) -> tuple[Array, Array]:
+def refine_cut(graph: Graph, labels: Array, k: int, normalized: bool) -> tuple[Array, Array]:
     """Move single rows to lower the cut, and return the best labels found and their cut.
 
     In one round, no two linked rows both move.

@@ -41,9 +41,9 @@ from emjax._kernels.pairs.union_find import number_in_order
 from emjax._kernels.random.keys import split
 from emjax.kmeans.internal import Lloyd, as_problem
 from emjax.spectral._affinity import graph
-from emjax.spectral._cuts import polished, value_of
+from emjax.spectral._cuts import measure_cut, refine_cut
 from emjax.spectral._eigen import lowest_eigenpairs
-from emjax.spectral._pieces import joined, strays_of, without_strays
+from emjax.spectral._pieces import join_components, strays_of, without_strays
 
 T = TypeVar("T")
 _Options = dict[str, Any]
@@ -199,7 +199,7 @@ def cut_value(x: Data | Graph, labels: Data, *, cut: str = "normalized", **optio
     """
     links = _as_graph(x, options)
     groups, _ = as_groups(labels, "labels", len(links.weights), links.weights)
-    return value_of(links, groups, _is_normalized(cut))
+    return measure_cut(links, groups, _is_normalized(cut))
 
 
 def _cut(
@@ -359,7 +359,7 @@ def _fit(
     problem = as_problem(cluster_key, x, k, "k-means++", weights)
     labels = solve(Lloyd(), problem, as_stopping(300, 1e-4, False, x.dtype), n_init).labels
     labels = jnp.where(found.n_connected_components >= k, lax.argmax(x, 1, jnp.int32), labels)
-    labels, cut = polished(links, jnp.maximum(labels, 0), k, normalized)
+    labels, cut = refine_cut(links, jnp.maximum(labels, 0), k, normalized)
     labels = number_in_order(labels, present, k)
     rest = found.eigenvalues, found.n_connected_components, found.n_iter, found.status
     fit = finalize(SpectralFit(labels, cut, x, *rest), cut)
@@ -391,14 +391,16 @@ def _with_joins(
 ) -> SpectralFit:
     """Relabel a fit, so that the components which have no cluster join what is near them."""
     fit, links, rows = given
-    return _relabelled(fit, joined(links, fit.labels, kept, rows, metric, k), links, k, normalized)
+    return _relabelled(
+        fit, join_components(links, fit.labels, kept, rows, metric, k), links, k, normalized
+    )
 
 
 def _relabelled(
     fit: SpectralFit, labels: Array, links: Graph, k: int, normalized: bool
 ) -> SpectralFit:
     labels = jnp.clip(labels, 0, k - 1)
-    cut = value_of(links, Groups(labels, k), normalized)
+    cut = measure_cut(links, Groups(labels, k), normalized)
     return dataclasses.replace(
         fit, labels=number_in_order(labels, links.weights > 0, k), cut_value=cut
     )

@@ -34,7 +34,9 @@ def without_strays(graph: Graph) -> Graph:
 
 
 @functools.partial(jit, static_argnames="k")
-def joined(graph: Graph, labels: Array, kept: Array, rows: Rows, metric: Metric, k: int) -> Array:
+def join_components(
+    graph: Graph, labels: Array, kept: Array, rows: Rows, metric: Metric, k: int
+) -> Array:
     """Join the graph's components to those near them until k are left, and return the labels.
 
     If `kept` is true, `labels` are k clusters already, and only the strays need a place.

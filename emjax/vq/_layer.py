@@ -25,7 +25,7 @@ from emjax._base.shards import Shards
 from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_amount, as_key
 from emjax._inputs.arrays import Data, as_numeric
-from emjax._kernels.centers.sums import own_distances, sum_offsets
+from emjax._kernels.centers.sums import assigned_distances, sum_offsets
 from emjax._kernels.random.keys import fold_in, gumbel, uniform_at
 from emjax.kmeans import KMeans
 from emjax.vq._codebooks import (
@@ -197,7 +197,7 @@ def _update(
         least = revive_below * counts.mean()
 
         def revive() -> KMeans:
-            logs = jnp.log(own_distances(part, centers, labels)) - 2 * jnp.log(
+            logs = jnp.log(assigned_distances(part, centers, labels)) - 2 * jnp.log(
                 rows.scaled(jnp.ones_like(least))
             )
             odds = jnp.where(rows.present, logs + jnp.log(rows.weights), -jnp.inf)

@@ -29,7 +29,7 @@ def test_the_normaliser_is_right_in_float32(d):
     terms = jax.jit(bessel_terms, static_argnums=1)(np.float32(kappas), d)
     log_areas, gaps = np.array([by_quadrature(kappa, d) for kappa in kappas]).T
     np.testing.assert_allclose(terms.log_scaled, log_areas - d / 2 * np.log(2 * np.pi), 1e-6, 1e-5)
-    np.testing.assert_allclose(terms.gap, gaps, 3e-5)
+    np.testing.assert_allclose(terms.complement, gaps, 3e-5)
 
 
 @pytest.mark.parametrize("d", [2, slow(7)])

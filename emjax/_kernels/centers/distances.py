@@ -16,7 +16,7 @@ from emjax._base.control import cond, while_loop
 from emjax._base.linalg import matmul, squared_norms
 from emjax._base.rows import Centered, Rows, lookup
 from emjax._base.scaling import safe_scale
-from emjax._base.spare import is_unused
+from emjax._base.spare import is_spare
 from emjax._kernels import native
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.sums import column_means
@@ -134,7 +134,7 @@ def runner_up_distances(rows: Rows, centers: Array, labels: Array, counts: Array
     followed.
     """
     if counts is not None:
-        counts = jnp.where(is_unused(centers), rows.weights.max(), counts)
+        counts = jnp.where(is_spare(centers), rows.weights.max(), counts)
     return _runner_up_distances(rows, centers, labels, counts)
 
 

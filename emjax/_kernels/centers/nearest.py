@@ -20,10 +20,10 @@ from emjax._kernels.centers.distances import (
     product_scores,
     rounding_margin,
 )
-from emjax._kernels.centers.sums import own_distances
+from emjax._kernels.centers.sums import assigned_distances
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
-from emjax._kernels.queue import queue_of
+from emjax._kernels.queue import flagged_indices
 from emjax._kernels.short_axis import first_minimum, lesser
 from emjax._kernels.sparse import centers as sparse
 
@@ -68,7 +68,7 @@ def search_cache(rows: Centered, k: int) -> SearchCache | None:
         return None
     parts = (rows.scaled(rows.x[start : start + size]) for start in range(0, rows.n, size))
     blocks = [x - rows.origin[None] for x in parts]
-    return SearchCache(blocks, own_distances(rows, rows.origin[None], None))
+    return SearchCache(blocks, assigned_distances(rows, rows.origin[None], None))
 
 
 def _native_nearest(rows: Centered, centers: Array, cache: SearchCache | None) -> Array:
@@ -126,7 +126,7 @@ def _by_differences(part: Rows, centers: Array) -> Array:
 
 def _second_look(rows: Rows, centers: Array, labels: Array, batch: int) -> Array:
     """Label the doubtful rows by differences, a batch at a time."""
-    queue, count = queue_of(labels == _DOUBTFUL, rows.n + batch + 1)
+    queue, count = flagged_indices(labels == _DOUBTFUL, rows.n + batch + 1)
 
     def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         done, labels = carry

@@ -96,7 +96,7 @@ def nearest(tuning: Tuning, rows: Rows, cost: Mismatch, centers: Array) -> tuple
 def _native_pass(
     moves: int, rows: Rows, cost: Mismatch, centers: Array, labels: Array
 ) -> tuple[Array, ...]:
-    """Run the native body of `sweep` if `moves` is 1, or that of `prototypes_of` if it is 0."""
+    """Run the native body of `move_rows_in_turn` if `moves` is 1, or else of `prototypes_of`."""
     given = *native.operands(rows), cost.sizes, cost.gamma, centers, labels, np.int32(moves)
     return tuple(native.call("prototypes", [centers, labels], *given))
 
@@ -130,7 +130,9 @@ def _tallies(tuning: Tuning, rows: Rows, cost: Mismatch, centers: Array, labels:
 
 
 @with_native(lambda *given: _native_pass(1, *given))
-def sweep(rows: Rows, cost: Mismatch, centers: Array, labels: Array) -> tuple[Array, Array]:
+def move_rows_in_turn(
+    rows: Rows, cost: Mismatch, centers: Array, labels: Array
+) -> tuple[Array, Array]:
     """Move each row in turn to its nearest prototype, and update both at once (Huang, 1998).
 
     `centers` must already hold the modes of `labels`. Returns the new centres and labels.

@@ -38,9 +38,11 @@ def inertia_and_counts(rows: Rows, centers: Array, labels: Array | None) -> tupl
     return rows.shards.sum(_measure(rows.local, centers, labels))
 
 
-def own_distances(rows: Rows, centers: Array, labels: Array | None) -> Array:
+def assigned_distances(rows: Rows, centers: Array, labels: Array | None) -> Array:
     """Return the squared distance from each row to the centre that its label names, (n,)."""
-    return (sparse.own_distances if rows.is_sparse else _own_distances)(rows, centers, labels)
+    return (sparse.assigned_distances if rows.is_sparse else _assigned_distances)(
+        rows, centers, labels
+    )
 
 
 def column_means(rows: Rows) -> Array:
@@ -129,7 +131,7 @@ def _sum_offsets(tuning: Tuning, rows: Rows, centers: Array, labels: Array | Non
 
 
 def _native_measure(by_row: bool) -> Callable[..., Any]:
-    """Make the native body of `_own_distances` if `by_row`, and else that of `_measure`."""
+    """Make the native body of `_assigned_distances` if `by_row`, and else that of `_measure`."""
 
     def body(rows: Rows, centers: Array, labels: Array | None) -> Any:
         shapes = (), (len(centers),), (rows.n * by_row,)
@@ -159,7 +161,7 @@ def _measure(
 
 @with_native(_native_measure(by_row=True))
 @tuned
-def _own_distances(tuning: Tuning, rows: Rows, centers: Array, labels: Array | None) -> Array:
+def _assigned_distances(tuning: Tuning, rows: Rows, centers: Array, labels: Array | None) -> Array:
     return map_blocks(
         lambda part, labels: (_offsets(part, centers, labels) ** 2).sum(1),
         rows,

@@ -14,7 +14,7 @@ from emjax._base.rows import lookup, put
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.neighbors import neighbors_of
 from emjax._kernels.pairs.space import MetricSpace
-from emjax._kernels.queue import queue_of
+from emjax._kernels.queue import flagged_indices
 
 _MOST_LISTED = 2**26  # neighbours of all rows together, for the sake of light ones
 
@@ -34,9 +34,9 @@ class Listing(NamedTuple):
     may_fall_short: bool
 
     @classmethod
-    def of(cls, min_samples: int, weight: Array | None, n: int, spare: int = 0) -> "Listing":
-        """For n rows, with `spare` neighbours more than a core distance needs."""
-        length, is_light = min_samples - 1 + spare, not is_concrete(weight)
+    def of(cls, min_samples: int, weight: Array | None, n: int, extra: int = 0) -> "Listing":
+        """For n rows, with `extra` neighbours more than a core distance needs."""
+        length, is_light = min_samples - 1 + extra, not is_concrete(weight)
         if weight is not None and not is_light:
             present = np.asarray(weight)[np.asarray(weight) > 0]
             if is_light := bool((present < 1).any()):
@@ -57,7 +57,7 @@ class Neighborhoods(NamedTuple):
 def neighborhoods(space: MetricSpace, listing: Listing, count: int | None = None) -> Neighborhoods:
     """Those of the first `count` rows, or of all."""
     reduced, index = neighbors_of(space, listing.length, count)
-    radii, mass = jnp.pad(reduced, ((0, 0), (1, 0))), enough(listing.min_samples, reduced)
+    radii, mass = jnp.pad(reduced, ((0, 0), (1, 0))), less_rounding(listing.min_samples, reduced)
     if listing.is_counted:
         place = listing.min_samples - 1
         cores = radii[:, place] if place <= listing.length else radii[:, 0] + jnp.inf
@@ -69,7 +69,7 @@ def neighborhoods(space: MetricSpace, listing: Listing, count: int | None = None
     return Neighborhoods(cores, reduced, index)
 
 
-def enough(weight: ArrayLike, like: Array) -> Array:
+def less_rounding(weight: ArrayLike, like: Array) -> Array:
     """A little less, so that fractional weights which add up to it reach it despite rounding."""
     weight = jnp.asarray(weight, like.dtype)
     return weight - jnp.minimum(4 * jnp.finfo(like.dtype).eps * weight, 0.25)
@@ -79,7 +79,7 @@ def enough(weight: ArrayLike, like: Array) -> Array:
 def with_radii(tuning: Tuning, space: MetricSpace, mass: Array, radii: Array, asks: Array) -> Array:
     """`radii`, with the least reduced distance that holds `mass` for each row that `asks`."""
     batch = min(len(asks), tuning.pair_block(space.n))
-    queue, count = queue_of(asks, len(asks) + batch + 1)
+    queue, count = flagged_indices(asks, len(asks) + batch + 1)
 
     def measure(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         done, radii = carry

@@ -17,7 +17,7 @@ from emjax._kernels.by_label import range_sums, sorted_by_label, sum_by_label
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.union_find import NOWHERE, components, connect
-from emjax._kernels.queue import queue_of
+from emjax._kernels.queue import flagged_indices
 
 _MOST_UNROLLED = 32  # the most neighbours a row for which mutual links are paired and sums unrolled
 _CHUNK = 4096  # how many links one scatter adds
@@ -98,7 +98,7 @@ def _single_links(tuning: Tuning, values: Array, neighbors: Array, is_single: Ar
     """List the entries of a sparse graph that `is_single`, (n, m), flags."""
     (n, m), targets = values.shape, neighbors.ravel()
     if not tuning.launches:
-        order, size = queue_of(is_single.ravel(), n * m + _CHUNK + 1)
+        order, size = flagged_indices(is_single.ravel(), n * m + _CHUNK + 1)
         bounds = jnp.broadcast_to(size, (n + 1,))
     else:
         order, bounds = sorted_by_label(jnp.where(is_single.ravel(), targets, n), n)

@@ -14,7 +14,7 @@ from emjax._base.records import axes, is_concrete, record
 from emjax._base.rows import Rows, lookup
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
-from emjax._kernels.queue import queue_of
+from emjax._kernels.queue import flagged_indices
 
 # SciPy's form of a tree, (n - 1, 4): a NumPy array of float64, or a JAX array under a trace.
 LinkageMatrix: TypeAlias = np.ndarray | Array
@@ -72,16 +72,22 @@ class Dendrogram:
 def dendrogram_of(merges: Merges, weights: Array) -> tuple[Dendrogram, Array]:
     """The merges, in their order, and then the absent rows; and whether they join the others."""
     n, present = len(weights), weights > 0
-    absent, count = queue_of(~present, n + 1)
-    spare = jnp.arange(n - 1, dtype=jnp.int32) - (n - 1 - count)
+    absent, count = flagged_indices(~present, n + 1)
+    absent_rank = jnp.arange(n - 1, dtype=jnp.int32) - (n - 1 - count)
     leftovers = jnp.stack(
-        [jnp.full(n - 1, lax.argmax(present, 0, jnp.int32), jnp.int32), lookup(absent, spare)], 1
+        [
+            jnp.full(n - 1, lax.argmax(present, 0, jnp.int32), jnp.int32),
+            lookup(absent, absent_rank),
+        ],
+        1,
     )
     children, counts, masses = _joined(
-        weights, jnp.where(spare[:, None] < 0, merges.pairs, leftovers)
+        weights, jnp.where(absent_rank[:, None] < 0, merges.pairs, leftovers)
     )
-    found = Dendrogram(children, jnp.where(spare < 0, merges.heights, jnp.inf), counts, masses)
-    return found, (jnp.isfinite(merges.heights) | (spare >= 0)).all()
+    found = Dendrogram(
+        children, jnp.where(absent_rank < 0, merges.heights, jnp.inf), counts, masses
+    )
+    return found, (jnp.isfinite(merges.heights) | (absent_rank >= 0)).all()
 
 
 def _native_joined(weights: Array, pairs: Array) -> tuple[Array, ...]:

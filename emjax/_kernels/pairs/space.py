@@ -77,13 +77,13 @@ class MetricSpace:
         """The distances between the rows that two vectors name."""
         if self.matrix is not None:
             return self.matrix[first, second]
-        pairs = (lookup(self.points.T, own)[:, :, None] for own in (first, second))
+        pairs = (lookup(self.points.T, index)[:, :, None] for index in (first, second))
         return self.distance(jax.vmap(self.reduced)(*pairs)[:, 0, 0])
 
     def scan_blocks(self, tuning: Tuning, visit: Callable[..., T], *extras: Array) -> T:
         """Join `visit(reduced, *extras)` over blocks of rows; `reduced` is (b, n)."""
         return scan_blocks(
-            lambda part, *own: (None, visit(self.reduced(part.x.T, self.points), *own)),
+            lambda part, *parts: (None, visit(self.reduced(part.x.T, self.points), *parts)),
             Rows(self.points.T),
             *extras,
             block=tuning.pair_block(self.n),

@@ -10,7 +10,7 @@ from emjax._base.control import fori_loop
 from emjax._kernels import native
 from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.dispatch import with_native
-from emjax._kernels.hardware import spare_neighbors
+from emjax._kernels.hardware import extra_neighbors
 from emjax._kernels.pairs.cores import Neighborhoods
 from emjax._kernels.pairs.merges import Merges
 from emjax._kernels.pairs.neighbors import neighbors_of
@@ -34,7 +34,7 @@ def _native_spanning_tree(space: MetricSpace, near: Neighborhoods | None) -> Mer
     if not space.has_native_search:
         return NotImplemented
     if near is None:
-        m = min(spare_neighbors(len(space.points)), space.n - 1)
+        m = min(extra_neighbors(len(space.points)), space.n - 1)
         near = Neighborhoods(jnp.zeros_like(space.weights), *neighbors_of(space, m))
     given = space.points, space.weights, *near
     return Merges(*native.call("spanning_tree", Merges.shapes(space.weights), *given))

@@ -75,13 +75,15 @@ def _step_count(tuning: Tuning, used: Array, slots: Array) -> Array:
     return 0 * used + len(slots) if tuning.launches else used
 
 
-def greedy_draws(key: Array, k: int, care: int = 1, used: Array | None = None) -> Array:
-    """Return the random numbers, (k, t, 2), for t = `care` · (2 + ⌊ln k⌋) candidates a seed.
+def greedy_draws(key: Array, k: int, candidate_factor: int = 1, used: Array | None = None) -> Array:
+    """Return the random numbers, (k, t, 2), for t candidates a seed.
+
+    Here t = `candidate_factor` · (2 + ⌊ln k⌋).
 
     With `used`, they are the numbers that a fit of that many clusters would get. Such a fit has
     fewer candidates, so the extra ones repeat the first.
     """
-    counts = care * (2 + np.log(np.arange(1, k + 1)).astype(np.int32))
+    counts = candidate_factor * (2 + np.log(np.arange(1, k + 1)).astype(np.int32))
     count = counts[-1] if used is None else lookup(jnp.asarray(counts), used - 1)
     places, trial, half = (lax.broadcasted_iota(np.int32, (k, counts[-1], 2), a) for a in range(3))
     return uniform_at(key, 2 * (places * count + jnp.where(trial < count, trial, 0)) + half)

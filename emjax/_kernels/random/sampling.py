@@ -14,7 +14,7 @@ from emjax._base.rows import Centered, Rows, lookup
 from emjax._base.shards import ALONE, Shards
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
-from emjax._kernels.queue import in_groups, queue_of
+from emjax._kernels.queue import flagged_indices, in_groups
 from emjax._kernels.random.keys import hashed, row_keys, uniform
 
 _MOST_ROWS_AT_ONCE = 2**20  # among more rows, one float32 is too coarse to choose
@@ -140,5 +140,5 @@ def poisson_sample(
     odds = jnp.minimum(rows.weights * (slope * rows.masked(costs) + lookup(floors, labels)), 1)
     ranks = jnp.cumsum(rows.present, dtype=jnp.uint32)
     coins = hashed(hashed(ranks + words[0]) ^ words[1]).astype(rows.dtype) / 2.0**32
-    index = queue_of(coins < odds, most + 1)[0][:-1]
+    index = flagged_indices(coins < odds, most + 1)[0][:-1]
     return index, jnp.where(index < rows.n, lookup(odds, index), 0)

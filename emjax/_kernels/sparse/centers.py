@@ -61,24 +61,24 @@ def _nearest(tuning: Tuning, x: Sparse, centers: Array) -> Array:
     return map_blocks(visit, Rows(cast(Array, x)), block=block_size(tuning, x, len(centers)))
 
 
-def own_distances(rows: Rows, centers: Array, labels: Array | None) -> Array:
-    return _own_distances(table_of(rows), centers, jnp.maximum(_all_labels(rows, labels), 0))
+def assigned_distances(rows: Rows, centers: Array, labels: Array | None) -> Array:
+    return _assigned_distances(table_of(rows), centers, jnp.maximum(_all_labels(rows, labels), 0))
 
 
-def _native_own_distances(x: Sparse, centers: Array, labels: Array) -> Array:
+def _native_assigned_distances(x: Sparse, centers: Array, labels: Array) -> Array:
     result = native.shaped(x.dtype, len(x))
     return call("own_distances", [result], x, centers, labels)[0]
 
 
-@with_native(_native_own_distances)
+@with_native(_native_assigned_distances)
 @tuned
-def _own_distances(tuning: Tuning, x: Sparse, centers: Array, labels: Array) -> Array:
+def _assigned_distances(tuning: Tuning, x: Sparse, centers: Array, labels: Array) -> Array:
     return _by_differences(tuning, x, centers, labels)[:, 0]
 
 
 def inertia_and_counts(rows: Rows, centers: Array, labels: Array | None) -> tuple[Array, Array]:
     counts = sum_by_label(rows.weights, _all_labels(rows, labels), len(centers))
-    return rows.total(own_distances(rows, centers, labels)), counts
+    return rows.total(assigned_distances(rows, centers, labels)), counts
 
 
 def sum_offsets(rows: Rows, centers: Array, labels: Array | None) -> Array:

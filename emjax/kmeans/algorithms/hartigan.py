@@ -12,12 +12,12 @@ from jax import Array
 from emjax._base.linalg import squared_norms
 from emjax._base.records import all_finite, record
 from emjax._base.rows import Rows, lookup
-from emjax._base.spare import is_unused
+from emjax._base.spare import is_spare
 from emjax._engine.loop import Run, Stopping
 from emjax._engine.solver import State
 from emjax._kernels.centers.distances import runner_up_distances
 from emjax._kernels.centers.nearest import nearest
-from emjax._kernels.centers.sums import inertia_and_counts, own_distances, sum_offsets
+from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts, sum_offsets
 from emjax._kernels.queue import revisit_singly
 from emjax.kmeans._empty_clusters import fill_empty
 from emjax.kmeans._model import KMeans, moved_to_means
@@ -76,7 +76,9 @@ def _saving(distance: Array, count: Array, weight: Array) -> Array:
 
 def _promising(rows: Rows, centers: Array, counts: Array, labels: Array) -> Array:
     """Find, in one pass, the few rows that are worth examining one by one."""
-    saving = _saving(own_distances(rows, centers, labels), lookup(counts, labels), rows.weights)
+    saving = _saving(
+        assigned_distances(rows, centers, labels), lookup(counts, labels), rows.weights
+    )
     cost = runner_up_distances(rows, centers, labels, counts)
     return rows.present & (cost < saving * (1 + _SCREEN_MARGIN))
 
@@ -88,7 +90,7 @@ def _try_move(sweep: _Sweep, row: Array, rows: Rows, anchors: Array) -> _Sweep:
     distances, clusters = squared_norms(differences), jnp.arange(len(anchors), dtype=jnp.int32)
 
     costs = distances * counts / (counts + weight)
-    costs = jnp.where((clusters == source) | is_unused(anchors), jnp.inf, costs)
+    costs = jnp.where((clusters == source) | is_spare(anchors), jnp.inf, costs)
     target = jnp.argmin(costs).astype(jnp.int32)
     # A gain within rounding could be undone by the next move, forever.
     saving = _saving(distances[source], counts[source], weight)

@@ -9,9 +9,9 @@ from jax import Array
 
 from emjax._base.control import scan
 from emjax._base.records import record, zeros_like
-from emjax._base.spare import is_unused, mark_unused
+from emjax._base.spare import is_spare, mark_spare
 from emjax._engine.loop import Run
-from emjax._kernels.centers.sums import by_cluster, mean_square, own_distances
+from emjax._kernels.centers.sums import assigned_distances, by_cluster, mean_square
 from emjax._kernels.random.keys import normals, solver_key
 from emjax.kmeans._model import KMeans, at_centers
 from emjax.kmeans.algorithms.lloyd import CachedProblem, Lloyd, lloyd
@@ -30,13 +30,13 @@ class LBG(Lloyd):
     def run(self, key: Array, problem: CachedProblem) -> Run:
         k, rows, stopping, key = problem.k, problem.rows, problem.stopping, solver_key(key)
         slots = jnp.arange(k, dtype=jnp.int32)
-        first = mark_unused(jnp.broadcast_to(rows.origin, (k, rows.d)), slots > 0)
+        first = mark_spare(jnp.broadcast_to(rows.origin, (k, rows.d)), slots > 0)
 
         @jax.jit  # traced once, for the shapes and the loop alike
         def grow(centers: Array, labels: Array, key: Array) -> _Solution:
-            errors = by_cluster(rows, own_distances(rows, centers, labels), labels, k)
+            errors = by_cluster(rows, assigned_distances(rows, centers, labels), labels, k)
             counts = by_cluster(rows, jnp.ones(rows.n, rows.dtype), labels, k)
-            size = (~is_unused(centers)).sum(dtype=jnp.int32)
+            size = (~is_spare(centers)).sum(dtype=jnp.int32)
             ranking = jnp.argsort(jnp.where(slots < size, -errors, jnp.inf))
             parents = ranking[jnp.maximum(slots - size, 0)]
             is_new = ((slots >= size) & (slots < 2 * size))[:, None]

@@ -16,14 +16,14 @@ from emjax._base.control import cond, fori_loop, scan
 from emjax._base.linalg import squared_norms
 from emjax._base.records import choose, record, static
 from emjax._base.rows import Centered, Rows
-from emjax._base.spare import is_unused, mark_unused
+from emjax._base.spare import is_spare, mark_spare
 from emjax._base.status import Status, succeeded
 from emjax._engine.loop import Run, Stopping
 from emjax._engine.problem import Problem
 from emjax._engine.solver import State
 from emjax._kernels.centers.distances import runner_up_distances
 from emjax._kernels.centers.nearest import nearest
-from emjax._kernels.centers.sums import by_cluster, inertia_and_counts, own_distances
+from emjax._kernels.centers.sums import assigned_distances, by_cluster, inertia_and_counts
 from emjax._kernels.random.keys import gumbel, solver_key, split, uniform
 from emjax._kernels.random.sampling import draw, uniforms
 from emjax.kmeans._model import KMeans, at_centers
@@ -121,7 +121,7 @@ def improve_seeds(
 def _first_state(key: Array, model: KMeans, rows: Centered) -> State:
     k = len(model.centers)
     depth = min(_DEPTH, k)
-    centers = mark_unused(jnp.pad(model.centers, ((0, depth), (0, 0))), jnp.arange(k + depth) >= k)
+    centers = mark_spare(jnp.pad(model.centers, ((0, depth), (0, 0))), jnp.arange(k + depth) >= k)
     search = _Search(key, nearest(rows, centers), jnp.full((), jnp.inf, rows.dtype), jnp.int32(0))
     return State(at_centers(centers), memory=search)
 
@@ -139,7 +139,7 @@ def _split(
 ) -> Array:
     """Fill `count` of the spare slots with a far row from each of as many costly clusters."""
     choice_key, row_key = split(key)
-    distances = own_distances(rows, centers, labels)
+    distances = assigned_distances(rows, centers, labels)
     errors = by_cluster(rows, distances, labels, len(centers))
     _, costly = lax.top_k(_shaken(choice_key, errors, chance), depth)
 
@@ -152,29 +152,31 @@ def _split(
         )
 
     added = jax.vmap(far_row)(costly, uniforms(row_key, depth, 1))
-    return centers.at[-depth:].set(mark_unused(added, jnp.arange(depth, dtype=jnp.int32) >= count))
+    return centers.at[-depth:].set(mark_spare(added, jnp.arange(depth, dtype=jnp.int32) >= count))
 
 
 def _merge(
     key: Array, rows: Rows, centers: Array, labels: Array, count: Array, chance: Array
 ) -> Array:
     """Remove the `count` centres whose rows would lose least, and move the rest to the front."""
-    losses = runner_up_distances(rows, centers, labels, None) - own_distances(rows, centers, labels)
+    losses = runner_up_distances(rows, centers, labels, None) - assigned_distances(
+        rows, centers, labels
+    )
     utility = -_shaken(
         key, 1 / jnp.maximum(by_cluster(rows, losses, labels, len(centers)), 0), chance
     )
 
     def remove_one(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        removed, spared = carry
+        removed, protected = carry
         # Two close centres both look useless, but each is needed once the other has gone.
-        victim = jnp.lexsort((utility, spared, removed))[0]
+        victim = jnp.lexsort((utility, protected, removed))[0]
         removed = removed.at[victim].set(True)
         distances = jnp.where(removed, jnp.inf, squared_norms(centers - centers[None, victim]))
-        return removed, spared.at[jnp.argmin(distances)].set(True)
+        return removed, protected.at[jnp.argmin(distances)].set(True)
 
-    unused = is_unused(centers)
-    removed, _ = fori_loop(jnp.int32(0), count, remove_one, (unused, jnp.zeros_like(unused)))
-    return mark_unused(centers, removed)[jnp.argsort(removed, stable=True)]
+    spare = is_spare(centers)
+    removed, _ = fori_loop(jnp.int32(0), count, remove_one, (spare, jnp.zeros_like(spare)))
+    return mark_spare(centers, removed)[jnp.argsort(removed, stable=True)]
 
 
 def _shaken(key: Array, odds: Array, chance: Array) -> Array:

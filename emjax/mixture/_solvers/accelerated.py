@@ -15,7 +15,7 @@ from jax.tree_util import KeyPath
 from emjax._base.records import all_finite, choose, record
 from emjax._engine.loop import Run
 from emjax._engine.solver import State
-from emjax.mixture._em import Progress
+from emjax.mixture._em import Health
 from emjax.mixture._model import Mixture
 from emjax.mixture._queries.parameters import constrain, unconstrain
 from emjax.mixture._recipe import Recipe
@@ -36,7 +36,7 @@ class _Momentum(NamedTuple):
     """
 
     ahead: Mixture
-    progress: Progress
+    health: Health
     objective: Array
     streak: Array
     plain: Array
@@ -47,20 +47,20 @@ class _Momentum(NamedTuple):
 class AcceleratedEM(EM):
     """EM with momentum. An update is still one pass over the rows."""
 
-    def state_at(self, model: Mixture, progress: Progress, problem: MixtureProblem) -> State:
+    def state_at(self, model: Mixture, health: Health, problem: MixtureProblem) -> State:
         still, plain, calm = jnp.zeros((), problem.rows.dtype), jnp.bool_(True), jnp.bool_(False)
-        return State(model, memory=_Momentum(model, progress, still, still, plain, calm))
+        return State(model, memory=_Momentum(model, health, still, still, plain, calm))
 
     def step(self, state: State, problem: MixtureProblem) -> State:
         safe, momentum = state.model, state.memory
-        tried, last = momentum.ahead, momentum.progress
-        new, objective, progress, calm, _ = super().step(State(tried, memory=last), problem)
+        tried, last = momentum.ahead, momentum.health
+        new, objective, health, calm, _ = super().step(State(tried, memory=last), problem)
         # A leap may also gain by emptying a component or collapsing one, which EM would not have.
-        sound = all_finite(new) & (progress.collapsed <= last.collapsed).all()
-        kept = momentum.plain | (sound & (progress.objective >= last.objective))
+        sound = all_finite(new) & (health.collapsed <= last.collapsed).all()
+        kept = momentum.plain | (sound & (health.objective >= last.objective))
         streak = momentum.streak + 1
         ahead = _extrapolated(new, safe, tried, streak / (streak + 2), self.recipe)
-        forward = _Momentum(ahead, progress, objective, streak, jnp.bool_(False), calm)
+        forward = _Momentum(ahead, health, objective, streak, jnp.bool_(False), calm)
         back = momentum._replace(ahead=safe, streak=momentum.streak // 4, plain=jnp.bool_(True))
         following, after = choose(kept, (new, forward), (safe, back))
         converged = kept & calm & (momentum.calm | momentum.plain)
@@ -68,7 +68,7 @@ class AcceleratedEM(EM):
 
     def run_from(self, state: State, problem: MixtureProblem) -> Run:
         run = super().run_from(state, problem)
-        return dataclasses.replace(run, memory=run.memory.progress)
+        return dataclasses.replace(run, memory=run.memory.health)
 
 
 def _extrapolated(

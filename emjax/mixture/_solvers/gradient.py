@@ -14,7 +14,7 @@ from emjax._engine.driver import solve
 from emjax._engine.loop import Run, as_stopping
 from emjax._engine.solver import State
 from emjax._inputs.arrays import Data
-from emjax.mixture._em import Progress, m_step
+from emjax.mixture._em import Health, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._options import fit_recipe
@@ -107,7 +107,7 @@ class _Gradient(EM):
 
     optimizer: Optimizer = static()
 
-    def state_at(self, model: Mixture, progress: Progress, problem: MixtureProblem) -> State:
+    def state_at(self, model: Mixture, health: Health, problem: MixtureProblem) -> State:
         origin, sizes = unconstrain(model), step_sizes(model.family, model.components)
         units = Unconstrained(jnp.ones_like(origin.logits), sizes, model.family)
         still = jax.tree.map(jnp.zeros_like, origin)
@@ -148,11 +148,11 @@ class _Gradient(EM):
     def run_from(self, state: State, problem: MixtureProblem) -> Run:
         run, rows, recipe = super().run_from(state, problem), problem.rows, self.recipe
         # Steps that are too small, too large or overflow also stop gaining. A step of EM shows it.
-        improved, progress = m_step(run.model, e_step(run.model, rows, recipe), recipe)
+        improved, health = m_step(run.model, e_step(run.model, rows, recipe), recipe)
         gain = (
             evaluate(improved, rows, recipe)[0].objective / rows.weights.sum() + run.memory.lowest
         )
         is_level = gain < _SLACK * problem.stopping.tol + _ROUNDING
         stalled = (run.status == Status.CONVERGED.value) & ~is_level
         status = set_status(run.status, stalled, Status.MAX_ITER)
-        return dataclasses.replace(run, memory=progress, status=status)
+        return dataclasses.replace(run, memory=health, status=status)

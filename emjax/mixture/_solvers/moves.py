@@ -19,7 +19,7 @@ from emjax._kernels.centers.missing import observed, observed_means, observed_sq
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import split, uniform, uniform_at
 from emjax._kernels.short_axis import first_minimum, posterior
-from emjax.mixture._em import Progress, flaws, fresh_progress, m_step
+from emjax.mixture._em import Health, flaws, fresh_health, m_step
 from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._passes import evaluate, labelled_e_step, row_log_probs, scan_densities
 from emjax.mixture._readers import BlockDensity
@@ -34,11 +34,11 @@ _PLANES = 0.6  # of the cuts
 
 def settled(
     model: Mixture, rows: Rows, recipe: Recipe, updates: int, tol: Array
-) -> tuple[Mixture, Progress]:
+) -> tuple[Mixture, Health]:
     """Run at most `updates` iterations of EM from the model."""
     stopping = Stopping(jnp.int32(updates), tol)
     solver = EM(model.family, recipe)
-    run = solver.improve(model, fresh_progress(model), rows, stopping, jnp.bool_(True))
+    run = solver.improve(model, fresh_health(model), rows, stopping, jnp.bool_(True))
     return run.model, run.memory
 
 
@@ -58,10 +58,10 @@ def split_best(
     children = dataclasses.replace(
         children, components=model.family.soften_start(children.components)
     )
-    children, progress = settled(children, rows, recipe, _CHILD_UPDATES, jnp.zeros((), rows.dtype))
+    children, health = settled(children, rows, recipe, _CHILD_UPDATES, jnp.zeros((), rows.dtype))
 
     gains = rows.weights * rows.masked(row_log_probs(children, rows) - row_log_probs(model, rows))
-    collapsed = flaws(children, progress, rows)
+    collapsed = flaws(children, health, rows)
     is_sound = (collapsed <= collapsed.min()).reshape(2, k).all(0)
     parents = lax.top_k(jnp.where(is_sound, sum_by_label(gains, labels, k), -jnp.inf), room)[1]
     chosen = (jnp.arange(room, dtype=jnp.int32) < count) & is_sound[parents]

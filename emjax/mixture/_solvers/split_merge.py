@@ -18,7 +18,7 @@ from emjax._engine.loop import Run, Stopping
 from emjax._engine.solver import State
 from emjax._kernels.random.keys import split
 from emjax._kernels.short_axis import posterior
-from emjax.mixture._em import Progress, flaws, fresh_progress
+from emjax.mixture._em import Health, flaws, fresh_health
 from emjax.mixture._model import Mixture
 from emjax.mixture._noise import without_noise
 from emjax.mixture._passes import evaluate, row_query
@@ -37,12 +37,12 @@ _signal_shares = row_query(lambda log_joint: posterior(log_joint)[0][:-1].sum(0)
 class _Search(NamedTuple):
     """The state of the search.
 
-    `progress`, `objective` and `status` are those of the best model so far. `failures` counts the
+    `health`, `objective` and `status` are those of the best model so far. `failures` counts the
     trials since the last worthwhile gain, and is -1 before the first trial.
     """
 
     key: Array
-    progress: Progress
+    health: Health
     objective: Array
     status: Array
     failures: Array
@@ -58,8 +58,8 @@ class SplitMerge(EM):
 
     inner: EM
 
-    def state_at(self, model: Mixture, progress: Progress, problem: MixtureProblem) -> State:
-        search = _Search(problem.key, progress, progress.objective, jnp.int32(0), jnp.int32(-1))
+    def state_at(self, model: Mixture, health: Health, problem: MixtureProblem) -> State:
+        search = _Search(problem.key, health, health.objective, jnp.int32(0), jnp.int32(-1))
         return State(model, memory=search)
 
     def step(self, state: State, problem: MixtureProblem) -> State:
@@ -74,11 +74,11 @@ class SplitMerge(EM):
                 lambda: best,
                 lambda: _moved(move_key, best, rows, recipe, stopping, search.failures),
             )
-        begun = choose(is_first, search.progress, fresh_progress(start))
+        begun = choose(is_first, search.health, fresh_health(start))
         settling = stopping.inner(stopping.max_iter)
         run = self.inner.improve(start, begun, rows, settling, jnp.bool_(True))
         objective = evaluate(run.model, rows, recipe)[0].objective
-        fewer = (flaws(best, search.progress, rows) - flaws(run.model, run.memory, rows)).sum()
+        fewer = (flaws(best, search.health, rows) - flaws(run.model, run.memory, rows)).sum()
         gain = jnp.where(
             fewer == 0, objective - search.objective, fewer.astype(rows.dtype) * jnp.inf
         )
@@ -95,7 +95,7 @@ class SplitMerge(EM):
     def run_from(self, state: State, problem: MixtureProblem) -> Run:
         run = super().run_from(state, problem)
         status = jnp.where(run.status == Status.CONVERGED.value, run.memory.status, run.status)
-        return dataclasses.replace(run, memory=run.memory.progress, status=status)
+        return dataclasses.replace(run, memory=run.memory.health, status=status)
 
 
 def _moved(
@@ -118,9 +118,9 @@ def _moved(
     )
     split_key, merge_key = split(key)
     grown, parents = split_best(split_key, signal, rows, plain, most, count)
-    grown, progress = settled(grown, rows, plain, _GROWN_UPDATES, stopping.tol)
+    grown, health = settled(grown, rows, plain, _GROWN_UPDATES, stopping.tol)
     moved = merge_pairs(
-        merge_key, grown, flaws(grown, progress, rows), rows, plain, parents, ~is_forced
+        merge_key, grown, flaws(grown, health, rows), rows, plain, parents, ~is_forced
     )
     weights = model.weights.at[:k].set(share * moved.weights)
     moved = dataclasses.replace(model, weights=weights, components=moved.components)

@@ -15,7 +15,7 @@ from emjax._inputs.arguments import as_count, as_key
 from emjax._inputs.arrays import Data
 from emjax._inputs.batches import Batches, Source, sample_of
 from emjax._inputs.errors import raise_or_warn
-from emjax.mixture._em import Progress, convergence, fresh_progress, m_step
+from emjax.mixture._em import Health, convergence, fresh_health, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._noise import for_users, without_noise
@@ -97,7 +97,7 @@ def fit_stream(
     held = as_fixed(fixed, problem.start.given)
     recipe = dataclasses.replace(recipe, held=held, hard=is_hard(assignment))
 
-    def step(state: tuple[Mixture, Progress]) -> tuple[tuple[Mixture, Progress], Array]:
+    def step(state: tuple[Mixture, Health]) -> tuple[tuple[Mixture, Health], Array]:
         old, last = state
         stats = stream.sum(lambda rows: (e_step(old, rows, recipe), None))
         model, memory = m_step(old, stats, recipe)
@@ -105,7 +105,7 @@ def fit_stream(
         require_finite(model)
         return (model, memory._replace(objective=watched)), settled
 
-    start = model, fresh_progress(model)
+    start = model, fresh_health(model)
     (model, memory), n_iter, status = stream.iterate(step, start, stopping, recipe)
     by_rows = dataclasses.replace(recipe, prior=None)
 

@@ -22,7 +22,7 @@ from emjax._engine.solver import Solver, State
 from emjax._inputs.arguments import as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
-from emjax.mixture._em import Progress, fresh_progress, levels_off
+from emjax.mixture._em import Health, fresh_health, levels_off
 from emjax.mixture._gaussian.covariance import times
 from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._noise import refuse_noise
@@ -179,13 +179,13 @@ class _Variational(EM):
         problem = problem.requiring(all_finite(self.prior))
         return problem.extended(MixtureProblem, factor=1.0, begin=begin)
 
-    def state_at(self, model: Mixture, progress: Progress, problem: MixtureProblem) -> State:
+    def state_at(self, model: Mixture, health: Health, problem: MixtureProblem) -> State:
         weight = problem.rows.weights.sum()
         counts = weight * model.weights
         stats = Statistics(
             counts, self.family.expected_statistics(model.components, counts), weight
         )
-        return State(self.bayes.learn(model.components, stats), memory=fresh_progress(model))
+        return State(self.bayes.learn(model.components, stats), memory=fresh_health(model))
 
     def step(self, state: State, problem: MixtureProblem) -> State:
         belief, bayes, rows = state.model, self.bayes, problem.rows

@@ -13,7 +13,7 @@ from jax import Array, lax
 from emjax._base.control import cond, fori_loop, scan, while_loop
 from emjax._base.records import all_finite, choose
 from emjax._base.rows import Rows
-from emjax._base.spare import is_unused
+from emjax._base.spare import is_spare
 from emjax._engine.problem import Problem, Start, as_centers, check_start_shape, resolve_init
 from emjax._engine.restarts import best_in_turn
 from emjax._inputs.arrays import Data
@@ -22,7 +22,7 @@ from emjax._kernels.centers.missing import column_moments, observed_means, obser
 from emjax._kernels.random.keys import bits_at
 from emjax._kernels.validity import check_values
 from emjax.kmeans.internal import SEEDINGS
-from emjax.mixture._em import Progress, flaws, fresh_progress, m_step, relative_change
+from emjax.mixture._em import Health, flaws, fresh_health, m_step, relative_change
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.floors import usable_variances
 from emjax.mixture._model import Box, Mixture, shape_of
@@ -34,7 +34,7 @@ from emjax.mixture._start import merging
 from emjax.mixture._start.partition import StartRows
 from emjax.mixture.families.gaussian import is_plain_gaussian
 
-Starter = Callable[[Array], tuple[Mixture, Progress, Array]]
+Starter = Callable[[Array], tuple[Mixture, Health, Array]]
 
 STARTS = ("auto", "kmeans", *SEEDINGS)
 
@@ -52,7 +52,7 @@ class _State(NamedTuple):
     """
 
     number: Array
-    first: tuple[Mixture, Progress]
+    first: tuple[Mixture, Health]
     latest: Mixture
     cost: Array
     gains: Array
@@ -74,7 +74,7 @@ def as_given(family: Family, given: Mixture | Data, rows: Rows, k: int) -> Mixtu
 def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Starter:
     """Do the work that restarts share, and return a function from a key to a first model.
 
-    That function also returns the model's `Progress`, and whether the input is valid.
+    That function also returns the model's `Health`, and whether the input is valid.
     """
     k = problem.k
     valid, magnitude = _check_rows(rows, family, k)
@@ -91,7 +91,7 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
         factors = data.stretches() if stretches else jnp.ones(rows.d, rows.dtype)
         return _by_trial(problem, data, family, recipe, box, factors, merges, valid)
 
-    def begin(key: Array) -> tuple[Mixture, Progress, Array]:
+    def begin(key: Array) -> tuple[Mixture, Health, Array]:
         chosen = resolve_init(problem, key, functools.partial(as_given, family))
         if isinstance(chosen, Mixture):
             return _warm(chosen, box, valid)
@@ -100,8 +100,8 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
             if isinstance(chosen, str):
                 centers, labels = _align(data, centers, labels, recipe.labels)
             labels = jnp.where(recipe.labels < 0, labels, recipe.labels)
-        model, progress, _ = _first_model(data, family, centers, labels, recipe, box)
-        return model, progress, valid & (isinstance(chosen, str) or all_finite(chosen))
+        model, health, _ = _first_model(data, family, centers, labels, recipe, box)
+        return model, health, valid & (isinstance(chosen, str) or all_finite(chosen))
 
     return begin
 
@@ -142,13 +142,13 @@ def _by_trial(
         merged = functools.partial(merging.merged, problem, rows, centers, labels, box)
         return cond(is_fine, merged, lambda: (centers[:k], labels))
 
-    def begin(key: Array) -> tuple[Mixture, Progress, Array]:
-        def ranked(number: Array) -> tuple[tuple[Mixture, Progress], list[Array]]:
+    def begin(key: Array) -> tuple[Mixture, Health, Array]:
+        def ranked(number: Array) -> tuple[tuple[Mixture, Health], list[Array]]:
             stretched, is_fine = jnp.divmod(first + number, 1 + merges)
             found = partition(key, jnp.where(stretched > 0, stretches, 1), is_fine > 0)
             probes = jnp.where(count > 1, jnp.int32(_PROBES if merges else 1), 0)
-            model, progress, cost = _first_model(data, family, *found, recipe, box, probes)
-            return (model, progress), [flaws(model, progress, rows).sum(), cost]
+            model, health, cost = _first_model(data, family, *found, recipe, box, probes)
+            return (model, health), [flaws(model, health, rows).sum(), cost]
 
         is_first = (jax.random.key_data(key) == jax.random.key_data(problem.key)).all()
         ways = (1 + (stretches.max() > _UNEVEN).astype(jnp.int32)) * (1 + merges)
@@ -167,14 +167,14 @@ def _first_model(
     recipe: Recipe,
     box: Box | None,
     probes: Array | None = None,
-) -> tuple[Mixture, Progress, Array]:
-    """Fit a model to the partition `labels`, and return it with its progress and a cost.
+) -> tuple[Mixture, Health, Array]:
+    """Fit a model to the partition `labels`, and return it with its health and a cost.
 
     The cost ranks partitions. It is minus the objective after up to `probes` trial steps of EM,
     which do not change the model that is returned.
     """
     rows, k = data.rows, len(centers)
-    centers = jnp.where(is_unused(centers)[:, None], centers[:1], centers)
+    centers = jnp.where(is_spare(centers)[:, None], centers[:1], centers)
     if data.space is not rows:
         centers = jnp.broadcast_to(column_moments(rows)[0], (k, rows.d))
     if data.space is not rows or rows.gaps or not is_plain_gaussian(family):
@@ -192,19 +192,19 @@ def _first_model(
             stats = labelled()
         else:
             stats = cond(is_labelled, labelled, lambda: e_step(model, plain, recipe))
-        new, progress = m_step(model, stats, recipe)
+        new, health = m_step(model, stats, recipe)
         ready = dataclasses.replace(
             with_noise(new, box), components=family.soften_start(new.components)
         )
         cost = -stats.log_likelihood - log_prior(model, recipe)
         gains = (state.number <= steps) | (state.cost - cost > _PROBE_TOL * stats.counts.sum())
         gains &= is_labelled | (relative_change(model, new) > _PROBE_TOL)
-        first = choose(is_labelled, (ready, progress), state.first)
+        first = choose(is_labelled, (ready, health), state.first)
         latest = choose(state.number == steps - 1, ready, new)
         return _State(state.number + 1, first, latest, cost, gains)
 
     nothing = jnp.zeros((), rows.dtype)
-    state = _State(jnp.int32(0), (rough, fresh_progress(rough)), rough, nothing, jnp.bool_(True))
+    state = _State(jnp.int32(0), (rough, fresh_health(rough)), rough, nothing, jnp.bool_(True))
     if probes is None:
         state = fori_loop(0, steps, lambda _, last: improve(last), state)
     else:
@@ -212,10 +212,10 @@ def _first_model(
     return *state.first, state.cost
 
 
-def _warm(model: Mixture, box: Box | None, valid: Array) -> tuple[Mixture, Progress, Array]:
+def _warm(model: Mixture, box: Box | None, valid: Array) -> tuple[Mixture, Health, Array]:
     """Start from a model that the user gave, with noise added if the fit asks for that."""
     model = with_noise(model, box) if model.noise is None else model
-    return model, fresh_progress(model), valid & all_finite(model)
+    return model, fresh_health(model), valid & all_finite(model)
 
 
 def _align(data: StartRows, centers: Array, labels: Array, known: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from emjax._base.linalg import diagonal, from_diagonal
 from emjax._base.records import quotient
 from emjax._base.rows import Rows, lookup
-from emjax._base.spare import is_unused, mark_unused
+from emjax._base.spare import is_spare, mark_spare
 from emjax._engine.problem import Problem
 from emjax._kernels.agglomerate import ENTROPY, Cells, agglomerate
 from emjax.mixture._family import Family
@@ -55,7 +55,7 @@ def merged(
     """
     rows, centers, box = lax.stop_gradient((rows, centers, box))
     k, ones = problem.k, jnp.ones(rows.d, rows.dtype)
-    centers = rows.unscaled(jnp.where(is_unused(centers)[:, None], centers[:1], centers))
+    centers = rows.unscaled(jnp.where(is_spare(centers)[:, None], centers[:1], centers))
     model = Mixture(jnp.ones_like(centers[:, 0]), Gaussian().around(centers, ones), Gaussian())
     stats = labelled_e_step(model, rows.replace(scale=None), labels)
     shares, shifts = stats.counts / stats.counts.sum(), quotient(stats.sums.first, stats.counts)
@@ -79,7 +79,7 @@ def merged(
     groups = jnp.where(owners < 0, k - (box is None), ranks)
     members = jnp.where(groups[None] == index[:k, None], shares[None], 0)
     means = quotient((members[:, :, None] * (centers + shifts)[None]).sum(1), members.sum(1))
-    return mark_unused(rows.scaled(means), members.sum(1) == 0), lookup(groups, labels)
+    return mark_spare(rows.scaled(means), members.sum(1) == 0), lookup(groups, labels)
 
 
 def _used(problem: Problem) -> Array:

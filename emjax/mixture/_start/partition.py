@@ -9,7 +9,7 @@ from jax import Array
 from emjax._base.control import cond
 from emjax._base.rows import AnyRows, Centered, Rows
 from emjax._base.scaling import safe_scale
-from emjax._base.spare import is_unused, keep_first
+from emjax._base.spare import is_spare, keep_first
 from emjax._engine.loop import Stopping
 from emjax._engine.problem import Problem
 from emjax._kernels.blocks import map_blocks
@@ -159,7 +159,7 @@ class StartRows:
             centers, labels = cond(is_rough, from_sample, lambda: partition(self))
         else:
             centers, labels = partition(self)
-        return jnp.where(is_unused(centers)[:, None], centers, centers / factors[None]), labels
+        return jnp.where(is_spare(centers)[:, None], centers, centers / factors[None]), labels
 
     def _stopping(self, wanted: Array) -> Stopping:
         updates = jnp.where(wanted, jnp.int32(self.updates), 0)

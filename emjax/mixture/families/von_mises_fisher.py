@@ -116,7 +116,9 @@ class VonMisesFisher(ReadsBlocks, ReadsSparse, StartsFromFeatures):
         return k * d
 
     def expected_statistics(self, components: DirectionComponents, counts: Array) -> _Sums:
-        versines = counts * bessel_terms(components.concentrations, components.means.shape[1]).gap
+        versines = (
+            counts * bessel_terms(components.concentrations, components.means.shape[1]).complement
+        )
         return _Sums(-versines[:, None] * components.means, 2 * versines)
 
     def unconstrain(self, components: DirectionComponents) -> dict[str, Array]:
@@ -196,7 +198,7 @@ def _concentrations(lengths: Array, versines: Array, d: int) -> Array:
 
     def improve(_: Array, found: Array) -> Array:
         terms = bessel_terms(found, d)
-        return found * (wanted / rough(terms.ratio, terms.gap))
+        return found * (wanted / rough(terms.ratio, terms.complement))
 
     wanted = rough(lengths, versines)
     return fori_loop(0, jnp.finfo(versines.dtype).bits // 4, improve, wanted)

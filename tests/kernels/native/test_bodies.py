@@ -12,7 +12,7 @@ from emjax._kernels.centers.distances import runner_up_distances
 from emjax._kernels.centers.missing import observed_variances
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition, reassign
-from emjax._kernels.centers.sums import inertia_and_counts, own_distances, sum_offsets
+from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts, sum_offsets
 from emjax._kernels.cholesky import cholesky_and_inverse
 from emjax._kernels.pairs.graph import chebyshev, components_of, multiplier
 from emjax._kernels.pairs.metric import Metric
@@ -74,7 +74,7 @@ def test_the_passes_of_k_means(case):
     def passes(rows, centers):
         labels = nearest(rows, centers)
         totals, tried = _try_centers(rows, centers[-7:], costs)
-        by_row = [own_distances(rows, centers, labels), *tried]
+        by_row = [assigned_distances(rows, centers, labels), *tried]
         if len(centers) > 1:
             sizes = 1 + 0 * centers[:, 0]
             by_row += [runner_up_distances(rows, centers, labels, own) for own in (None, sizes)]

@@ -31,7 +31,7 @@ def test_sparse_passes_match_float64_beside_a_column_that_is_far_from_0(body, dt
     offsets = np.eye(77)[labels].T @ np.column_stack([wide - table[labels], np.ones(300)])
     with native.REQUESTED(body):
         np.testing.assert_allclose(centers.distances(rows.x, table), exact, rtol=1e-4)
-        own = centers.own_distances(rows, table, labels)
+        own = centers.assigned_distances(rows, table, labels)
         np.testing.assert_allclose(own, exact[np.arange(300), labels], rtol=1e-4)
         np.testing.assert_array_equal(centers.nearest(rows, table), exact.argmin(1))
         assert_close(centers.sum_offsets(rows, table, labels), offsets, 1e-6)
@@ -51,7 +51,7 @@ def test_a_sweep_of_k_prototypes():
     def passes(rows):
         labels, _ = prototypes.nearest(rows, cost, x[:7])
         first = prototypes.prototypes_of(rows, cost, x[:7], labels)
-        return labels, first, prototypes.sweep(rows, cost, first, labels)
+        return labels, first, prototypes.move_rows_in_turn(rows, cost, first, labels)
 
     assert_bodies_agree(1e-12, passes, rows)
 
