@@ -108,7 +108,7 @@ def _enter(named: dict[str, Callable], item: Callable) -> str:
 
 @dataclasses.dataclass
 class _Describer:
-    """Makes a JSON tree. Its arrays go into `arrays`, named by their paths."""
+    """This turns a value into a JSON tree, and collects its arrays in `arrays`, by path."""
 
     arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     custom: dict[str, Callable] = dataclasses.field(default_factory=dict)
@@ -163,7 +163,10 @@ class _Describer:
 
 
 def _text(items: Any) -> np.ndarray:
-    """NumPy pads each string to the longest, so a small file could ask for a huge array."""
+    """Make an array of text, unless it would be far larger than the text itself.
+
+    NumPy pads each string to the longest, so a small file could ask for a huge array.
+    """
     lengths = [len(str(item)) for item in np.array(items, object).ravel()]
     if len(lengths) * max(lengths, default=0) > _MOST_TEXT_PADDING + 100 * sum(lengths):
         raise ValueError("an array of text would be huge, for one very long entry. Use a list.")
@@ -171,7 +174,10 @@ def _text(items: Any) -> np.ndarray:
 
 
 def _attributes_of(value: Any, name: str) -> Iterable[tuple[str, Any]]:
-    """Those beyond the fields, such as `__post_init__` sets. A cached property comes back alone."""
+    """Yield an object's attributes that are not fields, such as `__post_init__` may set.
+
+    Cached properties are left out, since they are computed again when they are needed.
+    """
     fields = dict(_fields_of(value))
     for key, item in getattr(value, "__dict__", {}).items():
         if key in fields or isinstance(getattr(type(value), key, None), functools.cached_property):
@@ -261,7 +267,10 @@ class _Builder:
 
 
 def _is_out_of_range(array: np.ndarray, narrowed: np.ndarray, field: str) -> bool:
-    """A coordinate or a covariance may vanish beside larger ones, but not a variance or a rate."""
+    """Tell whether narrowing an array's type makes it overflow, or underflow where that harms.
+
+    A coordinate or a covariance may vanish beside larger ones, but a variance or a rate may not.
+    """
     if (np.isfinite(narrowed) != np.isfinite(array)).any():
         return True
     sizes = np.abs(array)

@@ -47,11 +47,13 @@ def jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
 
 
 def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """Loop as `lax.while_loop` does, with a carry whose type stays the same on a mesh."""
     cast = _caster(lambda: (start, unfinished(start), step(start)))
     return lax.while_loop(unfinished, lambda carry: cast(step(carry)), cast(start))
 
 
 def fori_loop(first: Any, last: Any, step: Callable[[Any, T], T], start: T) -> T:
+    """Loop as `lax.fori_loop` does, with a carry whose type stays the same on a mesh."""
     cast = _caster(lambda: (start, first, last, step(first, start)))
     first, last = cast((first, last)) if not is_concrete((first, last)) else (first, last)
     return lax.fori_loop(first, last, lambda number, carry: cast(step(number, carry)), cast(start))
@@ -60,6 +62,8 @@ def fori_loop(first: Any, last: Any, step: Callable[[Any, T], T], start: T) -> T
 def scan(
     step: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any = None, **options: Any
 ) -> tuple[T, Any]:
+    """Scan as `lax.scan` does, with a carry whose type stays the same on a mesh."""
+
     def one_step() -> Any:
         return start, step(start, jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[0], inputs))
 
@@ -74,24 +78,32 @@ def scan(
 def cond(
     condition: ArrayLike, if_true: Callable[..., T], if_false: Callable[..., T], *given: Any
 ) -> T:
+    """Branch as `lax.cond` does, or where that may fail, run both sides and select a result."""
     if _checks_types() or hasattr(condition, "batch_dim"):
-        # On a mesh, JAX cannot always `vmap` a branch. This is what that comes to.
+        # On a mesh, JAX cannot always `vmap` a branch. A mapped branch runs both sides anyway.
         pick = functools.partial(jax.numpy.where, condition)
         return jax.tree.map(pick, if_true(*given), if_false(*given))
     return lax.cond(condition, if_true, if_false, *given)
 
 
 def with_one_type(branch: Callable[..., T]) -> Callable[..., T]:
-    """A branch whose results vary wherever one of its arguments does, as all branches must."""
+    """Wrap a branch so that its results vary across every mesh axis that an argument does.
+
+    JAX requires all the branches of a choice to return the same types.
+    """
     return lambda *given: _caster(lambda: given)(branch(*given))
 
 
 def _checks_types() -> bool:
+    """Tell whether this code is inside a `shard_map` that checks along which axes values vary."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes) and jax.config.check_vma  # type: ignore[attr-defined]
 
 
 def _caster(values: Callable[[], Any]) -> Callable[[Any], Any]:
-    """A function that makes a tree vary wherever one of the `values()` does."""
+    """Return a function that marks a tree as varying along every axis that `values()` does.
+
+    `values` is traced only for its types, and only where JAX checks them.
+    """
     if not _checks_types():
         return lambda tree: tree
     types = jax.make_jaxpr(values)().out_avals
@@ -114,5 +126,6 @@ def varying_like(arrays: Sequence[Any], others: Sequence[Any]) -> list[Any]:
 
 
 def varying_axes(array: Any) -> frozenset[Any]:
+    """Return the names of the mesh axes along which an array differs from device to device."""
     kind: Any = array if isinstance(array, jax.core.ShapedArray) else jax.typeof(array)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma

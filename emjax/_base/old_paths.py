@@ -21,6 +21,8 @@ _HOMES = {
 
 
 class _OldPath(types.ModuleType):
+    """This stands in for a module that has moved, and finds its classes in their new home."""
+
     def __getattr__(self, name: str) -> Any:
         if not name[0].isupper():  # tools probe every module, which must not import anything
             raise AttributeError(name)

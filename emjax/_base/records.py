@@ -125,12 +125,12 @@ def _describe(value: Any) -> str:
 
 
 def is_concrete(tree: Any) -> bool:
-    """Whether every value can be read now, as opposed to being traced."""
+    """Tell whether every leaf of a tree has a value now, as opposed to being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_readable(tree: Any) -> bool:
-    """Whether every value is concrete, and none is partly in another process."""
+    """Tell whether every leaf is concrete, and none is held partly by another process."""
     return is_concrete(tree) and all(
         not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
         for leaf in jax.tree.leaves(tree)
@@ -147,7 +147,10 @@ def all_finite(tree: Any) -> Array:
 
 
 def quotient(totals: Array, counts: Array, default: Array | float = 0) -> Array:
-    """`totals / counts`, or `default` where the count is 0; counts run along the leading axes."""
+    """Return `totals / counts`, or `default` where a count is not positive.
+
+    The axes of `counts` match the leading axes of `totals`.
+    """
     counts = jnp.expand_dims(counts, range(counts.ndim, totals.ndim))
     return jnp.where(counts > 0, totals / jnp.where(counts > 0, counts, 1), default)
 
@@ -182,11 +185,11 @@ def nan_unless(valid: Array, tree: T) -> T:
 
 @jax.tree_util.register_static
 class Size(int):
-    """A number that fixes a shape, and so stays static inside `jit` or any tree."""
+    """This integer fixes a shape, and so stays static inside `jit` or any tree."""
 
 
 @record
 class PerRow:
-    """Marks arrays that have an entry for each row, where no other record holds them."""
+    """This marks arrays as having an entry for each row, where no other record holds them."""
 
     values: Any = per_row()

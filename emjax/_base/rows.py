@@ -1,4 +1,4 @@
-"""Weighted rows, and the blocked pass over them."""
+"""The weighted rows that every method works on."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from emjax._base.sparse import Sparse
 
 
 class Domain(Protocol):
-    """A hashable rule for the entries of a table."""
+    """A domain says which values the entries of a table may take. It must be hashable."""
 
     @property
     def gaps(self) -> bool:
@@ -26,25 +26,32 @@ class Domain(Protocol):
         """Whether some finite numbers are not allowed."""
 
     def admits(self, x: Array) -> Array:
-        """Which entries of x, (n, d), are allowed."""
+        """Flag the entries of x, (n, d), that are allowed."""
 
     def advice(self, value: float, column: int) -> str:
-        """What to do about an entry that is not."""
+        """Return a sentence for an error message, on what to do about a refused entry."""
 
 
 @record
 class Rows:
-    """A data set, or a block of one.
+    """A table of weighted rows, which a solver gets as `problem.rows`.
+
+    A solver needs `x`, the table, (n, d), with its `n`, `d` and `dtype`; `weights` and `present`,
+    each (n,); `total` and `mass`, which add up over the rows; and `take`, which reads rows by
+    number. A row of weight 0 is absent, and must not affect a result. The engine may add such rows
+    as padding, so `n` can be more than the caller passed.
+
+    The other fields and methods belong to emjax's own methods, and a solver can ignore them.
 
     Attributes:
-        x: The rows, (n, d); `Sparse` ones only for the callers that ask `as_rows` for them.
+        x: The rows, (n, d). They are `Sparse` only in those of emjax's methods that ask for it.
         weight: Their weights, (n,), or None for all ones. A row of weight 0 may hold anything.
         scale: A factor applied to each block as it is read, so that `x` is never copied.
         count: If given, the rows from this one on are padding, of weight 0. Native passes skip it.
-        only_padded: Whether the padding is the only reason for the weights, which are else all 1.
+        only_padded: Whether the weights are there only to mark padding, and are otherwise all 1.
         directional: Whether only the direction of a row counts, so that it may not be all zeros.
         domain: The values that an entry may take, if that is not just any finite number.
-        precision: That of the matrix products in a fit's iterations, as in `linalg.matmul`.
+        precision: The precision of matrix products in a fit's iterations, as in `linalg.matmul`.
         shards: The devices that the rows are spread over. On one of them, `n` counts its own.
     """
 
@@ -60,10 +67,12 @@ class Rows:
 
     @property
     def n(self) -> int:
+        """The number of rows in `x`, (n, d), absent ones included; if sharded, on this device."""
         return self.x.shape[0]
 
     @property
     def d(self) -> int:
+        """The number of columns in `x`, (n, d)."""
         return self.x.shape[1]
 
     @property
@@ -73,6 +82,7 @@ class Rows:
 
     @property
     def dtype(self) -> np.dtype:
+        """The floating type of `x`, (n, d), and of `weights`, (n,)."""
         return self.x.dtype
 
     @property
@@ -81,25 +91,29 @@ class Rows:
 
     @property
     def weights(self) -> Array:
+        """The weight of each row, (n,): 0 for an absent row, and 1 if the caller gave none."""
         if self.weight is None:
             return jnp.ones(self.n, self.dtype)
         return jnp.where(self.weight > 0, self.weight, 0)  # an absent row's weight has no gradient
 
     @property
     def is_weighted(self) -> bool:
+        """Whether there are weights other than those that mark padding."""
         return self.weight is not None and not self.only_padded
 
     @property
     def present(self) -> Array:
+        """Whether each row has a positive weight, (n,)."""
         return jnp.ones(self.n, bool) if self.weight is None else self.weight > 0
 
     @property
     def n_present(self) -> Array:
-        """On all shards."""
+        """The number of present rows on all devices."""
         return self.shards.sum(self.present.sum(dtype=jnp.int32))
 
     @property
     def gaps(self) -> bool:
+        """Whether NaN in `x` stands for a missing value."""
         return self.domain is not None and self.domain.gaps
 
     @property
@@ -109,11 +123,11 @@ class Rows:
 
     @property
     def exact(self) -> Self:
-        """For products at full precision."""
+        """The same rows, marked so that matrix products with them use full precision."""
         return self.replace(precision="float32")
 
     def admits(self, x: Array) -> Array:
-        """Which entries of x, a block of these rows, are allowed."""
+        """Flag the entries of x, a block of these rows, that are allowed."""
         return jnp.isfinite(x) if self.domain is None else self.domain.admits(x)
 
     def masked(self, values: Array) -> Array:
@@ -121,23 +135,32 @@ class Rows:
         return jnp.where(jnp.expand_dims(self.present, range(1, values.ndim)), values, 0)
 
     def total(self, values: Array) -> Array:
-        """Add up `values`, (n, ...), times the weights, over the present rows on all devices."""
+        """Add up `values`, (n, ...), times the weights, over the present rows on all devices.
+
+        The result has the shape of one row's values, (...). Those of an absent row may be NaN.
+        """
         weights = jnp.expand_dims(self.weights, range(1, values.ndim))
         return self.shards.sum((weights * self.masked(values)).sum(0))
 
     @property
     def mass(self) -> Array:
-        """The total weight of the rows on all devices."""
+        """The total weight of the rows on all devices, as an array of shape ()."""
         return self.shards.sum(self.weights.sum())
 
     def take(self, index: Array | int) -> Array:
-        """Dense rows."""
+        """Return the row at one index, (d,), or the rows at m indices, (m, d), as a dense array.
+
+        Sharded rows are numbered across all devices, and every device gets the same result.
+        """
         if isinstance(self.x, Sparse):
             return self.scaled(self.x.dense(index))
         return self.scaled(self.shards.read(self.x, index))
 
     def cleared(self) -> Self:
-        """With a sound row in place of the absent ones, whose values would spoil a gradient."""
+        """Return a copy in which absent rows hold no values that could spoil a gradient.
+
+        A dense absent row becomes a copy of the heaviest row, and a sparse one becomes empty.
+        """
         if self.weight is None:
             return self
         if isinstance(self.x, Sparse):
@@ -146,18 +169,25 @@ class Rows:
         return self.replace(x=jnp.where(self.present[:, None], self.x, heaviest[None]))
 
     def subset(self, index: Array) -> Self:
-        """The rows at `index`, as a block. An index beyond the end gives a row of weight 0."""
+        """Return the rows at `index` as a block. An index beyond the end gives an absent row."""
         part = self.block(lambda values: lookup(values, index), repeats=True)
         return part.replace(weight=jnp.where(index < self.n, part.weights, 0))
 
     def block(self, cut: Callable[[Array], Array], repeats: bool = False) -> Self:
+        """Return the rows that `cut` selects from an array of length n, scaled and on one device.
+
+        `repeats` says whether `cut` may select a row more than once.
+        """
         x = self.x.part(cut, repeats) if isinstance(self.x, Sparse) else cut(self.x)
         x, weight = self.scaled(x), jax.tree.map(cut, self.weight)
         plain = {"scale": None, "count": None, "directional": False, "domain": None}
         return self.local.replace(x=x, weight=weight, **plain)
 
     def about(self, origin: Array) -> "Centered":
-        """Ready for distances. Any `origin` is correct; one amid the rows is fastest."""
+        """Return the rows with an `origin`, (d,), from which distances are computed.
+
+        Any origin gives correct distances, but one amid the rows is fastest.
+        """
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Rows)}
         return Centered(**fields, origin=lax.stop_gradient(origin))
 
@@ -181,7 +211,10 @@ class Rows:
 
 @record
 class Centered(Rows):
-    """Rows with an `origin`, (d,): a point amid them, in scaled units, that products start from."""
+    """These rows have an `origin`, (d,): a point amid them, in scaled units.
+
+    It is subtracted before distances are computed by a matrix product, to limit rounding.
+    """
 
     origin: Array = dataclasses.field(kw_only=True)
 
@@ -190,10 +223,13 @@ AnyRows = TypeVar("AnyRows", bound=Rows)
 
 
 def lookup(table: Array, index: Array) -> Array:
-    """`table[index]`, without the cost of wrapping; an index out of range reads the nearest end."""
+    """Return `table[index]`, where an index out of range reads the nearest end.
+
+    Negative indices do not wrap around, which saves work.
+    """
     return table.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def put(target: Array, index: Array, values: Array | float) -> Array:
-    """`target[index] = values`, ignoring indices beyond the end."""
+    """Return a copy of `target` with `values` at `index`, ignoring indices out of range."""
     return target.at[index].set(values, mode="drop", wrap_negative_indices=False)

@@ -23,10 +23,10 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class Shards:
-    """Where the rows are.
+    """This says how rows are spread over devices. A shard is the part that one device holds.
 
     Attributes:
-        mesh: The devices; None for one, or for the axes of a map of the user's.
+        mesh: The devices. It is None for one device, or if `axes` belong to a user's own map.
         axes: The axes of the mesh that split the rows.
         inside: Whether this is one device's view, under `shard_map`.
     """
@@ -37,12 +37,13 @@ class Shards:
 
     @property
     def count(self) -> int:
-        """How many shards there are beside this view, itself included."""
+        """The number of shards when seen from one device under `shard_map`, and otherwise 1."""
         size = lax.axis_size if self.mesh is None else self.mesh.shape.get
         return math.prod(map(size, self.axes)) if self.inside else 1
 
     @property
     def place(self) -> Array | int:
+        """The index of this device's shard."""
         return lax.axis_index(self.axes) if self.count > 1 else 0
 
     @property
@@ -57,7 +58,7 @@ class Shards:
         return lax.psum(tree, self.axes) if self.count > 1 else tree
 
     def gather(self, value: Array) -> Array:
-        """Every shard's small value, stacked."""
+        """Stack every shard's `value`, which should be small, along a new first axis."""
         return lax.all_gather(value, self.axes) if self.count > 1 else value[None]
 
     def max(self, value: Array) -> Array:
@@ -73,12 +74,15 @@ class Shards:
         return self.min(flags.all())
 
     def before(self, total: Array) -> Array:
-        """The sum of `total` over the earlier shards."""
+        """Add up `total` over the shards that come before this one."""
         earlier = jnp.arange(self.count, dtype=jnp.int32) < self.place
         return jnp.where(earlier, self.gather(total), 0).sum(dtype=total.dtype)
 
     def from_shard(self, place: Array, tree: T) -> T:
-        """The value that one shard has; `place` runs along the leading axes of each leaf."""
+        """Give every device the value of `tree` that the shard with index `place` has.
+
+        If `place` is an array, its axes match the leading axes of each leaf.
+        """
 
         def fetch(leaf: Array) -> Array:
             is_here = jnp.expand_dims(place == self.place, range(place.ndim, leaf.ndim))
@@ -90,7 +94,7 @@ class Shards:
         return jax.tree.map(fetch, tree) if self.count > 1 else tree
 
     def argmax(self, values: Array) -> Array:
-        """The number, among all rows, of the first with the greatest of `values`, (n,)."""
+        """Return the index, across all shards, of the first greatest of `values`, (n,)."""
         local_best = lax.argmax(values, 0, jnp.int32)
         if self.count == 1:
             return local_best
@@ -98,14 +102,14 @@ class Shards:
         return winner * len(values) + self.gather(local_best)[winner]
 
     def read(self, values: Array, index: Array | int) -> Array:
-        """The entries of `values`, (n, ...), for rows that are numbered among all."""
+        """Return the entries of `values`, (n, ...), at indices that count across all shards."""
         if self.count == 1:
             return jnp.asarray(values)[index]
         index = jnp.asarray(index, jnp.int32)
         return self.from_shard(index // len(values), values[index % len(values)])
 
     def numbers(self, n: int) -> Array:
-        """The numbers, among all rows, of this shard's n."""
+        """Return the indices, across all shards, of this shard's n rows."""
         return jnp.arange(n, dtype=jnp.int32) + self.place * n
 
 
@@ -113,7 +117,7 @@ ALONE = Shards()
 
 
 def shards_of(x: Any) -> Shards:
-    """How an array of rows lies on a mesh; `ALONE` if it is on none, or cannot be split evenly."""
+    """Find how an array's rows lie on a mesh; `ALONE` if on none, or not evenly divisible."""
     if not isinstance(x, jax.Array):
         return ALONE
     traced = isinstance(x, jax.core.Tracer)
@@ -131,7 +135,7 @@ def shards_of(x: Any) -> Shards:
 
 
 def gathered(array: T) -> T:
-    """The array whole on every device, for a method that is not data-parallel."""
+    """Copy a sharded array whole to every device, for a method that is not data-parallel."""
     if not isinstance(array, jax.Array) or not any(jax.typeof(array).sharding.spec):
         return array
     return _placed(array, jax.typeof(array).sharding.mesh, PartitionSpec())
@@ -174,6 +178,7 @@ def across(shards: Shards, function: Callable[..., T], *arguments: Any) -> T:
 
 
 def _entered(node: Any) -> Any:
+    """Mark a record that has `shards` as being one device's view of the rows."""
     if not hasattr(node, "shards"):
         return node
     return dataclasses.replace(node, shards=dataclasses.replace(node.shards, inside=True))

@@ -15,15 +15,17 @@ MOST_ENTRIES = 2**31 - 1
 
 @record
 class Sparse:
-    """Compressed rows, (n, d). A block or a sample of them shares the entries, and copies none.
+    """This holds a table, (n, d), as compressed sparse rows.
+
+    A block or a sample of the rows shares the stored entries, and copies none.
 
     Attributes:
-        values: The stored entries, (z,). Those that no row takes may hold anything.
+        values: The stored entries, (z,). Those that belong to no row may hold anything.
         columns: Their columns, (z,), each at most once in a row.
-        starts, ends: The entries that each row takes, (n,).
+        starts, ends: Row i consists of the entries from `starts[i]` up to `ends[i]`; each (n,).
         factors: What each row is multiplied by as it is read, (n,).
-        longest: No row takes more entries.
-        entries: Nor do all the rows together.
+        longest: An upper bound on the number of entries in one row.
+        entries: An upper bound on the number of entries in all the rows together.
     """
 
     values: Array
@@ -47,24 +49,24 @@ class Sparse:
         return self.values.dtype
 
     def __mul__(self, factors: Array) -> Self:
-        """By one number, or by one for each row."""
+        """Multiply the rows by one number, or each row by its own, (n,)."""
         return dataclasses.replace(self, factors=self.factors * factors)
 
     def with_values(self, values: Array) -> Self:
         return dataclasses.replace(self, values=values)
 
     def only(self, kept: Array) -> Self:
-        """With the other rows emptied."""
+        """Return a copy in which the rows that are not flagged in `kept`, (n,), are empty."""
         return dataclasses.replace(self, ends=jnp.where(kept, self.ends, self.starts))
 
     def part(self, cut: Callable[[Array], Array], repeats: bool) -> Self:
-        """The rows that `cut` takes from a vector; with `repeats`, it may take one many times."""
+        """Return the rows that `cut` selects from a vector; with `repeats`, some many times."""
         starts, ends, factors = map(cut, (self.starts, self.ends, self.factors))
         entries = min(len(starts) * self.longest, MOST_ENTRIES if repeats else self.entries)
         return dataclasses.replace(self, starts=starts, ends=ends, factors=factors, entries=entries)
 
     def dense(self, index: Array | int) -> Array:
-        """One row, (d,), or a few, (m, d), with their zeros."""
+        """Return one row, (d,), or a few, (m, d), as a dense array."""
         starts, ends, factors = (
             jnp.asarray(array)[index].reshape(-1, 1)
             for array in (self.starts, self.ends, self.factors)

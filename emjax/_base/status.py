@@ -49,7 +49,7 @@ class PrecisionWarning(UserWarning):
 
 
 class HasStatus:
-    """The part that the results of all fits share."""
+    """The result of every fit derives from this, which gives it `converged` and its printing."""
 
     status: Array
 
@@ -66,15 +66,17 @@ class HasStatus:
 
 
 def set_status(status: Array, condition: Array, new: Status) -> Array:
+    """Return `new` where the condition holds, and the old status elsewhere."""
     return jnp.where(condition, jnp.int32(new.value), status)
 
 
 def succeeded(status: Array | np.ndarray) -> Array:
-    """Whether the fit holds a usable model."""
+    """Tell whether a fit with this status holds a usable model."""
     return (status != Status.INVALID_INPUT.value) & (status != Status.NON_FINITE.value)
 
 
-# Other categories to warn in, or None for silence. Unlike a filter, this is each thread's own.
+# This maps a category of warning to the one to use instead, or to None for silence. Unlike a filter
+# of warnings, it affects only the current thread.
 CATEGORIES = contextvars.ContextVar[dict[type[Warning], type[Warning] | None]]("categories")
 
 

@@ -23,12 +23,12 @@ _MOST_RESIDUAL = 1e-2
 
 
 class FixedPoint(NamedTuple):
-    """A fit as a function of its inputs, near one result.
+    """This describes a fit as a function of its inputs, near one result.
 
     Attributes:
-        state: θ, in units in which its entries are alike.
-        step: From θ and the inputs, the next θ.
-        describe: From θ and the inputs, the fit.
+        state: The fixed point θ, in units in which its entries have similar sizes.
+        step: A function of θ and the inputs that returns the next θ.
+        describe: A function of θ and the inputs that returns the fit.
         coupled: Whether the next θ depends on this one at all.
     """
 

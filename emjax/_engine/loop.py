@@ -23,7 +23,7 @@ AnyFit = TypeVar("AnyFit", bound=Any)
 
 @record
 class Stopping:
-    """When a loop stops, and what it records and shows on the way.
+    """This says when a loop stops, and what it records and shows on the way.
 
     Attributes:
         history: How many values of the objective are kept; 0 for none.
@@ -75,7 +75,7 @@ def iterate(
     `step` returns the next model and memory, the objective of the model it was given, and whether
     to stop. Keep the data out of `memory`: under `vmap`, every iteration copies all of it.
 
-    An update may take several steps, which spares it a loop of its own: while `midway(memory)`,
+    An update may take several steps, which saves it a loop of its own: while `midway(memory)`,
     the next step belongs to the same one.
     """
 
@@ -118,6 +118,7 @@ def finalize(fit: AnyFit, objective: Array) -> AnyFit:
 def as_stopping(
     max_iter: ArrayLike, tol: ArrayLike, history: bool, dtype: DTypeLike, progress: bool = False
 ) -> Stopping:
+    """Check a user's arguments about stopping, history and progress, and bundle them."""
     slots = as_count(max_iter, "max_iter, with history=True,", 0) + 1 if history else 0
     limits = as_limit(max_iter, "max_iter"), as_amount(tol, "tol", dtype)
     return Stopping(*limits, slots, bool(progress))

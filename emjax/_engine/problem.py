@@ -21,7 +21,7 @@ Extended = TypeVar("Extended", bound="Problem")
 
 @record
 class Start:
-    """Where a fit begins: by a `method` (a name or a callable), or at `given` values."""
+    """A fit begins either by a `method`, which is a name or a function, or at `given` values."""
 
     given: Any = None
     method: str | Callable[..., Any] | None = static(default=None)

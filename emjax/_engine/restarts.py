@@ -26,13 +26,13 @@ _COST_OF_A_PAIR = 8
 
 @record
 class Restarts:
-    """How many restarts a program runs, and how it groups them.
+    """This says how many restarts a program runs, and how it groups them.
 
     Attributes:
         count: The number of restarts that the program is compiled for.
         size: How many numbers one restart holds for each row, if that is not k + d.
-        in_turn: If given, so many run one after another instead. It is a value, and so picks no
-            program.
+        in_turn: If given, this many restarts run one after another, in place of `count`. It is
+            traced, so a new number does not compile a new program.
         tuning: The tuning of the device that runs them, if that is not the default device.
     """
 

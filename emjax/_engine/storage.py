@@ -20,10 +20,12 @@ complex64"""
 
 
 def holds(dtype: np.dtype) -> bool:
+    """Tell whether a file can hold arrays of this type."""
     return dtype.name in _TYPES.split()
 
 
 def write(path: str | os.PathLike[str], description: Any, arrays: dict[str, np.ndarray]) -> None:
+    """Write a JSON description and arrays to a temporary file, and then move it into place."""
     target, text = Path(path).resolve(), json.dumps(description)
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -51,13 +53,14 @@ def write(path: str | os.PathLike[str], description: Any, arrays: dict[str, np.n
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, np.ndarray]]:
+    """Return a file's description and arrays, after checking its version and its checksum."""
     Path(path).open("rb").close()  # for Python's own errors about the path
     try:
         with safe_open(path, "numpy") as file:
             header = file.metadata() or {}
             version = _version(path, header)
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except (SafetensorError, AttributeError, TypeError) as error:  # those two: a type NumPy lacks
+    except (SafetensorError, AttributeError, TypeError) as error:  # the last two: unknown dtypes
         raise ValueError(
             f"{path} is truncated, or is not a safetensors file ({error}). Pass a whole file from "
             "emjax.save."

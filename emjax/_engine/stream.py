@@ -27,12 +27,12 @@ from emjax._kernels.validity import check_values
 
 State = TypeVar("State")
 
-SAMPLE_ELEMENTS = 2**22  # in the sample that a start is made from
+SAMPLE_ELEMENTS = 2**22  # the numbers in the sample that a start is made from
 
 
 @dataclasses.dataclass
 class Stream:
-    """A source with its progress bar and its checkpoint.
+    """This reads a source pass after pass, shows a progress bar and keeps a checkpoint.
 
     Attributes:
         magnitude: The largest size of a value, once `checked` has been read.
@@ -54,7 +54,10 @@ class Stream:
                 bar.update(count)
 
     def checked(self) -> Iterator[tuple[Rows, int]]:
-        """The first pass, which raises at a bad row."""
+        """Yield the batches of the first pass, raise at a bad row, and note what was seen.
+
+        This sets `magnitude` and `digest`.
+        """
         first_row, heaviest = 0, 0.0
         for rows, count in self:
             valid, magnitude, digest = jax.device_get(_check_batch(rows, bool(self.checkpoint)))
@@ -70,7 +73,11 @@ class Stream:
             )
 
     def sum(self, visit: Callable[[Rows], tuple[Any, Any]], keep: Callable | None = None) -> Any:
-        """Add up the first of `visit(rows)` in float64; `keep(second, count)` has the rest."""
+        """Make one pass, and add up over the batches the first of the two results of `visit`.
+
+        The sum is kept in float64 until the end. If `keep` is given, it is called with each second
+        result, and with the number of that batch's rows that are not padding.
+        """
         # Each batch starts before the last one is read, so that the host and the device overlap.
         started = itertools.chain(((visit(rows), count) for rows, count in self), [None])
         total = None
@@ -86,7 +93,10 @@ class Stream:
     def finish(
         self, visit: Callable[[Rows], tuple[Any, Array]], keep_labels: bool
     ) -> tuple[Any, Any]:
-        """The last pass: the sums, and the labels or None."""
+        """Make the last pass, in which `visit` returns a batch's sums and its labels.
+
+        Returns the total of the sums, and the labels of all rows if `keep_labels`, or else None.
+        """
         self.title, filled = "labels", 0
         labels = np.empty(self.batches.n or 0, np.int32) if keep_labels else None
 
@@ -122,11 +132,13 @@ class Stream:
         return state, jnp.int32(n_iter), jnp.int32(status.value)
 
     def _identity(self, settings: Any) -> list[int]:
+        """Return the numbers by which a checkpoint is matched to its rows and its settings."""
         leaves, structure = jax.tree.flatten(settings)
         content = str(structure).encode() + b"".join(np.asarray(leaf).tobytes() for leaf in leaves)
         return [self.batches.n or 0, self.digest, zlib.crc32(content)]
 
     def _resumed(self, identity: list[int], state: State) -> tuple[State, int, bool]:
+        """Return the state, the count of updates and whether it converged, from any checkpoint."""
         if self.checkpoint is None or not Path(self.checkpoint).exists():
             return state, 0, False
         description, arrays = storage.read(self.checkpoint)
@@ -154,7 +166,7 @@ def require_finite(tree: Any) -> None:
 
 
 def _row_hashes(rows: Rows) -> Array:
-    """A number for each row that its values decide, (n,); 0 for an absent one."""
+    """Hash the values and the weight of each row, (n,). An absent row gets 0."""
     bits = jax.lax.bitcast_convert_type(rows.x.astype(jnp.float32), jnp.uint32)
     factors = hashed(jnp.arange(1, rows.d + 1, dtype=jnp.uint32)) | 1
     weight = jax.lax.bitcast_convert_type(rows.weights.astype(jnp.float32), jnp.uint32)

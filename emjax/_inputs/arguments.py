@@ -21,7 +21,7 @@ MAX_MEMORY = 2**31
 
 
 def as_key(key: Any) -> Array:
-    """One new-style Threefry key, from a key of any kind."""
+    """Check a random key of any kind, and return it as a single typed Threefry key."""
     dtype = key.dtype if isinstance(key, jax.Array | np.ndarray) else None
     if dtype == np.uint32 and key.shape == jax.eval_shape(jax.random.PRNGKey, 0).shape:
         return as_threefry(jax.random.wrap_key_data(key))
@@ -39,7 +39,7 @@ def as_key(key: Any) -> Array:
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
-    """A whole number that fixes a shape."""
+    """Check a whole number that fixes a shape, and so cannot be traced."""
     if not is_concrete(value):
         raise TypeError(
             f"{name} fixes a shape, so it cannot be traced. Mark it static (static_argnames) or "
@@ -64,7 +64,10 @@ def as_cluster_count(k: Any, n: int) -> int:
 
 
 def as_amount(value: Any, name: str, dtype: DTypeLike) -> Array:
-    """A number that is not negative, in one fixed type so that a new value does not recompile."""
+    """Check a number that must not be negative, and may be traced.
+
+    It is returned in the given type, so that a new value does not compile a new program.
+    """
     if not is_concrete(value):
         return _traced_scalar(value, name).astype(dtype)
     amount = np.asarray(value)
@@ -76,13 +79,14 @@ def as_amount(value: Any, name: str, dtype: DTypeLike) -> Array:
 
 
 def as_limit(value: Any, name: str) -> Array:
-    """A whole number that fixes no shape, and so may be traced."""
+    """Check a whole number that fixes no shape, and so may be traced; return it as int32."""
     if is_concrete(value):
         return cast(Array, np.int32(min(as_count(value, name, 0), np.iinfo(np.int32).max)))
     return _traced_scalar(value, name).astype(jnp.int32)
 
 
 def as_option(value: object, name: str, options: Collection[str]) -> str:
+    """Check that a value is one of the named options, and suggest the closest if it is not."""
     if isinstance(value, str) and value in options:
         return value
     close = difflib.get_close_matches(str(value).lower(), options, 1)
@@ -97,7 +101,7 @@ def as_precision(precision: object) -> str:
 
 
 def as_columns(columns: Any, d: int | None = None) -> tuple[int, ...]:
-    """Distinct column numbers, from one, a sequence or a range; below `d` if that is known."""
+    """Check one column number or several, which must be distinct, and below d if it is given."""
     numbers = tuple(as_count(column, "A column number", 0) for column in np.ravel(columns).tolist())
     if not numbers or len(set(numbers)) < len(numbers):
         raise ValueError(f"columns must name one or more columns, each once, but got {columns}.")
@@ -134,7 +138,7 @@ def as_positive(value: Any, name: str, dtype: DTypeLike) -> Array:
 
 
 def as_setting(value: Any, name: str) -> float:
-    """A positive number that belongs to something static."""
+    """Check a positive number that will be static, and return it as a Python float."""
     if not is_concrete(value):
         raise TypeError(f"{name} is static, so it cannot be traced. Pass a Python number.")
     return float(as_positive(value, name, np.float64))
@@ -153,12 +157,14 @@ def check_memory(
 
 
 def key_of(words: ArrayLike) -> Array:
+    """Make a Threefry key from its two 32-bit words."""
     return jax.random.wrap_key_data(cast(Array, words), impl=_THREEFRY)
 
 
 def as_threefry(key: Array) -> Array:
+    """Return a Threefry key as it is, or derive one from a key of another generator."""
     if str(jax.random.key_impl(key)) == _THREEFRY:
         return key
-    # Its own bits would differ under `vmap`.
+    # Other generators may give different random bits under `vmap`.
     zero = key_of(np.zeros(2, np.uint32))
     return functools.reduce(jax.random.fold_in, jax.random.key_data(key), zero)

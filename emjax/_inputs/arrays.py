@@ -58,11 +58,12 @@ def as_rows(
     sparse: bool = False,
     name: str = "x",
 ) -> Rows:
-    """Check the shapes of data and weights; `like` is an array, (k, d), of the model to match.
+    """Check the shapes of data and weights, and return them as `Rows`.
 
-    Rows on a mesh stay there if the caller is `parallel`, and are gathered otherwise. With `pad`,
-    the operations that a spare row costs the caller, they may come back padded. They may be
-    sparse only if the caller takes `sparse` ones.
+    `like` is an array of a model, (k, d), whose columns the rows must match. Rows on a mesh stay
+    there if the caller is `parallel`, and are gathered otherwise. A positive `pad` allows padding,
+    and says how many operations each added row costs the caller. A sparse matrix is refused unless
+    `sparse` is true. `name` is the argument's name in messages.
     """
     refuse_if_forked()
     if sparse and is_sparse(x):
@@ -103,7 +104,7 @@ def _as_sparse_rows(x: Any, sample_weight: Data | None, like: Template | None, n
 
 
 def as_numeric(value: Data, name: str) -> Array:
-    """A JAX or NumPy array of real numbers, in which anything missing has become NaN."""
+    """Convert data to a JAX or NumPy array of real numbers, with NaN for anything missing."""
     if is_sparse(value):
         raise refusal(name)
     try:
@@ -132,6 +133,7 @@ def as_table(array: AnyArray, name: str) -> AnyArray:
 
 
 def as_per_row(value: Data, name: str, n: int) -> Array:
+    """Convert data to a vector of numbers, and check that it has one for each of n rows."""
     array = as_numeric(value, name)
     if array.shape != (n,):
         raise ValueError(
@@ -141,6 +143,7 @@ def as_per_row(value: Data, name: str, n: int) -> Array:
 
 
 def as_labels(labels: Data, rows: Rows, k: int, least: int = 0) -> Array:
+    """Check that each present row has an integer label from `least` to k - 1, if readable."""
     labels = as_per_row(labels, "labels", rows.n)
     if not jnp.issubdtype(labels.dtype, jnp.integer):
         raise TypeError(f"labels has type {labels.dtype}. Pass integers, such as assign gives.")
@@ -157,22 +160,26 @@ def as_labels(labels: Data, rows: Rows, k: int, least: int = 0) -> Array:
 
 
 def present_mask(weight: Array | np.ndarray | None, n: int) -> np.ndarray:
-    """Which of n rows are present, on the host, from concrete weights or None."""
+    """Flag the present rows, (n,), on the host, given concrete weights or None."""
     return np.ones(n, bool) if weight is None else np.asarray(weight) > 0
 
 
 def present_rows(rows: Rows) -> np.ndarray:
-    """The concrete rows that are present. JAX's own indexing would be staged by an outer `jit`."""
+    """Return the present rows of a concrete table, as a NumPy array.
+
+    NumPy does the indexing, since an outer `jit` would trace JAX's.
+    """
     x = np.asarray(rows.x)
     return x if rows.weight is None else x[present_mask(rows.weight, rows.n)]
 
 
 def labels_in_range(labels: Array, rows: Rows, k: int, least: int = 0) -> Array:
+    """Tell, inside a compiled program, whether all present rows have labels in [least, k)."""
     return ~rows.shards.any(rows.present & ((labels < least) | (labels >= k)))
 
 
 def as_square(rows: Rows, name: str) -> Rows:
-    """A precomputed matrix, in which the columns of absent rows are cleared."""
+    """Check that a precomputed matrix is square, and zero the columns of absent rows."""
     if rows.n != rows.d:
         raise ValueError(
             f"x has shape {rows.x.shape}, but {name}='precomputed' needs a square matrix with an "
@@ -185,7 +192,10 @@ def as_square(rows: Rows, name: str) -> Rows:
 
 
 def float_type(*arrays: Array | np.ndarray | jax.ShapeDtypeStruct) -> np.dtype:
-    """The widest floating type among `arrays`, float32 at least; JAX's default if there is none."""
+    """Choose the widest floating type among `arrays`, and at least float32.
+
+    If none of them holds floats, choose JAX's default.
+    """
     sizes = [array.dtype.itemsize for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
 
@@ -198,6 +208,7 @@ def as_type(array: Array | HostArray, dtype: DTypeLike) -> Array:
 
 
 def _in_place_for_xla(table: Array, dtype: np.dtype) -> Array:
+    """Convert a table to `dtype`, aligning a large one so that XLA need not copy it on CPU."""
     if isinstance(table, np.ndarray) and table.nbytes >= LARGE_BYTES:
         is_ready = table.dtype == dtype and is_aligned(table)
         if not is_ready and jax.default_backend() == "cpu":
@@ -217,6 +228,7 @@ def _as_array(value: Data) -> Array | HostArray:
 
 
 def _from_objects(objects: np.ndarray, name: str, column_names: Sequence[Any] | None) -> np.ndarray:
+    """Convert an array of Python objects to floats, or raise at the first that is no number."""
     if objects.ndim == 0:
         raise TypeError(f"{name} must be an array of numbers, not {objects.item()!r}.")
     kinds = set(map(type, objects.flat))
@@ -255,6 +267,7 @@ def _check_columns(d: int, shape: tuple[int, ...], name: str, was_vector: bool) 
 
 
 def _warn_if_spread_is_lost(table: np.ndarray, weight: Array | None, dtype: np.dtype) -> None:
+    """Warn if, in a sample of rows, rounding to `dtype` is large beside a column's spread."""
     if weight is not None and is_readable(weight):
         index = np.flatnonzero(present_mask(weight, len(table)))
         sample = table[index[:: 1 + len(index) // _SAMPLED_ROWS]]

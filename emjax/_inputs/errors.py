@@ -1,4 +1,7 @@
-"""Saying, on the host, why the compiled program found input invalid or a fit wanting."""
+"""Errors and warnings that explain what a compiled program found wrong.
+
+The program returns only a flag or a status. The code here looks for the cause, on the host.
+"""
 
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -20,7 +23,7 @@ from emjax._inputs.sparse import stored_entries
 def raise_unless(
     valid: Array, rows: Rows, least_rows: int = 1, name: str = "x", **others: Any
 ) -> None:
-    """Outside a trace, `raise_invalid` input that is not valid."""
+    """Call `raise_invalid` if `valid` is false. Under a trace, do nothing."""
     if is_concrete((valid, rows, others)) and not valid:
         raise_invalid(rows, least_rows, name=name, **others)
 
@@ -28,7 +31,12 @@ def raise_unless(
 def raise_invalid(
     rows: Rows, least_rows: int = 1, first_row: int = 0, name: str = "x", **others: Any
 ) -> NoReturn:
-    """Raise the error for input that the compiled program found invalid, or could not handle."""
+    """Raise the error for input that the compiled program found invalid, or could not handle.
+
+    `least_rows` is the number of present rows that were needed, and `first_row` the index of this
+    batch's first row in the whole table. `others` are further arguments that must be finite, by
+    name.
+    """
     if not is_readable(rows):
         raise ValueError(
             f"{name}, sample_weight or the start is invalid in some process, or the arithmetic "
@@ -78,7 +86,10 @@ def raise_invalid(
 
 
 def _survey(rows: Rows, present: np.ndarray) -> tuple[list[tuple[int, int, float]], np.ndarray]:
-    """Of the present rows: the first entry that is not allowed, if any, and each one's largest."""
+    """Find the first refused entry of the present rows, and each row's largest magnitude.
+
+    The entry comes as (row, column, value), in a list that is empty if there is none.
+    """
     if isinstance(rows.x, Sparse):
         owners, columns, values = stored_entries(rows.x)
         sizes = np.zeros(rows.n, rows.dtype)

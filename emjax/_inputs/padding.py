@@ -25,7 +25,7 @@ _FREE_WORK = 2**19  # operations, which take about as long as a call does
 
 
 def is_eager(tree: Any) -> bool:
-    """Whether a call on these arguments would be compiled and run now, and on CPU."""
+    """Tell whether a call on these arguments would be compiled and run now, and on CPU."""
     return runs_at_once() and jax.default_backend() == "cpu" and is_concrete(tree)
 
 
@@ -93,6 +93,7 @@ def extended(array: Array, length: int, fill: float | None = None) -> Array:
 
 
 def trimmed(array: Any, length: int) -> Any:
+    """Return the first `length` entries of an array, cutting it on the host if possible."""
     if len(array) == length:
         return array
     if can_trim(array):
@@ -101,11 +102,12 @@ def trimmed(array: Any, length: int) -> Any:
 
 
 def can_trim(array: Any) -> bool:
-    """Tell whether an array can be cut on the host, which spares JAX a compilation."""
+    """Tell whether an array can be cut on the host, which saves JAX a compilation."""
     return is_eager(array) and (isinstance(array, np.ndarray) or _is_whole(array))
 
 
 def _is_whole(array: Array) -> bool:
+    """Tell whether an array lies on a single device, and on no mesh."""
     return array.sharding.num_devices == 1 and not isinstance(array.sharding, jax.NamedSharding)
 
 

@@ -18,7 +18,7 @@ _LEAST_SUSPECT, _SAMPLE = 5, 32  # rows
 
 @dataclasses.dataclass(frozen=True)
 class NotNegative:
-    """The `Domain` of a precomputed matrix of `what`."""
+    """This `Domain` allows finite entries that are not negative; `what` names them in errors."""
 
     what: str
     gaps: bool = False
@@ -32,7 +32,7 @@ class NotNegative:
 
 
 def expanded(x: Array | np.ndarray) -> HostArray:
-    """The square matrix of a vector in SciPy's condensed form; anything else as it is."""
+    """Expand a vector in SciPy's condensed form to a square matrix; leave a matrix as it is."""
     if x.ndim != 1:
         return x
     if (n := _side(len(x))) is None:
@@ -49,7 +49,7 @@ def expanded(x: Array | np.ndarray) -> HostArray:
 
 
 def as_not_negative(rows: Rows, name: str, what: str) -> Rows:
-    """A square matrix, in which the entries that rounding has made negative are 0."""
+    """Check that a matrix is square, and zero the entries that rounding has made negative."""
     rows = as_square(rows, name).replace(domain=NotNegative(what))
     if is_readable(rows) and np.asarray(rows.x).min() >= 0:
         return rows
@@ -61,6 +61,7 @@ def as_not_negative(rows: Rows, name: str, what: str) -> Rows:
 
 
 def as_distances(rows: Rows) -> Rows:
+    """Check a precomputed matrix of distances, and raise if a concrete one is not symmetric."""
     rows = as_not_negative(rows, "metric", "distances")
     if not is_concrete(rows):
         return rows
@@ -75,13 +76,17 @@ def as_distances(rows: Rows) -> Rows:
 
 
 def is_lopsided(matrix: Array | np.ndarray) -> Array | np.ndarray:
+    """Flag where a matrix is asymmetric, and columns whose diagonal is not 0, beyond rounding."""
     noise = _NOISE * matrix.max()
     lopsided = abs(matrix - matrix.T) > 1e-3 * matrix + noise
     return lopsided | (matrix.diagonal() > noise)[None]
 
 
 def warn_if_distances(x: Array) -> None:
-    """For an x that is about to be read as rows. Only its first few are looked at."""
+    """Warn if an x that is about to be read as rows looks like precomputed distances.
+
+    Only the entries for its first few rows are examined.
+    """
     n = _side(len(x)) if x.ndim == 1 else len(x) if x.shape[0] == x.shape[1] else None
     if n is None or n < _LEAST_SUSPECT or not is_readable(x):
         return
@@ -102,11 +107,15 @@ def warn_if_distances(x: Array) -> None:
 
 
 def _obeys_triangles(matrix: np.ndarray) -> bool:
-    """Of the roots, so that squared Euclidean and cosine distances do too."""
+    """Tell whether the square roots of the entries obey the triangle inequality.
+
+    Taking roots lets squared Euclidean and cosine distances pass too.
+    """
     roots = np.sqrt(np.maximum(matrix, 0))
     return bool((roots[:, None] <= roots[:, :, None] + roots[None] + 1e-3 * roots.max()).all())
 
 
 def _side(pairs: int) -> int | None:
+    """Return the n for which n(n - 1)/2 equals `pairs`, or None if there is none."""
     n = (1 + math.isqrt(1 + 8 * pairs)) // 2
     return n if n * (n - 1) == 2 * pairs else None

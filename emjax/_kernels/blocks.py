@@ -49,7 +49,7 @@ def scan_blocks(
         return start, *visit(part, *jax.tree.map(cut, extras))
 
     def flat(sums: Sums) -> Array:
-        """In one vector, so that one operation adds them all."""
+        """Flatten the sums into one vector, so that one operation adds them all."""
         return ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(zeros.dtype), sums))[0]
 
     def step(carry: Any, wanted: Array) -> tuple[Any, None]:
@@ -78,16 +78,19 @@ def scan_blocks(
 
 
 def sum_blocks(visit: Callable[..., Sums], rows: Rows, *extras: Any, block: int) -> Sums:
-    """`scan_blocks` for sums alone."""
+    """Add up `visit` over blocks of rows, as `scan_blocks` does with its sums."""
     return scan_blocks(lambda *part: (visit(*part), None), rows, *extras, block=block)[0]
 
 
 def map_blocks(visit: Callable[..., Values], rows: Rows, *extras: Any, block: int) -> Values:
-    """`scan_blocks` for per-row values alone."""
+    """Join the per-row values of `visit` over blocks of rows, as `scan_blocks` does."""
     return scan_blocks(lambda *part: (None, visit(*part)), rows, *extras, block=block)[1]
 
 
 def even_block_size(n: int, block: int) -> int:
-    """Split n evenly, into an odd number of cache lines: strides of 2^m evict each other."""
+    """Choose a block size near `block` that splits n rows about evenly.
+
+    It is an odd number of cache lines, since data at strides of 2^m evict each other.
+    """
     size = -(-n // -(-n // block))
     return min(n, (-(-size // 16) | 1) * 16)

@@ -44,8 +44,8 @@ def with_native(
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Give a pass a native body, with the same arguments and result: pytrees of arrays.
 
-    It may return `NotImplemented` for arguments that it does not serve. Neither body may cross
-    devices. `overwrites` is the place of an argument that the native body updates in place.
+    The native body may return `NotImplemented` for arguments that it does not serve. Neither body
+    may cross devices. `overwrites` is the index of an argument that the native one writes over.
     """
 
     def decorate(array_body: Callable[..., T]) -> Callable[..., T]:
@@ -66,7 +66,10 @@ def by_platform(
     *arguments: Any,
     overwrites: int | None = None,
 ) -> T:
-    """One of two bodies, as in `with_native`. The second is traced only if it is lowered."""
+    """Run `cpu_body` on CPU and `array_body` elsewhere, by the rules of `with_native`.
+
+    The array body is traced only when it is needed.
+    """
     leaves, tree = jax.tree.flatten(arguments)
     leaves = varying_like(leaves, leaves)  # both bodies must give one type
     layout: list[Any] = []
@@ -92,7 +95,10 @@ def by_platform(
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Bodies:
-    """Both take and return flat lists; `written` marks the inputs that are updated in place."""
+    """This holds the two bodies of a pass, which both take and return flat lists of arrays.
+
+    `written` flags the inputs that the native body updates in place.
+    """
 
     array: Callable[..., list[Array]]
     native: ClosedJaxpr
@@ -114,6 +120,7 @@ def _lower(on_cpu: bool, context: Any, *leaves: Any, bodies: _Bodies) -> Any:
 def _batch(
     leaves: Sequence[Array], axes: Sequence[int | None], *, bodies: _Bodies
 ) -> tuple[list[Array], list[int]]:
+    """Apply `vmap` to a pass, by mapping both of its bodies."""
     leaves, axes = list(leaves), list(axes)
     size = next(
         leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None
@@ -130,6 +137,7 @@ def _batch(
 def _differentiate(
     leaves: Sequence[Array], changes: Sequence[Any], *, bodies: _Bodies
 ) -> tuple[list[Array], list[Any]]:
+    """Return a pass's results, from either body, and their tangents, from the array body."""
     moving = {place: change for place, change in enumerate(changes) if type(change) is not ad.Zero}
 
     def of_moving(values: dict[int, Array]) -> list[Array | None]:

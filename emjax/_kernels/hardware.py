@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class Tuning:
-    """Kernel choices for one kind of device.
+    """This holds the sizes and thresholds that the passes use on one kind of device.
 
     Attributes:
         block_elements: How many numbers the temporaries of one block of rows may hold.
@@ -27,10 +27,10 @@ class Tuning:
         direct_work: Below this n·k·d, distances come from differences and not from a product.
         restart_elements: How many numbers the temporaries of restarts side by side may hold.
         launches: Whether a host launches each operation, and waits for the device at each branch
-            and each trip of a loop of unknown length. Spare arithmetic is then the lesser cost.
+            and each trip of a loop of unknown length. Extra arithmetic is then the lesser cost.
             Such a device also has no fixed order for the sums of a scatter.
         tile_rows: The most rows in a tile of a search for close pairs, with few features.
-        tile_group: How many tiles one is compared with at a time.
+        tile_group: How many other tiles a tile is compared with at a time.
     """
 
     block_elements: int
@@ -42,30 +42,33 @@ class Tuning:
     tile_group: int
 
     def block(self, width: int) -> int:
-        """Rows in a block, when each needs `width` numbers of scratch space."""
+        """Choose how many rows a block has, when each needs `width` numbers of scratch space."""
         fitting = self.block_elements // width
         # A short block spends its time on the k·d work that it shares with a long one.
         return min(self.max_block, max(fitting, min(1024, 4 * fitting), 128))
 
     @property
     def pair_side(self) -> int:
-        """Rows along each side of a square block of pairs."""
+        """The number of rows along each side of a square block of pairs."""
         return math.isqrt(self.block_elements)
 
     def pair_block(self, n: int) -> int:
-        """Rows in a block that is compared with n others."""
+        """Choose the number of rows in a block that is compared with n other rows."""
         return max(32, self.block_elements // n)
 
     def uses_products(self, n: int, k: int, d: int) -> bool:
-        """Whether distances come from a matrix product, as opposed to differences."""
+        """Tell whether distances should come from a matrix product, and not from differences."""
         return d > DIRECT_FEATURES and n * k * d >= self.direct_work
 
     def is_launch_bound(self, n: int, k: int, d: int) -> bool:
-        """Whether reading the rows once more costs less than a wait of the host."""
+        """Tell whether reading the rows once more costs less than making the host wait."""
         return self.launches and not self.uses_products(n, k, d)
 
     def tile(self, n: int, d: int) -> tuple[int, int]:
-        """Rows in a tile, and tiles in a group. Tight boxes rule out little with many features."""
+        """Choose the number of rows in a tile, and of tiles in a group.
+
+        With many features a tile's bounding box rules out few pairs, so the tiles are larger.
+        """
         if 1 < d <= 3:
             return max(self.tile_rows, math.isqrt(n) // 5), self.tile_group
         return max(8 * self.tile_rows, math.isqrt(n) // 5), self.tile_group // 2
@@ -96,7 +99,8 @@ ACCELERATOR = Tuning(
 # Up to this many features, differences beat a matrix product.
 DIRECT_FEATURES = 8
 
-# Up to this many, they also do for all pairs of rows, whose near pairs a product gets wrong.
+# Up to this many features, differences are also best for all pairs of rows, since a matrix product
+# is inaccurate for pairs that are close.
 UNROLLED_FEATURES = 24
 
 # From this much work in a pass, n·k·d, a user would notice that the native passes are missing.
@@ -104,7 +108,7 @@ LARGE_WORK = 2**24
 
 
 def warn_if_slow(n: int, k: int, d: int) -> None:
-    """Say so, once, if a fit of this size will miss the native passes."""
+    """Warn, once, if the native passes are missing and a fit of this size would be slowed."""
     if n * k * d >= LARGE_WORK and jax.default_backend() == "cpu":
         _warn_once(native.bodies().failure)
 
@@ -121,22 +125,25 @@ def _warn_once(failure: str) -> None:
 
 
 def is_small(n: int, k: int, d: int) -> bool:
-    """Whether the plainest kernel wins on any device, since it compiles soonest."""
+    """Tell whether the work is so little that the plainest pass, which compiles soonest, wins."""
     return n * k * d < CPU.direct_work
 
 
 def unrolls(d: int) -> bool:
-    """Whether a sum over d features is best written out, term by term."""
+    """Tell whether a sum over d features is best written out, term by term."""
     return d <= UNROLLED_FEATURES
 
 
 def extra_neighbors(d: int) -> int:
-    """How many neighbours to list for a spanning tree. With more features, a search costs more."""
+    """Choose how many more neighbours to list for each row, to speed up a spanning tree.
+
+    With more features a new search costs more, so a longer list pays.
+    """
     return 3 if d <= 3 else 8 if d <= DIRECT_FEATURES else 16
 
 
 def expected() -> Tuning:
-    """That of the device on which a program will most likely run."""
+    """Return the tuning of the device on which a program will most likely run."""
     return CPU if jax.default_backend() == "cpu" else ACCELERATOR
 
 

@@ -20,9 +20,11 @@ from emjax._kernels.sparse.products import row_sizes
 def check_values(
     rows: Rows, least_rows: int = 0, centers: Array | None = None
 ) -> tuple[Array, Array]:
-    """Whether the rows and weights are valid, and the largest magnitude in them and `centers`.
+    """Return whether the rows and weights are valid, and the largest magnitude found.
 
-    The magnitude is NaN if no scale could serve both the largest rows and the ordinary ones.
+    The magnitude covers the present rows and `centers`. It is NaN if no scale could serve both the
+    largest rows and the ordinary ones. Weighted rows are valid only if at least `least_rows` are
+    present.
     """
     rows, centers = lax.stop_gradient((rows, centers))
     local, shards = _extremes(rows.local), rows.shards
@@ -38,13 +40,17 @@ def check_values(
 
 
 def safely_scaled(rows: Rows, least_rows: int, centers: Array | None = None) -> tuple[Rows, Array]:
-    """The rows in units in which they and `centers` can be squared, and whether they are valid."""
+    """Scale the rows so that they and `centers` can be squared, and say if they are valid."""
     valid, magnitude = check_values(rows, least_rows, centers)
     return rows.replace(scale=safe_scale(magnitude)), valid
 
 
 class _Extremes(NamedTuple):
-    """Of the rows that are present, each sized by its largest entry; and whether all is valid."""
+    """This sums up the present rows, where a row's size is the magnitude of its largest entry.
+
+    `smallest_ordinary` is the least size that reaches `ORDINARY`, `present` is the number of
+    present rows, and `sound` is whether all their values, and all weights, are allowed.
+    """
 
     largest: Array
     smallest: Array
@@ -79,7 +85,7 @@ def _extremes(rows: Rows) -> _Extremes:
 
 @tuned
 def _row_magnitudes(tuning: Tuning, rows: Rows) -> Array:
-    """The largest size in each row; infinity for a row that holds what it may not."""
+    """Return each row's largest magnitude, (n,), or infinity if it holds a refused value."""
 
     if isinstance(rows.x, Sparse):
         return _sparse_magnitudes(rows, rows.scaled(rows.x))
@@ -92,14 +98,17 @@ def _row_magnitudes(tuning: Tuning, rows: Rows) -> Array:
 
 
 def _sparse_magnitudes(rows: Rows, x: Sparse) -> Array:
-    """A domain of sparse rows allows 0, and the same values in every column."""
+    """Return the largest magnitude in each sparse row, which is not finite for a refused value.
+
+    Only stored entries are checked, so the domain must allow 0, and treat all columns alike.
+    """
     if rows.domain is not None and rows.domain.restricts:
         x = x.with_values(jnp.where(rows.admits(x.values[:, None])[:, 0], x.values, jnp.nan))
     return row_sizes(x).largest
 
 
 def usable_rows(rows: Rows, x: Table) -> Array:
-    """Which rows of x, a block of these, hold only what they may: (b,)."""
+    """Flag the rows of x, a block of `rows`, that hold only allowed values, (b,)."""
     if not isinstance(x, Sparse):
         return rows.admits(x).all(1)
     sizes = _sparse_magnitudes(rows, lax.stop_gradient(x))
@@ -107,7 +116,7 @@ def usable_rows(rows: Rows, x: Table) -> Array:
 
 
 def with_stand_ins(rows: Rows) -> tuple[Array, Array]:
-    """A copy of x in which a usable row stands in for the others, and which rows are usable."""
+    """Return x with a usable row copied over each unusable one, and flag the usable rows."""
     sizes = _row_magnitudes(lax.stop_gradient(rows))
     # A huge absent row would set the scale of all distances.
     usable = jnp.isfinite(sizes) & (sizes / 2**SAFE_EXPONENT <= check_values(rows)[1])

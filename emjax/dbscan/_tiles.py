@@ -26,8 +26,8 @@ class Tiles:
 
     Attributes:
         rows: Row numbers, (T, t); n in the places that are left over.
-        points: (T, d, t).
-        weights: (T, t); 0 in those places.
+        points: The points of those rows, (T, d, t).
+        weights: Their weights, (T, t); 0 in the places that are left over.
         low, high: The corners of each tile's box, (d, T).
     """
 
@@ -51,7 +51,7 @@ class Tiles:
 
     @property
     def used(self) -> Array:
-        """Which tiles hold any row, (T,)."""
+        """Whether each tile holds any row, (T,)."""
         return self.weights[:, 0] > 0
 
     def by_row(self, values: Array, default: Array) -> Array:

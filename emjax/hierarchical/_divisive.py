@@ -91,7 +91,11 @@ def diana(
 
 
 def _divide(space: MetricSpace, split: Callable[[Array, Array], tuple[Array, Array]]) -> Merges:
-    """`split(depth, slots)` gives each row a side, and each slot a height."""
+    """Split all clusters at once, level by level, and return the splits as merges.
+
+    `slots`, (n,), names each row's cluster by its first row. `split(depth, slots)` returns the side
+    that each row takes, and the height of the split of each cluster.
+    """
     n = space.n
     rows = jnp.arange(n, dtype=jnp.int32)
 
@@ -121,7 +125,7 @@ def _divide(space: MetricSpace, split: Callable[[Array, Array], tuple[Array, Arr
 
 
 def _total(values: Array, slots: Array) -> Array:
-    """For each row, the sum over its cluster."""
+    """Give each row the sum of `values` over its cluster."""
     return sum_by_label(values, slots, len(slots))[slots]
 
 
@@ -130,7 +134,7 @@ def _any(flags: Array, slots: Array) -> Array:
 
 
 def _first(flags: Array, slots: Array) -> Array:
-    """For each row, the first flagged row of its cluster, or the last of all rows."""
+    """Give each row the first flagged row of its cluster, or n - 1 if there is none."""
     n = len(slots)
     return jax.ops.segment_min(jnp.where(flags, jnp.arange(n, dtype=jnp.int32), n - 1), slots, n)[
         slots
@@ -222,7 +226,7 @@ def _diana(rows: Rows, metric: Metric) -> Tree:
 
 @tuned
 def _within(tuning: Tuning, space: MetricSpace, slots: Array) -> tuple[Array, Array]:
-    """The weighted sum and the greatest of each row's distances within its cluster."""
+    """Return the weighted sum and the maximum of each row's distances within its cluster."""
 
     def visit(reduced: Array, block_slots: Array) -> tuple[Array, Array]:
         distances = jnp.where(block_slots[:, None] == slots[None], space.distance(reduced), 0)

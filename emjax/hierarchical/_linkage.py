@@ -130,7 +130,7 @@ def _ward(space: MetricSpace) -> Merges:
 
 
 class _Chain(NamedTuple):
-    """Clusters of which each is the nearest to the one before.
+    """This is a chain of clusters, each of which is the nearest to the one before it.
 
     Attributes:
         top: The last of them.
@@ -229,7 +229,10 @@ def _lazily(clusters: Centroids | ImpliedCentroids, count: Array) -> Merges:
 
 
 def lowest_entry(values: Array) -> tuple[Array, Array]:
-    """The first least entry of a vector without NaN, and its index. Faster than `argmin`."""
+    """Return the least entry of a vector without NaN, and the first index that holds it.
+
+    This is faster than `argmin`.
+    """
     lowest = values.min()
     index = jnp.arange(len(values), dtype=jnp.int32)
     return lowest, jnp.where(values <= lowest, index, len(values) - 1).min()

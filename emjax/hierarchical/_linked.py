@@ -52,9 +52,10 @@ def _linked_tree(rows: Rows, metric: Metric, edges: Array, method: str) -> tuple
 
 
 def _merges(space: MetricSpace, edges: Array, method: str) -> tuple[Merges, Array]:
-    """The merges, and the number of components.
+    """Return the merges along a graph's edges, and the number of its connected components.
 
-    Once those are whole, they merge along the edges of the spanning tree that lie between them.
+    Once each component is one cluster, they merge along the edges of the minimum spanning tree that
+    lie between them.
     """
     edges = jnp.pad(edges, ((0, 1), (0, 0)))  # so that there is one
     edges = jnp.where(lookup(space.present, edges).all(1, keepdims=True), edges, 0)

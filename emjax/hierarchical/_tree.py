@@ -118,7 +118,7 @@ def children_of(tree: Array) -> Array:
 
 
 def present_in(tree: Array) -> Array:
-    """Which rows take part in a merge of finite height, (n,)."""
+    """Flag the rows that take part in a merge of finite height, (n,)."""
     finite = jnp.repeat(jnp.isfinite(tree[:, 2]), 2)
     return jnp.zeros(len(tree) + 1, bool).at[children_of(tree).ravel()].set(finite, mode="drop")
 

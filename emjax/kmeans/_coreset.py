@@ -26,7 +26,10 @@ _CARE = 2  # times the usual candidates for a seed, which are cheap here
 
 
 def sample_size(rows: Rows, k: int) -> int:
-    """About an eighth of the rows, or 0 if a sample would not pay. Padding rarely changes it."""
+    """Choose the size of a sample: about an eighth of the rows, or 0 if that would not pay.
+
+    The size is rounded, so that padding rarely changes it.
+    """
     n = rows.n * rows.shards.count
     size = max(min(1 << n.bit_length() >> 4, _MOST_EACH * k), _LEAST_EACH * k, _LEAST_SAMPLE)
     return size if n >= max(_FEWEST_ROWS, 3 * size) else 0
@@ -51,12 +54,12 @@ def seed_on_sample(key: Array, rows: Centered, k: int, used: Array | None, valid
 
 
 def rough_sample(key: Array, rows: Centered, k: int, size: int = 0) -> Centered:
-    """Enough rows to place k centres, in which those far from the mean are well represented."""
+    """Sample enough rows to place k centres, favouring those that are far from the mean."""
     return _coreset(key, rows, rows.origin[None], size or max(_LEAST_EACH * k, _LEAST_SAMPLE))
 
 
 def _coreset(key: Array, rows: Centered, centers: Array, size: int) -> Centered:
-    """About `size` rows, reweighted to stand for all (after Bachem, Lucic and Krause, 2017).
+    """Draw about `size` rows, reweighted to stand for all (Bachem, Lucic and Krause, 2017).
 
     A row's odds rise with its distance from the rough `centers`, and with the smallness of its
     cluster. Each row tosses its own coin, and so the sample is the same on any number of devices.

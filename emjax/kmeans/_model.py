@@ -54,19 +54,19 @@ def at_centers(centers: Array) -> KMeans:
 
 
 def midpoint(model: KMeans) -> Array:
-    """A point amid the rows, which a far centre with few rows does not pull away."""
+    """Return the mean of the centres, weighted by their counts, as a point amid the rows."""
     shares = jnp.where((model.counts > 0).any(), model.counts, 1)
     return ((shares / shares.sum())[:, None] * model.centers).sum(0)
 
 
 def means_of(rows: Rows, centers: Array, labels: Array) -> KMeans:
-    """The mean of each cluster. An empty one stays where it is."""
+    """Return a model with the mean of each cluster. An empty cluster keeps its centre."""
     anchors = lax.stop_gradient(centers)  # a mean does not depend on where it is taken from
     sums = sum_offsets(rows, anchors, labels)
     return moved_to_means(jnp.where(sums[:, -1:] > 0, anchors, centers), sums)
 
 
 def moved_to_means(centers: Array, sums: Array) -> KMeans:
-    """The means of the clusters, from their `sum_offsets` about these centres."""
+    """Return a model with the means of the clusters, given their `sum_offsets` from `centers`."""
     counts = sums[:, -1]
     return KMeans(centers + sums[:, :-1] / jnp.where(counts > 0, counts, 1)[:, None], counts)

@@ -125,7 +125,10 @@ class CenterSolver(Solver[Scaled]):
 
     @staticmethod
     def _fixed_point(fit: KMeansFit) -> FixedPoint:
-        """Labels are locally constant, so the centres are the means of fixed sets of rows."""
+        """Describe the centres as the means of fixed sets of rows, to give the fit derivatives.
+
+        That is exact, since a small change of the input changes no label.
+        """
 
         def describe(_: None, problem: Problem, solver: CenterSolver, *rest: Any) -> KMeansFit:
             return across(problem.rows.shards, _with_labels_held, fit, problem, solver)

@@ -33,13 +33,13 @@ _LEAST_BLOCKS_IN_A_PASS = 32  # few rows would otherwise allow few swaps in a pa
 
 
 class _Search(NamedTuple):
-    """Where the search has got to.
+    """This is the state of the search for swaps.
 
     Attributes:
         first, second: Each row's distance to its nearest medoid and to the next nearest, (n,).
         members: Each row's weight, in the column of its nearest medoid, (n, k).
         block: The block of candidates that is visited next.
-        quiet: The blocks since the last swap. A whole cycle of them ends the search.
+        quiet: The number of blocks since the last swap. A whole cycle of them ends the search.
     """
 
     medoids: Array

@@ -102,7 +102,7 @@ def _scores(
 
 @jit
 def silhouettes(rows: Rows, metric: Metric, groups: Groups) -> tuple[tuple[Array, Array], Array]:
-    """The mean and the terms, and whether they are valid."""
+    """Return the mean silhouette and each row's term, (n,), and whether they are valid."""
     space: Any
     if rows.is_sparse:
         space, valid = _sparse.in_safe_units(rows)
@@ -125,7 +125,10 @@ def silhouettes(rows: Rows, metric: Metric, groups: Groups) -> tuple[tuple[Array
 def _mean_distances(
     tuning: Tuning, space: MetricSpace, groups: Groups, sizes: Array, shares: Array
 ) -> tuple[Array, Array]:
-    """From each row to its own cluster, and to the nearest other."""
+    """Return each row's mean distance to its own cluster and to the nearest other, each (n,).
+
+    `sizes` holds the weight of each cluster, and `shares` each row's part of its cluster's weight.
+    """
     slots = jnp.arange(groups.slots, dtype=jnp.int32)[:, None]
     side, d = tuning.pair_side, len(space.points)
     size = _TEAM if unrolls(d) and 4 * _TEAM * groups.slots < space.n else 1
@@ -136,7 +139,7 @@ def _mean_distances(
 
     def from_block(block: Rows, labels: Array) -> tuple[Array, Array]:
         def to_block(part: Rows, shares: Array, codes: Array) -> Array:
-            # Adding up a team while its distances are in registers spares most of the memory.
+            # Adding up a team while its distances are in registers saves most of the memory.
             points, shares = jnp.split(part.x.T, size), part.masked(shares)
             terms = [
                 shares[:, i, None] * space.distance(space.reduced(points[i], block.x.T))
@@ -155,7 +158,10 @@ def _mean_distances(
 
 
 def _teams(groups: Groups, size: int) -> tuple[Array, Array]:
-    """Rows of one cluster in teams, (m, size), with n in spare places; and their clusters."""
+    """Split each cluster into teams of `size` rows, whose distances are added up together.
+
+    Returns the rows of each team, (m, size), with n in vacant places, and its cluster, (m,).
+    """
     n, rows = len(groups.codes), jnp.arange(len(groups.codes), dtype=jnp.int32)
     if size == 1:
         return rows[:, None], groups.codes

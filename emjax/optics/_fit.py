@@ -37,7 +37,7 @@ class OPTICSFit(HasStatus):
         core_distances: The least radius about each row that holds `min_samples`, (n,).
         predecessors: The row that each was reached from, or -1, (n,).
         hierarchy: All nested clusters of the xi rule, each after those within it, as their first
-            and last places in the order, (n, 2). The spare entries are -1.
+            and last places in the order, (n, 2). The entries left over are -1.
         weights, min_samples, max_eps: As they were fitted.
         status: `CONVERGED`, or under a trace `INVALID_INPUT`.
     """

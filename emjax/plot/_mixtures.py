@@ -74,6 +74,7 @@ def density(model: Mixture | MixtureFit, x: Data, *, ax: Axes | None = None) -> 
 def _draw_curves(
     ax: Axes, model: Mixture, values: np.ndarray, grid: HostArray, is_discrete: bool
 ) -> Axes:
+    """Draw a histogram of one column, each component's weighted density, and their sum."""
     bins: int | list[float] = int(np.clip(len(values) ** 0.5 * 1.5, 5, 80))
     # Points at the data's own quantiles resolve a narrow component.
     grid = np.append(grid, np.quantile(values, np.linspace(0, 1, 400), method="nearest"))
@@ -146,13 +147,14 @@ def _draw_rows(ax: Axes, plane: Plane, x: Data | None) -> None:
 def _ellipse(
     plane: Plane, mean: Array | np.ndarray, covariance: np.ndarray, reach: float
 ) -> np.ndarray:
+    """Return points, (2, m), on a projected ellipse `reach` standard deviations from the mean."""
     variances, directions = np.linalg.eigh(plane.basis.T @ covariance @ plane.basis)
     outline = directions @ (reach * np.sqrt(variances.clip(0))[:, None] * _CIRCLE)
     return plane(np.asarray(mean)[None]).T + outline
 
 
 def _covariances(model: Mixture) -> np.ndarray:
-    """Dense, (k, d, d)."""
+    """Return each component's covariance, or a t's scale, as a full matrix, (k, d, d)."""
     check_model(model, Mixture)
     family, parts = model.family, model.components
     if not isinstance(family, Located):

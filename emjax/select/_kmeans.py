@@ -164,7 +164,10 @@ def _delivered(chosen: Selection, rows: Rows) -> Selection:
 def _selection(
     k: Array, fit: KMeansFit, ks: Array, table: dict[str, Array], criterion: str
 ) -> Selection:
-    """Spare centres become copies of the first, which `assign` then prefers."""
+    """Build the result of a sweep, replacing the fit's spare centres by copies of its first.
+
+    No row is assigned to a copy, since the first centre wins a tie.
+    """
     is_used = jnp.arange(len(fit.model.centers), dtype=jnp.int32) < jnp.abs(k)
     centers = jnp.where(is_used[:, None], fit.model.centers, fit.model.centers[:1])
     fit = dataclasses.replace(fit, model=KMeans(centers, fit.model.counts))
@@ -215,7 +218,7 @@ def _sweep(
 
 
 def _logs(inertias: Array) -> Array:
-    """An exact fit counts as a hundred times better than the best of the others."""
+    """Return the logs of the inertias, counting 0 as a hundredth of the least positive one."""
     least = jnp.where(inertias > 0, inertias, jnp.maximum(inertias.max(), 1)).min()
     return jnp.log(jnp.maximum(inertias, least / 100))
 

@@ -225,7 +225,11 @@ def _sweep_family(
 
 
 def _generalized(family: Family, prior: object) -> tuple[Family, Sharing | None]:
-    """A model of mclust's as a full or diagonal Gaussian, with its constraints as values."""
+    """Express one of mclust's models as a full or diagonal Gaussian, and its constraints.
+
+    The constraints are values and not static, so several models can share a program. Any other
+    family is returned as it is, with None.
+    """
     is_model = type(family) is Gaussian and family.covariance in MODELS
     # A tied covariance counts its prior once.
     if not is_model or (prior is not None and family.shared_parameter_names()):

@@ -57,7 +57,7 @@ def as_counts(ks: Sequence[int]) -> list[int]:
 
 
 def warn_if_at_an_end(chosen: Selection) -> None:
-    """For a concrete selection, whose range may have cut the search short."""
+    """Warn if a concrete selection chose an end of its range, so that a better k may lie beyond."""
     k, ks = int(chosen.k), np.asarray(chosen.ks)
     if chosen.criterion == "elbow" and k in (ks[0], ks[-1]):
         flaw = f"The inertia shows no elbow from k={ks[0]} to {ks[-1]}, so k={k} means nothing"

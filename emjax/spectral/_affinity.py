@@ -107,7 +107,11 @@ def _given(rows: Rows) -> tuple[Graph, Array]:
 
 
 def _distinct_neighbors(space: MetricSpace, m: int) -> tuple[Array, MetricSpace, Array, Array]:
-    """Each row's first copy; a space in which that has the weight of all; and `neighbors_of` it."""
+    """Find m neighbours for each row, counting the copies of a row as one.
+
+    Returns the index of each row's first copy; a space in which that copy has the weight of all of
+    them; and the reduced distances and indices of the neighbours in that space.
+    """
     index = jnp.arange(space.n, dtype=jnp.int32)
 
     def search(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -127,7 +131,11 @@ def _distinct_neighbors(space: MetricSpace, m: int) -> tuple[Array, MetricSpace,
 
 
 def _scales(space: MetricSpace, reduced: Array) -> tuple[Array, Array]:
-    """From the distances to the neighbours, (n, m): each row's own scale, and the usual one."""
+    """Return each row's local scale, (n,), and the weighted mean of the positive scales.
+
+    `reduced`, (n, m), holds the reduced distances to the neighbours. A row whose scale would be 0
+    gets the mean.
+    """
     distances = space.distance(jnp.where(jnp.isfinite(reduced), reduced, 0))
     scales = distances[:, :_SCALE_RANK].max(1)
     counted = jnp.where(scales > 0, space.weights, 0)

@@ -37,7 +37,10 @@ _FAINT = 1e-6  # of the mean degree
 
 
 class Spectrum(NamedTuple):
-    """Eigenvalues, (k,); functions f, (n, k), of mean square 1 under the mass; and how it went."""
+    """This holds eigenvalues, (k,), their eigenfunctions, (n, k), and how the solver ended.
+
+    Each function has a mean square of 1, when the rows are weighted by their mass.
+    """
 
     values: Array
     functions: Array
@@ -48,7 +51,7 @@ class Spectrum(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Laplacian:
-    """L over its bound, so that its eigenvalues are from 0 to 1, and its null vectors, (n, k)."""
+    """This is a graph's Laplacian, scaled to eigenvalues from 0 to 1, with its null vectors."""
 
     graph: Graph
     multiply: Partial
@@ -112,7 +115,10 @@ def lowest_eigenpairs(
 
 
 def _null_vectors(graph: Graph, mass: Array, k: int) -> tuple[Array, Array]:
-    """Unit vectors on the k heaviest components, (n, k), or zeros; and the number of components."""
+    """Return the Laplacian's null vectors, (n, k), and the number of connected components.
+
+    There is a unit vector for each of the k heaviest components, and zeros if they run out.
+    """
     roots = components_of(graph)
     sizes = sum_by_label(graph.weights, roots, len(roots))
     heaviest, chosen = lax.top_k(sizes, k)

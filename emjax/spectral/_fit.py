@@ -52,7 +52,7 @@ _MAX_ITER, _TOL = 100, 1e-3
 _MOST_DENSE_ROWS = 512
 _DENSE_ARRAYS = 4  # the matrix, its eigenvectors and LAPACK's workspace
 _FEWEST_RESTARTS = 4
-_FEWEST_VECTORS = 8  # the solver has spare ones
+_FEWEST_VECTORS = 8  # the solver iterates on more vectors than are wanted
 
 
 @record
@@ -161,7 +161,7 @@ def fit(
 
     This runs k-means, with `n_init` restarts, on `embed`, whose arguments the others are, and then
     moves single rows while that lowers the cut. Pass `affinity`, `n_neighbors`, `sample_weight` and
-    the rest as to `graph`. Spare components, and rows with no link, join what is near them. Without
+    the rest as to `graph`. Extra components, and rows with no link, join what is near them. Without
     rows to tell that by, as for a `Graph`, they join the heaviest cluster. Either gives a warning.
 
     Examples:
@@ -180,7 +180,7 @@ def fit(
 def fit_built(
     key: Array, links: Graph, k: int, n_init: int, x: Data, options: _Options
 ) -> SpectralFit:
-    """`fit(key, x, k, n_init=n_init, **options)`, for a caller that has built the graph."""
+    """Do as `fit(key, x, k, n_init=n_init, **options)` does, given the graph of x."""
     checked = _checked(key, links, k, "normalized", "auto", _MAX_ITER, _TOL, {})
     return _cut(*checked, n_init, x, options)
 
@@ -211,6 +211,7 @@ def _cut(
     x: Any,
     options: _Options,
 ) -> SpectralFit:
+    """Cut a checked graph, and then place the rows with no link and any components beyond k."""
     k, normalized = static["k"], static["normalized"]
     if n_init is None:
         n_init = max(_FEWEST_RESTARTS, affordable_restarts(len(links.weights), k, k))
@@ -251,6 +252,7 @@ def _is_normalized(cut: str) -> bool:
 
 
 def _uncondensed(x: Any, options: _Options) -> Data | Graph:
+    """Expand precomputed distances to a square matrix, and leave any other x as it is."""
     is_given = options.get("metric") == "precomputed" and not isinstance(x, Graph)
     return expanded(as_numeric(x, "x")) if is_given else x
 
@@ -276,6 +278,7 @@ def _checked(
     options: _Options,
     progress: bool = False,
 ) -> tuple[Array, Graph, Stopping, _Options]:
+    """Check the arguments; return the key, the graph, the stopping rule and the static options."""
     key, normalized = as_key(key), _is_normalized(cut)
     solver = as_option(solver, "solver", ("auto", "dense", "iterative"))
     shape = np.shape(x.weights if isinstance(x, Graph) else x)
@@ -311,6 +314,7 @@ def _warn_if_degenerate(
 
 
 def _strays_on_host(links: Graph) -> np.ndarray:
+    """Return the indices of the present rows that have no link, using NumPy alone."""
     entries = np.asarray(links.values) > 0
     linked = np.array(entries.any(1))
     if links.neighbors is not None:
@@ -399,6 +403,7 @@ def _with_joins(
 def _relabelled(
     fit: SpectralFit, labels: Array, links: Graph, k: int, normalized: bool
 ) -> SpectralFit:
+    """Give a fit new labels, numbered by first row, and the value of their cut."""
     labels = jnp.clip(labels, 0, k - 1)
     cut = measure_cut(links, Groups(labels, k), normalized)
     return dataclasses.replace(

@@ -116,7 +116,9 @@ def fit_residual(
 
 
 class _Sampling(NamedTuple):
-    """The rows that a codebook learns from. The caller's n decides them, and padding does not.
+    """This says how many rows a codebook learns from.
+
+    The sizes depend on the caller's number of rows, so that padding does not change them.
 
     Attributes:
         residuals: How many of its residuals in the beam each row contributes.

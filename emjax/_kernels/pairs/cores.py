@@ -20,7 +20,7 @@ _MOST_LISTED = 2**26  # neighbours of all rows together, for the sake of light o
 
 
 class Listing(NamedTuple):
-    """How to find core distances. It is static.
+    """This is a static plan for finding core distances from lists of nearest neighbours.
 
     Attributes:
         length: How many neighbours each row lists.
@@ -35,7 +35,7 @@ class Listing(NamedTuple):
 
     @classmethod
     def of(cls, min_samples: int, weight: Array | None, n: int, extra: int = 0) -> "Listing":
-        """For n rows, with `extra` neighbours more than a core distance needs."""
+        """Plan for n rows, each of which lists `extra` neighbours more than its core needs."""
         length, is_light = min_samples - 1 + extra, not is_concrete(weight)
         if weight is not None and not is_light:
             present = np.asarray(weight)[np.asarray(weight) > 0]
@@ -47,7 +47,11 @@ class Listing(NamedTuple):
 
 
 class Neighborhoods(NamedTuple):
-    """Reduced core distances, (n,), infinite if all rows weigh too little; and `neighbors_of`."""
+    """This holds each row's core distance and its nearest neighbours.
+
+    `cores`, (n,), are reduced distances, which are infinite if all rows together weigh too little.
+    `reduced` and `rows`, (n, m), are the reduced distances to the neighbours and their indices.
+    """
 
     cores: Array
     reduced: Array
@@ -55,7 +59,7 @@ class Neighborhoods(NamedTuple):
 
 
 def neighborhoods(space: MetricSpace, listing: Listing, count: int | None = None) -> Neighborhoods:
-    """Those of the first `count` rows, or of all."""
+    """Find the core distances and neighbours of the first `count` rows, or of all."""
     reduced, index = neighbors_of(space, listing.length, count)
     radii, mass = jnp.pad(reduced, ((0, 0), (1, 0))), less_rounding(listing.min_samples, reduced)
     if listing.is_counted:
@@ -70,14 +74,20 @@ def neighborhoods(space: MetricSpace, listing: Listing, count: int | None = None
 
 
 def less_rounding(weight: ArrayLike, like: Array) -> Array:
-    """A little less, so that fractional weights which add up to it reach it despite rounding."""
+    """Lower a threshold of weight by the rounding error of a sum in the type of `like`.
+
+    Fractional weights that should add up to the threshold then do reach it.
+    """
     weight = jnp.asarray(weight, like.dtype)
     return weight - jnp.minimum(4 * jnp.finfo(like.dtype).eps * weight, 0.25)
 
 
 @tuned
 def with_radii(tuning: Tuning, space: MetricSpace, mass: Array, radii: Array, asks: Array) -> Array:
-    """`radii`, with the least reduced distance that holds `mass` for each row that `asks`."""
+    """Replace `radii` in the rows that `asks` flags, by comparing those with all rows.
+
+    A row's new radius is the least reduced distance within which the weight reaches `mass`.
+    """
     batch = min(len(asks), tuning.pair_block(space.n))
     queue, count = flagged_indices(asks, len(asks) + batch + 1)
 
@@ -91,7 +101,10 @@ def with_radii(tuning: Tuning, space: MetricSpace, mass: Array, radii: Array, as
 
 
 def _weighted_rank(values: Array, weights: Array, mass: Array) -> Array:
-    """In each row of (b, n), the least value up to which there is `mass`; found bit by bit."""
+    """Find in each row of `values`, (b, n), the least up to which the weights reach `mass`.
+
+    The answer is built one bit at a time, which needs no sorting.
+    """
     width = 8 * values.dtype.itemsize
     kind = np.dtype(f"int{width}")
     keys = lax.bitcast_convert_type(jnp.abs(values), kind)  # which sort as the values do

@@ -21,7 +21,10 @@ LinkageMatrix: TypeAlias = np.ndarray | Array
 
 
 class Merges(NamedTuple):
-    """A row of each of the two clusters, (n - 1, 2), and the heights; infinity where unused."""
+    """This lists merges, each of which names its two clusters by one row of each.
+
+    `pairs`, (n - 1, 2), holds those rows. `heights`, (n - 1,), is infinite where no merge was made.
+    """
 
     pairs: Array
     heights: Array
@@ -32,7 +35,7 @@ class Merges(NamedTuple):
 
     @staticmethod
     def shapes(weights: Array) -> tuple[jax.ShapeDtypeStruct, ...]:
-        """The results of a native pass over rows with these weights."""
+        """Return the shapes of the merges that a native pass gives for rows with these weights."""
         count = len(weights) - 1
         return native.shaped(jnp.int32, count, 2), native.shaped(weights.dtype, count)
 
@@ -70,7 +73,10 @@ class Dendrogram:
 
 
 def dendrogram_of(merges: Merges, weights: Array) -> tuple[Dendrogram, Array]:
-    """The merges, in their order, and then the absent rows; and whether they join the others."""
+    """Build the dendrogram of the merges, in their order, and join the absent rows last.
+
+    Also returns whether the merges connect all the present rows.
+    """
     n, present = len(weights), weights > 0
     absent, count = flagged_indices(~present, n + 1)
     absent_rank = jnp.arange(n - 1, dtype=jnp.int32) - (n - 1 - count)
@@ -97,7 +103,11 @@ def _native_joined(weights: Array, pairs: Array) -> tuple[Array, ...]:
 
 @with_native(_native_joined)
 def _joined(weights: Array, pairs: Array) -> tuple[Array, ...]:
-    """A union-find by size. A row's entries are its parent, its cluster's number and its count."""
+    """Return the children, the count of rows and the weight of the cluster of each merge.
+
+    This is a union-find by size. Its table holds each row's parent, and for a root the number of
+    its cluster and its count of rows.
+    """
 
     def join(carry: tuple[Array, Array], merge: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (table, masses), (number, pair) = carry, merge
@@ -114,7 +124,10 @@ def _joined(weights: Array, pairs: Array) -> tuple[Array, ...]:
 
 
 def numbered_without_padding(dendrogram: Dendrogram, rows: Rows) -> Dendrogram:
-    """Number the clusters from the caller's n. The padding's merges are last, and get trimmed."""
+    """Renumber the clusters as if the rows had no padding.
+
+    The merges of the padding come last, and are trimmed off later.
+    """
     if rows.count is None:
         return dendrogram
     children = dendrogram.children

@@ -25,14 +25,17 @@ T = TypeVar("T")
 
 @record
 class MetricSpace:
-    """Rows that are ready to be compared.
+    """This holds rows in the form in which a metric compares them.
+
+    A reduced distance is one that is cheaper than the true distance but sorts the same way, such as
+    its square.
 
     Attributes:
-        points: (d, n), with a sound one in place of each that is not. Under a precomputed metric,
-            the row numbers, (1, n).
-        weights: (n,); 0 for a row that is absent.
+        points: The rows as columns, (d, n), with a usable one in place of each unusable one. Under
+            a precomputed metric they are the row numbers, (1, n).
+        weights: The weight of each row, (n,); 0 for a row that is absent.
         scale: What the points were multiplied by.
-        matrix: The precomputed distances.
+        matrix: The precomputed distances, or None under any other metric.
     """
 
     points: Array
@@ -51,30 +54,34 @@ class MetricSpace:
 
     @property
     def has_native_search(self) -> bool:
-        """Whether the native passes over close pairs serve it."""
+        """Whether the native passes that search for close pairs support this metric."""
         return self.metric.is_squared
 
     def reduced(self, a: Array, b: Array, threshold: Array | None = None) -> Array:
-        """As `Metric.reduced`, for some of `points`."""
+        """Return the reduced distances between two sets of columns of `points`.
+
+        With a `threshold`, a distance need only be accurate enough to fall on the right side.
+        """
         if self.matrix is None:
             return self.metric.reduced(a, b, threshold)
         return lookup(self.matrix, a[0])[:, b[0]]
 
     def distance(self, reduced: Array) -> Array:
+        """Convert reduced distances to true ones, in the caller's units."""
         return self.metric.distance(reduced, self.scale)
 
     def from_row(self, row: Array) -> Array:
-        """The reduced distances from one row to all, (n,)."""
+        """Return the reduced distances from the row with this index to all rows, (n,)."""
         if self.matrix is not None:
             return lookup(self.matrix, row)
         return self.reduced(lax.dynamic_slice_in_dim(self.points, row, 1, axis=1), self.points)[0]
 
     def paired(self, others: Array) -> Array:
-        """The distance from each row to the row that `others` names for it, (n,)."""
+        """Return the distance from each row i to the row `others[i]`, (n,)."""
         return self.between(jnp.arange(self.n, dtype=jnp.int32), others)
 
     def between(self, first: Array, second: Array) -> Array:
-        """The distances between the rows that two vectors name."""
+        """Return the distance from the row `first[i]` to the row `second[i]`, for each i."""
         if self.matrix is not None:
             return self.matrix[first, second]
         pairs = (lookup(self.points.T, index)[:, :, None] for index in (first, second))
@@ -93,6 +100,7 @@ class MetricSpace:
 def as_metric_rows(
     x: Data, sample_weight: Data | None, metric: Distance, p: ArrayLike | None
 ) -> tuple[Rows, Metric]:
+    """Check a user's table, weights and metric, and return the rows and the fitted metric."""
     rows, checked = rows_and_metric(x, sample_weight, metric, p)
     return as_distances(rows) if checked.kind == "precomputed" else rows, checked
 
@@ -100,7 +108,7 @@ def as_metric_rows(
 def rows_and_metric(
     x: Data, sample_weight: Data | None, metric: Distance, p: ArrayLike | None
 ) -> tuple[Rows, Metric]:
-    """`as_metric_rows`, without the checks that a precomputed matrix holds distances."""
+    """Do as `as_metric_rows` does, but do not check that a precomputed x holds distances."""
     if is_gower(metric):
         if p is not None:
             raise ValueError("p has no meaning for Gower's distance. Leave it out.")
@@ -118,7 +126,7 @@ def rows_and_metric(
 
 
 def is_gower(metric: Distance | None) -> bool:
-    """Whether the table may hold more than numbers."""
+    """Tell whether a metric is Gower's, under which a table may hold categories and gaps."""
     kind = getattr(metric, "kind", metric)
     return isinstance(metric, Gower) or (isinstance(kind, str) and kind == "gower")
 
@@ -131,7 +139,7 @@ def more_rows(
     pad: int = 0,
     name: str = "x",
 ) -> Rows:
-    """Rows to compare by a metric that was fitted to others; the rest is as in `as_rows`."""
+    """Read rows to compare by a metric that was fitted to others; the rest is as in `as_rows`."""
     if metric.columns is None:
         return compared_by(metric, as_rows(x, sample_weight, like=like, pad=pad, name=name))
     like = jax.ShapeDtypeStruct((1, len(metric.columns.levels)), jnp.result_type(metric.origin))
@@ -139,13 +147,16 @@ def more_rows(
 
 
 def compared_by(metric: Metric, rows: Rows) -> Rows:
-    """The rows, marked so that those which the metric cannot compare are not valid."""
+    """Mark the rows, so that the check of values refuses those that the metric cannot compare."""
     domain = _Varying() if metric.kind == "correlation" else rows.domain
     return rows.replace(directional=metric.is_angular, domain=domain)
 
 
 def space_of(rows: Rows, metric: Metric, least_rows: int = 1) -> tuple[MetricSpace, Array]:
-    """The space, and whether the rows are valid. If they are not, none is present."""
+    """Return the rows as a `MetricSpace`, and whether they are valid.
+
+    If their values fail the check, every row of the space is absent.
+    """
     valid = check_values(rows, least_rows)[0] & metric.valid & (rows.n >= least_rows)
     x, _ = with_stand_ins(rows)
     if metric.kind == "precomputed":
@@ -162,12 +173,15 @@ def space_of(rows: Rows, metric: Metric, least_rows: int = 1) -> tuple[MetricSpa
 
 
 def kept_rows(rows: Rows, metric: Metric) -> Array:
-    """What a model keeps to compare new rows with: finite rows, or (n, 0) for given distances."""
+    """Return the rows that a model keeps, to compare new ones with.
+
+    Unusable rows are replaced. Under a precomputed metric the result is empty, (n, 0).
+    """
     return rows.x[:, :0] if metric.kind == "precomputed" else with_stand_ins(rows)[0]
 
 
 def as_new_rows(x: Data, sample_weight: Data | None, kept: Array, metric: Metric) -> Rows:
-    """Rows to compare with the `kept_rows`. They may come back padded."""
+    """Read new rows to compare with a model's `kept_rows`. They may come back padded."""
     like = kept.T if metric.kind == "precomputed" else kept
     return more_rows(metric, x, sample_weight, like, pad=len(kept))
 
@@ -175,9 +189,10 @@ def as_new_rows(x: Data, sample_weight: Data | None, kept: Array, metric: Metric
 def space_with_new(
     new: Rows, kept: Array, weights: Array, metric: Metric
 ) -> tuple[MetricSpace, Array, Array]:
-    """The new rows, with weight 0, and then the kept; which new ones are usable; and validity.
+    """Build one space of the new rows, with weight 0, followed by a model's kept rows.
 
-    Given distances serve only from a new row to a kept one.
+    Also returns which new rows are usable, and whether the input is valid. Under a precomputed
+    metric, the space knows only the distances from a new row to a kept one.
     """
     if metric.kind == "precomputed":
         new = new.replace(x=jnp.where(weights[None] > 0, new.x, 0))
@@ -196,7 +211,7 @@ def space_with_new(
 
 @dataclasses.dataclass(frozen=True)
 class _Varying:
-    """The `Domain` of rows that have a correlation."""
+    """This `Domain` refuses a row whose values are all equal, since it has no correlation."""
 
     gaps: bool = False
     restricts: bool = True
@@ -210,6 +225,8 @@ class _Varying:
 
 @tuned
 def _is_a_distance(tuning: Tuning, space: MetricSpace) -> Array:
+    """Tell whether a user's metric is finite for every pair of present rows."""
+
     def visit(reduced: Array) -> Array:
         return (jnp.isfinite(reduced) | ~space.present[None]).all(1)
 

@@ -18,9 +18,10 @@ from emjax._kernels.pairs.space import MetricSpace
 
 
 class Walk(NamedTuple):
-    """The rows in the order of their visits, absent ones last; and how each row was reached.
+    """This records a walk that visits every row once.
 
     Attributes:
+        order: The rows in the order of their visits, (n,), with the absent ones last.
         heights: The reduced height of the step to each row; infinity if none led there.
         sources: The row that the step came from, or -1.
     """
@@ -42,9 +43,11 @@ def _native_spanning_tree(space: MetricSpace, near: Neighborhoods | None) -> Mer
 
 @with_native(_native_spanning_tree)
 def spanning_tree(space: MetricSpace, near: Neighborhoods | None) -> Merges:
-    """The edges, ascending in reduced height: the distance, or either core distance if greater.
+    """Return the edges of the minimum spanning tree, in ascending order of height.
 
-    Of edges with one height the shorter comes first, so the order of the rows has no say.
+    An edge's height is its reduced length or, if `near` is given, the greatest of that and the core
+    distances of its two rows. Of edges with one height the shorter comes first, so the order of the
+    rows has no say.
     """
 
     def heights_from(row: Array, reduced: Array) -> Array:
@@ -70,7 +73,11 @@ def _native_optics_walk(space: MetricSpace, cores: Array, limit: Array) -> Walk:
 
 @with_native(_native_optics_walk)
 def optics_walk(space: MetricSpace, cores: Array, limit: Array) -> Walk:
-    """A step costs its length, up to `limit`, or the core distance of its source if greater."""
+    """Visit the rows in the order of OPTICS.
+
+    A step's height is its length, or the core distance of its source if that is greater. A step
+    that is longer than both `limit` and that core distance is not taken.
+    """
 
     def heights_from(row: Array, reduced: Array) -> Array:
         heights = _at_least(cores[row], reduced)
@@ -80,20 +87,26 @@ def optics_walk(space: MetricSpace, cores: Array, limit: Array) -> Walk:
 
 
 def _tie(like: Array) -> Array:
-    """A distance within this factor of a core distance is that one, added up in another order."""
+    """Return the factor within which a distance counts as equal to a core distance.
+
+    The two may be the same sum, added up in different orders.
+    """
     return jnp.asarray(1 + 8 * jnp.finfo(like.dtype).eps, like.dtype)
 
 
 def _at_least(cores: Array, reduced: Array) -> Array:
+    """Return the greater of a core distance and a distance, or the core if they nearly tie."""
     return jnp.where(reduced <= cores * _tie(cores), cores, reduced)
 
 
 def _walk(
     space: MetricSpace, heights_from: Callable[[Array, Array], Array], by_length: bool
 ) -> tuple[Walk, Array]:
-    """Prim's algorithm: always on to the row with the lowest step. Also gives the steps' lengths.
+    """Run Prim's algorithm, and return the walk and the length of the step to each row.
 
-    A tie goes to the shorter step, if `by_length`, and then to the first row.
+    `heights_from(row, reduced)` gives the heights of the steps from a row to all others, and the
+    lowest step is taken next. A tie goes to the shorter step, if `by_length`, and then to the first
+    row.
     """
     rows = jnp.arange(space.n, dtype=jnp.int32)
 

@@ -27,7 +27,10 @@ _SCREEN_MARGIN = 1e-3  # covers the error of the distances that pick the rows to
 
 
 class _Sweep(NamedTuple):
-    """The state of a sweep. Its offsets are from the first centres, so small moves are not lost."""
+    """This is the state of one sweep of single-row moves.
+
+    Centres are held as offsets from where the sweep began, so that rounding loses no small move.
+    """
 
     offsets: Array
     counts: Array

@@ -106,7 +106,7 @@ class Elliptical(Located):
         return d if isinstance(self._structure.form, Dense) else 0
 
     def _read_block(self, components: Any, x: Array, take: Callable[[BlockDensity], Any]) -> Any:
-        """Spare a block of complete rows the O(d³) that each row costs if values may be missing."""
+        """Save a block of complete rows the O(d³) that each row costs if values may be missing."""
         if not (self.marginalizes and isinstance(self._structure.form, Dense)):
             return super()._read_block(components, x, take)
 

@@ -134,7 +134,7 @@ class StartRows:
     ) -> tuple[Array, Array]:
         """Do what `partition` does, with each column multiplied by its entry of `factors`, (d,).
 
-        A large table is partitioned from a sample, to spare a copy. If `is_rough` says that a rough
+        A large table is partitioned from a sample, to save a copy. If `is_rough` says that a rough
         answer will do, so is any table of many rows.
         """
         rows = self.filled
