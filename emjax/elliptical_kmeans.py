@@ -105,6 +105,7 @@ def fit(
     Args:
         size_priors: Whether πⱼ is the cluster's share of the rows, a prior that favours large
             clusters. Otherwise the πⱼ are equal.
+        progress: Whether to show a bar.
 
     Examples:
         >>> import jax

@@ -157,6 +157,7 @@ def fit(
     Args:
         bandwidth: The standard deviation σ of the Gaussians. By default half the radius of one of
             k equal cells: the data's root-mean-square radius over 2·k^(1/d), with d at least 2.
+        progress: Whether to show a bar.
 
     Examples:
         >>> import jax

@@ -90,6 +90,7 @@ def fit(
         max_clusters: The room for leaders, which fixes the shapes. If it runs out, the status is
             `Status.CAP_REACHED`, and concrete input warns.
         sample_weight: Weights, (n,). A row of weight 0 is absent.
+        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
     Examples:
         >>> from emjax import leader

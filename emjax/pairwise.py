@@ -80,6 +80,7 @@ def nearest_neighbors(
     Args:
         metric, p: See the module.
         sample_weight: Weights, (n,). A row of weight 0 is no one's neighbour, and has none.
+        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
     Returns:
         Ascending distances, (n, k), and row numbers, (n, k); infinity and -1 for an absent row.

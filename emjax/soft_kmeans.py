@@ -187,6 +187,7 @@ def fit(
         beta: The stiffness, in units of 1/x². Centres closer than about 1/√β merge.
         anneal_steps: How many updates to make first, while β rises geometrically from 1 over the
             total variance. The result then depends less on the start. They are not in `n_iter`.
+        progress: Whether to show a bar.
 
     Examples:
         >>> import jax

@@ -97,7 +97,8 @@ def fit(
 ) -> KMeansFit:
     """Find k directions for rows x, (n, d), that minimise Σᵢ wᵢ minⱼ (1 - cos(xᵢ, cⱼ)).
 
-    That sum is the result's `inertia`. The arguments are those of `kmeans.fit`.
+    That sum is the result's `inertia`. The arguments are those of `kmeans.fit`, including
+    `progress`, which shows a bar.
 
     Examples:
         >>> import jax

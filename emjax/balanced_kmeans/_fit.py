@@ -79,6 +79,7 @@ def fit(
         max_size: The most rows in a cluster; by default ⌈n/k⌉. A limit below that is refused, or
             gives `Status.INVALID_INPUT` under a trace.
         max_memory: The most bytes that one n x k array may take.
+        progress: Whether to show a bar.
 
     Examples:
         >>> import jax

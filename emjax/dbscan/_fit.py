@@ -96,6 +96,7 @@ def fit(
         min_samples: The weight that a core row has within eps, its own included.
         metric, p: As in `emjax.pairwise`.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
+        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
     Examples:
         >>> from emjax import dbscan

@@ -63,6 +63,7 @@ def fit(
         alpha: Above 1, it makes links between rows cheaper.
         metric, p: As in `emjax.pairwise`.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
+        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
     Examples:
         >>> from emjax import hdbscan

@@ -42,6 +42,7 @@ def bisecting_kmeans(
         key: A JAX random key.
         x: Rows, (n, d).
         sample_weight: Weights, (n,). Weight 0 means the row is absent.
+        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
     Returns:
         A tree, (n - 1, 4), as from `linkage`.
@@ -75,6 +76,7 @@ def diana(
         x: Rows, (n, d), or distances, (n, n).
         metric, p: As in `emjax.pairwise`.
         sample_weight: Weights, (n,), in those averages. Weight 0 means the row is absent.
+        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
     Returns:
         A tree, (n - 1, 4), as from `linkage`.

@@ -52,6 +52,7 @@ def linkage(
         x: Rows, (n, d), where a vector is one feature; or, with metric="precomputed", distances,
             (n, n) or condensed.
         method: The distance between clusters A and B, with means a and b.
+        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
             - "single", "complete", "average": the least, greatest or mean distance of their rows.
             - "weighted": the mean of the distances from the two parts of A.

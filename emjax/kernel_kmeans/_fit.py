@@ -148,6 +148,7 @@ def fit(
         init: "k-means++", "random-partition", labels of shape (n,), a model, or a function
             `init(key, x, k)` that returns either.
         max_memory: The most bytes that the kernel matrix may take.
+        progress: Whether to show a bar.
 
     Examples:
         >>> import jax, jax.numpy as jnp

@@ -124,6 +124,7 @@ def fit(
         init: "k-means++", "random", k row indices, a model, or a function `init(key, x, k)` that
             returns either.
         max_memory: The most bytes that the n x n distances may take.
+        progress: Whether to show a bar.
 
     Examples:
         >>> import jax

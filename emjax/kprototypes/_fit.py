@@ -53,6 +53,7 @@ def fit(
         algorithm: "huang" moves one row at a time and updates the prototypes at once, as the
             `kmodes` package does. "lloyd" moves all rows together, which suits accelerators.
         max_levels: Under a trace, the most levels in a column; more make the input invalid.
+        progress: Whether to show a bar.
 
     Examples:
         >>> import jax, pandas as pd

@@ -108,6 +108,7 @@ def fit(
         max_iter: The most steps.
         tol: A seed stops once it moves at most this times h.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
+        progress: Whether to show a bar.
 
     Examples:
         >>> from emjax import mean_shift

@@ -92,6 +92,7 @@ def fit(
         metric, p: As in `emjax.pairwise`.
         sample_weight: Weights, (n,), which count in core distances and in the sizes of clusters.
             Weight 0 means absent.
+        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
     Examples:
         >>> from emjax import optics

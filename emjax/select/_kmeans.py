@@ -60,6 +60,7 @@ def kmeans(
 
     Args:
         criterion: One of these, for the inertia W.
+        progress: Whether to show a bar.
 
             - "silhouette": the highest mean silhouette, which is taken as 0 for k=1.
             - "elbow": where log W lies farthest below the line between its ends.
@@ -123,6 +124,7 @@ def grow(
         max_clusters: The most clusters.
         min_gain: The least gain for which a centre is kept. With many clusters or features each one
             gains less, so lower it.
+        progress: Whether to show a bar.
 
     Returns:
         A selection whose table has "gain" and "inertia". Under a trace they run on to

@@ -116,6 +116,7 @@ def mixture(
             log-density of rows that the fit did not see, of which the highest wins.
         held_out: Those rows, (m, d); or the share of x to hold out in a second sweep, by default
             0.2.
+        progress: Whether to show a bar.
 
     Returns:
         A selection whose table has the first three criteria, "log_likelihood", "collapsed" and

@@ -48,6 +48,7 @@ def graph(
     Args:
         x: Rows, (n, d), or a precomputed matrix, (n, n).
         affinity: One of these. In the first two, a link that only one row makes counts half.
+        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
             - "local_scaling": exp(-dᵢⱼ² / σᵢσⱼ) for each row's nearest neighbours, where σ² is the
               distance to the third nearest, times its mean over all rows (after Zelnik-Manor and

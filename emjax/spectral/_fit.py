@@ -125,6 +125,7 @@ def embed(
             dense up to 512 rows.
         max_iter: The most filters of the iterative solver.
         tol: About the angle by which its vectors may be off.
+        progress: Whether to show a bar.
         **options: The arguments of `graph`, such as `affinity` and `sample_weight`.
 
     Examples:
@@ -163,6 +164,7 @@ def fit(
     moves single rows while that lowers the cut. Pass `affinity`, `n_neighbors`, `sample_weight` and
     the rest as to `graph`. Extra components, and rows with no link, join what is near them. Without
     rows to tell that by, as for a `Graph`, they join the heaviest cluster. Either gives a warning.
+    As in `embed`, `progress` shows a bar.
 
     Examples:
         >>> import jax

@@ -65,6 +65,7 @@ def fit_product(
         sample_weight: Weights, (n,). A row of weight 0 is absent.
         max_iter: The most updates of a codebook.
         tol: Stop when moving the centres gains less than this share of the codebook's error.
+        progress: Whether to show a bar.
 
     Examples:
         >>> import jax
@@ -103,6 +104,7 @@ def fit_residual(
         stages: m.
         beam: How many partial codes to keep for each row, here and in `encode`. More give a lower
             error, for that many times the time and the memory.
+        progress: Whether to show a bar.
 
     Examples:
         >>> import jax

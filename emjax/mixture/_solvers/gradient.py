@@ -62,6 +62,7 @@ def fit_gradient(
             static: make it once, and calls share a compilation.
         tol: Stop when 50 steps have not raised the mean objective by this much. If a step of
             EM could still gain 100 times that, the status is `MAX_ITER`: change the learning rate.
+        progress: Whether to show a bar.
 
     Returns:
         The best model that was visited.

@@ -108,6 +108,7 @@ def fit_variational(
             number, and a lower one leaves fewer components. The defaults are a concentration of
             1 / k, a mean_precision of 1, d degrees of freedom (1 if diagonal), and the data's
             mean and column variances.
+        progress: Whether to show a bar.
 
     Examples:
         >>> import jax
