@@ -18,7 +18,7 @@ from emjax._kernels.pairs.space import MetricSpace
 
 TABLED = ("complete", "average", "weighted")
 GEOMETRIC = ("centroid", "median", "ward")
-METHODS = ("single", *TABLED, *GEOMETRIC)  # in the order of `Method` in linked.cc
+METHODS = ("single", *TABLED, *GEOMETRIC)  # in the order of graph_linkage.cc's `Method`
 
 
 @record

@@ -232,9 +232,7 @@ def test_ctrl_c_stops_a_fit_and_spares_the_process_and_other_threads(job):
 
 @on_linux
 def test_a_fit_in_a_forked_child_is_refused():
-    assert {"'spawn'", "loky."} <= set(
-        " ".join(run("fork")).replace("(", " ").replace(")", " ").split()
-    )
+    assert re.search("spawn.*loky", " ".join(run("fork")))
 
 
 def test_a_large_fit_works_in_a_thread_that_outlives_the_main_one():

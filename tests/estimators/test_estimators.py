@@ -37,6 +37,7 @@ SHUFFLED = {
         slow(estimators.HDBSCAN(), {}),
         slow(estimators.OPTICS(), {}),
         slow(estimators.MeanShift(), {}),
+        slow(estimators.AffinityPropagation(), {}),
         slow(estimators.SpectralClustering(2, n_init=1), {}),
     ],
     ids=lambda value: type(value).__name__,

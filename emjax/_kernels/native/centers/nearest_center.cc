@@ -42,9 +42,9 @@ class RowQueue {
 // Returns how many of k centres come before the spare ones at the end, which are far from any row.
 template <class T>
 Index count_in_use(const T* centers, Index k, Index d) {
-  // This must equal UNUSED in _base/unused.py.
-  constexpr T kUnused = 0x1p50;
-  while (k > 1 && centers[(k - 1) * d] == kUnused) --k;
+  // This must equal SPARE in _base/spare.py.
+  constexpr T kSpare = 0x1p50;
+  while (k > 1 && centers[(k - 1) * d] == kSpare) --k;
   return k;
 }
 
