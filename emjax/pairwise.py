@@ -23,9 +23,9 @@ from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import MAX_MEMORY, as_count, check_memory
 from emjax._inputs.arrays import Data, present_rows
 from emjax._inputs.errors import raise_unless
-from emjax._kernels.pairs.metric import Gower, Mahalanobis, Metric, all_pairs
+from emjax._kernels.pairs.metric import Distance, Gower, Mahalanobis, Metric, all_pairs
 from emjax._kernels.pairs.neighbors import neighbors_of
-from emjax._kernels.pairs.space import Distance, as_metric_rows, more_rows, space_of
+from emjax._kernels.pairs.space import as_metric_rows, more_rows, space_of
 from emjax._kernels.validity import check_values
 
 __all__ = ["Gower", "Mahalanobis", "Metric", "distances", "nearest_neighbors"]

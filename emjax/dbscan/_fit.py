@@ -19,9 +19,8 @@ from emjax._inputs.arguments import as_count, as_positive, check_model
 from emjax._inputs.arrays import Data, as_numeric
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.pairs.cores import Listing, neighborhoods
-from emjax._kernels.pairs.metric import Metric
+from emjax._kernels.pairs.metric import Distance, Metric
 from emjax._kernels.pairs.space import (
-    Distance,
     as_metric_rows,
     as_new_rows,
     finite_part,

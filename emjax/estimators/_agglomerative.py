@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_memory
 from emjax import hierarchical
 from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data, HostArray
-from emjax._kernels.pairs.space import Distance
+from emjax._kernels.pairs.metric import Distance
 from emjax.estimators._base import Estimator, as_scikit_learn
 from emjax.hierarchical.internal import count_components
 

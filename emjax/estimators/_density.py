@@ -10,7 +10,7 @@ from sklearn.utils import Tags
 from emjax import dbscan, hdbscan, hierarchical, optics, pairwise
 from emjax._inputs.arguments import as_option
 from emjax._inputs.arrays import Data
-from emjax._kernels.pairs.space import Distance
+from emjax._kernels.pairs.metric import Distance
 from emjax.estimators._base import Estimator, as_scikit_learn, as_weights
 
 _NEGLIGIBLE_WEIGHT = 1e-20  # keeps a row present without adding to any density

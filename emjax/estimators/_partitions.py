@@ -18,8 +18,7 @@ from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import Data, HostArray
-from emjax._kernels.pairs.metric import Metric, all_pairs
-from emjax._kernels.pairs.space import Distance
+from emjax._kernels.pairs.metric import Distance, Metric, all_pairs
 from emjax.estimators._base import Estimator, Seed, as_scikit_learn, as_weights
 
 _CALLS_OF_INIT = 10  # how many starts n_init="auto" means if `init` is a function

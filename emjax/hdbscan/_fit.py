@@ -20,8 +20,8 @@ from emjax._inputs.errors import check_min_samples, raise_invalid_model, raise_u
 from emjax._kernels.hardware import extra_neighbors
 from emjax._kernels.pairs.cores import Listing, neighborhoods
 from emjax._kernels.pairs.merges import Merges, dendrogram_of, numbered_without_padding
-from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import Distance, as_metric_rows, kept_rows, space_of
+from emjax._kernels.pairs.metric import Distance, Metric
+from emjax._kernels.pairs.space import as_metric_rows, kept_rows, space_of
 from emjax._kernels.pairs.spanning import spanning_tree
 from emjax._kernels.pairs.union_find import number_in_order
 from emjax.hdbscan._condensed import CondensedTree, condense, last_exits, nearest_flagged, upward

@@ -12,8 +12,8 @@ from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_unless
-from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import Distance, as_metric_rows, space_of
+from emjax._kernels.pairs.metric import Distance, Metric
+from emjax._kernels.pairs.space import as_metric_rows, space_of
 from emjax.hierarchical._tree import as_tree, children_of, is_tree, present_in
 
 _ROUNDING_VARIANCE = 1e2  # a variance under this many eps² is rounding, and counts as none

@@ -22,8 +22,8 @@ from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.merges import LinkageMatrix, Merges
-from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
+from emjax._kernels.pairs.metric import Distance, Metric
+from emjax._kernels.pairs.space import MetricSpace, as_metric_rows, space_of
 from emjax._kernels.random.keys import row_keys
 from emjax.hierarchical._tree import Tree, check_enough_rows, delivered, tree_of
 

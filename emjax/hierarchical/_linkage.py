@@ -19,8 +19,8 @@ from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.pairs.graph import Graph
 from emjax._kernels.pairs.merges import LinkageMatrix, Merges
-from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
+from emjax._kernels.pairs.metric import Distance, Metric
+from emjax._kernels.pairs.space import MetricSpace, as_metric_rows, space_of
 from emjax._kernels.pairs.spanning import spanning_tree
 from emjax.hierarchical._clusters import (
     GEOMETRIC,

@@ -18,14 +18,8 @@ from emjax._engine.queries import checked_by_row
 from emjax._inputs.arguments import MAX_MEMORY, check_memory, check_model
 from emjax._inputs.arrays import Data, as_square
 from emjax._inputs.errors import raise_unless
-from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import (
-    Distance,
-    compared_by,
-    finite_part,
-    more_rows,
-    rows_and_metric,
-)
+from emjax._kernels.pairs.metric import Distance, Metric
+from emjax._kernels.pairs.space import compared_by, finite_part, more_rows, rows_and_metric
 from emjax._kernels.validity import check_values, with_stand_ins
 from emjax.kmedoids._fasterpam import ALTERNATIVE, FasterPAM
 from emjax.kmedoids._model import KMedoids, KMedoidsFit, as_medoids, nearest_medoids

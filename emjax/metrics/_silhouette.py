@@ -23,8 +23,8 @@ from emjax._kernels.blocks import map_blocks, sum_blocks
 from emjax._kernels.by_label import add_by_label
 from emjax._kernels.centers.sums import average, group_sizes
 from emjax._kernels.hardware import Tuning, tuned, unrolls
-from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
+from emjax._kernels.pairs.metric import Distance, Metric
+from emjax._kernels.pairs.space import MetricSpace, as_metric_rows, space_of
 from emjax.metrics import _sparse
 from emjax.metrics._checks import as_clusters, can_be_scored, inside_and_nearest, padded_with
 

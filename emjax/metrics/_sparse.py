@@ -15,8 +15,8 @@ from emjax._kernels.blocks import map_blocks
 from emjax._kernels.by_label import add_by_label
 from emjax._kernels.centers.sums import assigned_distances, by_cluster, sum_offsets
 from emjax._kernels.hardware import Tuning, tuned
-from emjax._kernels.pairs.metric import Metric, as_metric
-from emjax._kernels.pairs.space import Distance, compared_by
+from emjax._kernels.pairs.metric import Distance, Metric, as_metric
+from emjax._kernels.pairs.space import compared_by
 from emjax._kernels.sparse.centers import distances, table_of
 from emjax._kernels.sparse.products import block_size, unit_rows
 from emjax._kernels.validity import check_values

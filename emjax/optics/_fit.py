@@ -19,8 +19,8 @@ from emjax._inputs.arguments import as_amount, as_count, as_option, as_positive,
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import check_min_samples, raise_invalid_model, raise_unless
 from emjax._kernels.pairs.cores import Listing, neighborhoods
-from emjax._kernels.pairs.metric import Metric
-from emjax._kernels.pairs.space import Distance, as_metric_rows, space_of
+from emjax._kernels.pairs.metric import Distance, Metric
+from emjax._kernels.pairs.space import as_metric_rows, space_of
 from emjax._kernels.pairs.spanning import optics_walk
 from emjax.optics._valleys import innermost, valleys
 

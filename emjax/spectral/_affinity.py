@@ -20,9 +20,9 @@ from emjax._inputs.precomputed import as_not_negative
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.graph import Graph, at_links, lowest_linked
-from emjax._kernels.pairs.metric import Metric
+from emjax._kernels.pairs.metric import Distance, Metric
 from emjax._kernels.pairs.neighbors import neighbors_of
-from emjax._kernels.pairs.space import Distance, MetricSpace, as_metric_rows, space_of
+from emjax._kernels.pairs.space import MetricSpace, as_metric_rows, space_of
 from emjax._kernels.pairs.union_find import NOWHERE, find
 from emjax._kernels.validity import check_values
 

@@ -4,6 +4,7 @@ Outside a trace on CPU, the shapes and the platform are known, and all of that a
 trace or on an accelerator, the function is simply called.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -64,7 +65,8 @@ def launch_fit(
     plan = plan_fit(work, problem, n_init, eager)
     restarts = Restarts(n_init, work.restart_size)
     if plan.in_turn:
-        restarts = Restarts(1 if eager else n_init, work.restart_size, np.int32(n_init))
+        # A traced program may yet be lowered for an accelerator, which groups the restarts.
+        restarts = dataclasses.replace(Restarts(1) if eager else restarts, in_turn=np.int32(n_init))
     if not eager:
         return function(problem, restarts, *arguments, **static)
     if plan.length is not None:
