@@ -17,15 +17,20 @@ from jax.typing import ArrayLike
 from emjax._base.linalg import matmul
 from emjax._base.records import all_finite, nan_unless, per_row, record, static
 from emjax._base.rows import Rows
-from emjax._engine.driver import solve
+from emjax._engine.driver import solve_quietly
 from emjax._engine.loop import Run, as_stopping
 from emjax._engine.predict import predicts
-from emjax._engine.problem import Problem, Start, as_centers, make_problem
+from emjax._engine.problem import Problem, as_centers, as_start
 from emjax._engine.queries import checked_by_row
 from emjax._engine.seeding import SEED_BY_NAME, seed
 from emjax._engine.solver import Fit, Solver, State
-from emjax._engine.user_solvers import as_solver, check_is_solver, inspect_steps
-from emjax._inputs.arguments import as_key, as_option, key_of
+from emjax._engine.user_solvers import (
+    check_is_solver,
+    inspect_solver,
+    raise_if_not_finite,
+    with_checked_options,
+)
+from emjax._inputs.arguments import as_cluster_count, as_key
 from emjax._inputs.arrays import Data, as_rows, as_square
 from emjax._kernels.blocks import sum_blocks
 from emjax._kernels.centers import distances
@@ -102,53 +107,55 @@ def fit(
     if key is None and n_init not in (None, 1):
         raise TypeError("Restarts need a key. Pass jax.random.key(seed) as the first argument.")
     n_init = 1 if key is None else n_init
-    key = key_of(np.zeros(2, np.uint32)) if key is None else as_key(key)
-    if k is not None:
-        problem = make_problem(key, rows, k, init, SEED_BY_NAME, as_centers)
-    elif isinstance(init, str):
-        problem = Problem(key, rows, Start(method=as_option(init, "init", SEED_BY_NAME)), 0)
-    else:
+    if k is None and not isinstance(init, str):
         raise TypeError("init gives k centres, but there is no k. Pass k too.")
-    solver, stopping = (
-        as_solver(solver, rows),
-        as_stopping(max_iter, tol, history, rows.dtype, progress),
-    )
-    inspect_steps(solver, problem.replace(stopping=stopping))
-    return solve(solver, problem, stopping, n_init)
+    k = 0 if k is None else as_cluster_count(k, rows.n)
+    start = as_start(init, rows, k, SEED_BY_NAME, as_centers)
+    stopping = as_stopping(max_iter, tol, history, rows.dtype, progress)
+    solver, valid = with_checked_options(solver, rows)
+    drawing: Any = None if key is None else as_key(key)
+    problem = Problem(drawing, rows, start, k, stopping=stopping, valid=valid)
+    inspect_solver(solver, problem)
+    result = solve_quietly(solver, problem, stopping, n_init)
+    raise_if_not_finite(solver, result)
+    solver._report(result, problem)
+    return result
 
 
-def query(answer: Callable[[Any, Rows], Array]) -> Callable[..., Array]:
+def query(answer: Callable[..., Array]) -> Callable[..., Array]:
     """Make `answer(model, rows)` into a function `(model, x, *, sample_weight=None)` for users.
 
     The function reads and checks x, and compiles once for many lengths. If the model has `centers`,
     (k, d), then x must have d columns. `answer` must return an array, (n, ...), in which each row's
     entry depends on that row alone. Under a trace, a row that is not finite gets NaN or -1.
-    `predicts` has an example.
+    Further keyword arguments are traced, and passed on to `answer`. `predicts` has an example.
     """
 
     @checked_by_row
-    def on_rows(model: Any, rows: Rows) -> tuple[Array, Array]:
+    def on_rows(model: Any, rows: Rows, options: dict[str, Any]) -> tuple[Array, Array]:
         x, usable = with_stand_ins(rows.local)
-        found = answer(model, rows.local.replace(x=x))
+        found = answer(model, rows.local.replace(x=x), **options)
         found = found.astype(jnp.int32) if jnp.issubdtype(found.dtype, jnp.integer) else found
         return nan_unless(usable & all_finite(model), found), check_values(rows)[0]
 
-    def ask(model: Any, x: Data, *, sample_weight: Data | None = None) -> Array:
+    def ask(model: Any, x: Data, *, sample_weight: Data | None = None, **options: Any) -> Array:
         if isinstance(model, Fit):
             raise TypeError("model is the result of a fit. Pass fit.model.")
         size = sum(map(np.size, jax.tree.leaves(model)))
         like = getattr(model, "centers", None)
-        return on_rows(model, as_rows(x, sample_weight, like=like, parallel=True, pad=max(size, 1)))
+        rows = as_rows(x, sample_weight, like=like, parallel=True, pad=max(size, 1))
+        return on_rows(model, rows, options)
 
     ask.__name__, ask.__qualname__ = answer.__name__, answer.__qualname__
     ask.__doc__, ask.__module__ = answer.__doc__, answer.__module__
     return ask
 
 
-def squared_distances(rows: Rows, centers: Array) -> Array:
-    """‖xᵢ - cⱼ‖², (n, k), for centres of shape (k, d), within a relative 1e-4 in float32.
+def squared_distances(rows: Rows | Array, centers: Array) -> Array:
+    """‖xᵢ - cⱼ‖², (n, k), for `Rows` or an array, (n, d), and centres of shape (k, d).
 
-    It takes a matrix product where that is faster, and stays accurate far from the origin.
+    It takes a matrix product where that is faster. In float32 it is within a relative 1e-4, also
+    far from the origin.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -157,6 +164,7 @@ def squared_distances(rows: Rows, centers: Array) -> Array:
         >>> engine.squared_distances(rows, jnp.array([[1.0]])).tolist()
         [[1.0], [4.0]]
     """
+    rows = rows if isinstance(rows, Rows) else Rows(rows)
     return _squared_distances(rows.local.about(centers.mean(0)), centers).T
 
 

@@ -47,7 +47,8 @@ def test_a_bad_exponent_is_refused(m):
 
 def test_centres_that_merge_in_many_columns_warn_with_the_remedy():
     x = cloud(300, 100, 4, spread=6)
-    with pytest.warns(emjax.ConvergenceWarning, match="Lower m"):
+    with pytest.warns(emjax.ConvergenceWarning, match="Lower m|found only") as caught:
         fuzzy_cmeans.fit(KEY, x, 4, n_init=1)
+    assert "Lower m" in str(caught[-1].message)
     centers = jax.device_get(fuzzy_cmeans.fit(KEY, x, 4, m=1.1, n_init=1).model.centers)
     assert np.sort(squared_distances(centers, centers))[:, 1].min() > 20

@@ -20,7 +20,8 @@ _AXES: dict[type, list[tuple[str, Any]]] = {}
 def static(**options: Any) -> Any:
     """Declare a field of a record that picks code or fixes a shape, and so is never traced.
 
-    Its value must be hashable, and each new value compiles a new program.
+    Its value must be hashable, and each new value compiles a new program. The options are those of
+    `dataclasses.field`, such as `default`.
 
     Examples:
         >>> import jax
@@ -50,7 +51,7 @@ def per_row(**options: Any) -> Any:
     """Declare a field of a record whose first axis has an entry for each row of the table.
 
     The engine removes the entries of the rows that it added as padding, and leaves the entries of
-    sharded rows on their devices.
+    sharded rows on their devices. The options are those of `dataclasses.field`, such as `default`.
 
     Examples:
         >>> from emjax import engine

@@ -139,6 +139,11 @@ class Rows:
 
         The result has the shape of one row's values, (...). Those of an absent row may be NaN.
         """
+        if values.shape[:1] != (self.n,):
+            raise ValueError(
+                f"total needs values whose first axis runs along the {self.n} rows, but got the "
+                f"shape {values.shape}."
+            )
         weights = jnp.expand_dims(self.weights, range(1, values.ndim))
         return self.shards.sum((weights * self.masked(values)).sum(0))
 

@@ -11,7 +11,6 @@ from jax import Array
 from emjax._base.control import jit
 from emjax._base.process import ONLY_CPU
 from emjax._base.shards import across
-from emjax._base.status import HasStatus
 from emjax._engine.compile.launch import launch_fit
 from emjax._engine.implicit import implicitly
 from emjax._engine.loop import Run, Stopping, finalize
@@ -32,7 +31,9 @@ def solve_quietly(solver: Solver, problem: Problem, stopping: Stopping, n_init: 
     """Do as `solve` does, but leave it to the caller to read the status."""
     problem = problem.replace(stopping=stopping)
     count = count_restarts(problem, n_init)
-    return launch_fit(best_fit, solver._work(problem), problem, count, solver)
+    return launch_fit(
+        best_fit, solver._work(problem), problem, count, solver, progress=stopping.progress
+    )
 
 
 @jit
@@ -71,8 +72,6 @@ def _attempt(solver: Solver, problem: Problem, key: Array) -> tuple[Any, tuple[A
     run = solver.run(key, problem)
     found = solver.result(run, problem)
     fit, costs = found if isinstance(found, tuple) else (found, None)
-    if not isinstance(fit, HasStatus):
-        raise TypeError(f"`result` must return an engine.Fit, but gave {fit!r:.60}.")
     if isinstance(fit, Fit):
         fit = _completed(fit, run, problem)
     objective = getattr(fit, "objective", jnp.zeros((), problem.rows.dtype))
@@ -83,18 +82,10 @@ def _attempt(solver: Solver, problem: Problem, key: Array) -> tuple[Any, tuple[A
 
 def _completed(fit: Fit, run: Run, problem: Problem) -> Fit:
     """Fill in the fields that the solver left to the engine."""
-    rows, ending = (
-        problem.rows,
-        {"n_iter": run.n_iter, "status": run.status, "history": run.history},
-    )
-    if jnp.shape(fit.labels) != (rows.n,) or jnp.ndim(fit.objective):
-        raise TypeError(
-            f"A Fit needs labels of shape (rows.n,) and one number as its objective, but `result` "
-            f"gave the shapes {jnp.shape(fit.labels)} and {jnp.shape(fit.objective)}."
-        )
+    ending = {"n_iter": run.n_iter, "status": run.status, "history": run.history}
     return dataclasses.replace(
         jax.tree.map(jnp.asarray, fit),
-        labels=jnp.where(rows.present, fit.labels, -1).astype(jnp.int32),
-        objective=jnp.asarray(fit.objective, rows.dtype),
+        labels=jnp.where(problem.rows.present, fit.labels, -1).astype(jnp.int32),
+        objective=jnp.asarray(fit.objective, problem.rows.dtype),
         **{name: value for name, value in ending.items() if getattr(fit, name) is None},
     )

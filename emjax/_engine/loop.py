@@ -92,7 +92,7 @@ def iterate(
         if history is not None:
             history = jnp.where(midway(run.memory), history, history.at[run.n_iter].set(objective))
         if stopping.progress:
-            report_progress(n_iter, stopping.max_iter)
+            n_iter = report_progress(n_iter, stopping.max_iter)
         return Run(model, memory, checkpoint(n_iter), status, history)
 
     status = set_status(jnp.int32(Status.MAX_ITER.value), ~valid, Status.INVALID_INPUT)

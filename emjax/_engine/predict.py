@@ -1,6 +1,7 @@
 """One function that labels new rows with any model."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -64,6 +65,11 @@ def predicts(*kinds: type) -> Callable[[T], T]:
     """
 
     def register(function: Any) -> Any:
+        if "rows" in inspect.signature(function).parameters:
+            raise TypeError(
+                f"{function.__name__} takes `rows`, but emjax.predict passes a user's table. Put "
+                "@engine.query on the line below @engine.predicts."
+            )
         for kind in kinds:
             _predict.register(kind, function)
         return function

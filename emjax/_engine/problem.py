@@ -86,10 +86,15 @@ def make_problem(
 ) -> Problem:
     """Check the key, k and `init`; `check(given, rows, k)` validates given values."""
     key, k = as_key(key), as_cluster_count(k, rows.n)
+    return Problem(key, rows, as_start(init, rows, k, names, check), k)
+
+
+def as_start(
+    init: Any, rows: Rows, k: int, names: Collection[str], check: Callable[..., Any]
+) -> Start:
     if isinstance(init, str):
-        return Problem(key, rows, Start(method=as_option(init, "init", names)), k)
-    start = Start(method=init) if callable(init) else Start(given=check(init, rows, k))
-    return Problem(key, rows, start, k)
+        return Start(method=as_option(init, "init", names))
+    return Start(method=init) if callable(init) else Start(given=check(init, rows, k))
 
 
 def as_centers(value: Any, rows: Rows, k: int) -> Array:

@@ -1,7 +1,9 @@
 """Progress bars, on standard error.
 
-A loop that JAX drives calls back to Python, which works on any device and under `jit`. A long
-native pass cannot do that, so it keeps a count, which a thread reads while the caller waits.
+A program that the engine watches keeps a count in the native library, which a thread reads while
+the caller waits. Any other program calls back to Python, which works on any device and under `jit`.
+A watched one must not do so, since XLA would then run it on the caller's thread, where Ctrl-C could
+not reach it.
 """
 
 import contextlib
@@ -16,6 +18,7 @@ from jax import Array
 
 from emjax._base.control import scan
 from emjax._kernels import native
+from emjax._kernels.checkpoint import checkpoint
 
 T = TypeVar("T")
 
@@ -32,14 +35,18 @@ def bar(shown: bool | None, **options: Any) -> Any:
     return tqdm(disable=None if shown is None else not shown, leave=False, **options)
 
 
-def report_progress(done: Array, total: Array | int, unit: str = "update") -> None:
-    """Move the bar from inside a program."""
+def report_progress(done: Array, total: Array | int, unit: str = "update") -> Array:
+    """Move the bar from inside a program. Returns `done`, which the program must go on to use."""
+    if native.WATCH.value:
+        return checkpoint(done, total)
     jax.debug.callback(functools.partial(_move, unit), done, total)
+    return done
 
 
 def close_progress(after: Any) -> None:
     """Remove the bar from inside a program, once the values in `after` have been computed."""
-    jax.debug.callback(lambda _: abandon(), after)
+    if not native.WATCH.value:
+        jax.debug.callback(lambda _: abandon(), after)
 
 
 def abandon() -> None:
@@ -57,11 +64,11 @@ def counted_scan(
         return scan(step, start, inputs)
     total = len(jax.tree.leaves(inputs)[0])
 
-    def counted(carry: T, numbered: tuple[Array, Any]) -> tuple[T, Any]:
-        report_progress(numbered[0], total, unit)
-        return step(carry, numbered[1])
+    def counted(carry: T, number: Array) -> tuple[T, Any]:
+        number = report_progress(number, total, unit)
+        return step(carry, jax.tree.map(lambda values: values[number], inputs))
 
-    carry, results = scan(counted, start, (jnp.arange(total, dtype=jnp.int32), inputs))
+    carry, results = scan(counted, start, jnp.arange(total, dtype=jnp.int32))
     close_progress(jax.tree.leaves(results)[-1])
     return carry, results
 
@@ -81,11 +88,14 @@ def following(slot: int, shown: bool) -> Iterator[None]:
             if slot and (latest := native.progress(slot)):
                 if (latest[0], latest[2]) != stage:
                     stage = latest[0], latest[2]
-                    display.bar_format = "{l_bar}{bar}| {elapsed}"  # the counts are not all rows
+                    # The other stages count in units that would mean nothing to a user.
+                    counts = "{n}/{total}, " if latest[0] == "steps" else ""
+                    display.bar_format = "{l_bar}{bar}| " + counts + "{elapsed}"
                     display.set_description_str(f"emjax, {latest[0]}", refresh=False)
                     display.reset(latest[2])
                 display.n = latest[1]
-            display.refresh()
+            if not _open:  # a program that calls back draws a bar of its own
+                display.refresh()
 
     with bar(True, desc="emjax", bar_format="{desc}: {elapsed}") as display:
         thread = threading.Thread(target=follow, args=(display,), daemon=True)

@@ -51,6 +51,8 @@ def seed(key: Array, problem: Problem) -> Array:
     chosen = resolve_init(problem, key, as_centers)
     if not isinstance(chosen, str):
         return jnp.asarray(chosen)
+    if key is None:
+        raise TypeError("seed draws rows at random. Pass jax.random.key(seed) to engine.fit.")
     rows = with_safe_weights(problem.rows)[0]
     rows = for_distances(rows, check_values(rows)[1])
     return rows.unscaled(SEED_BY_NAME[chosen](key, rows, problem.k))

@@ -1,6 +1,7 @@
 """What the driver needs to know about an iterative method."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -58,6 +59,7 @@ class Fit(HasStatus):
     model: Any
     labels: Array = per_row()
     objective: Array
+    _: dataclasses.KW_ONLY
     n_iter: Array = None  # type: ignore[assignment]
     status: Array = None  # type: ignore[assignment]
     history: Array | None = None
@@ -72,8 +74,9 @@ class Solver(abc.ABC, Generic[Prepared]):
 
     Attributes:
         maximizes: Whether a higher objective is the better one.
-        parallel: Whether the methods combine rows only by `rows.total`, `sum_over_rows` and `seed`.
-            Sharded rows then stay on their devices, and only those sums travel.
+        parallel: Whether the methods combine rows only by `rows.total`, `rows.mass`, `rows.take`,
+            `sum_over_rows` and `seed`. Sharded rows then stay on their devices, and only those sums
+            travel. A solver that says so, but combines rows in another way, is refused.
         takes_pairs: Whether x is a square matrix with an entry for each pair of rows. Its columns
             are then padded too, and those of absent rows hold 0.
 
@@ -107,7 +110,8 @@ class Solver(abc.ABC, Generic[Prepared]):
     def requirements(self) -> dict[str, Any]:
         """Say what the options must satisfy, as in `{"m must be above 1": self.m > 1}`.
 
-        A false one raises a ValueError with its text, or under a trace makes the fit invalid.
+        A false one raises a ValueError with its text. If the caller traces an option, it makes the
+        fit invalid instead, so join conditions with `&`, and not with `and`.
         """
         return {}
 
@@ -122,9 +126,10 @@ class Solver(abc.ABC, Generic[Prepared]):
         # The squares of smaller values are 0, which would make all rows look alike.
         info = jnp.finfo(problem.rows.dtype)
         valid &= (largest == 0) | (largest > float(info.tiny) ** 0.5 / float(info.eps))
-        for holds in self.requirements().values():
-            valid &= jnp.all(holds)
-        return problem.replace(rows=problem.rows.cleared()).requiring(valid)  # type: ignore[return-value]
+        rows = problem.rows.cleared()
+        if rows.weight is None:  # a solver finds weights whether or not the table was padded
+            rows = rows.replace(weight=rows.weights, only_padded=True)
+        return problem.replace(rows=rows).requiring(valid)  # type: ignore[return-value]
 
     @abc.abstractmethod
     def start(self, key: Array, problem: Prepared) -> State:

@@ -205,7 +205,7 @@ def _lazily(clusters: Centroids | ImpliedCentroids, count: Array) -> Merges:
         def refresh(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             bounds, nearest, slot = carry
             bounds, nearest = refreshed(bounds, nearest, slot, clusters.distances(slot))
-            return bounds, nearest, lowest_entry(bounds)[1]
+            return bounds, nearest, checkpoint(lowest_entry(bounds)[1], rows=n)
 
         start = (bounds, nearest, lowest_entry(bounds)[1])
         bounds, nearest, gone = while_loop(lambda c: c[1][c[2]] < 0, refresh, start)

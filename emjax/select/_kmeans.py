@@ -99,6 +99,7 @@ def kmeans(
         criterion=criterion,
         sample_size=as_count(sample_size, "sample_size", 3),
         n_references=as_count(n_references, "n_references", 2),
+        progress=progress,
         shown=bool(progress),
     )
     return _delivered(chosen, problem.rows)
@@ -142,7 +143,7 @@ def grow(
     stopping = as_stopping(max_iter, tol, False, rows.dtype)
     least = as_amount(min_gain, "min_gain", rows.dtype)
     problem = problem.replace(stopping=stopping)
-    chosen = launch_fit(_grow, Work(), problem, 1, least, shown=bool(progress))
+    chosen = launch_fit(_grow, Work(), problem, 1, least, progress=progress, shown=bool(progress))
     chosen = _delivered(chosen, rows)
     if not is_concrete(chosen):
         return chosen
@@ -272,7 +273,7 @@ def _grow(problem: Problem, _restarts: Restarts, min_gain: Array, shown: bool) -
         inertias = jnp.where(ks > k, new.inertia, inertias)
         k += kept.astype(jnp.int32)
         if shown:
-            report_progress(k, problem.k, "cluster")
+            k = report_progress(k, problem.k, "cluster")
         return k, centers, choose(kept, new, fit), new_cost, inertias, kept & valid
 
     zeros, centers = jnp.zeros(problem.k, rows.dtype), jnp.zeros((problem.k, rows.d), rows.dtype)

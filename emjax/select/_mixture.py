@@ -219,7 +219,9 @@ def _sweep_family(
         if unseen is not None:  # held-out rows are chosen, or scored, in plain JAX
             work = Work.on_rows(widest).replace(restart_size=work.restart_size)
         rest = solver, np.array(counts, np.int32), sizes, unseen
-        return launch_fit(_sweep, work, widest, restarts, *rest, trims=False, shown=shown)
+        return launch_fit(
+            _sweep, work, widest, restarts, *rest, trims=False, progress=shown, shown=shown
+        )
 
     # A prior would give weight to spare components.
     return together(counts) if prior is None else _joined([together([k]) for k in counts])

@@ -140,7 +140,15 @@ def embed(
     key, links, stopping, static = _checked(
         key, x, k, cut, solver, max_iter, tol, options, progress
     )
-    result = launch_padded(_embed, _work(links, static["k"]), links, key, stopping, **static)
+    result = launch_padded(
+        _embed,
+        _work(links, static["k"]),
+        links,
+        key,
+        stopping,
+        progress=stopping.progress,
+        **static,
+    )
     _report(result)
     return result
 
@@ -221,7 +229,9 @@ def _cut(
     static = static | {"n_init": as_count(n_init, "n_init")}
 
     def cut_graph(links: Graph) -> tuple[SpectralFit, Array, Array]:
-        return launch_padded(_fit, _work(links, k), links, key, stopping, **static)
+        return launch_padded(
+            _fit, _work(links, k), links, key, stopping, progress=stopping.progress, **static
+        )
 
     def set_strays_aside() -> tuple[SpectralFit, Array, Array]:
         second, _, _ = cut_graph(launch_padded(without_strays, Work(), links))

@@ -154,7 +154,7 @@ def _launch(
     warn_if_slow(rows.n, problem.k, rows.d)
     sampling = _Sampling.of(rows.n, problem.k, beam)
     static: dict[str, Any] = {"m": m, "beam": beam, "sampling": sampling, "shown": bool(progress)}
-    result = launch_fit(_fit, Work(in_passes=beam is None), problem, 1, **static)
+    result = launch_fit(_fit, Work(in_passes=beam is None), problem, 1, progress=progress, **static)
     # A part may well have fewer than k distinct values, so that is no cause for a warning.
     raise_or_warn(result, np.ones(problem.k), rows, None)
     return result

@@ -214,7 +214,7 @@ def run(name, *arguments):
     """The words that a function of tests/engine/in_process.py prints, in a process of its own."""
     command = [sys.executable, "-m", "tests.engine.in_process", name, *arguments]
     done = subprocess.run(
-        command, cwd=Path(emjax.__file__).parents[1], capture_output=True, text=True, timeout=200
+        command, cwd=Path(emjax.__file__).parents[1], capture_output=True, text=True, timeout=120
     )
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr

@@ -22,7 +22,7 @@ class Medians:
 
 @engine.record
 class MediansFit(engine.Fit):
-    distances: jax.Array = engine.per_row(default=None)
+    distances: jax.Array = engine.per_row()
 
 
 def cityblock(rows, centers):
@@ -48,7 +48,7 @@ class KMedians(engine.Solver):
         distances = cityblock(problem.rows, run.model.centers)
         nearest = distances.min(1)
         objective = problem.rows.total(nearest)
-        return MediansFit(run.model, distances.argmin(1), objective, distances=nearest)
+        return MediansFit(run.model, distances.argmin(1), objective, nearest)
 
 
 @engine.predicts(Medians)
@@ -139,6 +139,29 @@ class WithOptions(KMedians):
     option: object = engine.per_row()
 
 
+@engine.record
+class Annotated(KMedians):
+    maximizes: bool = True
+
+
+def plain_mean(self, state, problem):
+    centers = state.model.centers * 0 + problem.rows.x.mean(0, keepdims=True)
+    return engine.State(Medians(centers), problem.rows.mass)
+
+
+def with_all_distances(self, run, problem):
+    distances = cityblock(problem.rows, run.model.centers)
+    return engine.Fit(Medians(distances), distances.argmin(1), problem.rows.mass)
+
+
+def with_late_memory(self, state, problem):
+    return engine.State(state.model, problem.rows.mass, memory=problem.rows.mass)
+
+
+def dividing_by_zero(self, state, problem):
+    return engine.State(Medians(state.model.centers / 0), problem.rows.mass)
+
+
 def unweighted(self, state, problem):
     return engine.State(state.model, cityblock(problem.rows, state.model.centers).min(1).sum())
 
@@ -151,8 +174,15 @@ def unweighted(self, state, problem):
         (WithOptions("mean"), TypeError, r"engine\.static"),
         (WithOptions(np.ones(7)), ValueError, "150 rows"),
         (variant(start=lambda *_: jnp.zeros(3)), TypeError, "start must return an engine.State"),
-        (variant(step=unweighted), TypeError, "never reads the weights"),
-        (variant(step=lambda _, state, __: state), TypeError, "no objective"),
+        (variant(step=unweighted), TypeError, "objective from Variant.step ignores the weights"),
+        (variant(step=plain_mean), TypeError, "model from Variant.step ignores the weights"),
+        (variant(parallel=True), TypeError, "its `step` would give each device another answer"),
+        (variant(result=with_all_distances), TypeError, r"fit\.model\.centers has an axis"),
+        (variant(step=with_late_memory), TypeError, "memory must keep its structure"),
+        (variant(start=lambda *_: engine.State(object())), TypeError, "returned a object"),
+        (variant(step=dividing_by_zero), ValueError, "lose all its rows"),
+        (Annotated(), TypeError, "Write `maximizes = True`"),
+        (variant(step=lambda _, state, __: state), TypeError, "with one number"),
         (variant(result=lambda _, run, __: run.model), TypeError, "must return an engine.Fit"),
         (variant(result=lambda _, run, __: engine.Fit(run.model, 0, 0)), TypeError, "labels of"),
         (variant(requirements=lambda _: {"p must be odd": False}), ValueError, "p must be odd"),
@@ -170,3 +200,22 @@ def test_a_fit_without_a_model_and_a_fit_itself_are_refused_by_predict():
         emjax.predict(emjax.optics.fit(X), X)
     with pytest.raises(TypeError, match="model precedes the data"):
         emjax.predict(X, dataclasses.replace(Medians(X[:3])))
+
+
+def test_a_start_that_draws_needs_a_key_and_a_query_needs_its_decorator():
+    with pytest.raises(TypeError, match="seed draws rows at random"):
+        engine.fit(None, KMedians(), X, 3)
+    assert engine.fit(None, KMedians(), X, 3, init=X[:3]).converged
+    with pytest.raises(TypeError, match=r"Put @engine\.query"):
+        engine.predicts(Medians)(lambda model, rows: None)
+
+
+def test_a_query_takes_options():
+    @engine.query
+    def is_far(model, rows, limit):
+        return engine.squared_distances(rows.x, model.centers).min(1) > limit**2
+
+    assert is_far(Medians(np.zeros((1, 1), np.float32)), [1, 3], limit=2.0).tolist() == [
+        False,
+        True,
+    ]

@@ -55,6 +55,7 @@ def launch_fit(
     n_init: int,
     *arguments: Any,
     trims: bool = True,
+    progress: bool = False,
     **static: Any,
 ) -> Any:
     """Call `function(problem, restarts, *arguments, **static)` with padding and spare clusters.
@@ -77,7 +78,7 @@ def launch_fit(
         )
     if plan.slots is not None:
         problem = problem.replace(k=plan.slots, used=np.int32(k))
-    result = _run(function, work, plan.effort, (problem, restarts, *arguments), static, False)
+    result = _run(function, work, plan.effort, (problem, restarts, *arguments), static, progress)
     if not trims or plan.length is None:
         return result
     return without_padding(result, n, None if plan.slots is None else k)
