@@ -73,6 +73,11 @@ class LeaderFit(HasStatus):
         """How many leaders there are."""
         return self.model.n_clusters
 
+    @property
+    def objective(self) -> Array:
+        """The `inertia`, of which lower is better. The one pass does not minimise it."""
+        return self.inertia
+
 
 def fit(
     x: Data,

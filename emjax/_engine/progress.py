@@ -83,8 +83,9 @@ def following(slot: int, shown: bool) -> Iterator[None]:
     ended = threading.Event()
 
     def follow(display: Any) -> None:
-        stage = None
-        while not ended.wait(_REFRESH):
+        stage, is_last = None, False
+        while not is_last:
+            is_last = ended.wait(_REFRESH)
             if slot and (latest := native.progress(slot)):
                 if (latest[0], latest[2]) != stage:
                     stage = latest[0], latest[2]

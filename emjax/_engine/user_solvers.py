@@ -82,8 +82,8 @@ def raise_if_not_finite(solver: Solver, fit: Any) -> None:
     if is_concrete(fit.status) and int(fit.status) == Status.NON_FINITE:
         raise ValueError(
             f"The model or the objective of {type(solver).__name__} held NaN or infinity after "
-            f"{int(fit.n_iter)} steps. If a cluster can lose all its rows, `step` must keep its old "
-            "centre, and not divide by 0. If the values of x are huge, rescale them."
+            f"{int(fit.n_iter)} steps. If a cluster can lose all its rows, `step` must keep its "
+            "old centre, and not divide by 0. If the values of x are huge, rescale them."
         )
 
 

@@ -94,7 +94,9 @@ class BayesianGaussianMixture(MixtureEstimator):
             (1 + fit.counts, alpha + later.clip(0)) if sticks else alpha + fit.counts
         )
         with as_scikit_learn(x.dtype):
-            weights, constant = predictive_weights(fit, prior, sticks)
+            # The labels are not needed, and their length would pick a program.
+            unlabelled = dataclasses.replace(fit, labels=None)
+            weights, constant = predictive_weights(unlabelled, prior, sticks)
         self._weights, self._constant = np.array(weights), float(constant)
         return fit.labels
 

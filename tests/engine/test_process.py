@@ -61,7 +61,7 @@ FITS = {
     "ward": tree_and_cut,
     "kmedoids": lambda x, **more: kmedoids.fit(KEY, x, 5, n_init=1, **more),
     "spectral": lambda x, **more: spectral.fit(KEY, x, 3, n_neighbors=80, **more).labels,
-    "fuzzy": lambda x, **more: fuzzy_cmeans.fit(KEY, x, 3, n_init=1, tol=0, max_iter=9, **more),
+    "fuzzy": lambda x, **more: fuzzy_cmeans.fit(KEY, x, 3, n_init=1, **more).model,
     "quantizer": lambda x, **more: vq.fit_product(KEY, x, 4, parts=2, **more),
     "select": lambda x, **more: select.kmeans(KEY, x, [2, 3], n_init=1, **more).scores,
     "dbscan": lambda x, **more: dbscan.fit(x, 1.5, **more),
