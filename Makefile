@@ -24,7 +24,7 @@ test-all: $(VENV)/.test
 # Enough to reach every pass over the rows, and each part of JAX that emjax leans on.
 FITS := tests/inputs tests/engine/test_restarts.py $(wildcard tests/kernels/*.py) \
 	tests/kmeans/test_lloyd.py tests/mixture/test_gaussian.py
-CORE := tests/kernels/native/test_calls.py $(FITS)
+CORE := tests/kernels/native/test_calls.py tests/engine/test_solvers.py $(FITS)
 FLOAT32 := tests/test_hard_inputs.py tests/kernels/test_nearest.py
 
 # With the compiler's settings that users have. `test-sanitized` reuses the programs.

@@ -245,6 +245,10 @@ def _clearing(model: Mixture, rows: Rows) -> Callable[[Any, Array], Any]:
     """
     if rows.is_sparse:
         return Sparse.only
+    if rows.only_padded:
+        # The first row is present. With no model in it, XLA can do this once, outside EM's loop.
+        first = jnp.where(rows.admits(rows.x[:1]), jax.lax.stop_gradient(rows.x[:1]), 0)
+        return lambda x, kept: jnp.where(kept[:, None], x, first)
     heaviest = 0 if rows.weight is None else jnp.argmax(rows.weight)
     row, center = rows.x[None, heaviest], model.family.centers(model.components)[:1]
     sound = rows.admits(row) & rows.present[heaviest]

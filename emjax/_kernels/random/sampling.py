@@ -28,14 +28,15 @@ def sampler(rows: Rows) -> Callable[[Array, int], Array]:
     """
     if rows.n > _MOST_ROWS_AT_ONCE:
         return _sampler_by_groups(rows)
-    ends = None if rows.weight is None else jnp.cumsum(rows.weight)
+    ends = jnp.cumsum(rows.weights) if rows.is_weighted else None
 
     def sample(key: Array, m: int) -> Array:
         shares = uniform(key, m).astype(rows.dtype)
-        index = (
-            shares * rows.n if ends is None else jnp.searchsorted(ends, shares * ends[-1], "right")
-        )
-        return jnp.minimum(index.astype(jnp.int32), rows.n - 1)
+        if ends is None:
+            index = shares * jnp.asarray(rows.n_unpadded, rows.dtype)
+        else:
+            index = jnp.searchsorted(ends, shares * ends[-1], "right")
+        return jnp.minimum(index.astype(jnp.int32), rows.n_unpadded - 1)
 
     return sample
 
