@@ -1,6 +1,7 @@
 """Immutable records that JAX can trace, and that print as a short summary."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -80,9 +81,33 @@ def record(cls: type[T]) -> type[T]:
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     if cls.__repr__ is object.__repr__:
         cls.__repr__ = summary  # type: ignore[method-assign]
-    fields = [field for field in dataclasses.fields(cls) if not field.metadata.get("static")]  # type: ignore[arg-type]
+    given = [field for field in dataclasses.fields(cls) if field.init]  # type: ignore[arg-type]
+    fields = [field for field in given if not field.metadata.get("static")]
     _AXES[cls] = [(field.name, field.metadata.get("axes")) for field in fields]
-    return jax.tree_util.register_dataclass(cls)
+    _register(cls, [f.name for f in fields], [f.name for f in given if f not in fields])
+    return cls
+
+
+def _register(cls: Any, traced: list[str], fixed: list[str]) -> None:
+    """Make a dataclass a pytree whose structure differs from that of every other class.
+
+    With `register_dataclass`, JAX 0.10 finds two classes with the same fields equal, so `jit` can
+    run the program of one solver or model on another.
+    """
+    names, keys = traced + fixed, [jax.tree_util.GetAttrKey(name) for name in traced]
+    children, options = _getter(traced), _getter(fixed)
+    jax.tree_util.register_pytree_with_keys(
+        cls,
+        lambda node: (list(zip(keys, children(node), strict=True)), options(node)),
+        lambda values, leaves: cls(**dict(zip(names, (*leaves, *values), strict=True))),
+        lambda node: (children(node), options(node)),
+    )
+
+
+def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    return lambda node: tuple([getattr(node, name) for name in names])
 
 
 def is_record(value: object) -> bool:
