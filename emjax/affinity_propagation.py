@@ -133,13 +133,18 @@ class _Solver(engine.Solver[_WithSimilarities]):
     patience: Any
     is_precomputed: bool = engine.static()
     maximizes: ClassVar[bool] = True
+    convergence_remedy: ClassVar[str] = "Raise damping, for example to 0.9, and max_iter"
+    memory_remedy: ClassVar[str] = "Fit a sample of the rows, and label the rest with `assign`"
 
     @property
     def takes_pairs(self) -> bool:
         return self.is_precomputed
 
     def requirements(self) -> dict[str, Any]:
+        numbers = np.ndim(self.damping) == np.ndim(self.patience) == 0
         return {
+            "damping and convergence_iter must be single numbers": numbers,
+            "preference must be one number, or one for each row": np.ndim(self.preference) < 2,
             "preference must be finite": self.preference is None or abs(self.preference) < np.inf,
             "damping must be at least 0.5, and below 1": (self.damping >= 0.5) & (self.damping < 1),
             "convergence_iter must be at least 1": self.patience >= 1,

@@ -154,7 +154,7 @@ def predict(
 
     The other arguments are those of `mixture.log_prob`; `fit` has an example.
     """
-    return _most_probable(_log_joint(model, x, sample_weight, missing))
+    return _ask(_most_probable, model, x, sample_weight, missing)
 
 
 def predict_proba(
@@ -171,7 +171,7 @@ def predict_proba(
         [[0.25 0.75]
          [0.25 0.75]]
     """
-    return _posterior(_log_joint(model, x, sample_weight, missing))[0].T
+    return _ask(_posteriors, model, x, sample_weight, missing)
 
 
 def log_prob(
@@ -187,19 +187,38 @@ def log_prob(
         >>> print(classify.log_prob(model, [0, 1]).round(3))
         [-0.919 -1.419]
     """
-    return _posterior(_log_joint(model, x, sample_weight, missing))[1]
+    return _ask(_log_evidence, model, x, sample_weight, missing)
 
 
-_posterior = jit(posterior)
-_most_probable = jit(lambda log_joint: first_minimum(-log_joint))
-
-
-def _log_joint(model: Classifier, x: Data, sample_weight: Data | None, missing: str) -> Array:
-    """Return log p(c) + log p(x | c), laid out (classes, n)."""
+def _ask(
+    answer: Any, model: Classifier, x: Data, sample_weight: Data | None, missing: str
+) -> Array:
+    """Compute log p(x | c) for each class, and pass those and the priors to a jitted `answer`."""
     check_model(model, Classifier)
     options: dict[str, Any] = {"sample_weight": sample_weight, "missing": missing}
-    densities = jnp.stack([mixture.log_prob(part, x, **options) for part in model.mixtures])
-    return jnp.log(jnp.asarray(model.weights, densities.dtype))[:, None] + densities
+    densities = [mixture.log_prob(part, x, **options) for part in model.mixtures]
+    return launch_padded(answer, Work(), PerRow(densities), model.weights).values
+
+
+def _log_joint(densities: PerRow, priors: Array) -> Array:
+    """Return log p(c) + log p(x | c), laid out (classes, n)."""
+    stacked = jnp.stack(densities.values)
+    return jnp.log(jnp.asarray(priors, stacked.dtype))[:, None] + stacked
+
+
+@jit
+def _most_probable(densities: PerRow, priors: Array) -> PerRow:
+    return PerRow(first_minimum(-_log_joint(densities, priors)))
+
+
+@jit
+def _posteriors(densities: PerRow, priors: Array) -> PerRow:
+    return PerRow(posterior(_log_joint(densities, priors))[0].T)
+
+
+@jit
+def _log_evidence(densities: PerRow, priors: Array) -> PerRow:
+    return PerRow(posterior(_log_joint(densities, priors))[1])
 
 
 def _as_sizes(k: Any, labels: Data, rows: Rows) -> list[int]:

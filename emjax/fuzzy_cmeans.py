@@ -17,6 +17,7 @@ from emjax import ConvergenceWarning, engine
 __all__ = ["FuzzyCMeans", "assign", "fit", "predict_proba"]
 
 _MERGED = 0.01  # of the rows' distance from the centres, within which those count as one
+_LARGEST_LOG = 50  # float32 ends at exp(-87), and the rest is room for the squared distances
 
 
 @engine.record
@@ -58,7 +59,7 @@ def fit(
     """
     found = engine.fit(
         key,
-        _Solver(1.0 * m),
+        _Solver(1.0 * m if isinstance(m, jax.Array) else np.asarray(m, float), k),
         x,
         k,
         init=init,
@@ -125,10 +126,16 @@ def _log_memberships(squares: Array, m: ArrayLike) -> Array:
 @engine.record
 class _Solver(engine.Solver):
     m: Any
+    k: int
     parallel: ClassVar[bool] = True
 
     def requirements(self) -> dict[str, Any]:
-        return {"m must be a finite number above 1": (self.m > 1) & (self.m < np.inf)}
+        # Memberships near 1 / k are raised to the power m, which must not underflow.
+        most = _LARGEST_LOG / np.log(max(self.k or 0, 2))
+        return {
+            "m must be one number above 1": np.ndim(self.m) == 0 and self.m > 1,
+            f"With k={self.k}, m must be below {most:.1f}": self.m < most,
+        }
 
     def start(self, key: Array, problem: engine.Problem) -> engine.State:
         return engine.State(engine.seed(key, problem))

@@ -82,6 +82,7 @@ def test_a_fit_that_finds_no_exemplar_warns_and_labels_nothing():
         ({"damping": 1}, "damping must"),
         ({"preference": np.nan}, "preference must"),
         ({"preference": [-1, -2]}, "120 rows"),
+        ({"preference": np.ones((120, 2))}, "one number, or one for each row"),
         ({"convergence_iter": 0}, "convergence_iter must"),
         ({"affinity": "cosine"}, "affinity="),
         ({"affinity": "precomputed"}, "must be square"),
@@ -90,3 +91,8 @@ def test_a_fit_that_finds_no_exemplar_warns_and_labels_nothing():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         affinity_propagation.fit(X, **options)
+
+
+def test_a_fit_that_does_not_converge_advises_more_damping():
+    with pytest.warns(emjax.ConvergenceWarning, match="Raise damping"):
+        affinity_propagation.fit(X, max_iter=3)

@@ -422,7 +422,9 @@ def test_a_fit_has_the_common_names_and_its_model_labels_rows(algorithm):
     if getattr(fit, "model", None) is not None:
         options = {name: algorithm.options[name] for name in {"missing"} & set(algorithm.options)}
         labels = np.asarray(emjax.predict(fit.model, x[:N, : algorithm.columns], **options))
-        assert (labels.reshape(N, -1)[:, 0] == np.asarray(fit.labels)[:N]).mean() >= algorithm.agreement
+        assert (
+            labels.reshape(N, -1)[:, 0] == np.asarray(fit.labels)[:N]
+        ).mean() >= algorithm.agreement
 
 
 def public_functions():

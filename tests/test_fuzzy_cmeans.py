@@ -39,9 +39,9 @@ def test_a_row_on_a_centre_belongs_to_it_alone():
     assert_close(fuzzy_cmeans.predict_proba(model, [5, 0]), np.array([[0.0, 1], [1, 0]]), 1e-6)
 
 
-@pytest.mark.parametrize("m", [1, 0.5, np.nan, np.inf])
+@pytest.mark.parametrize("m", [1, 0.5, np.nan, np.inf, 200, [2, 3]])
 def test_a_bad_exponent_is_refused(m):
-    with pytest.raises(ValueError, match="m must be a finite number above 1"):
+    with pytest.raises(ValueError, match=r"m must be (one number above 1|below 45\.5)"):
         fuzzy_cmeans.fit(KEY, IRIS, 3, m=m)
 
 

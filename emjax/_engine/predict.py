@@ -27,7 +27,11 @@ def _predict(model: Any, x: "Data", **options: Any) -> Array:
 
 
 def predict(model: Any, x: "Data", **options: Any) -> Array:
-    """Label new rows with any model that can: the same as its own module's `assign` or `predict`.
+    """Label new rows with any model that can, by the `assign` or `predict` of the model's module.
+
+    Every variant of k-means gives a `KMeans`, which labels by the nearest centre. To keep a limit
+    on the sizes, call `balanced_kmeans.assign`. For a spherical fit the nearest centre is also the
+    closest in angle, but on rows far from length 1 `spherical_kmeans.assign` rounds less.
 
     Args:
         model: The `model` of a fit.

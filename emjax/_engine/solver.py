@@ -79,6 +79,8 @@ class Solver(abc.ABC, Generic[Prepared]):
             travel. A solver that says so, but combines rows in another way, is refused.
         takes_pairs: Whether x is a square matrix with an entry for each pair of rows. Its columns
             are then padded too, and those of absent rows hold 0.
+        convergence_remedy: What the warning advises if a fit does not converge.
+        memory_remedy: What the error advises if a fit needs more memory than is free.
 
     Examples:
         >>> import jax, jax.numpy as jnp
@@ -102,6 +104,8 @@ class Solver(abc.ABC, Generic[Prepared]):
 
     maximizes: ClassVar[bool] = False
     parallel: ClassVar[bool] = False
+    convergence_remedy: ClassVar[str] = "Raise max_iter or tol"
+    memory_remedy: ClassVar[str] = "Fit a sample of the rows, or ask for fewer clusters or restarts"
 
     @property
     def takes_pairs(self) -> bool:
@@ -148,7 +152,11 @@ class Solver(abc.ABC, Generic[Prepared]):
         """
 
     def run(self, key: Array, problem: Prepared) -> Run:
-        """Start, and then step until the fit stops. Override it to work in several stages."""
+        """Start, and then step until the fit stops.
+
+        Override it to work in several stages. The engine then cannot tell how your methods fit
+        together, so it leaves out its checks of them, such as that they heed the weights.
+        """
         return self.run_from(self.start(key, problem), problem)
 
     def run_from(self, state: State, problem: Prepared) -> Run:
@@ -175,7 +183,8 @@ class Solver(abc.ABC, Generic[Prepared]):
 
     def _work(self, problem: Problem) -> Work:
         """Describe the program, so that the engine can choose its shape and its compile effort."""
-        return Work.on_all_pairs(is_square=True) if self.takes_pairs else Work()
+        work = Work.on_all_pairs(is_square=True) if self.takes_pairs else Work()
+        return work.replace(remedy=self.memory_remedy)
 
     def _is_midway(self, memory: Any) -> Array | bool:
         """Tell whether the next step belongs to the same update as the last, as in `iterate`."""
@@ -192,4 +201,4 @@ class Solver(abc.ABC, Generic[Prepared]):
         if problem.k and is_readable((fit.labels, rows.weight)):
             labels = np.asarray(fit.labels)[present_mask(rows.weight, rows.n)]
             sizes = np.bincount(labels[labels >= 0], minlength=problem.k)[: problem.k]
-        raise_or_warn(fit, sizes, rows, problem.start)
+        raise_or_warn(fit, sizes, rows, problem.start, self.convergence_remedy)

@@ -4,8 +4,9 @@ The worst of them would give a wrong answer without a word, and only on some tab
 padding, adding up one device's rows alone, or returning the padding's entries.
 """
 
+import collections
 import dataclasses
-import weakref
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,7 +26,8 @@ from emjax._engine.solver import Fit, Solver, State
 _SETTINGS = ("maximizes", "parallel", "takes_pairs")
 _AXIS = "rows"
 
-_inspected: weakref.WeakSet[type] = weakref.WeakSet()
+# The classes, each with its static options, that have passed most recently.
+_inspected: collections.deque[Any] = collections.deque(maxlen=128)
 
 
 def check_is_solver(solver: Any) -> None:
@@ -88,8 +90,9 @@ def raise_if_not_finite(solver: Solver, fit: Any) -> None:
 
 
 def inspect_solver(solver: Solver, problem: Problem) -> None:
-    """Trace the solver's methods, the first time that its class is used, and check what they do."""
-    if type(solver) in _inspected or type(solver).run is not Solver.run:
+    """Trace the solver's methods and check what they do, once for each choice of static options."""
+    kind = jax.tree.structure(solver)
+    if kind in tuple(_inspected) or type(solver).run is not Solver.run:
         return
     # No other axis has this odd length, so an array that has it runs along the rows.
     rows = problem.rows
@@ -113,7 +116,7 @@ def inspect_solver(solver: Solver, problem: Problem) -> None:
             "shape or decides an `if` with engine.static(), and use jnp.where on other values."
         )
         raise
-    _inspected.add(type(solver))
+    _inspected.append(kind)
 
 
 def _inspect(solver: Solver, problem: Problem) -> None:
@@ -121,15 +124,15 @@ def _inspect(solver: Solver, problem: Problem) -> None:
     first = _as_state(solver.start(problem.key, prepared), f"{name}.start")
     first = State(first.model, memory=first.memory)
 
-    def step_on(x: Array, weight: Array) -> State:
-        weighted = solver.prepare(problem.replace(rows=problem.rows.replace(weight=weight)))
-        # `prepare` chose the values of absent rows by the weights, which must not count here.
-        weighted = weighted.replace(rows=weighted.rows.replace(x=x))
-        return _as_state(solver.step(first, weighted), f"{name}.step")
+    def traced(method: Callable[[Problem], State]) -> tuple[Any, State]:
+        def on_rows(x: Array, weight: Array) -> State:
+            weighted = solver.prepare(problem.replace(rows=problem.rows.replace(weight=weight)))
+            # `prepare` chose the values of absent rows by the weights, which must not count here.
+            return method(weighted.replace(rows=weighted.rows.replace(x=x)))
 
-    program, second = jax.make_jaxpr(step_on, return_shape=True)(
-        prepared.rows.x, problem.rows.weights
-    )
+        return jax.make_jaxpr(on_rows, return_shape=True)(prepared.rows.x, problem.rows.weights)
+
+    program, second = traced(lambda given: _as_state(solver.step(first, given), f"{name}.step"))
     needs_objective = second.converged is None or problem.stopping.history
     if (second.objective is None and needs_objective) or np.shape(second.objective):
         raise TypeError(
@@ -141,14 +144,16 @@ def _inspect(solver: Solver, problem: Problem) -> None:
                 f"The {part} must keep its structure and shapes, but from {name}.start it is "
                 f"{getattr(first, part)!r:.80}, and from `step` {getattr(second, part)!r:.80}."
             )
-    _check_weights(name, program, second, problem.rows.n)
+    _check_weights(f"{name}.step", program, second, problem.rows.n)
+    program, last = traced(lambda given: State(None, _result(solver, first, given).objective))
+    _check_weights(f"{name}.result", program, last, problem.rows.n)
     _check_padding(name, _result(solver, first, prepared), problem.rows.n)
     if solver.parallel:
         _check_sums(solver, problem)
 
 
-def _check_weights(name: str, program: Any, state: State, n: int) -> None:
-    """Refuse a step whose model or objective depends on the rows, but not on their weights."""
+def _check_weights(method: str, program: Any, state: State, n: int) -> None:
+    """Refuse a method whose model or objective depends on the rows, but not on their weights."""
     for part in ("model", "objective"):
         wanted = [
             field == part and leaf.shape[:1] != (n,)  # a row's own label needs no weights
@@ -158,7 +163,7 @@ def _check_weights(name: str, program: Any, state: State, n: int) -> None:
         _, (reads_rows, reads_weights) = dce_jaxpr(program.jaxpr, wanted)
         if reads_rows and not reads_weights:
             raise TypeError(
-                f"The {part} from {name}.step ignores the weights, so it would count the rows of "
+                f"The {part} from {method} ignores the weights, so it would count the rows of "
                 "weight 0 with which the engine pads a table. Use rows.total, rows.weights or "
                 "rows.present."
             )

@@ -141,7 +141,13 @@ def raise_invalid_model(name: str) -> NoReturn:
     )
 
 
-def raise_or_warn(fit: Any, sizes: Array | np.ndarray, rows: Rows, init: Any) -> None:
+def raise_or_warn(
+    fit: Any,
+    sizes: Array | np.ndarray,
+    rows: Rows,
+    init: Any,
+    remedy: str = "Raise max_iter or tol",
+) -> None:
     """Raise or warn about a concrete fit whose k clusters have the given `sizes`."""
     if not is_concrete((fit.status, sizes, rows, init)):
         return
@@ -150,7 +156,7 @@ def raise_or_warn(fit: Any, sizes: Array | np.ndarray, rows: Rows, init: Any) ->
         raise_invalid(rows, k, init=init)
     if status == Status.MAX_ITER:
         warn(
-            f"The fit did not converge in {int(fit.n_iter)} iterations. Raise max_iter or tol.",
+            f"The fit did not converge in {int(fit.n_iter)} iterations. {remedy}.",
             ConvergenceWarning,
         )
     if (found := np.count_nonzero(np.asarray(sizes))) < k:

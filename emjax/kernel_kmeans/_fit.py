@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -237,6 +238,7 @@ class _Solver(Solver[_Embedded]):
 
     kernel: Kernel
     n_landmarks: int | None = static()
+    convergence_remedy: ClassVar[str] = "Raise max_iter"
 
     def prepare(self, problem: Problem) -> _Embedded:
         (rows, factor), m = with_safe_weights(problem.rows), self.n_landmarks

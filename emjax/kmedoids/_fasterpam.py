@@ -5,7 +5,7 @@ every medoid. Here a block of candidates is priced at once, and the best swap in
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +72,7 @@ class FasterPAM(Solver[_Measured]):
     """Swap medoids for other rows while the cost falls. Its model is the medoids' indices."""
 
     metric: Metric
+    convergence_remedy: ClassVar[str] = "Raise max_iter"
 
     def prepare(self, problem: Problem) -> _Measured:
         (rows, factor), metric = with_safe_weights(problem.rows), self.metric

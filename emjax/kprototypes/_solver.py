@@ -129,7 +129,8 @@ class PrototypeSolver(Solver[_Numbered]):
         return Work(in_passes=True)
 
     def _report(self, fit: KPrototypesFit, problem: Problem) -> None:
-        raise_or_warn(fit, fit.model.counts, problem.rows, None)  # a given start may have gaps
+        # The start is not passed on, since a given one may have gaps.
+        raise_or_warn(fit, fit.model.counts, problem.rows, None, "Raise max_iter")
 
 
 def _default_gamma(rows: Rows, is_level: Array, means: Array) -> Array:

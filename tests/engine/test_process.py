@@ -130,6 +130,16 @@ def test_an_estimator_compiles_nothing_for_a_new_length(name):
     assert counts["compiled"] == 0
 
 
+def test_a_classifier_compiles_nothing_for_a_new_length():
+    model = emjax.classify.fit(KEY, X, np.arange(len(X)) % 2).model
+    questions = emjax.classify.predict, emjax.classify.predict_proba, emjax.classify.log_prob
+    expected = [np.asarray(question(model, X))[:150] for question in questions]
+    with counting() as counts:
+        found = [question(model, X[:150]) for question in questions]
+    assert counts["compiled"] == 0
+    assert_close(found, expected)
+
+
 def test_two_thousand_lengths_need_few_programs():
     assert len({rounded_up(n) for n in range(20, 2020)}) <= 20
 

@@ -149,6 +149,11 @@ def plain_mean(self, state, problem):
     return engine.State(Medians(centers), problem.rows.mass)
 
 
+def with_plain_sum(_, run, problem):
+    squares = engine.squared_distances(problem.rows, run.model.centers)
+    return engine.Fit(run.model, squares.argmin(1), squares.min(1).sum())
+
+
 def with_all_distances(self, run, problem):
     distances = cityblock(problem.rows, run.model.centers)
     return engine.Fit(Medians(distances), distances.argmin(1), problem.rows.mass)
@@ -176,6 +181,7 @@ def unweighted(self, state, problem):
         (variant(start=lambda *_: jnp.zeros(3)), TypeError, "start must return an engine.State"),
         (variant(step=unweighted), TypeError, "objective from Variant.step ignores the weights"),
         (variant(step=plain_mean), TypeError, "model from Variant.step ignores the weights"),
+        (variant(result=with_plain_sum), TypeError, "objective from Variant.result ignores the"),
         (variant(parallel=True), TypeError, "its `step` would give each device another answer"),
         (variant(result=with_all_distances), TypeError, r"fit\.model\.centers has an axis"),
         (variant(step=with_late_memory), TypeError, "memory must keep its structure"),
@@ -191,6 +197,23 @@ def unweighted(self, state, problem):
 def test_a_mistake_in_a_solver_is_named(solver, error, message):
     with pytest.raises(error, match=message):
         engine.fit(KEY, solver, X, 3, init=X[:3])
+
+
+def test_each_static_option_of_a_solver_is_checked():
+    @engine.record
+    class Either(KMedians):
+        is_weighted: bool = engine.static()
+
+        def step(self, state, problem):
+            return (KMedians.step if self.is_weighted else plain_mean)(self, state, problem)
+
+    assert engine.fit(KEY, Either(is_weighted=True), X, 3).converged
+    with pytest.raises(TypeError, match="ignores the weights"):
+        engine.fit(KEY, Either(is_weighted=False), X, 3)
+
+
+def test_records_with_the_same_fields_never_share_a_program():
+    assert jax.tree.structure(variant()) != jax.tree.structure(variant())
 
 
 def test_a_fit_without_a_model_and_a_fit_itself_are_refused_by_predict():
