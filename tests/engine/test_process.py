@@ -194,7 +194,7 @@ ONES = np.ones(4096, np.float32)
             "in batches",
         ),
         (lambda: pairwise.nearest_neighbors(LONG[:200_000], 10**5), "Lower n_neighbors"),
-        (lambda: affinity_propagation.fit(LONG[:100_000]), "fewer rows"),
+        (lambda: affinity_propagation.fit(LONG[:100_000]), "Fit a sample"),
     ],
     ids=["transform", "predict_proba", "neighbors", "messages"],
 )
