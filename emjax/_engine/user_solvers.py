@@ -91,7 +91,7 @@ def raise_if_not_finite(solver: Solver, fit: Any) -> None:
 
 def inspect_solver(solver: Solver, problem: Problem) -> None:
     """Trace the solver's methods and check what they do, once for each choice of static options."""
-    kind = jax.tree.structure(solver)
+    kind = jax.tree.structure(solver), _is_under_mesh()
     if kind in tuple(_inspected) or type(solver).run is not Solver.run:
         return
     # No other axis has this odd length, so an array that has it runs along the rows.
@@ -148,8 +148,13 @@ def _inspect(solver: Solver, problem: Problem) -> None:
     program, last = traced(lambda given: State(None, _result(solver, first, given).objective))
     _check_weights(f"{name}.result", program, last, problem.rows.n)
     _check_padding(name, _result(solver, first, prepared), problem.rows.n)
-    if solver.parallel:
+    # Under a user's mesh, JAX accepts no collective over the axis of a `vmap`, which this needs.
+    if solver.parallel and not _is_under_mesh():
         _check_sums(solver, problem)
+
+
+def _is_under_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
 
 
 def _check_weights(method: str, program: Any, state: State, n: int) -> None:
