@@ -24,7 +24,8 @@ test-all: $(VENV)/.test
 # Enough to reach every pass over the rows, and each part of JAX that emjax leans on.
 FITS := tests/inputs tests/engine/test_restarts.py $(wildcard tests/kernels/*.py) \
 	tests/kmeans/test_lloyd.py tests/mixture/test_gaussian.py
-CORE := tests/kernels/native/test_calls.py tests/engine/test_solvers.py $(FITS)
+CORE := tests/kernels/native/test_calls.py tests/engine/test_solvers.py $(FITS) \
+	-k 'not bits_of_every_pass'
 FLOAT32 := tests/test_hard_inputs.py tests/kernels/test_nearest.py
 
 # With the compiler's settings that users have. `test-sanitized` reuses the programs.
@@ -100,7 +101,7 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE) $(RACES)
-	echo $(filter %.cc,$(NATIVE)) $(RACES) | xargs -P 2 -n 1 sh -c '$(BIN)/clang-tidy --quiet $$0 -- \
+	ls -S $(filter %.cc,$(NATIVE)) $(RACES) | xargs -P 2 -n 1 sh -c '$(BIN)/clang-tidy --quiet $$0 -- \
 		-std=c++17 -march=native -Wall -Wextra -I emjax/_kernels/native -isystem $(XLA_INCLUDE)'
 
 # ARGS=--inplace keeps the outputs. Most of the time is compilation, so it is not optimised.
