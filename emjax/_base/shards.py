@@ -134,6 +134,11 @@ def shards_of(x: Any) -> Shards:
     return Shards(mesh, axes)
 
 
+def is_under_mesh() -> bool:
+    """Tell whether this code runs in the context of a mesh, as it does inside a `shard_map`."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
 def gathered(array: T) -> T:
     """Copy a sharded array whole to every device, for a method that is not data-parallel."""
     if not isinstance(array, jax.Array) or not any(jax.typeof(array).sharding.spec):

@@ -10,7 +10,7 @@ from jax import Array
 
 from emjax._base.control import jit
 from emjax._base.process import ONLY_CPU
-from emjax._base.shards import across
+from emjax._base.shards import across, is_under_mesh
 from emjax._engine.compile.launch import launch_fit
 from emjax._engine.implicit import implicitly
 from emjax._engine.loop import Run, Stopping, finalize
@@ -47,7 +47,7 @@ def best_fit(problem: Problem, restarts: Restarts, solver: Solver) -> Any:
 def _on_any_platform(problem: Problem, solver: Solver, restarts: Restarts) -> Any:
     """Group the restarts for the platform that the program is lowered for, which may be open."""
     is_open = jax.default_backend() == "cpu" and not ONLY_CPU.value
-    is_alone = problem.rows.shards.mesh is None and jax.sharding.get_abstract_mesh().empty
+    is_alone = problem.rows.shards.mesh is None and not is_under_mesh()
     if restarts.count == 1 or not (is_open and is_alone):
         return _on_devices(problem, solver, restarts)
 

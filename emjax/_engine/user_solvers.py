@@ -17,7 +17,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from emjax._base.records import axes_of, is_concrete, is_float, is_record
 from emjax._base.rows import Rows
-from emjax._base.shards import Shards
+from emjax._base.shards import Shards, is_under_mesh
 from emjax._base.status import Status
 from emjax._engine.loop import Run
 from emjax._engine.problem import Problem
@@ -26,7 +26,7 @@ from emjax._engine.solver import Fit, Solver, State
 _SETTINGS = ("maximizes", "parallel", "takes_pairs")
 _AXIS = "rows"
 
-# The classes, each with its static options, that have passed most recently.
+# What has passed most recently: a class with its static options, under a mesh or not.
 _inspected: collections.deque[Any] = collections.deque(maxlen=128)
 
 
@@ -91,7 +91,7 @@ def raise_if_not_finite(solver: Solver, fit: Any) -> None:
 
 def inspect_solver(solver: Solver, problem: Problem) -> None:
     """Trace the solver's methods and check what they do, once for each choice of static options."""
-    kind = jax.tree.structure(solver), _is_under_mesh()
+    kind = jax.tree.structure(solver), is_under_mesh()
     if kind in tuple(_inspected) or type(solver).run is not Solver.run:
         return
     # No other axis has this odd length, so an array that has it runs along the rows.
@@ -149,12 +149,8 @@ def _inspect(solver: Solver, problem: Problem) -> None:
     _check_weights(f"{name}.result", program, last, problem.rows.n)
     _check_padding(name, _result(solver, first, prepared), problem.rows.n)
     # Under a user's mesh, JAX accepts no collective over the axis of a `vmap`, which this needs.
-    if solver.parallel and not _is_under_mesh():
+    if solver.parallel and not is_under_mesh():
         _check_sums(solver, problem)
-
-
-def _is_under_mesh() -> bool:
-    return not jax.sharding.get_abstract_mesh().empty
 
 
 def _check_weights(method: str, program: Any, state: State, n: int) -> None:

@@ -1,6 +1,7 @@
 """The steps of k-prototypes, on a table whose levels are numbered from 0."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +71,7 @@ class PrototypeSolver(Solver[_Numbered]):
     levels: Levels
     gamma: Array | None
     row_by_row: bool = static()
+    convergence_remedy: ClassVar[str] = "Raise max_iter"
 
     def prepare(self, problem: Problem) -> _Numbered:
         (rows, factor), levels = with_safe_weights(problem.rows), self.levels
@@ -130,7 +132,7 @@ class PrototypeSolver(Solver[_Numbered]):
 
     def _report(self, fit: KPrototypesFit, problem: Problem) -> None:
         # The start is not passed on, since a given one may have gaps.
-        raise_or_warn(fit, fit.model.counts, problem.rows, None, "Raise max_iter")
+        raise_or_warn(fit, fit.model.counts, problem.rows, None, self.convergence_remedy)
 
 
 def _default_gamma(rows: Rows, is_level: Array, means: Array) -> Array:

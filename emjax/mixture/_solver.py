@@ -142,6 +142,6 @@ def first_model(problem: Problem, family: Family, recipe: Recipe) -> Mixture:
 
 @jit
 def _first_model(problem: Problem, _: Restarts, solver: EM) -> tuple[Mixture, Array]:
-    model, _progress, valid = solver.prepare(problem).begin(problem.key)
+    model, _health, valid = solver.prepare(problem).begin(problem.key)
     valid &= all_finite(model)
     return nan_unless(valid, model), valid
