@@ -88,7 +88,7 @@ def fit(
     family: mixture.Family = mixture.Gaussian(),  # noqa: B008
     n_init: int | None = None,
     sample_weight: Data | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
     **options: Any,
 ) -> ClassifierFit:
     """Fit a mixture to the rows of each class, maximising Σᵢ wᵢ log p(xᵢ, cᵢ).
@@ -148,7 +148,7 @@ def fit(
 
 @predicts(Classifier)
 def predict(
-    model: Classifier, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Classifier, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """The most probable class of each row of x, (n, d): argmax_c p(c) p(x | c), (n,).
 
@@ -158,7 +158,7 @@ def predict(
 
 
 def predict_proba(
-    model: Classifier, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Classifier, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """The class posteriors p(c | x), (n, classes), for rows x, (n, d).
 
@@ -175,7 +175,7 @@ def predict_proba(
 
 
 def log_prob(
-    model: Classifier, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Classifier, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """log Σ_c p(c) p(x | c), (n,), for rows x, (n, d); it is low for rows unlike every class.
 

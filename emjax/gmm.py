@@ -111,7 +111,7 @@ def fit(
     tol: ArrayLike = 1e-5,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
     labels: Data | None = None,
     fixed: Fixed = (),
     assignment: str = "soft",
@@ -182,7 +182,7 @@ def init(
     sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
     labels: Data | None = None,
     noise: bool = False,
 ) -> Mixture:

@@ -238,6 +238,8 @@ class _Builder:
         values = {name: self.build(item) for name, item in fields.items()}
         if kind is mixture.Mixture:
             values.setdefault("noise", None)  # from format 3 on
+        if issubclass(kind, mixture.Categorical):
+            values.setdefault("unused", ())  # from format 5 on
         if kind is pairwise.Metric:
             values.setdefault("columns", None)  # from format 4 on
         names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]

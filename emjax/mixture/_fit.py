@@ -30,7 +30,7 @@ def init(
     sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
     labels: Data | None = None,
     noise: bool = False,
 ) -> Mixture:
@@ -67,7 +67,7 @@ def fit(
     tol: ArrayLike = 1e-5,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
     labels: Data | None = None,
     fixed: Fixed = (),
     assignment: str = "soft",
@@ -107,6 +107,7 @@ def fit(
             covariance that is singular to rounding gets a floor in the data's own units.
         prior: "default" or a `Prior`, to maximise the posterior density in place of the likelihood.
         missing: "marginalize" makes NaN mean a value that was not observed; "raise" refuses it.
+            "auto" marginalizes in a frame for `Categorical`, `Bernoulli` and `Product`.
         labels: The component of each row, (n,), with -1 where it is not known.
         fixed: Parameters to hold at their values in `init`, which must be a mixture: names such
             as `["weights", "means"]`, or flags by component, `{"means": [True, False]}`.
@@ -162,7 +163,7 @@ def make_prior(
     family: Family,
     prior: Prior | str = "default",
     sample_weight: Data | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
 ) -> Prior:
     """The prior that `fit` uses for these arguments, with every field filled in from x, (n, d).
 

@@ -86,7 +86,7 @@ def as_family(family: object) -> Family:
 
 
 def support_of(family: Family, missing: str) -> Support:
-    gaps = as_option(missing, "missing", ("raise", "marginalize")) == "marginalize"
+    gaps = as_option(missing, "missing", ("auto", "raise", "marginalize")) == "marginalize"
     if gaps and not family.marginalizes:
         raise ValueError(
             f"{family} cannot marginalize missing values: its class must handle NaN, and set "
@@ -99,7 +99,7 @@ def rows_for(
     model: Mixture,
     x: Data,
     sample_weight: Data | None,
-    missing: str = "raise",
+    missing: str = "auto",
     parallel: bool = False,
     pad: bool = False,
 ) -> Rows:
@@ -117,6 +117,7 @@ def rows_to_fit(
     missing: str,
     parallel: bool = False,
     n_rows: int | None = None,
+    init: object = None,
 ) -> tuple[Family, Rows]:
     """Return the family, with the settings that it leaves to the data filled in, and the rows.
 

@@ -44,12 +44,12 @@ def as_problem(
     family: Family,
     init: Init,
     sample_weight: Data | None,
-    missing: str = "raise",
+    missing: str = "auto",
     parallel: bool = False,
     n_rows: int | None = None,
 ) -> tuple[Problem, Family]:
     parallel = parallel and not callable(init)
-    family, rows = rows_to_fit(family, x, sample_weight, missing, parallel, n_rows)
+    family, rows = rows_to_fit(family, x, sample_weight, missing, parallel, n_rows, init)
     problem = make_problem(key, rows, k, init, STARTS, functools.partial(as_given, family))
     warn_if_slow(rows.n, problem.k, rows.d)
     return problem, family

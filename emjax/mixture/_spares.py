@@ -30,7 +30,8 @@ def with_spares(model: Mixture, missing: str) -> Mixture:
     """
     k, d = shape_of(model).shape
     entries = covariance_entries(model.family, d)
-    slots = entries and model.noise is None and missing == "raise" and slots_for_query(k, entries)
+    is_plain = model.noise is None and missing != "marginalize"
+    slots = entries and is_plain and slots_for_query(k, entries)
     if not (slots and can_pad(*jax.tree.leaves(model))):
         return model
     components = map_per_component(lambda leaf: extended(leaf, slots), model).components

@@ -24,7 +24,7 @@ def e_step(
     x: Data,
     *,
     sample_weight: Data | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
     labels: Data | None = None,
     assignment: str = "soft",
 ) -> Statistics:
@@ -98,7 +98,7 @@ def unroll(
     sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
 ) -> Mixture:
     """Exactly `steps` iterations of EM on rows x, (n, d), differentiable in the start as well.
 

@@ -99,7 +99,7 @@ def mixture(
     tol: ArrayLike = 1e-5,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
     progress: bool = False,
 ) -> Selection:
     """Fit a mixture to the rows x, (n, d), for each k in `ks`, and keep the best that is sound.

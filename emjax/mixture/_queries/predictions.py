@@ -27,7 +27,7 @@ from emjax.mixture._spares import with_spares
 
 
 def log_prob(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """The log-density of each row: log Σⱼ πⱼ p(xᵢ | θⱼ).
 
@@ -51,7 +51,7 @@ def log_prob(
 
 @predicts(Mixture)
 def predict(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """The most probable component of each row: argmaxⱼ πⱼ p(xᵢ | θⱼ).
 
@@ -75,7 +75,7 @@ def predict(
 
 
 def predict_proba(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """The responsibilities: rᵢⱼ = πⱼ p(xᵢ | θⱼ) / p(xᵢ).
 
@@ -102,7 +102,7 @@ responsibilities = predict_proba
 
 
 def log_joint(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """log p(xᵢ, z = j) = log πⱼ + log p(xᵢ | θⱼ), (n, k); the arguments are those of `log_prob`.
 
@@ -121,7 +121,7 @@ def novelty_threshold(
     *,
     false_alarm_rate: ArrayLike = 0.01,
     sample_weight: Data | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
 ) -> Array:
     """The highest t for which at most `false_alarm_rate` of ordinary rows have log p(x) < t.
 

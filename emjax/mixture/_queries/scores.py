@@ -31,7 +31,7 @@ _SUM_TOLERANCE = 1e-3
 
 
 def log_likelihood(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """log L = Σᵢ wᵢ log p(xᵢ), for rows x, (n, d); the arguments are those of `bic`.
 
@@ -50,7 +50,7 @@ def complete_log_likelihood(
     labels: Data,
     *,
     sample_weight: Data | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
 ) -> Array:
     """Σᵢ wᵢ log p(xᵢ, zᵢ), for rows x, (n, d), and their components z, `labels`, (n,).
 
@@ -67,7 +67,7 @@ def complete_log_likelihood(
 
 
 def expected_log_likelihood(
-    model: Mixture, x: Data, q: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Mixture, x: Data, q: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """Σᵢ wᵢ Σⱼ qᵢⱼ log p(xᵢ, z = j), for rows x, (n, d), and a distribution for each, q, (n, k).
 
@@ -83,7 +83,7 @@ def expected_log_likelihood(
 
 
 def elbo(
-    model: Mixture, x: Data, q: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Mixture, x: Data, q: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """The evidence lower bound: `expected_log_likelihood` plus the entropy of q, (n, k).
 
@@ -111,7 +111,7 @@ def n_parameters(model: Mixture) -> int:
 
 
 def bic(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """The Bayesian information criterion, -2 log L + p log n for p parameters; lower is better.
 
@@ -134,7 +134,7 @@ def bic(
 
 
 def aic(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """Akaike's information criterion, -2 log L + 2p for p parameters; lower is better.
 
@@ -157,7 +157,7 @@ def aic(
 
 
 def icl(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "raise"
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
 ) -> Array:
     """The integrated completed likelihood, BIC - 2 Σᵢ wᵢ log maxⱼ rᵢⱼ; lower is better.
 

@@ -46,7 +46,7 @@ def fit_gradient(
     max_iter: ArrayLike = 5000,
     tol: ArrayLike = 1e-5,
     prior: Prior | str | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
     labels: Data | None = None,
     history: bool = False,
     progress: bool = False,

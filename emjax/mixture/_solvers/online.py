@@ -32,7 +32,7 @@ def update(
     sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
     labels: Data | None = None,
     fixed: Fixed = (),
 ) -> Mixture:

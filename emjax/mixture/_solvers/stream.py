@@ -49,7 +49,7 @@ def fit_stream(
     tol: ArrayLike = 1e-5,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
-    missing: str = "raise",
+    missing: str = "auto",
     fixed: Fixed = (),
     assignment: str = "soft",
     noise: bool = False,

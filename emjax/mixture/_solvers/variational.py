@@ -93,7 +93,7 @@ def fit_variational(
     sample_weight: Data | None = None,
     max_iter: ArrayLike = 2000,
     tol: ArrayLike = 1e-6,
-    missing: str = "raise",
+    missing: str = "auto",
     history: bool = False,
     progress: bool = False,
 ) -> VariationalFit:

@@ -31,9 +31,15 @@ class Categorical(OfCounts, StartsFromFeatures):
     Its parameters are `ProbabilityComponents`, (k, d, m), with zeros beyond a column's own
     categories. Its prior is a `Dirichlet`, by default one more of each category.
 
+    A frame may hold text and categories as well. Their levels get the codes, and the model keeps
+    them in `columns.levels`.
+
     Attributes:
         n_categories: How many categories all columns have, or each one. None reads that from the
             data, which must then be concrete.
+        unused: For each column, the codes below its `n_categories` that never occur, such as 0
+            where codes start at 1. They are not counted as parameters, and a prior gives them
+            nothing. A fit that reads `n_categories` from the data finds these too.
 
     Examples:
         >>> from emjax import mixture
@@ -42,6 +48,7 @@ class Categorical(OfCounts, StartsFromFeatures):
     """
 
     n_categories: int | Sequence[int] | None = None
+    unused: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), kw_only=True, repr=False)
 
     marginalizes = True
 
@@ -59,8 +66,8 @@ class Categorical(OfCounts, StartsFromFeatures):
         return f"the whole numbers from 0 to {sizes[column % len(sizes)] - 1}"
 
     def around(self, centers: Array, variances: Array) -> ProbabilityComponents:
-        exists = self._exists(centers.shape[1], centers.dtype)
-        uniform = exists / exists.sum(1, keepdims=True)
+        occurs = self._occurs(centers.shape[1], centers.dtype)
+        uniform = occurs / occurs.sum(1, keepdims=True)
         return ProbabilityComponents(jnp.broadcast_to(uniform, (len(centers), *uniform.shape)))
 
     def centers(self, components: ProbabilityComponents) -> Array:
@@ -85,7 +92,8 @@ class Categorical(OfCounts, StartsFromFeatures):
     ) -> ProbabilityComponents:
         exists = self._exists(sums.shape[1], sums.dtype)[None]
         if constraints.prior is not None:
-            sums += exists * (constraints.prior.concentration[None] - 1)
+            occurs = self._occurs(sums.shape[1], sums.dtype)
+            sums += (occurs * (constraints.prior.concentration - 1))[None]
         shares = quotient(sums, sums.sum(2), components.probabilities)
         return ProbabilityComponents(exists * at_least_tiny(shares))
 
@@ -94,14 +102,14 @@ class Categorical(OfCounts, StartsFromFeatures):
         return jax.random.categorical(key, logs).astype(logs.dtype)
 
     def n_parameters(self, k: int, d: int) -> int:
-        return k * int((self._sizes(d) - 1).sum())
+        return k * int(self._occurs(d, int).sum() - d)
 
     def default_prior(self, k: int, means: Array, variances: Array) -> Dirichlet:
-        return Dirichlet(1 + jnp.asarray(self._exists(len(means), means.dtype)))
+        return Dirichlet(1 + jnp.asarray(self._occurs(len(means), means.dtype)))
 
     def log_prior(self, components: ProbabilityComponents, prior: Dirichlet) -> Array:
         p = components.probabilities
-        extra = self._exists(p.shape[1], p.dtype) * (prior.concentration - 1)
+        extra = self._occurs(p.shape[1], p.dtype) * (prior.concentration - 1)
         return (extra[None] * jnp.log(at_least_tiny(p))).sum()
 
     def expected_statistics(self, components: ProbabilityComponents, counts: Array) -> Array:
@@ -129,10 +137,12 @@ class Categorical(OfCounts, StartsFromFeatures):
                 f"x holds the category {largest.max():g}. Number each column's categories from 0, "
                 "as numpy.unique(column, return_inverse=True) does, or pass n_categories."
             )
-        return with_settings(self, n_categories=tuple((largest.astype(int) + 1).tolist()))
+        sizes = tuple((largest.astype(int) + 1).tolist())
+        unused = tuple(map(_unused_codes, x.T, sizes))
+        return with_settings(self, n_categories=sizes, unused=unused if any(unused) else ())
 
     def _start_features(self, rows: Rows) -> Array:
-        columns, codes = np.nonzero(self._exists(rows.d, bool))
+        columns, codes = np.nonzero(self._occurs(rows.d, bool))
         x = rows.x[:, columns]
         return jnp.where(jnp.isnan(x), x, (x == codes.astype(x.dtype)[None]).astype(x.dtype))
 
@@ -153,7 +163,19 @@ class Categorical(OfCounts, StartsFromFeatures):
         sizes = self._sizes(d)
         return (np.arange(sizes.max()) < sizes[:, None]).astype(dtype)
 
+    def _occurs(self, d: int, dtype: DTypeLike) -> np.ndarray:
+        """Do as `_exists` does, but with 0 for the unused codes too."""
+        flags = self._exists(d, dtype)
+        for column, codes in zip(flags, self.unused, strict=False):
+            column[list(codes)] = 0
+        return flags
+
     def _one_hot(self, x: Array) -> Array:
         """Return indicators of the categories, (b, d·m). A missing value matches none."""
         codes = jnp.arange(self._sizes(x.shape[1]).max(), dtype=x.dtype)
         return (x[:, :, None] == codes[None, None]).astype(x.dtype).reshape(len(x), -1)
+
+
+def _unused_codes(column: np.ndarray, size: int) -> tuple[int, ...]:
+    counts = np.bincount(column[(column >= 0) & (column < size)].astype(int), minlength=size)
+    return tuple(np.flatnonzero(counts == 0).tolist()) if counts.any() else ()
