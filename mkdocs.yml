@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - installing.md
+  - tables.md
   - kmeans-family.md
   - mixtures.md
   - model-based.md
@@ -18,6 +19,7 @@ nav:
   - performance.md
   - accelerators.md
   - real-tables.md
+  - optima.md
   - architecture.md
   - glossary.md
   - Reference:

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from emjax._base import old_paths, process  # noqa: F401
-from emjax._base.status import ConvergenceWarning, PrecisionWarning, Status
+from emjax._base.status import ConvergenceWarning, PrecisionWarning, Status, TableWarning
 from emjax._engine.predict import predict
 from emjax._kernels.dispatch import kernels
 
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
         mixture,
         optics,
         pairwise,
+        report,
         select,
         sharding,
         soft_kmeans,
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
         vq,
     )
     from emjax.io import load, save
+    from emjax.report import summary
 
 __version__ = "0.1.0"
 
@@ -47,6 +49,7 @@ __all__ = [
     "ConvergenceWarning",
     "PrecisionWarning",
     "Status",
+    "TableWarning",
     "affinity_propagation",
     "balanced_kmeans",
     "classify",
@@ -72,20 +75,22 @@ __all__ = [
     "optics",
     "pairwise",
     "predict",
+    "report",
     "save",
     "select",
     "sharding",
     "soft_kmeans",
     "spectral",
     "spherical_kmeans",
+    "summary",
     "vq",
 ]
 
 
 def __getattr__(name: str) -> Any:
     """Modules are imported on first use: a script needs few, and two of them need an extra."""
-    if name in ("load", "save"):
-        return getattr(importlib.import_module("emjax.io"), name)
+    if home := {"load": "io", "save": "io", "summary": "report"}.get(name):
+        return getattr(importlib.import_module(f"emjax.{home}"), name)
     if name in (*__all__, "estimators", "io", "plot"):
         return importlib.import_module(f"emjax.{name}")
     raise AttributeError(f"module 'emjax' has no attribute {name!r}")

@@ -23,7 +23,7 @@ _TIE_BREAK = 8  # roundings, by up to which the preferences are lowered
 
 
 @engine.record
-class AffinityPropagation:
+class AffinityPropagation(engine.Model):
     """The exemplars. Under a trace there is room for n of them, and the spare ones come last.
 
     Attributes:

@@ -16,10 +16,12 @@ from jax import Array
 
 from emjax import mixture
 from emjax._base.control import jit
+from emjax._base.fits import HasStatus
+from emjax._base.printing import listed
 from emjax._base.records import PerRow, is_concrete, per_row, record
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, warn
+from emjax._base.status import ConvergenceWarning, Status, set_status, warn
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._engine.loop import finalize
@@ -27,6 +29,7 @@ from emjax._engine.predict import predicts
 from emjax._engine.restarts import affordable_restarts
 from emjax._inputs.arguments import as_count, as_key, check_model
 from emjax._inputs.arrays import Data, as_labels, as_per_row, labels_in_range, present_mask
+from emjax._inputs.columns import Columns
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.short_axis import first_minimum, posterior
 from emjax._kernels.validity import check_values
@@ -47,6 +50,11 @@ class Classifier:
 
     weights: Array
     mixtures: tuple[mixture.Mixture, ...]
+
+    @property
+    def columns(self) -> Columns | None:
+        """The names and levels of the frame that was fitted, which the mixtures keep."""
+        return self.mixtures[0].columns
 
     def __repr__(self) -> str:
         sizes = [np.shape(part.weights)[-1:] for part in self.mixtures]
@@ -77,6 +85,11 @@ class ClassifierFit(HasStatus):
     def objective(self) -> Array:
         """The `log_likelihood`, without any prior. Higher is better."""
         return self.log_likelihood
+
+    def _facts(self) -> dict[str, str]:
+        classes = listed(list(map(str, np.flatnonzero(self.collapsed))))
+        flaw = f"a component has no spread in some direction, in the classes {classes}"
+        return super()._facts() | ({"collapsed": flaw} if classes else {})
 
 
 def fit(
@@ -111,7 +124,7 @@ def fit(
         [0, 1, 0]
     """
     key, (family, rows) = as_key(key), rows_to_fit(family, x, sample_weight, missing)
-    sizes = _as_sizes(k, labels, rows)
+    sizes, missing = _as_sizes(k, labels, rows), "marginalize" if rows.gaps else "raise"
     labels = as_labels(labels, rows, len(sizes))
     valid, totals, shares = launch_padded(
         _class_shares, Work(), (rows, PerRow(labels)), classes=len(sizes)
@@ -136,6 +149,8 @@ def fit(
     model = Classifier(shares, tuple(one.model for one in fits))
     predicted = predict(model, rows.x, sample_weight=rows.weight, missing=missing)
     result = launch_padded(_conclude, Work(), PerRow(predicted), model, fits, totals, valid)
+    named = tuple(dataclasses.replace(one, columns=rows.columns) for one in result.model.mixtures)
+    result = dataclasses.replace(result, model=Classifier(result.model.weights, named))
     if is_concrete(result) and result.collapsed.any() and options.get("reg_covar") is None:
         warn(
             f"Classes {np.flatnonzero(result.collapsed).tolist()} have a direction without spread, "

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from emjax._base.fits import RestartLog
 from emjax._base.linalg import matmul
 from emjax._base.records import all_finite, nan_unless, per_row, record, static
 from emjax._base.rows import Rows
@@ -32,15 +33,19 @@ from emjax._engine.user_solvers import (
 )
 from emjax._inputs.arguments import as_cluster_count, as_key
 from emjax._inputs.arrays import Data, as_rows, as_square
+from emjax._inputs.columns import Columns, Model, columns_of
 from emjax._kernels.blocks import sum_blocks
 from emjax._kernels.centers import distances
 from emjax._kernels.hardware import Tuning, expected, tuned
 from emjax._kernels.validity import check_values, with_stand_ins
 
 __all__ = [
+    "Columns",
     "Data",
     "Fit",
+    "Model",
     "Problem",
+    "RestartLog",
     "Rows",
     "Run",
     "Solver",
@@ -99,7 +104,8 @@ def fit(
         ValueError, TypeError: For bad input. Under a trace, bad values set `status` instead.
     """
     check_is_solver(solver)
-    rows = as_rows(x, sample_weight, parallel=solver.parallel and not callable(init))
+    parallel = solver.parallel and not callable(init)
+    rows = as_rows(x, sample_weight, columns=columns_of(init), parallel=parallel)
     if solver.takes_pairs:
         if rows.n != rows.d:
             raise ValueError(f"x has shape {rows.x.shape}, but a matrix of pairs must be square.")
@@ -126,7 +132,8 @@ def query(answer: Callable[..., Array]) -> Callable[..., Array]:
     """Make `answer(model, rows)` into a function `(model, x, *, sample_weight=None)` for users.
 
     The function reads and checks x, and compiles once for many lengths. If the model has `centers`,
-    (k, d), then x must have d columns. `answer` must return an array, (n, ...), in which each row's
+    (k, d), then x must have d columns, and if it is a `Model`, a frame's are matched by name.
+    `answer` must return an array, (n, ...), in which each row's
     entry depends on that row alone. Under a trace, a row that is not finite gets NaN or -1.
     Further keyword arguments are traced, and passed on to `answer`. `predicts` has an example.
     """
@@ -142,8 +149,8 @@ def query(answer: Callable[..., Array]) -> Callable[..., Array]:
         if isinstance(model, Fit):
             raise TypeError("model is the result of a fit. Pass fit.model.")
         size = sum(map(np.size, jax.tree.leaves(model)))
-        like = getattr(model, "centers", None)
-        rows = as_rows(x, sample_weight, like=like, parallel=True, pad=max(size, 1))
+        like, columns = getattr(model, "centers", None), columns_of(model)
+        rows = as_rows(x, sample_weight, like=like, columns=columns, parallel=True, pad=size or 1)
         return on_rows(model, rows, options)
 
     ask.__name__, ask.__qualname__ = answer.__name__, answer.__qualname__

@@ -21,7 +21,7 @@ _LARGEST_LOG = 50  # float32 ends at exp(-87), and the rest is room for the squa
 
 
 @engine.record
-class FuzzyCMeans:
+class FuzzyCMeans(engine.Model):
     """A fuzzy c-means model: the `centers`, (k, d), and the exponent `m`."""
 
     centers: Array

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import json
+import math
 import os
 from collections.abc import Callable, Iterable
 from importlib import import_module
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax import engine, kprototypes, mixture, pairwise
-from emjax._base.records import is_concrete, is_readable
+from emjax._base.records import carried_names, is_concrete, is_readable
 from emjax._engine import storage
 
 __all__ = ["load", "save"]
@@ -28,6 +30,7 @@ _NOT_SAVED = (
     mixture.Statistics,
     pairwise.Mahalanobis,
     pairwise.Gower,
+    engine.Model,
     engine.Problem,
     engine.Rows,
     engine.Run,
@@ -38,6 +41,14 @@ _TYPES = {
     kind.__name__: kind
     for kind in _PUBLIC
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and kind not in _NOT_SAVED
+}
+
+# The fields that earlier formats lack, and what they are given. So are all carried fields: None.
+_ADDED: dict[type, dict[str, Any]] = {
+    mixture.Mixture: {"noise": None},  # from format 3 on; the others from 5
+    mixture.Categorical: {"unused": ()},
+    engine.Columns: {"ordered": ()},
+    kprototypes.KPrototypes: {"scales": None},
 }
 
 _LOCATIONS, _MATRICES = ("centers", "loadings", "means"), ("covariances", "scales")
@@ -115,6 +126,8 @@ class _Describer:
 
     def describe(self, value: Any, name: str, in_record: bool) -> Any:
         kind = type(value)
+        if kind is float and not math.isfinite(value):  # JSON has no such number
+            return {"float": repr(value)}
         if value is None or kind in (bool, int, float, str):
             return value
         if isinstance(value, jax.Array | np.ndarray | np.generic) and kind is not np.ma.MaskedArray:
@@ -124,7 +137,7 @@ class _Describer:
         if kind is dict and all(isinstance(key, str) for key in value):
             return {"dict": self._fields(value.items(), name, in_record)}
         ours = kind.__module__.split(".")[0] == "emjax"
-        value = value.plain() if kind is kprototypes.Columns else value
+        value = value.plain() if kind is engine.Columns else value
         if ours and _TYPES.get(kind.__name__) is kind:
             return {"type": kind.__name__, "fields": self._fields(_fields_of(value), name, True)}
         if not ours and (dataclasses.is_dataclass(value) or hasattr(value, "_asdict")):
@@ -146,9 +159,12 @@ class _Describer:
     def _array(self, value: object, name: str, in_record: bool) -> dict[str, Any]:
         array = np.asarray(value)
         if array.dtype.kind in "OUST" and all(isinstance(item, str) for item in array.flat):
-            items = array.tolist()
-            if _text(items).shape == array.shape and _text(items).tolist() == items:
-                return {"text": items}
+            # Text goes into a tensor, since safetensors limits the metadata to 100 MB.
+            if array.size and _text(array).tolist() == array.tolist():
+                encoded = np.frombuffer(json.dumps(array.tolist()).encode(), np.uint8)
+                return {"json": self._array(encoded, name, False)["numpy"]}
+            if not array.size and array.ndim == 1:
+                return {"text": []}
         if not storage.holds(array.dtype):
             what = "objects" if array.dtype == object else array.dtype
             raise TypeError(
@@ -167,10 +183,10 @@ def _text(items: Any) -> np.ndarray:
 
     NumPy pads each string to the longest, so a small file could ask for a huge array.
     """
-    lengths = [len(str(item)) for item in np.array(items, object).ravel()]
+    lengths = [len(str(item)) for item in np.asarray(items, object).flat]
     if len(lengths) * max(lengths, default=0) > _MOST_TEXT_PADDING + 100 * sum(lengths):
         raise ValueError("an array of text would be huge, for one very long entry. Use a list.")
-    return np.array(items, str)
+    return np.array(np.asarray(items, object).tolist(), str)
 
 
 def _attributes_of(value: Any, name: str) -> Iterable[tuple[str, Any]]:
@@ -207,6 +223,10 @@ class _Builder:
                 return self._take(name)
             case {"text": items}:
                 return _text(items)
+            case {"json": str(name)}:
+                return _text(json.loads(self._take(name).tobytes()))
+            case {"float": "inf" | "-inf" | "nan" as text}:
+                return float(text)
             case {"tuple": list(items)}:
                 return tuple(map(self.build, items))
             case {"list": list(items)}:
@@ -236,12 +256,8 @@ class _Builder:
 
     def _record(self, kind: Any, fields: dict[str, Any], attributes: dict[str, Any]) -> Any:
         values = {name: self.build(item) for name, item in fields.items()}
-        if kind is mixture.Mixture:
-            values.setdefault("noise", None)  # from format 3 on
-        if issubclass(kind, mixture.Categorical):
-            values.setdefault("unused", ())  # from format 5 on
-        if kind is pairwise.Metric:
-            values.setdefault("columns", None)  # from format 4 on
+        for base in kind.__mro__:
+            values = _ADDED.get(base, {}) | dict.fromkeys(carried_names(base)) | values
         names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
         if set(names) != set(values):
             raise ValueError(f"its {kind.__name__} has the fields {list(values)}, not {names}.")

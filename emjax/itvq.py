@@ -14,10 +14,11 @@ from jax.typing import ArrayLike
 
 from emjax import kmeans
 from emjax._base.control import while_loop
+from emjax._base.fits import Restarted
 from emjax._base.records import all_finite, choose, nan_unless, per_row, record
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._base.status import HasStatus, succeeded
+from emjax._base.status import succeeded
 from emjax._engine.compile.policy import Work
 from emjax._engine.driver import solve, solve_quietly
 from emjax._engine.loop import Run, as_stopping
@@ -59,7 +60,7 @@ class ITVQ(KMeans):
 
 
 @record
-class ITVQFit(HasStatus):
+class ITVQFit(Restarted):
     """The result of `itvq.fit`; as `KMeansFit`, with `cost` for the inertia.
 
     Attributes:

@@ -12,10 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit, while_loop
+from emjax._base.fits import HasStatus
 from emjax._base.records import is_concrete, nan_unless, per_row, record
 from emjax._base.rows import Rows
 from emjax._base.spare import mark_spare
-from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, succeeded, warn
+from emjax._base.status import ConvergenceWarning, Status, set_status, succeeded, warn
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._engine.loop import finalize
@@ -23,6 +24,7 @@ from emjax._engine.predict import predicts
 from emjax._engine.queries import checked, checked_by_row
 from emjax._inputs.arguments import as_amount, as_count
 from emjax._inputs.arrays import Data, as_rows
+from emjax._inputs.columns import Model
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts
@@ -34,7 +36,7 @@ __all__ = ["LeaderFit", "Leaders", "assign", "fit", "update"]
 
 
 @record
-class Leaders:
+class Leaders(Model):
     """A leader model.
 
     Attributes:

@@ -2,12 +2,13 @@
 
 Every `metric` in emjax is one of these, with SciPy's meaning: "euclidean", "sqeuclidean",
 "cityblock" (or "manhattan"), "minkowski" (with `p`), "chebyshev", "cosine", "correlation",
-"hamming", "jaccard" or "mahalanobis". Or it is "haversine", the angle between rows of latitude and
-longitude in radians; a `Mahalanobis`; "gower" or a `Gower`, for tables with categories and gaps; a
-JAX function from two rows to a number; or "precomputed", which makes x distances: a square matrix,
-or SciPy's condensed vector.
+"braycurtis", "canberra", "hamming", "jaccard", "dice", "seuclidean" or "mahalanobis". Or it is
+"haversine", the angle between rows of latitude and longitude in radians; a `Mahalanobis`; "gower"
+or a `Gower`, for tables with categories and gaps; a JAX function from two rows to a number; or
+"precomputed", which makes x distances: a square matrix, or SciPy's condensed vector.
 """
 
+import dataclasses
 import functools
 
 import jax
@@ -45,7 +46,7 @@ def distances(
     Mahalanobis distances have that between the normalised or whitened rows, which are rounded.
 
     Args:
-        metric, p: See the module. "mahalanobis" takes the sample covariance of x.
+        metric, p: See the module. "mahalanobis" and "seuclidean" take their spread from x.
         max_memory: The most bytes that the result may take.
 
     Examples:
@@ -56,7 +57,8 @@ def distances(
     if isinstance(metric, str) and metric == "precomputed":
         raise ValueError("With metric='precomputed', x already holds the distances.")
     rows, checked = as_metric_rows(x, None, metric, p)
-    others = rows if y is None else more_rows(checked, y, None, name="y")
+    named = dataclasses.replace(checked, columns=rows.columns)
+    others = rows if y is None else more_rows(named, y, None, name="y")
     if others.d != rows.d:
         raise ValueError(f"x has {rows.d} columns, but y has {others.d}. Pass the same columns.")
     check_memory((rows.n, others.n), rows.dtype, max_memory, "use nearest_neighbors")

@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 
 from emjax import kmeans
 from emjax._base.control import scan
+from emjax._base.fits import Restarted
 from emjax._base.records import Size, all_finite, choose, nan_unless, per_row, record, static
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import with_safe_weights
-from emjax._base.status import HasStatus
 from emjax._engine.compile.policy import Work
 from emjax._engine.driver import solve
 from emjax._engine.implicit import FixedPoint
@@ -71,7 +71,7 @@ class SoftKMeans(KMeans):
 
 
 @record
-class SoftKMeansFit(HasStatus):
+class SoftKMeansFit(Restarted):
     """The result of `soft_kmeans.fit`; as `KMeansFit`, with `free_energy` for the inertia.
 
     Attributes:
@@ -111,7 +111,7 @@ def init(
     problem = as_problem(key, x, k, init, sample_weight)
     beta = jnp.asarray(as_positive(beta, "beta", problem.rows.dtype))
     model = first_model(Lloyd(), problem)
-    return SoftKMeans(model.centers, model.counts, beta)
+    return SoftKMeans(model.centers, model.counts, beta, columns=model.columns)
 
 
 assign = kmeans.assign

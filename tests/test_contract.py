@@ -42,8 +42,8 @@ from emjax import (
     spherical_kmeans,
     vq,
 )
+from emjax._base.fits import HasStatus
 from emjax._base.records import record
-from emjax._base.status import HasStatus
 from tests.accelerators.programs import float_scatter_adds, lowered_for_accelerators
 from tests.helpers import KEY, assert_close, assert_finite, cloud, item, slow
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from safetensors import safe_open
 from safetensors.numpy import save_file
 
 import emjax
@@ -65,11 +66,24 @@ def test_a_version_4_file_opens_whole():
         assert_close(emjax.vq.encode(fit.model, saved["x"]), fit.codes)
 
 
+def test_a_version_5_file_opens_whole():
+    saved = emjax.load(FILES / "v5-frames.safetensors")
+    table = pd.DataFrame(saved["table"]).iloc[:, ::-1]
+    for fit in saved["fits"]:
+        assert_close(emjax.predict(fit.model, table), fit.labels)
+        assert fit.restarts.total_weight == len(table)
+    centers, latent, prototypes, medoids = (fit.model for fit in saved["fits"])
+    assert (centers.columns.names, medoids.columns.ordered) == (("kg",), (2,))
+    assert (latent.family.unused, latent.columns.levels[0]) == (((), (0,)), ("cat", "dog"))
+    assert_close(prototypes.scales[0], np.std(table.kg))
+    assert (saved["limit"], saved["names"].tolist()) == (np.inf, ["Tom", "Rex"])
+
+
 def test_the_files_open_whole_and_hold_every_kind_of_record():
     assert_close(emjax.load(FILES / "v1-gmm.safetensors"), MODEL, 0)
     everything = emjax.load(FILES / "v1-all.safetensors")
     density = emjax.load(FILES / "v2-density.safetensors")
-    names = "v3-mixtures", "v4-tables", "v4-solvers"
+    names = "v3-mixtures", "v4-tables", "v5-frames", "v4-solvers"
     later = [emjax.load(FILES / f"{name}.safetensors") for name in names]
     for name in ("fuzzy_cmeans", "affinity_propagation"):
         assert_close(emjax.predict(later[-1][name].model, later[-1]["x"]), later[-1][name].labels)
@@ -248,3 +262,36 @@ def test_narrowing_may_lose_only_what_is_negligible(tmp_path, means, covariance,
     else:
         with pytest.raises(ValueError, match="beyond the range of float32"):
             emjax.load(tmp_path / "file", narrow=True)
+
+
+def test_the_tree_is_valid_json_and_may_hold_any_float(tmp_path):
+    emjax.save(tmp_path / "file", [np.inf, -np.inf, np.nan, 1.5])
+    with safe_open(tmp_path / "file", "numpy") as file:
+        json.loads(file.metadata()["tree"], parse_constant=pytest.fail)
+    np.testing.assert_equal(emjax.load(tmp_path / "file"), [np.inf, -np.inf, np.nan, 1.5])
+
+
+def test_text_is_not_held_to_the_limit_on_metadata(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "_MOST_METADATA", 1000)
+    labels = [f'"größe" {number}' for number in range(999)]
+    emjax.save(tmp_path / "file", {"list": labels, "array": np.array(labels)})
+    with safe_open(tmp_path / "file", "numpy") as file:
+        assert len(str(file.metadata())) < 1000
+    np.testing.assert_equal(emjax.load(tmp_path / "file"), {"list": labels, "array": labels})
+
+
+def test_a_save_clears_the_drafts_that_killed_saves_of_its_file_left(tmp_path, monkeypatch):
+    def save_meanwhile(_):
+        monkeypatch.undo()
+        emjax.save(tmp_path / "file", [1])  # which must leave the live draft alone
+
+    with monkeypatch.context() as killed:
+        killed.setattr(os, "replace", lambda *_: None)
+        killed.setattr(Path, "unlink", lambda *_, **__: None)
+        for name in ("file", "other"):
+            emjax.save(tmp_path / name, MODEL)
+    assert len(list(tmp_path.glob(".*"))) == 2
+    monkeypatch.setattr(os, "fsync", save_meanwhile)
+    emjax.save(tmp_path / "file", MODEL)
+    assert len(list(tmp_path.glob(".*"))) == 1
+    assert_close(emjax.load(tmp_path / "file"), MODEL, 0)

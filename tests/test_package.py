@@ -82,9 +82,9 @@ LAYERS = [
     {"affinity_propagation", "fuzzy_cmeans"},
     {"classify", "features", "metrics", "vq"},
     {"select"},
-    {"estimators", "io", "plot"},
+    {"estimators", "io", "plot", "report"},
 ]
-EXTRAS = {"matplotlib": "plot", "scipy": "estimators", "sklearn": "estimators"}
+EXTRAS = {"matplotlib": "plot", "scipy": "estimators", "sklearn": "estimators", "pandas": "report"}
 
 
 def imports():

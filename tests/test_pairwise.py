@@ -6,10 +6,10 @@ from sklearn.cluster import DBSCAN
 from sklearn.metrics import pairwise_distances, silhouette_score
 
 from emjax import PrecisionWarning, dbscan, hierarchical, kmedoids, metrics, pairwise, spectral
-from tests.helpers import KEY, assert_close, assert_finite, blobs, cloud
+from tests.helpers import KEY, assert_close, assert_finite, blobs, cloud, slow
 
 METRICS = ["euclidean", "cityblock", "minkowski", "chebyshev", "cosine", "mahalanobis"]
-METRICS += ["sqeuclidean", "correlation"]
+METRICS += ["sqeuclidean", "correlation", slow("braycurtis"), slow("canberra"), slow("seuclidean")]
 PLACES = np.radians(np.random.default_rng(0).uniform([-90, -180], [90, 180], (200, 2)))
 FLAGS = np.float32(
     np.random.default_rng(0).integers(0, 3, (200, 10)) * (np.arange(200) > 1)[:, None]
@@ -21,6 +21,7 @@ def test_distances_are_scipys_and_have_a_finite_gradient_at_equal_rows(metric):
     x, options = cloud(90, 27, 3), {"p": 3} if metric == "minkowski" else {}
     x[1] = x[0]
     theirs = {"VI": np.linalg.inv(np.cov(x.T))} if metric == "mahalanobis" else options
+    theirs = {"V": x.var(0, ddof=1)} if metric == "seuclidean" else theirs
     expected = cdist(np.float64(x), np.float64(x[:20]), metric, **theirs)
     np.testing.assert_allclose(
         pairwise.distances(x, x[:20], metric=metric, **options), expected, 1e-4, 1e-6
@@ -34,6 +35,8 @@ def test_distances_are_scipys_and_have_a_finite_gradient_at_equal_rows(metric):
     [
         ("hamming", FLAGS, 0.3),
         ("jaccard", FLAGS, 0.125),
+        slow("dice", FLAGS[2:], 0.07),
+        slow("canberra", cloud(200, 3, 3) + 4, 0.15),
         ("haversine", PLACES, 0.25),
         ("correlation", cloud(200, 4, 3) + 1e3, 0.03),
         ("sqeuclidean", cloud(200, 3, 3) * 1e9, 5e17),

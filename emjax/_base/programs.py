@@ -16,6 +16,7 @@ from typing import Any
 
 import jax
 
+from emjax._base.carried import SetAside, call_without_values
 from emjax._base.machine import OutOfMemory, free_memory, share_of_mappings
 from emjax._base.process import refuse_if_forked, runs_at_once
 
@@ -60,13 +61,16 @@ class Jitted:
         if _is_nested.get():
             return self._nested(*arguments, **named)
         refuse_if_forked()
-        key = self._key(arguments, named)
-        with _lock:
-            if (program := _programs.get(key)) is None:
-                _make_room()
-                program = _programs[key] = _Program(self.function, self._options)
-            _programs.move_to_end(key)
-        return program(arguments, named)
+        with SetAside() as carried:
+            carried.is_collecting = True
+            key = self._key(arguments, named)
+            carried.is_collecting = False
+            with _lock:
+                if (program := _programs.get(key)) is None:
+                    _make_room()
+                    program = _programs[key] = _Program(self.function, self._options)
+                _programs.move_to_end(key)
+            return program(arguments, named)
 
     def _key(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> Hashable:
         given = [*enumerate(arguments), *named.items()]
@@ -84,7 +88,7 @@ class _Program:
         def outermost(*arguments: Any, **named: Any) -> Any:
             token = _is_nested.set(True)
             try:
-                return function(*arguments, **named)
+                return call_without_values(function, *arguments, **named)
             finally:
                 _is_nested.reset(token)
 

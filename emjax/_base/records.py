@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from emjax._base.carried import loaded, unloaded
+
 T = TypeVar("T")
 
 
@@ -35,6 +37,15 @@ def static(**options: Any) -> Any:
         [2.0]
     """
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+def carried(essence: Callable[[Any], Any] | None = None, **options: Any) -> Any:
+    """Declare a field that is no leaf and picks no program; `_base/carried.py` says how.
+
+    If some of its value must belong to the record's structure, `essence(value)` returns that part.
+    The options are those of `dataclasses.field`, and the default must be None.
+    """
+    return dataclasses.field(metadata={"carried": essence}, **options)
 
 
 def axes(letters: str | Callable[[Any], str | list[str]], **options: Any) -> Any:
@@ -63,7 +74,7 @@ def per_row(**options: Any) -> Any:
     return axes("n", **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, axes, per_row))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, axes, per_row, carried))
 def record(cls: type[T]) -> type[T]:
     """Make a class into a frozen dataclass that is a pytree, and that prints as a short summary.
 
@@ -80,26 +91,36 @@ def record(cls: type[T]) -> type[T]:
     """
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     if cls.__repr__ is object.__repr__:
-        cls.__repr__ = summary  # type: ignore[method-assign]
+        cls.__repr__ = outline  # type: ignore[method-assign]
     given = [field for field in dataclasses.fields(cls) if field.init]  # type: ignore[arg-type]
+    loads = {
+        field.name: field.metadata["carried"] for field in given if "carried" in field.metadata
+    }
+    given = [field for field in given if field.name not in loads]
     fields = [field for field in given if not field.metadata.get("static")]
     _AXES[cls] = [(field.name, field.metadata.get("axes")) for field in fields]
-    _register(cls, [f.name for f in fields], [f.name for f in given if f not in fields])
+    _register(cls, [f.name for f in fields], [f.name for f in given if f not in fields], loads)
     return cls
 
 
-def _register(cls: Any, traced: list[str], fixed: list[str]) -> None:
+def _register(cls: Any, traced: list[str], fixed: list[str], loads: dict[str, Any]) -> None:
     """Make a dataclass a pytree whose structure differs from that of every other class.
 
     With `register_dataclass`, JAX 0.10 finds two classes with the same fields equal, so `jit` can
     run the program of one solver or model on another.
     """
     names, keys = traced + fixed, [jax.tree_util.GetAttrKey(name) for name in traced]
-    children, options = _getter(traced), _getter(fixed)
+    children, static_fields = _getter(traced), _getter(fixed)
+    options = (lambda node: loaded(static_fields(node), node, loads)) if loads else static_fields
+
+    def rebuild(kept: tuple[Any, ...], leaves: Any) -> Any:
+        fields = dict(zip(names, (*leaves, *kept), strict=False))  # any essences come last
+        return cls(**fields, **unloaded(kept, loads)) if loads else cls(**fields)
+
     jax.tree_util.register_pytree_with_keys(
         cls,
         lambda node: (list(zip(keys, children(node), strict=True)), options(node)),
-        lambda values, leaves: cls(**dict(zip(names, (*leaves, *values), strict=True))),
+        rebuild,
         lambda node: (children(node), options(node)),
     )
 
@@ -108,6 +129,12 @@ def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
     if len(names) > 1:
         return operator.attrgetter(*names)
     return lambda node: tuple([getattr(node, name) for name in names])
+
+
+def carried_names(kind: type) -> list[str]:
+    """Name the fields of a class that are declared `carried`, if it has any."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return [field.name for field in fields if "carried" in field.metadata]
 
 
 def is_record(value: object) -> bool:
@@ -131,9 +158,10 @@ def axes_of(tree: Any) -> list[str]:
     return found
 
 
-def summary(instance: Any, **shown: str) -> str:
+def outline(instance: Any, **shown: str) -> str:
     """Show a record's scalars by value and its arrays by shape; `shown` overrides a field."""
-    values = {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
+    fields = sorted(dataclasses.fields(instance), key=lambda field: "carried" in field.metadata)
+    values = {field.name: getattr(instance, field.name) for field in fields}
     parts = [
         f"{name}={shown.get(name) or _describe(value)}"
         for name, value in values.items()

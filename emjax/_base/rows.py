@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._base.records import per_row, record, static
+from emjax._base.records import carried, per_row, record, static
 from emjax._base.shards import ALONE, Shards
 from emjax._base.sparse import Sparse
 
@@ -53,6 +53,7 @@ class Rows:
         domain: The values that an entry may take, if that is not just any finite number.
         precision: The precision of matrix products in a fit's iterations, as in `linalg.matmul`.
         shards: The devices that the rows are spread over. On one of them, `n` counts its own.
+        columns, index: Outside a program: a frame's `Columns`, and a pandas frame's index.
     """
 
     x: Array = per_row()
@@ -64,6 +65,8 @@ class Rows:
     domain: Domain | None = static(default=None)
     precision: str = static(default="float32")
     shards: Shards = static(default=ALONE)
+    columns: Any = carried(default=None, kw_only=True)
+    index: Any = carried(default=None, kw_only=True)
 
     @property
     def n(self) -> int:

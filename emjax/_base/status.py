@@ -1,17 +1,17 @@
 """How a fit ended, and the warnings that emjax gives."""
 
+import contextlib
 import contextvars
 import enum
 import inspect
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from types import FrameType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-from emjax._base.records import is_concrete, summary
 
 
 class Status(enum.IntEnum):
@@ -48,21 +48,8 @@ class PrecisionWarning(UserWarning):
     """Converting the data to float32 loses a visible part of its spread."""
 
 
-class HasStatus:
-    """The result of every fit derives from this, which gives it `converged` and its printing."""
-
-    status: Array
-
-    @property
-    def converged(self) -> Array:
-        """Whether `status` is `Status.CONVERGED`."""
-        return self.status == Status.CONVERGED.value
-
-    def __repr__(self) -> str:
-        if getattr(self.status, "shape", None) == () and is_concrete(self.status):
-            names = {status.value: status.name for status in Status}
-            return summary(self, status=names.get(self.status.item(), ""))
-        return summary(self)
+class TableWarning(UserWarning):
+    """A table was read, but a column may not mean what it was taken for."""
 
 
 def set_status(status: Array, condition: Array, new: Status) -> Array:
@@ -78,6 +65,16 @@ def succeeded(status: Array | np.ndarray) -> Array:
 # This maps a category of warning to the one to use instead, or to None for silence. Unlike a filter
 # of warnings, it affects only the current thread.
 CATEGORIES = contextvars.ContextVar[dict[type[Warning], type[Warning] | None]]("categories")
+
+
+@contextlib.contextmanager
+def silenced(category: type[Warning]) -> Iterator[None]:
+    """Give no warning of this category, in the current thread."""
+    token = CATEGORIES.set(CATEGORIES.get({}) | {category: None})
+    try:
+        yield
+    finally:
+        CATEGORIES.reset(token)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

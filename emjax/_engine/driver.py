@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._base.control import jit
+from emjax._base.fits import with_log
 from emjax._base.process import ONLY_CPU
 from emjax._base.shards import across, is_under_mesh
 from emjax._engine.compile.launch import launch_fit
-from emjax._engine.implicit import implicitly
+from emjax._engine.implicit import FixedPoint, implicitly
 from emjax._engine.loop import Run, Stopping, finalize
 from emjax._engine.problem import Problem, count_restarts
 from emjax._engine.restarts import Restarts
@@ -31,17 +32,28 @@ def solve_quietly(solver: Solver, problem: Problem, stopping: Stopping, n_init: 
     """Do as `solve` does, but leave it to the caller to read the status."""
     problem = problem.replace(stopping=stopping)
     count = count_restarts(problem, n_init)
-    return launch_fit(
+    fit, objectives = launch_fit(
         best_fit, solver._work(problem), problem, count, solver, progress=stopping.progress
     )
+    return with_log(fit, objectives, count, problem.rows.weight, problem.rows.n)
 
 
 @jit
-def best_fit(problem: Problem, restarts: Restarts, solver: Solver) -> Any:
-    """Run the restarts of a solver, and return the best. This is the program of every fit."""
+def best_fit(problem: Problem, restarts: Restarts, solver: Solver) -> tuple[Any, Array]:
+    """Run the restarts of a solver, and return the best fit and the objectives of all.
+
+    This is the program of every fit.
+    """
     if solver._fixed_point is Solver._fixed_point:
         return _on_devices(problem, solver, restarts)
-    return implicitly(_on_any_platform, solver._fixed_point)(problem, solver, restarts)
+    near = functools.partial(_fixed_point, type(solver))
+    return implicitly(_on_any_platform, near)(problem, solver, restarts)
+
+
+def _fixed_point(kind: type[Solver], found: tuple[Any, Array]) -> FixedPoint:
+    """Describe a fit for its derivatives. The objectives of its restarts get none."""
+    point, objectives = kind._fixed_point(found[0]), found[1]
+    return point._replace(describe=lambda *given: (point.describe(*given), objectives))
 
 
 def _on_any_platform(problem: Problem, solver: Solver, restarts: Restarts) -> Any:

@@ -13,7 +13,7 @@ from emjax._base.sparse import Sparse
 from emjax._engine.loop import Stopping
 from emjax._engine.restarts import affordable_restarts
 from emjax._inputs.arguments import as_cluster_count, as_count, as_key, as_option
-from emjax._inputs.arrays import as_numeric, as_table, as_type
+from emjax._inputs.arrays import as_table, as_type, read_numbers
 from emjax._inputs.sparse import as_jax_sparse, is_sparse
 
 Extended = TypeVar("Extended", bound="Problem")
@@ -102,7 +102,8 @@ def as_centers(value: Any, rows: Rows, k: int) -> Array:
     if hasattr(value, "model"):
         raise TypeError("init is the result of a fit. Pass fit.model to start from it.")
     value = value.todense() if is_sparse(value) and value.shape[0] <= k else value
-    centers = as_table(as_numeric(getattr(value, "centers", value), "init"), "init")
+    given = read_numbers(getattr(value, "centers", value), "init", rows.columns, is_new=False)[0]
+    centers = as_table(given, "init")
     check_start_shape(centers, rows, k)
     return as_type(centers, rows.dtype)
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._base.fits import Restarted
 from emjax._base.records import all_finite, is_readable, per_row, record
-from emjax._base.status import HasStatus
 from emjax._engine.compile.policy import Work
 from emjax._engine.implicit import FixedPoint
 from emjax._engine.loop import Run, iterate
@@ -43,7 +43,7 @@ class State(NamedTuple):
 
 
 @record
-class Fit(HasStatus):
+class Fit(Restarted):
     """The result of a fit. A solver gives the first three fields, and the engine adds the rest.
 
     Attributes:
@@ -54,6 +54,7 @@ class Fit(HasStatus):
         status: A `Status` value; `converged` is its shorthand.
         history: With `history=True`, the objective after 0, 1, ..., `max_iter` updates. The final
             value repeats from `n_iter` on.
+        restarts: A `RestartLog`, outside a trace.
     """
 
     model: Any

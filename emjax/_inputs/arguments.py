@@ -144,13 +144,21 @@ def as_setting(value: Any, name: str) -> float:
     return float(as_positive(value, name, np.float64))
 
 
+class OverMemoryLimit(ValueError):
+    """An array would take more than `max_memory`."""
+
+    def advising(self, alternative: str) -> "OverMemoryLimit":
+        """Return the same error with another alternative, for a caller whose arguments differ."""
+        return OverMemoryLimit(f"{str(self).partition(', or ')[0]}, or {alternative}.")
+
+
 def check_memory(
     shape: tuple[int, int], dtype: DTypeLike, max_memory: int, alternative: str
 ) -> None:
     """Refuse an array over the limit before any work is done."""
     needed = shape[0] * shape[1] * np.dtype(dtype).itemsize
     if needed > as_amount(max_memory, "max_memory", np.float64):
-        raise ValueError(
+        raise OverMemoryLimit(
             f"This needs a {shape[0]} x {shape[1]} array of {needed:,} bytes, over the memory "
             f"limit max_memory={max_memory:,}. Raise that limit, or {alternative}."
         )

@@ -3,7 +3,6 @@
 The program returns only a flag or a status. The code here looks for the cause, on the host.
 """
 
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
@@ -17,6 +16,7 @@ from emjax._base.scaling import underflows
 from emjax._base.sparse import Sparse
 from emjax._base.status import ConvergenceWarning, Status, warn
 from emjax._inputs.arrays import present_rows
+from emjax._inputs.columns import name_of
 from emjax._inputs.sparse import stored_entries
 
 
@@ -51,10 +51,15 @@ def raise_invalid(
         what = "NaN" if np.isnan(value) else f"{value:g}"
         what = f"infinity (or a value beyond {rows.dtype})" if np.isinf(value) else what
         advice = "" if rows.domain is None else rows.domain.advice(value, column)
-        raise ValueError(
-            f"{name} holds {what} at row {first_row + row}, column {column}. {advice}Drop or mend "
-            "such rows, or give them sample_weight 0."
-        )
+        advice += "Drop or mend such rows, or give them sample_weight 0."
+        if (
+            not rows.is_sparse
+            and present.sum() > 1
+            and np.isnan(np.asarray(rows.x)[present, column]).all()
+        ):
+            advice = "That column has no observed value. Drop it."
+        where = f"row {first_row + row}, column {name_of(rows.columns, column)}"
+        raise ValueError(f"{name} holds {what} at {where}. {advice}")
     for row in np.flatnonzero(rows.directional & present & (sizes < tiny))[:1]:
         raise ValueError(
             f"{name} is all zeros at row {row}, which has no direction for a cosine. Drop such "
@@ -93,12 +98,12 @@ def _survey(rows: Rows, present: np.ndarray) -> tuple[list[tuple[int, int, float
     if isinstance(rows.x, Sparse):
         owners, columns, values = stored_entries(rows.x)
         sizes = np.zeros(rows.n, rows.dtype)
-        np.maximum.at(sizes, owners, np.abs(np.nan_to_num(values)))
+        np.maximum.at(sizes, owners, np.abs(np.nan_to_num(values, posinf=0)))
         bad = ~np.asarray(rows.admits(jnp.asarray(values[:, None])))[:, 0] & present[owners]
         refused = [(owners[at], columns[at], values[at]) for at in np.flatnonzero(bad)[:1]]
     else:
         x = np.asarray(rows.x)
-        sizes = np.abs(np.nan_to_num(x)).max(1)
+        sizes = np.abs(np.nan_to_num(x, posinf=0)).max(1)
         bad = ~np.asarray(rows.admits(jnp.asarray(x))) & present[:, None]
         refused = [(row, column, x[row, column]) for row, column in np.argwhere(bad)[:1]]
     return refused, np.where(present, sizes, 0)
@@ -112,17 +117,25 @@ def check_weights(weight: np.ndarray, first_row: int = 0) -> None:
         )
 
 
-def check_observed(rows: Rows, name_of: Callable[[int], str]) -> None:
+def check_observed(rows: Rows) -> None:
     """Refuse a column that is missing in every row, if the rows can be read here."""
     if is_readable(rows) and rows.shards.mesh is None and len(x := present_rows(rows)):
         for column in np.flatnonzero(np.isnan(x).all(0))[:1].tolist():
-            raise ValueError(f"Column {name_of(column)} has no observed value. Drop that column.")
+            name = name_of(rows.columns, column)
+            raise ValueError(f"Column {name} has no observed value. Drop that column.")
 
 
 def check_min_samples(min_samples: int, rows: Rows) -> None:
     """Refuse rows that are too few, or too light, for any to have a core distance."""
     if rows.n < 2:
         raise ValueError("x has 1 row, but a density needs at least 2. Pass more rows.")
+    if isinstance(rows.x, Sparse) and is_concrete(rows.x) and rows.weight is None:
+        sources, targets, _ = stored_entries(rows.x)
+        if (most := np.bincount(sources[sources != targets], minlength=1).max()) < min_samples - 1:
+            raise ValueError(
+                f"x stores at most {most} neighbours for a row, but min_samples needs "
+                f"{min_samples - 1}. Store more distances, or lower min_samples."
+            )
     if not is_concrete(rows.weight):
         return
     weight = np.ones(rows.n) if rows.weight is None else np.asarray(rows.weight, float)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +10,10 @@ from jax import Array
 
 from emjax._base.records import is_concrete, is_readable
 from emjax._base.rows import Rows
+from emjax._base.sparse import Sparse
 from emjax._base.status import warn
 from emjax._inputs.arrays import HostArray, as_square, present_mask
+from emjax._inputs.sparse import stored_entries
 
 _NOISE = 1e-5  # of the largest entry
 _LEAST_SUSPECT, _SAMPLE = 5, 32  # rows
@@ -18,17 +21,22 @@ _LEAST_SUSPECT, _SAMPLE = 5, 32  # rows
 
 @dataclasses.dataclass(frozen=True)
 class NotNegative:
-    """This `Domain` allows finite entries that are not negative; `what` names them in errors."""
+    """This `Domain` allows entries that are not negative; `what` names them in errors.
+
+    They must be finite too, unless infinity stands for a pair that `is_partial` distances lack.
+    """
 
     what: str
+    is_partial: bool = False
     gaps: bool = False
     restricts: bool = True
 
     def admits(self, x: Array) -> Array:
-        return jnp.isfinite(x) & (x >= 0)
+        return (x >= 0) if self.is_partial else jnp.isfinite(x) & (x >= 0)
 
     def advice(self, value: float, column: int) -> str:
-        return f"Precomputed {self.what} must be finite and not negative. "
+        other = ", or infinite between rows that are not neighbours" * self.is_partial
+        return f"Precomputed {self.what} must be finite and not negative{other}. "
 
 
 def expanded(x: Array | np.ndarray) -> HostArray:
@@ -48,26 +56,39 @@ def expanded(x: Array | np.ndarray) -> HostArray:
     return square
 
 
-def as_not_negative(rows: Rows, name: str, what: str) -> Rows:
+def as_not_negative(rows: Rows, name: str, what: str, is_partial: bool = False) -> Rows:
     """Check that a matrix is square, and zero the entries that rounding has made negative."""
-    rows = as_square(rows, name).replace(domain=NotNegative(what))
-    if is_readable(rows) and np.asarray(rows.x).min() >= 0:
+    rows = as_square(rows, name).replace(domain=NotNegative(what, is_partial))
+    if rows.is_sparse or (is_readable(rows) and np.asarray(rows.x).min() >= 0):
         return rows
     on_host = all(isinstance(array, np.ndarray | None) for array in (rows.x, rows.weight))
     xp = np if on_host else jnp
     counted = rows.x if rows.weight is None else xp.where(rows.weight[:, None] > 0, rows.x, 0)
-    is_noise = (rows.x < 0) & (rows.x >= -_NOISE * xp.nanmax(counted))
+    is_noise = (rows.x < 0) & (rows.x >= -_NOISE * _largest(counted))
     return rows.replace(x=xp.where(is_noise, 0, rows.x))
 
 
-def as_distances(rows: Rows) -> Rows:
-    """Check a precomputed matrix of distances, and raise if a concrete one is not symmetric."""
-    rows = as_not_negative(rows, "metric", "distances")
+def as_distances(rows: Rows, is_partial: bool = False) -> Rows:
+    """Check a precomputed matrix of distances, and raise if a concrete one is not symmetric.
+
+    One that `is_partial` may hold infinity. It may also be sparse, and then need not be symmetric,
+    since a graph of nearest neighbours is not.
+    """
+    rows = as_not_negative(rows, "metric", "distances", is_partial)
     if not is_concrete(rows):
+        return rows
+    if isinstance(rows.x, Sparse):
+        sources, targets, values = stored_entries(rows.x)
+        if (values[sources == targets] > _NOISE * _largest(np.append(values, 0))).any():
+            raise ValueError(
+                "Precomputed distances must have zeros on the diagonal, or nothing. If x holds "
+                "similarities, convert them."
+            )
         return rows
     present = present_mask(rows.weight, rows.n)
     matrix = np.where(present[:, None], rows.x, 0)
-    if np.isfinite(matrix).all() and matrix.min() >= 0 and is_lopsided(matrix).any():
+    is_allowed = matrix.min() >= 0 and (is_partial or matrix.max() < np.inf)
+    if is_allowed and is_lopsided(matrix).any():
         raise ValueError(
             "Precomputed distances must be symmetric, with zeros on the diagonal. If x holds "
             "similarities, convert them; if it is nearly right, pass (x + x.T) / 2."
@@ -77,9 +98,32 @@ def as_distances(rows: Rows) -> Rows:
 
 def is_lopsided(matrix: Array | np.ndarray) -> Array | np.ndarray:
     """Flag where a matrix is asymmetric, and columns whose diagonal is not 0, beyond rounding."""
-    noise = _NOISE * matrix.max()
-    lopsided = abs(matrix - matrix.T) > 1e-3 * matrix + noise
+    noise = _NOISE * _largest(matrix)
+    with np.errstate(invalid="ignore"):  # two infinities agree, and their NaN compares as false
+        lopsided = abs(matrix - matrix.T) > 1e-3 * matrix + noise
     return lopsided | (matrix.diagonal() > noise)[None]
+
+
+def stores_diagonal(rows: Rows) -> bool:
+    """Tell whether distances have a diagonal. Only a concrete sparse matrix is known to lack it."""
+    if not (isinstance(rows.x, Sparse) and is_concrete(rows.x)):
+        return True
+    sources, targets, _ = stored_entries(rows.x)
+    return bool((sources == targets).any())
+
+
+def needs_all_pairs() -> TypeError:
+    """Return the error for a sparse matrix of distances, where a method needs every one."""
+    return TypeError(
+        "x is a sparse matrix, but this method needs the distance between every two rows, and "
+        "toarray() would make the missing ones 0. Pass the rows, or all the distances. dbscan, "
+        "hdbscan, optics and spectral take sparse distances."
+    )
+
+
+def _largest(matrix: Any) -> Any:
+    """Return the largest finite entry, or 0."""
+    return matrix.max(where=matrix < np.inf, initial=0)
 
 
 def warn_if_distances(x: Array) -> None:

@@ -4,11 +4,9 @@ A category becomes the place of its level, and whatever is missing becomes NaN.
 """
 
 import dataclasses
-import functools
-import importlib
 import numbers
-from collections.abc import Iterable
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,71 +23,30 @@ from emjax._inputs.arrays import (
     as_rows,
     as_table,
     float_type,
+    stacked,
 )
-from emjax._inputs.series import Series, is_number, series_of
+from emjax._inputs.columns import Columns, matched, plain
+from emjax._inputs.doubts import (
+    index_of,
+    warn_about_levels,
+    warn_about_row_numbers,
+    warn_about_spellings,
+    warn_if_reordered,
+)
+from emjax._inputs.frames import frame_of, numbers_of
+from emjax._inputs.series import Series, UnreadableColumn, is_number, series_of
 from emjax._inputs.sparse import is_sparse, refusal
 
 # Some columns of a table: a name or a place, several of those, a flag for each column, or "all".
 ColumnChoice: TypeAlias = str | int | Iterable[Any] | SupportsArray
 
-# A table of the kind that was read: a pandas frame, a polars frame or an array. Which it is, and so
-# what it can do, is known only at run time.
-DecodedTable: TypeAlias = Any
 
+class Split(NamedTuple):
+    """A table as its columns, with their names or None, and the name of the table's library."""
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Columns:
-    """How the columns of a table with categories were read.
-
-    Attributes:
-        categorical: Whether each column is a category.
-        levels: Each column's levels, in order. None for numbers, and for the categories of an
-            array of numbers, which stand for themselves.
-        names: A frame's column names, by which those of another frame are matched.
-        library: "pandas" or "polars" for a frame, and else "numpy".
-    """
-
-    categorical: tuple[bool, ...]
-    levels: tuple[tuple[Any, ...] | None, ...]
-    names: tuple[Any, ...] | None = None
-    library: str = "numpy"
-
-    def decode(self, rows: Array | np.ndarray) -> DecodedTable:
-        """Turn rows of numbers, (m, d), such as `centers`, into a table of the original kind."""
-        if all(column_levels is None for column_levels in self.levels) and self.library == "numpy":
-            return rows
-        columns = [
-            values if levels is None else [_level(levels, code) for code in values]
-            for values, levels in zip(np.asarray(rows).T, self.levels, strict=True)
-        ]
-        if self.names is not None:
-            frame = importlib.import_module(self.library).DataFrame
-            return frame(dict(zip(self.names, columns, strict=True)))
-        return np.array([np.fromiter(column, object) for column in columns], object).T
-
-    def plain(self) -> "Columns":
-        """Return a copy with text in place of values that a file cannot hold, such as dates."""
-        levels = tuple(column and tuple(map(_plain, column)) for column in self.levels)
-        names = self.names and tuple(map(_plain, self.names))
-        return dataclasses.replace(self, levels=levels, names=names)
-
-    @functools.cached_property
-    def _text(self) -> str:
-        """The text by which JAX's caches compare two `Columns`.
-
-        The levels themselves will not do: True equals 1, and some values refuse to be compared.
-        """
-        return repr((self.categorical, self.levels, self.names, self.library))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Columns) and self._text == other._text
-
-    def __hash__(self) -> int:
-        return hash(self._text)
-
-    def __repr__(self) -> str:
-        count = sum(self.categorical)
-        return f"Columns({len(self.categorical) - count} numeric, {count} categorical)"
+    series: list[Series]
+    names: tuple[Any, ...] | None
+    library: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,65 +68,139 @@ def read_table(
 ) -> tuple[Rows, Columns]:
     """Read a table, and return its rows and the `Columns` by which to read others alike.
 
-    `categorical` names further columns that are categories, as in `kprototypes.fit`.
+    `categorical` names further columns that are categories, as in `kprototypes.fit`. An ordered
+    category that it names loses its order.
     """
-    if _is_numeric(table):
+    if is_numeric(table, "table"):
         array = as_table(as_numeric(table, "table"), "table")
         flags = _named(categorical, None, array.shape[1]) | (array.dtype == bool)
         if not is_concrete(array) or _is_exact(np.asarray(array)[:, flags]):
             columns = Columns(tuple(flags.tolist()), (None,) * len(flags))
             return read_like(columns, array, sample_weight), columns
-    series, names, library = series_of(table, parses=categorical is not None)
-    flags, levels = _named(categorical, names, len(series)), list[tuple[Any, ...] | None]()
-    for place, column in enumerate(series):
-        if column.kind == "time" and not flags[place]:
-            raise TypeError(
+    series, names, library = split(table, "table", parses=categorical is not None)
+    flags, levels, ordered = _named(categorical, names, len(series)), list[Any](), []
+    for place, (column, is_named) in enumerate(zip(series, flags.tolist(), strict=True)):
+        if column.kind == "time" and not is_named:
+            raise UnreadableColumn(
                 f"Column {column.name!r} holds dates or times. Make it a number, such as days "
                 "since the first, or name it in `categorical`."
             )
         flags[place] |= column.kind == "category"
-        levels.append(_in_order(column.factors[1]) if flags[place] else None)
-    columns = Columns(tuple(flags.tolist()), tuple(levels), names, library)
-    return _rows(_encoded(columns, series), sample_weight, None, "table"), columns
+        if flags[place]:
+            warn_about_levels(column, is_named)
+        if (order := None if is_named else column.order) is not None:
+            ordered.append(place)
+            levels.append(tuple(order))
+        else:
+            levels.append(in_order(column.factors[1]) if flags[place] else None)
+    columns = Columns(tuple(flags.tolist()), tuple(levels), names, library, tuple(ordered))
+    coded = encoded(columns, series, "table")
+    if names is not None:
+        warn_about_row_numbers(coded, names, flags)
+    rows = rows_of(coded, columns, table, sample_weight, name="table")
+    return rows.replace(domain=Incomplete()), columns
 
 
 def read_like(
-    columns: Columns,
+    columns: Columns | None,
     table: Data,
     sample_weight: Data | None,
     like: Template | None = None,
     name: str = "table",
 ) -> Rows:
-    """Read a table with the same columns as a fitted one. New levels get the next numbers."""
-    has_levels = any(levels is not None for levels in columns.levels)
-    if _is_numeric(table) and not has_levels:
-        return _rows(table, sample_weight, like, name)
+    """Read a table with the same columns as a fitted one. New levels get numbers of their own."""
+    if columns is None or (is_numeric(table, name) and not columns.has_levels):
+        rows = as_rows(table, sample_weight, like=like, name=name).replace(columns=columns)
+        return rows.replace(domain=Incomplete())
     if not is_concrete(table):
         raise TypeError(
             f"{name} is traced, but the model's levels came from a frame or from text. Fit on an "
             "array of numbers, with `categorical`."
         )
-    series, names, _ = series_of(table, parses=True)
-    if names is not None and columns.names is not None:
-        by_name = dict(zip(map(_plain, names), series, strict=True))
-        if lacking := [wanted for wanted in columns.names if _plain(wanted) not in by_name]:
-            raise ValueError(f"{name} lacks the column {lacking[0]!r}. Pass the same columns.")
-        series = [by_name[_plain(wanted)] for wanted in columns.names]
+    array = encoded(columns, series_like(columns, table, name), name)
+    rows = rows_of(array, columns, table, sample_weight, like=like, name=name)
+    return rows.replace(domain=Incomplete())
+
+
+def rows_of(
+    array: Data, columns: Columns | None, table: Data, sample_weight: Data | None, **options: Any
+) -> Rows:
+    """Do as `as_rows` does, for the array that a table was encoded as."""
+    warn_if_reordered(index_of(table), sample_weight, "sample_weight")
+    rows = as_rows(array, sample_weight, columns=columns, **options)
+    return rows.replace(columns=columns, index=index_of(table))
+
+
+def split(table: Any, name: str, parses: bool, like: Columns | None = None) -> Split:
+    """Split a frame, an array or a list of rows into its columns, in the order of `like`."""
+    if (frame := frame_of(table, name)) is not None:
+        frame = matched(like, frame, name)
+        as_table(np.broadcast_to(False, frame.shape), name)
+        if len(set(frame.names)) < len(frame.names) and like is None:
+            twice = next(column for column in frame.names if frame.names.count(column) > 1)
+            raise ValueError(f"{name} has two columns of one name, {twice!r}. Rename or drop one.")
+        return Split(frame.series, frame.names, frame.library)
+    if hasattr(table, "to_frame"):
+        return split(table.to_frame(), name, parses)
+    if (column := series_of(table, 0)) is not None:
+        return Split([column], None, "numpy")
+    is_list = isinstance(table, list | tuple)
+    array = as_table(stacked(table, object) if is_list else np.asanyarray(table), name)
+    cells = array if np.ma.isMaskedArray(array) else np.asarray(array)
+    return Split([Series(one, place, parses) for place, one in enumerate(cells.T)], None, "numpy")
+
+
+def series_like(columns: Columns, table: Data, name: str) -> list[Series]:
+    """Return the columns of a table that match those of a fitted one, and warn of new spellings."""
+    series = split(table, name, parses=True, like=columns).series
     if len(series) != len(columns.levels):
         raise ValueError(
             f"{name} has {len(series)} columns, but the model has {len(columns.levels)}. Pass the "
             "same columns."
         )
-    return _rows(_encoded(columns, series), sample_weight, like, name)
+    for column, levels in zip(series, columns.levels, strict=True):
+        if levels is None and column.kind == "category" and column.numbers() is None:
+            other = next(value for value in column.factors[1] if not is_number(value))
+            raise UnreadableColumn(
+                f"Column {column.name!r} holds {other!r}, but it held numbers in the fit."
+            )
+        if levels is not None:
+            known, found = (list(map(plain, each)) for each in (levels, column.factors[1]))
+            warn_about_spellings(column.name, found, known)
+    return series
 
 
-def _rows(array: Data, sample_weight: Data | None, like: Template | None, name: str) -> Rows:
-    return as_rows(array, sample_weight, like=like, name=name).replace(domain=Incomplete())
+def encoded(columns: Columns, series: Sequence[Series], name: str) -> np.ndarray:
+    """Return the columns as one array of floats, (n, d), with each level replaced by its place."""
+    found = []
+    for place, (column, levels) in enumerate(zip(series, columns.levels, strict=True)):
+        if levels is None:
+            given = numbers_of(column, name)
+            found.append(given.astype(np.float32 if given.dtype == np.float32 else float))
+            continue
+        codes, values = column.factors
+        places = {plain(level): at for at, level in enumerate(levels)}
+        table = np.array([places.setdefault(plain(value), len(places)) for value in values])
+        if place in columns.ordered:
+            # A new level has no place in the order, so it lies a whole range from every other.
+            table = np.where(table < len(levels), table, len(levels) * (table - len(levels) + 2))
+        found.append(np.append(table, np.nan).astype(np.float32)[codes])
+    return np.array(found).T
 
 
-def _is_numeric(table: Data) -> bool:
+def in_order(values: Iterable[Any]) -> tuple[Any, ...]:
+    """Return the distinct values sorted, by their text if they cannot be compared."""
+    distinct = {plain(value): value for value in values}.values()
+    try:
+        return tuple(sorted(distinct))
+    except TypeError:
+        return tuple(sorted(distinct, key=str))
+
+
+def is_numeric(table: Data, name: str) -> bool:
+    """Tell whether a table is an array or a list that holds only numbers."""
     if is_sparse(table):
-        raise refusal("table")
+        raise refusal(name)
     if isinstance(table, list | tuple):
         return not is_concrete(table) or all(map(is_number, np.asarray(table, object).flat))
     return isinstance(table, jax.Array) or (
@@ -209,39 +240,3 @@ def _named(categorical: Any, names: tuple[Any, ...] | None, d: int) -> np.ndarra
             )
         flags[known.index(item) if item in known else item] = True
     return flags
-
-
-def _encoded(columns: Columns, series: list[Series]) -> np.ndarray:
-    """Return the columns as one array of floats, (n, d), with each level replaced by its place."""
-    found = []
-    for column, levels in zip(series, columns.levels, strict=True):
-        if levels is None:
-            found.append(column.numbers())
-            continue
-        codes, values = column.factors
-        places = {_plain(level): place for place, level in enumerate(levels)}
-        table = [places.setdefault(_plain(value), len(places)) for value in values]
-        found.append(np.array([*table, np.nan], np.float32)[codes])
-    has_numbers = any(levels is None for levels in columns.levels)
-    return np.array(found, np.result_type(*found) if has_numbers else np.float32).T
-
-
-def _in_order(values: list[Any]) -> tuple[Any, ...]:
-    """Return the distinct values sorted, by their text if they cannot be compared."""
-    distinct = {_plain(value): value for value in values}.values()
-    try:
-        return tuple(sorted(distinct))
-    except TypeError:
-        return tuple(sorted(distinct, key=str))
-
-
-def _plain(value: Any) -> Any:
-    """Return the value as a bool, int, float or str, using its text for any other type."""
-    value = (
-        value.item() if isinstance(value, np.generic) and value.dtype.kind not in "Mm" else value
-    )
-    return value if type(value) in (bool, int, float, str) else str(value)
-
-
-def _level(levels: tuple[Any, ...], code: float) -> Any:
-    return levels[int(code)] if 0 <= code < len(levels) else None

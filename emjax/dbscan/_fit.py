@@ -8,15 +8,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
+from emjax._base.fits import HasStatus
 from emjax._base.records import PerRow, nan_unless, per_row, record
-from emjax._base.rows import Rows
-from emjax._base.status import HasStatus, Status, set_status
+from emjax._base.rows import Rows, lookup
+from emjax._base.status import Status, set_status
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._engine.predict import predicts
 from emjax._engine.queries import checked_by_row
 from emjax._inputs.arguments import as_count, as_positive, check_model
-from emjax._inputs.arrays import Data, as_numeric
+from emjax._inputs.arrays import Data
+from emjax._inputs.columns import Columns
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.pairs.cores import Listing, neighborhoods
 from emjax._kernels.pairs.metric import Distance, Metric
@@ -24,11 +26,11 @@ from emjax._kernels.pairs.space import (
     as_metric_rows,
     as_new_rows,
     finite_part,
-    is_gower,
     kept_rows,
     space_of,
     space_with_new,
 )
+from emjax._kernels.pairs.stored import Links, least_by_group
 from emjax._kernels.pairs.union_find import NOWHERE
 from emjax.dbscan._passes import cluster, extend
 from emjax.dbscan._rounding import warn_if_eps_is_lost
@@ -49,6 +51,11 @@ class DBSCAN:
     core_labels: Array = per_row()
     eps: Array
     metric: Metric
+
+    @property
+    def columns(self) -> Columns | None:
+        """The names and levels of the frame that was fitted, which the metric keeps."""
+        return self.metric.columns
 
 
 @record
@@ -90,7 +97,8 @@ def fit(
     These are scikit-learn's labels. Memory is O(n·d), whatever eps is.
 
     Args:
-        x: Rows, (n, d), or distances, (n, n).
+        x: Rows, (n, d), or distances, (n, n), in which infinity, or no entry in a sparse matrix,
+            means that two rows are not neighbours.
         eps: The radius; `k_distances` helps to choose it.
         min_samples: The weight that a core row has within eps, its own included.
         metric, p: As in `emjax.pairwise`.
@@ -102,15 +110,13 @@ def fit(
         >>> dbscan.fit([0, 1, 2, 10, 11, 50], eps=1.5, min_samples=2).labels.tolist()
         [0, 0, 0, 1, 1, -1]
     """
-    x = x if is_gower(metric) else as_numeric(x, "x")
-    rows, distance = as_metric_rows(x, sample_weight, metric, p)
+    rows, distance = as_metric_rows(x, sample_weight, metric, p, partial=True)
     eps = as_positive(eps, "eps", rows.dtype)
     least = as_positive(min_samples, "min_samples", rows.dtype)
     work = Work.on_pairs(rows, distance)
     result, valid = launch_padded(_fit, work, rows, distance, eps, least, progress=progress)
     raise_unless(valid, rows)
-    if not is_gower(metric):
-        warn_if_eps_is_lost(x, rows, distance, eps)
+    warn_if_eps_is_lost(x, rows, distance, eps)
     return result
 
 
@@ -148,7 +154,7 @@ def k_distances(
         >>> dbscan.k_distances([0, 1, 2, 10, 11, 50], 2).tolist()
         [1.0, 1.0, 1.0, 1.0, 1.0, 39.0]
     """
-    rows, distance = as_metric_rows(x, sample_weight, metric, p)
+    rows, distance = as_metric_rows(x, sample_weight, metric, p, partial=True)
     listing = Listing.of(as_count(min_samples, "min_samples"), rows.weight, rows.n)
     work = Work.on_pairs(rows, distance)
     curve, valid = launch_padded(_k_distances, work, rows, distance, listing=listing)
@@ -171,8 +177,12 @@ def _assign(model: DBSCAN, rows: Rows) -> tuple[Array, Array]:
     core = (model.core_labels >= 0).astype(rows.dtype)
     space, usable, valid = space_with_new(lax.stop_gradient(rows), model.rows, core, model.metric)
     if space.matrix is not None:
-        is_near = (core[None] > 0) & (space.matrix <= model.eps)
-        labels = jnp.where(is_near, model.core_labels[None], NOWHERE).min(1)
+        offers = jnp.where(core > 0, model.core_labels, NOWHERE)
+        if rows.is_sparse:
+            sources, targets, lengths = Links.of(space.matrix)
+            labels = least_by_group(lookup(offers, targets), lengths <= model.eps, sources, rows.n)
+        else:
+            labels = jnp.where(space.matrix <= model.eps, offers[None], NOWHERE).min(1)
         return jnp.where(usable & (labels < NOWHERE), labels, -1), valid
     space = dataclasses.replace(space, weights=jnp.append(usable.astype(rows.dtype), core))
     labels = extend(space, model.eps, jnp.pad(model.core_labels, (rows.n, 0), constant_values=-1))

@@ -5,11 +5,14 @@ from jax import Array, lax
 
 from emjax._base.linalg import matmul
 from emjax._base.rows import lookup, put
+from emjax._base.sparse import Sparse
 from emjax._kernels import native
+from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.cores import less_rounding
 from emjax._kernels.pairs.space import MetricSpace
+from emjax._kernels.pairs.stored import Links, lowest_reaching
 from emjax._kernels.pairs.union_find import NOWHERE, connect, find, number_in_order
 from emjax.dbscan._tiles import Tiles, spatial_order, visit_close_tiles
 
@@ -18,9 +21,19 @@ _LEAST_NORMAL = 2**23  # the bits of the least normal float32; smaller ones may 
 
 def cluster(space: MetricSpace, eps: Array, min_samples: Array) -> tuple[Array, Array]:
     """Run DBSCAN, and return the labels, (n,), and which rows are core rows, (n,)."""
-    return _cluster(
-        space, space.metric.threshold(eps, space.scale), less_rounding(min_samples, eps)
-    )
+    run = _cluster_stored if isinstance(space.matrix, Sparse) else _cluster
+    return run(space, space.metric.threshold(eps, space.scale), less_rounding(min_samples, eps))
+
+
+def _cluster_stored(space: MetricSpace, threshold: Array, least: Array) -> tuple[Array, Array]:
+    """Run DBSCAN on a sparse matrix, in which a row's neighbours are the columns that it stores."""
+    links = Links.of(space.matrix, space.present)
+    is_near = links.lengths <= threshold
+    nearby = jnp.where(is_near, lookup(space.weights, links.targets), 0)
+    core = space.present & (space.weights + sum_by_label(nearby, links.sources, space.n) >= least)
+    seeds = lowest_reaching(space.matrix, links, is_near, core)
+    numbers = jnp.cumsum(seeds == jnp.arange(space.n, dtype=jnp.int32), dtype=jnp.int32) - 1
+    return jnp.where(seeds < NOWHERE, lookup(numbers, seeds), -1), core
 
 
 def _native_cluster(space: MetricSpace, threshold: Array, least: Array) -> tuple[Array, Array]:

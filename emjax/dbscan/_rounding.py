@@ -9,6 +9,7 @@ from jax import Array
 from emjax._base.records import is_concrete
 from emjax._base.rows import Rows
 from emjax._base.status import PrecisionWarning, warn
+from emjax._inputs.arrays import Data, as_numeric
 from emjax._kernels.pairs.metric import Metric
 
 # The metrics whose distances are in the units of x, or their squares.
@@ -17,11 +18,11 @@ _SAMPLED_ROWS = 64  # how many rows are measured, at most
 _TOLERATED = 0.01  # the fraction of eps by which the median row may move
 
 
-def warn_if_eps_is_lost(given: Any, rows: Rows, metric: Metric, eps: Array) -> None:
-    is_narrowed = isinstance(given, np.ndarray) and not np.can_cast(given.dtype, rows.dtype)
-    if not (is_narrowed and (callable(metric.kind) or metric.kind in _LENGTHS)):
+def warn_if_eps_is_lost(x: Data, rows: Rows, metric: Metric, eps: Array) -> None:
+    if not ((callable(metric.kind) or metric.kind in _LENGTHS) and is_concrete((rows, eps))):
         return
-    if not is_concrete((rows, eps)):
+    given: Any = as_numeric(x, "x")
+    if isinstance(given, Array) or np.can_cast(given.dtype, rows.dtype):
         return
     index = np.arange(rows.n) if rows.weight is None else np.flatnonzero(np.asarray(rows.weight))
     exact = given[index[:: 1 + len(index) // _SAMPLED_ROWS]].reshape(-1, rows.d)

@@ -8,7 +8,7 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_memory
 
 from emjax import hierarchical
-from emjax._inputs.arguments import as_amount
+from emjax._inputs.arguments import MAX_MEMORY, as_amount
 from emjax._inputs.arrays import Data, HostArray
 from emjax._kernels.pairs.metric import Distance
 from emjax.estimators._base import Estimator, as_scikit_learn
@@ -19,13 +19,15 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
     """`hierarchical.linkage` and `cut`, as `sklearn.cluster.AgglomerativeClustering`.
 
     The whole tree and its `distances_` are always computed. Separate components of `connectivity`
-    merge last.
+    merge last. `max_memory` is the most bytes that a table of all distances may take.
 
     Examples:
         >>> from emjax.estimators import AgglomerativeClustering
         >>> AgglomerativeClustering(2).fit([[0], [1], [9]]).children_.tolist()
         [[0, 1], [2, 3]]
     """
+
+    _leaner = "pass rows with linkage='ward' or 'single', which need no such array"
 
     def __init__(
         self,
@@ -38,11 +40,12 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         linkage: str = "ward",
         distance_threshold: float | None = None,
         compute_distances: bool = False,
+        max_memory: int = MAX_MEMORY,
     ) -> None:
         self.n_clusters, self.metric, self.linkage = n_clusters, metric, linkage
         self.compute_full_tree, self.compute_distances = compute_full_tree, compute_distances
         self.distance_threshold, self.memory = distance_threshold, memory
-        self.connectivity = connectivity
+        self.connectivity, self.max_memory = connectivity, max_memory
 
     def fit(self, X: Data, y: Data | None = None) -> Self:
         x = self._rows(X, fitting=True, least=2)
@@ -53,8 +56,13 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         linkage = hierarchical.linkage
         linkage = linkage if self.memory is None else check_memory(self.memory).cache(linkage)
         graph = self.connectivity(x) if callable(self.connectivity) else self.connectivity
-        with as_scikit_learn(x.dtype):
-            tree: HostArray = linkage(x, self.linkage, connectivity=graph, metric=self.metric)
+        options: dict[str, Any] = {
+            "connectivity": graph,
+            "metric": self.metric,
+            "max_memory": self.max_memory,
+        }
+        with as_scikit_learn(x.dtype), self._in_own_words():
+            tree: HostArray = linkage(x, self.linkage, **options)
             parts = 1 if graph is None else count_components(graph, len(x))
             if self.n_clusters is None:
                 # Components merge last, and often lower: that must not let a higher merge pass.

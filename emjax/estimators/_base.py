@@ -14,12 +14,15 @@ from scipy.sparse import csr_array
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from emjax._base.status import CATEGORIES, ConvergenceWarning
-from emjax._inputs.arguments import as_count, key_of
-from emjax._inputs.arrays import Data, as_per_row
+from emjax._inputs.arguments import OverMemoryLimit, as_count, check_memory, key_of
+from emjax._inputs.arrays import Data, as_numeric, as_per_row
+from emjax._inputs.doubts import index_of, warn_about_row_numbers, warn_if_reordered
 from emjax._inputs.errors import check_weights
+from emjax._inputs.frames import Frame, frame_of
+from emjax._inputs.precomputed import needs_all_pairs
 from emjax._inputs.sparse import SparseMatrix, as_sparse, is_sparse, refusal, stored_entries
 
 Seed = int | np.random.RandomState | None
@@ -31,6 +34,7 @@ _CHECKING = threading.RLock()
 
 class Estimator(BaseEstimator):
     _takes_sparse = False
+    _leaner = ""  # what to do instead of raising `max_memory`, in the estimator's own arguments
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -44,25 +48,55 @@ class Estimator(BaseEstimator):
         kinds = (getattr(self, name, None) for name in ("metric", "affinity"))
         return any(isinstance(kind, str) and kind.startswith("precomputed") for kind in kinds)
 
-    def _rows(self, x: Any, *, fitting: bool, least: int = 1, finite: bool = True) -> np.ndarray:
-        """Validate x as scikit-learn does, and return it as a float array or a CSR matrix."""
+    def _rows(
+        self,
+        x: Any,
+        *,
+        fitting: bool,
+        least: int = 1,
+        finite: bool = True,
+        sample_weight: Data | None = None,
+    ) -> np.ndarray:
+        """Read x as emjax does and validate it as scikit-learn does: a float array or CSR matrix.
+
+        The weights are only checked for an index in another order than that of x.
+        """
+        warn_if_reordered(index_of(x), sample_weight, "sample_weight")
         if not fitting:
             check_is_fitted(self)
         if is_sparse(x):
             if not self._takes_sparse:
-                raise refusal("X", type(self).__name__)
+                is_given = self._is_precomputed()
+                raise needs_all_pairs() if is_given else refusal("X", type(self).__name__)
             x = x if hasattr(x, "tocsr") else _from_jax(x)
-        types = [np.float64, np.float32]
-        with _CHECKING:
-            return validate_data(
-                self,
-                x,
-                reset=fitting,
-                accept_sparse="csr",
-                dtype=types,
-                ensure_min_samples=least,
-                ensure_all_finite=finite,
-            )
+        frame = frame_of(x, "X")
+        table = _numbers(x) if frame is None else frame.numbers("X", parses=True)
+        if frame is not None and fitting and not self._is_precomputed():
+            warn_about_row_numbers(table, frame.names)
+        options: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+        options |= {"ensure_min_samples": least, "ensure_all_finite": finite}
+        with _CHECKING, _naming_the_column(table, frame):
+            if frame is None:
+                return validate_data(self, table, reset=fitting, **options)
+            validate_data(self, frame.table, reset=fitting, skip_check_array=True)
+            return check_array(table, estimator=self, input_name="X", **options)
+
+    def _dense_rows(self, x: Any, **options: Any) -> np.ndarray:
+        """Do as `_rows` does for a fit, and make sparse rows dense if `max_memory` allows."""
+        rows: Any = self._rows(x, fitting=True, **options)
+        if not is_sparse(rows) or self._is_precomputed():
+            return rows
+        alternative = "reduce the columns, or pass sparse distances with metric='precomputed'"
+        check_memory(rows.shape, rows.dtype, self.max_memory, alternative)
+        return rows.toarray()
+
+    @contextlib.contextmanager
+    def _in_own_words(self) -> Iterator[None]:
+        """Make an error about `max_memory` name this estimator's arguments, not a function's."""
+        try:
+            yield
+        except OverMemoryLimit as error:
+            raise error.advising(self._leaner) if self._leaner else error from None
 
     def _count(self, name: str, x: np.ndarray) -> int:
         """Return the parameter `name`, checked to be a count of at most the number of rows."""
@@ -92,8 +126,34 @@ class Estimator(BaseEstimator):
         `quiet` silences warnings about convergence.
         """
         weight = as_weights(sample_weight, x)
-        with as_scikit_learn(x.dtype, quiet):
+        with as_scikit_learn(x.dtype, quiet), self._in_own_words():
             return jax.tree.map(np.array, function(x, sample_weight=weight))
+
+
+def _numbers(x: Any) -> Any:
+    """Read masks and durations, which scikit-learn would take for plain numbers."""
+    kinds = set(map(type, x)) if isinstance(x, list | tuple) else {type(x)}
+    is_masked = any(issubclass(kind, np.ma.MaskedArray) for kind in kinds)
+    is_time = isinstance(x, np.ndarray) and x.dtype.kind in "Mm"
+    return as_numeric(x, "X") if is_masked or is_time else x
+
+
+@contextlib.contextmanager
+def _naming_the_column(table: Any, frame: Frame | None) -> Iterator[None]:
+    """Add the place of the bad value to scikit-learn's error about it."""
+    try:
+        yield
+    except ValueError as error:
+        if "could not convert" in str(error):
+            as_numeric(table, "X")  # which raises
+        if frame is None or not str(error).startswith("Input X contains"):
+            raise
+        row, column = np.argwhere(~np.isfinite(table))[0]
+        where = f"The first such value is at row {row}, column {frame.names[column]!r}."
+        if np.isnan(table[:, column]).all():
+            where = f"Column {frame.names[column]!r} has no observed value. Drop that column."
+        first, *rest = str(error).split("\n")
+        raise ValueError("\n".join([f"{first} {where}", *rest])) from None
 
 
 def _from_jax(x: SparseMatrix) -> csr_array:

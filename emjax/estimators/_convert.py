@@ -1,5 +1,6 @@
 """Fitted models, to and from scikit-learn's."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from emjax import kmeans, mixture
 from emjax._base.status import PrecisionWarning, warn
 from emjax._inputs.arrays import HostArray
+from emjax._inputs.columns import Columns, names_of
 from emjax.mixture.internal import STRUCTURES, Dense, plain_type, refuse_noise, require_built_in
 
 _VISIBLE_SHIFT = 1e-3  # rounding that moves a centre by this share of their range gets a warning
@@ -20,7 +22,8 @@ _VISIBLE_SHIFT = 1e-3  # rounding that moves a centre by this share of their ran
 def from_sklearn(estimator: BaseEstimator) -> kmeans.KMeans | mixture.Mixture:
     """The emjax model of a fitted `KMeans` or `GaussianMixture`, scikit-learn's or this module's.
 
-    The counts of a k-means model are those of its `labels_`. Without `jax_enable_x64`, float64 is
+    A k-means model has the counts of a mini-batch learner, or else of its `labels_`, and either
+    model has the `feature_names_in_`. Without `jax_enable_x64`, float64 is
     narrowed, with a warning if that moves the centres visibly.
 
     Examples:
@@ -42,6 +45,7 @@ def from_sklearn(estimator: BaseEstimator) -> kmeans.KMeans | mixture.Mixture:
         centers = estimator.cluster_centers_
         labels = getattr(estimator, "labels_", np.zeros(0, int))
         counts: HostArray = np.bincount(labels, minlength=len(centers))
+        counts = getattr(estimator, "_counts", counts)  # after partial_fit, of all the batches
         model = kmeans.KMeans(centers, counts.astype(centers.dtype))
     else:
         raise TypeError(f"Pass a KMeans or a GaussianMixture, not a {type(estimator).__name__}.")
@@ -54,7 +58,9 @@ def from_sklearn(estimator: BaseEstimator) -> kmeans.KMeans | mixture.Mixture:
             "float32 cannot hold these centres. Centre the data, or turn on jax_enable_x64.",
             PrecisionWarning,
         )
-    return jax.tree.map(jnp.asarray, model)
+    names = getattr(estimator, "feature_names_in_", None)
+    columns = None if names is None else Columns.of_numbers(tuple(names.tolist()))
+    return dataclasses.replace(jax.tree.map(jnp.asarray, model), columns=columns)
 
 
 def to_sklearn(model: Any, *, dtype: DTypeLike = np.float64) -> BaseEstimator:
@@ -98,6 +104,9 @@ def to_sklearn(model: Any, *, dtype: DTypeLike = np.float64) -> BaseEstimator:
         estimator.lower_bound_ = -np.inf
     else:
         raise TypeError(f"Pass one k-means or Gaussian model, not {model!r:.80}.")
+    names = names_of(model.columns)
+    if names and all(isinstance(name, str) for name in names):
+        estimator.feature_names_in_ = np.array(names, object)
     estimator.n_iter_ = int(getattr(fit, "n_iter", 0))
     return estimator
 

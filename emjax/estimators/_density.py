@@ -1,5 +1,6 @@
 """DBSCAN, HDBSCAN and OPTICS, which label only the rows that they were fitted to."""
 
+import numbers
 from functools import partial
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ from sklearn.base import ClusterMixin
 from sklearn.utils import Tags
 
 from emjax import dbscan, hdbscan, hierarchical, optics, pairwise
-from emjax._inputs.arguments import as_option
+from emjax._inputs.arguments import MAX_MEMORY, as_option
 from emjax._inputs.arrays import Data
 from emjax._kernels.pairs.metric import Distance
 from emjax.estimators._base import Estimator, as_scikit_learn, as_weights
@@ -21,13 +22,16 @@ class DBSCAN(ClusterMixin, Estimator):
     """`dbscan.fit`, with the attributes of `sklearn.cluster.DBSCAN`.
 
     `algorithm`, `leaf_size` and `n_jobs` have no effect. `metric_params` holds the keywords of a
-    function, Minkowski's `p` and `w`, or Mahalanobis's `V` or `VI`.
+    function, Minkowski's `p` and `w`, Mahalanobis's `V` or `VI`, or the `V` of "seuclidean". Sparse
+    rows are made dense, if that takes at most `max_memory` bytes. Sparse distances are not.
 
     Examples:
         >>> from emjax.estimators import DBSCAN
         >>> DBSCAN(1.5, min_samples=2).fit_predict([[0], [1], [9]]).tolist()
         [0, 0, -1]
     """
+
+    _takes_sparse = True
 
     def __init__(
         self,
@@ -40,13 +44,14 @@ class DBSCAN(ClusterMixin, Estimator):
         leaf_size: int = 30,
         p: float | None = None,
         n_jobs: int | None = None,
+        max_memory: int = MAX_MEMORY,
     ) -> None:
         self.eps, self.min_samples, self.metric, self.p = eps, min_samples, metric, p
-        self.metric_params = metric_params
+        self.metric_params, self.max_memory = metric_params, max_memory
         self.algorithm, self.leaf_size, self.n_jobs = algorithm, leaf_size, n_jobs
 
     def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
-        x = self._rows(X, fitting=True)
+        x = self._dense_rows(X, finite=not self._is_precomputed(), sample_weight=sample_weight)
         points, metric, p = _apply_metric_params(x, self.metric, self.metric_params, self.p)
         fit_to = partial(dbscan.fit, eps=self.eps, min_samples=self.min_samples, metric=metric, p=p)
         if (weight := as_weights(sample_weight, x)) is not None and weight.any():
@@ -57,18 +62,26 @@ class DBSCAN(ClusterMixin, Estimator):
         self.components_ = x[self.core_sample_indices_]
         return self
 
+    def fit_predict(
+        self, X: Data, y: Data | None = None, sample_weight: Data | None = None
+    ) -> np.ndarray:
+        """Fit, and return `labels_`."""
+        return self.fit(X, sample_weight=sample_weight).labels_
+
 
 class HDBSCAN(ClusterMixin, Estimator):
     """`hdbscan.fit`, with the attributes of `sklearn.cluster.HDBSCAN`, and `outlier_scores_`.
 
     A row with an infinity is labelled -2, and one with a NaN -3. `algorithm`, `leaf_size`, `n_jobs`
-    and `copy` have no effect, and `metric_params` is as in `DBSCAN`.
+    and `copy` have no effect, and `metric_params` and `max_memory` are as in `DBSCAN`.
 
     Examples:
         >>> from emjax.estimators import HDBSCAN
         >>> HDBSCAN(2).fit_predict([[0], [1], [9], [10], [50]]).tolist()
         [0, 0, 1, 1, -1]
     """
+
+    _takes_sparse = True
 
     def __init__(
         self,
@@ -86,6 +99,7 @@ class HDBSCAN(ClusterMixin, Estimator):
         allow_single_cluster: bool = False,
         store_centers: str | None = None,
         copy: bool = True,
+        max_memory: int = MAX_MEMORY,
     ) -> None:
         self.min_cluster_size, self.min_samples, self.alpha = min_cluster_size, min_samples, alpha
         self.cluster_selection_epsilon = cluster_selection_epsilon
@@ -93,6 +107,7 @@ class HDBSCAN(ClusterMixin, Estimator):
         self.max_cluster_size, self.allow_single_cluster = max_cluster_size, allow_single_cluster
         self.metric, self.metric_params, self.store_centers = metric, metric_params, store_centers
         self.algorithm, self.leaf_size, self.n_jobs, self.copy = algorithm, leaf_size, n_jobs, copy
+        self.max_memory = max_memory
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -100,7 +115,7 @@ class HDBSCAN(ClusterMixin, Estimator):
         return tags
 
     def fit(self, X: Data, y: Data | None = None) -> Self:
-        x = self._rows(X, fitting=True, least=2, finite=self._is_precomputed())
+        x = self._dense_rows(X, least=2, finite=False)
         if self.store_centers is not None:
             as_option(self.store_centers, "store_centers", ("centroid", "medoid", "both"))
             if self._is_precomputed():
@@ -109,13 +124,13 @@ class HDBSCAN(ClusterMixin, Estimator):
         names = "cluster_selection_method cluster_selection_epsilon allow_single_cluster alpha"
         names += " min_cluster_size min_samples max_cluster_size"
         options = {name: getattr(self, name) for name in names.split()}
-        finite = np.isfinite(x).all(1)
+        flaws = np.zeros(x.shape[0], int)
+        if not self._is_precomputed():  # where infinity is a distance, and no flaw
+            flaws = np.where(np.isnan(x).any(1), -3, np.where(np.isinf(x).any(1), -2, 0))
+        finite = flaws == 0
         fit_to = partial(hdbscan.fit, metric=metric, p=p, **options)
         fit = self._call(fit_to, points, None if finite.all() else finite)
-        self._tree, self._flaws = (
-            fit.tree,
-            np.where(np.isnan(x).any(1), -3, np.where(finite, 0, -2)),
-        )
+        self._tree, self._flaws = fit.tree, flaws
         self.labels_ = np.where(finite, fit.labels, self._flaws)
         self.probabilities_ = np.where(self._flaws == -3, np.nan, fit.probabilities)
         self.outlier_scores_ = np.where(finite, fit.outlier_scores, np.nan)
@@ -155,13 +170,15 @@ class OPTICS(ClusterMixin, Estimator):
     """`optics.fit`, with the attributes of `sklearn.cluster.OPTICS`.
 
     `min_samples` and `min_cluster_size` may be shares of the rows. `algorithm`, `leaf_size`,
-    `memory` and `n_jobs` have no effect, and `metric_params` is as in `DBSCAN`.
+    `memory` and `n_jobs` have no effect, and `metric_params` and `max_memory` are as in `DBSCAN`.
 
     Examples:
         >>> from emjax.estimators import OPTICS
         >>> OPTICS(min_samples=2).fit_predict([[0], [1], [9], [10]]).tolist()
         [0, 0, 1, 1]
     """
+
+    _takes_sparse = True
 
     def __init__(
         self,
@@ -180,24 +197,26 @@ class OPTICS(ClusterMixin, Estimator):
         leaf_size: int = 30,
         memory: Any = None,
         n_jobs: int | None = None,
+        max_memory: int = MAX_MEMORY,
     ) -> None:
-        self.min_samples, self.min_cluster_size, self.max_eps = (
-            min_samples,
-            min_cluster_size,
-            max_eps,
-        )
+        self.min_samples, self.min_cluster_size = min_samples, min_cluster_size
+        self.max_eps, self.max_memory = max_eps, max_memory
         self.metric, self.p, self.metric_params = metric, p, metric_params
         self.cluster_method, self.eps, self.xi = cluster_method, eps, xi
         self.predecessor_correction, self.memory = predecessor_correction, memory
         self.algorithm, self.leaf_size, self.n_jobs = algorithm, leaf_size, n_jobs
 
     def fit(self, X: Data, y: Data | None = None) -> Self:
-        x = self._rows(X, fitting=True, least=2)
+        x = self._dense_rows(X, least=2, finite=not self._is_precomputed())
         points, metric, p = _apply_metric_params(x, self.metric, self.metric_params, self.p)
-        n, names = len(x), ("max_eps", "cluster_method", "xi", "predecessor_correction")
+        n, names = x.shape[0], ("max_eps", "cluster_method", "xi", "predecessor_correction")
         options = {name: getattr(self, name) for name in names}
         for name in ("min_samples", "min_cluster_size"):
             size = getattr(self, name)
+            if isinstance(size, numbers.Integral) and size < 2:
+                raise ValueError(
+                    f"{name} must be a count of at least 2, or a share up to 1.0, but got {size}."
+                )
             options[name] = max(2, int(size * n)) if size is not None and 0 < size <= 1 else size
         eps = self.eps if self.cluster_method == "dbscan" else None
         fit = self._call(partial(optics.fit, eps=eps, metric=metric, p=p, **options), points)
@@ -222,6 +241,8 @@ def _apply_metric_params(
     if metric == "mahalanobis" and options.keys() & {"V", "VI"}:
         spread = options.pop("V") if "V" in options else np.linalg.inv(options.pop("VI"))
         metric = pairwise.Mahalanobis(spread)
+    if metric == "seuclidean" and "V" in options:
+        metric = pairwise.Mahalanobis(np.asarray(options.pop("V")))
     if options:
         raise ValueError(f"metric={name!r} takes no {list(options)} in metric_params.")
     # Minkowski's p = 2 is passed as "euclidean", which has native bodies.

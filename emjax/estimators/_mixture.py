@@ -98,7 +98,7 @@ class GaussianMixture(MixtureEstimator):
     def fit_predict(
         self, X: Data, y: Data | None = None, sample_weight: Data | None = None
     ) -> np.ndarray:
-        x = self._rows(X, fitting=True, least=2)
+        x = self._rows(X, fitting=True, least=2, sample_weight=sample_weight)
         k, weight = self._count("n_components", x), as_weights(sample_weight, x)
         total = len(x) if weight is None else weight.sum()
         settled = self._has_settled(x, weight, total)

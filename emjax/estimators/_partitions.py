@@ -16,8 +16,9 @@ from emjax._base.records import PerRow, cast
 from emjax._base.rows import Rows
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
-from emjax._inputs.arguments import as_count
+from emjax._inputs.arguments import MAX_MEMORY, as_count
 from emjax._inputs.arrays import Data, HostArray
+from emjax._inputs.doubts import index_of, warn_if_reordered
 from emjax._kernels.pairs.metric import Distance, Metric, all_pairs
 from emjax.estimators._base import Estimator, Seed, as_scikit_learn, as_weights
 
@@ -34,8 +35,21 @@ class _Centered(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
 
+    def fit_predict(
+        self, X: Data, y: Data | None = None, sample_weight: Data | None = None
+    ) -> np.ndarray:
+        """Fit, and return `labels_`."""
+        return self.fit(X, sample_weight=sample_weight).labels_
+
+    def fit_transform(
+        self, X: Data, y: Data | None = None, sample_weight: Data | None = None
+    ) -> np.ndarray:
+        """Fit, and return the distance from each row to each centre, (n, k)."""
+        return self.fit(X, sample_weight=sample_weight)._distances(X)
+
     def score(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> float:
         """Minus the objective on X."""
+        warn_if_reordered(index_of(X), sample_weight, "sample_weight")
         costs = np.asarray(self._distances(X), np.float64).min(1) ** self._power
         weight = as_weights(sample_weight, costs)
         return -float(costs.sum() if weight is None else costs @ weight)
@@ -83,7 +97,7 @@ class KMeans(_Centered):
         self.random_state, self.copy_x, self.algorithm = random_state, copy_x, algorithm
 
     def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
-        x = self._rows(X, fitting=True)
+        x = self._rows(X, fitting=True, sample_weight=sample_weight)
         options = self._limits() | {"algorithm": self._algorithm, "tol": self.tol}
         self._best_fit(x, sample_weight, options)
         return self
@@ -140,6 +154,8 @@ class KMedoids(_Centered):
         [1]
     """
 
+    _leaner = "fit a sample of the rows and label the rest with predict"
+
     def __init__(
         self,
         n_clusters: int = 8,
@@ -149,15 +165,19 @@ class KMedoids(_Centered):
         n_init: int | str = "auto",
         max_iter: int = 300,
         random_state: Seed = None,
+        max_memory: int = MAX_MEMORY,
     ) -> None:
         self.n_clusters, self.metric, self.init = n_clusters, metric, init
+        self.max_memory = max_memory
         self.n_init, self.max_iter, self.random_state = n_init, max_iter, random_state
 
     def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
-        x = self._rows(X, fitting=True)
+        x = self._rows(X, fitting=True, sample_weight=sample_weight)
         k = self._count("n_clusters", x)
         fit_to = partial(kmedoids.fit, self._key(), k=k, metric=self.metric, init=self.init)
-        fit = self._call(partial(fit_to, **self._limits()), x, sample_weight)
+        fit = self._call(
+            partial(fit_to, max_memory=self.max_memory, **self._limits()), x, sample_weight
+        )
         self.medoid_indices_, self.cluster_centers_ = fit.medoids, fit.model.centers
         self.labels_, self._metric = fit.labels, fit.model.metric
         self.inertia_, self.n_iter_ = float(fit.cost), int(fit.n_iter)

@@ -13,7 +13,7 @@ from emjax._base.control import jit
 from emjax._base.records import PerRow
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
-from emjax._inputs.arguments import as_count, as_option, as_positive
+from emjax._inputs.arguments import MAX_MEMORY, as_count, as_option, as_positive
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import SparseMatrix
 from emjax.estimators._base import Estimator, Seed
@@ -27,13 +27,15 @@ class SpectralClustering(ClusterMixin, Estimator):
     """`spectral.fit`, with the arguments of `sklearn.cluster.SpectralClustering`.
 
     `affinity` may also be emjax's "local_scaling". `eigen_solver`, `eigen_tol` and `n_jobs` have no
-    effect.
+    effect. `max_memory` is the most bytes that the matrix of "rbf" may take.
 
     Examples:
         >>> from emjax.estimators import SpectralClustering
         >>> SpectralClustering(2).fit_predict([[0], [1], [4], [5]]).tolist()
         [0, 0, 1, 1]
     """
+
+    _leaner = "pass affinity='nearest_neighbors' or 'local_scaling', which need no such array"
 
     def __init__(
         self,
@@ -53,12 +55,18 @@ class SpectralClustering(ClusterMixin, Estimator):
         kernel_params: dict[str, Any] | None = None,
         n_jobs: int | None = None,
         verbose: bool = False,
+        max_memory: int = MAX_MEMORY,
     ) -> None:
         self.n_clusters, self.random_state, self.n_init = n_clusters, random_state, n_init
         self.eigen_solver, self.eigen_tol, self.n_jobs = eigen_solver, eigen_tol, n_jobs
         self.gamma, self.affinity, self.n_neighbors = gamma, affinity, n_neighbors
         self.degree, self.coef0, self.kernel_params = degree, coef0, kernel_params
         self.n_components, self.assign_labels, self.verbose = n_components, assign_labels, verbose
+        self.max_memory = max_memory
+
+    @property
+    def _takes_sparse(self) -> bool:  # type: ignore[override]
+        return self._is_precomputed()
 
     def fit(self, X: Data, y: Data | None = None) -> Self:
         x = self._rows(X, fitting=True, least=2)
@@ -78,7 +86,7 @@ class SpectralClustering(ClusterMixin, Estimator):
             return x, {"affinity": "nearest_neighbors", "metric": "precomputed", **options}
         if kind == "rbf":
             width = (2 * as_positive(self.gamma, "gamma", float)) ** -0.5
-            return x, {"affinity": kind, "bandwidth": width}
+            return x, {"affinity": kind, "bandwidth": width, "max_memory": self.max_memory}
         # This is imported here because it is slow to import, and few fits need it.
         from sklearn.metrics import pairwise_kernels
 

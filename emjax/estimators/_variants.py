@@ -1,22 +1,26 @@
 """Mini-batch and bisecting k-means."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from sklearn.utils import check_random_state
 
 from emjax import kmeans
+from emjax._base.sparse import Sparse
 from emjax._inputs.arguments import as_amount, as_count, as_option
 from emjax._inputs.arrays import Data, HostArray
-from emjax._inputs.sparse import is_sparse
-from emjax.estimators._base import Seed, as_weights, dense
+from emjax._inputs.sparse import as_sparse, is_sparse
+from emjax.estimators._base import Seed, as_scikit_learn, as_weights, dense
 from emjax.estimators._partitions import KMeans
 from emjax.kmeans.internal import BATCHES_IN_A_ROUND
 
 _PATIENCE = 10  # `partial_fit` looks for neglected centres after this many rows for each centre
+_SHRINKAGE, _SHORTEST = 16, 4096  # between the lengths of sparse parts, and the least of those
 
 
 def _costs(x: Any, centers: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -67,7 +71,7 @@ class MiniBatchKMeans(KMeans):
         self.init_size, self.n_init, self.reassignment_ratio = init_size, n_init, reassignment_ratio
 
     def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
-        x = self._rows(X, fitting=True)
+        x = self._rows(X, fitting=True, sample_weight=sample_weight)
         size = as_count(self.batch_size, "batch_size")
         passes = BATCHES_IN_A_ROUND * size / x.shape[0]  # how often one update reads each row
         tol = float(as_amount(self.tol, "tol", float))
@@ -85,7 +89,7 @@ class MiniBatchKMeans(KMeans):
     ) -> Self:
         """Learn from one more batch. The first gives the seeds, and needs a row for each."""
         is_first = not hasattr(self, "cluster_centers_")
-        x = self._rows(X, fitting=is_first)
+        x = self._rows(X, fitting=is_first, sample_weight=sample_weight)
         weight = as_weights(sample_weight, x)
         if is_first:
             k = self._count("n_clusters", x)
@@ -134,6 +138,37 @@ class _Split(NamedTuple):
     centers: np.ndarray
 
 
+class _Table(NamedTuple):
+    """Rows of which many parts are fitted. `stored` is the same as `Sparse` rows, if they are."""
+
+    x: Any
+    stored: Sparse | None
+
+    @classmethod
+    def of(cls, x: Any) -> "_Table":
+        if not is_sparse(x):
+            return cls(x, None)
+        with as_scikit_learn(x.dtype):
+            return cls(x, jax.device_put(as_sparse(x, "X", x.dtype)))
+
+    def part(self, index: np.ndarray, weight: np.ndarray | None) -> tuple[Any, np.ndarray | None]:
+        """Return the rows at `index` and their weights, perhaps followed by absent rows.
+
+        A sparse part shares all the entries, and has one of very few lengths. Its own sizes would
+        pick a new program at almost every split.
+        """
+        if self.stored is None:
+            return self.x[index], weight
+        length = len(self.stored)
+        while length // _SHRINKAGE >= max(len(index), _SHORTEST):
+            length //= _SHRINKAGE
+        room = 0, length - len(index)
+        names = "starts", "ends", "factors"
+        own = {name: np.pad(np.asarray(getattr(self.stored, name))[index], room) for name in names}
+        weight = np.ones(len(index)) if weight is None else weight
+        return dataclasses.replace(self.stored, **own), np.pad(weight, room)  # type: ignore[arg-type]
+
+
 class BisectingKMeans(KMeans):
     """Split one cluster after another by `kmeans.fit`, as `sklearn.cluster.BisectingKMeans` does.
 
@@ -166,7 +201,7 @@ class BisectingKMeans(KMeans):
         self.bisecting_strategy = bisecting_strategy
 
     def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
-        x = self._rows(X, fitting=True)
+        x = self._rows(X, fitting=True, sample_weight=sample_weight)
         k, weight = self._count("n_clusters", x), as_weights(sample_weight, x)
         strategies = "biggest_inertia", "largest_cluster"
         by_size = (
@@ -187,10 +222,11 @@ class BisectingKMeans(KMeans):
             return len(index) > 1, inertias[j] > 0, weights[index].sum() if by_size else inertias[j]
 
         inertias, random, self.n_iter_ = [inertia(0)], check_random_state(self.random_state), 0
+        table = _Table.of(x)
         for new in range(1, k):
             j = max(range(new), key=urgency)
             index = members[j]
-            fit = self._bisect(x[index], None if weight is None else weight[index], random)
+            fit = self._bisect(table, index, None if weight is None else weight[index], random)
             sides = fit.labels[: len(index)]
             members[j], centers[j] = index[sides == 0], fit.model.centers[0]
             members.append(index[sides == 1])
@@ -207,15 +243,21 @@ class BisectingKMeans(KMeans):
         return self._descend(self._rows(X, fitting=False))
 
     def _bisect(
-        self, x: np.ndarray, weight: np.ndarray | None, random: np.random.RandomState
+        self,
+        table: _Table,
+        index: np.ndarray,
+        weight: np.ndarray | None,
+        random: np.random.RandomState,
     ) -> Any:
+        rows, row_weights = table.part(index, weight)
+
         def attempt(key: Any) -> Any:
             init: str | Data | Callable[..., Data] = self.init
             if callable(init):
-                init = init(x, 2, random_state=random)
+                init = init(table.x[index], 2, random_state=random)
             elif as_option(init, "init", ("k-means++", "random")) == "random":
                 odds = None if weight is None else weight / weight.sum(dtype=float)
-                init = dense(x[random.choice(x.shape[0], 2, False, odds)])
+                init = dense(table.x[index[random.choice(len(index), 2, False, odds)]])
             options: dict[str, Any] = {
                 "init": init,
                 "n_init": 1,
@@ -223,7 +265,7 @@ class BisectingKMeans(KMeans):
                 "tol": self.tol,
             }
             fit_to = partial(kmeans.fit, key, k=2, algorithm=self._algorithm, **options)
-            return self._call(fit_to, x, weight, quiet=True)
+            return self._call(fit_to, rows, row_weights, quiet=True)
 
         keys = self._keys(random)
         fits = (attempt(next(keys)) for _ in range(as_count(self.n_init, "n_init")))
@@ -231,10 +273,11 @@ class BisectingKMeans(KMeans):
 
     def _descend(self, x: np.ndarray) -> np.ndarray:
         """Label the rows by replaying the splits in order."""
-        labels = np.zeros(x.shape[0], np.int32)
+        labels, table = np.zeros(x.shape[0], np.int32), _Table.of(x)
         for new, split in enumerate(self._splits, 1):
             if len(index := np.flatnonzero(labels == split.cluster)):
                 centers: HostArray = split.centers.astype(x.dtype)
                 model = kmeans.KMeans(centers, 0 * centers[:, 0])
-                labels[index[self._call(partial(kmeans.assign, model), x[index]) == 1]] = new
+                sides = self._call(partial(kmeans.assign, model), *table.part(index, None))
+                labels[index[sides[: len(index)] == 1]] = new
         return labels

@@ -12,13 +12,14 @@ from emjax._base.scaling import with_safe_weights
 from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_positive, check_model
 from emjax._inputs.arrays import Data, as_rows
+from emjax._inputs.columns import Model
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.centers.sums import column_means, scatter_matrix
 from emjax._kernels.validity import check_values
 
 
 @record
-class Whitening:
+class Whitening(Model):
     """The map x → (x - mean) @ matrix, with `mean` of shape (d,) and `matrix` (d, d)."""
 
     mean: Array
@@ -70,7 +71,7 @@ def whiten(model: Whitening, x: Data, *, sample_weight: Data | None = None) -> A
         [[0.0]]
     """
     check_model(model, Whitening)
-    return _whiten(model, as_rows(x, sample_weight, like=model.matrix))
+    return _whiten(model, as_rows(x, sample_weight, like=model.matrix, columns=model.columns))
 
 
 @checked

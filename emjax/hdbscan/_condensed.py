@@ -13,6 +13,8 @@ from emjax._kernels.pairs.cores import less_rounding
 from emjax._kernels.pairs.merges import Dendrogram
 from emjax._kernels.pairs.union_find import roots_of
 
+_BEYOND = 2**10  # times the greatest finite distance, which stands for an infinite one in logs
+
 
 @record
 class CondensedTree:
@@ -80,6 +82,8 @@ def stabilities(tree: CondensedTree, weights: Array, in_logs: bool = False) -> A
     owners, masses = jnp.append(tree.row_clusters, tree.parents), jnp.append(weights, tree.sizes)
     births = lookup(tree.births, owners)
     if in_logs:  # a distance of 0, between copies, counts as the least positive one
+        far = _BEYOND * jnp.where(jnp.isfinite(distances), distances, 0).max()
+        distances, births = (jnp.minimum(each, far) for each in (distances, births))
         lives = jnp.log(
             births / jnp.maximum(distances, jnp.where(distances > 0, distances, births).min())
         )

@@ -17,14 +17,22 @@ from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_amount, as_count, as_limit, as_option, as_positive, check_fit
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import check_min_samples, raise_invalid_model, raise_unless
+from emjax._inputs.precomputed import stores_diagonal
+from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.hardware import extra_neighbors
-from emjax._kernels.pairs.cores import Listing, neighborhoods
-from emjax._kernels.pairs.merges import Merges, dendrogram_of, numbered_without_padding
+from emjax._kernels.pairs.cores import Listing, less_rounding, neighborhoods
+from emjax._kernels.pairs.merges import (
+    Merges,
+    dendrogram_of,
+    joined_at_infinity,
+    numbered_without_padding,
+)
 from emjax._kernels.pairs.metric import Distance, Metric
 from emjax._kernels.pairs.space import as_metric_rows, kept_rows, space_of
 from emjax._kernels.pairs.spanning import spanning_tree
 from emjax._kernels.pairs.union_find import number_in_order
 from emjax.hdbscan._condensed import CondensedTree, condense, last_exits, nearest_flagged, upward
+from emjax.hdbscan._doubts import warn_if_misled
 from emjax.hdbscan._model import HDBSCAN, HDBSCANFit
 from emjax.hdbscan._selection import ByCount, ByStability
 
@@ -52,9 +60,11 @@ def fit(
     O(n·(d + min_samples)).
 
     Args:
-        x: Rows, (n, d), or distances, (n, n).
+        x: Rows, (n, d), or distances, (n, n), in which infinity, or no entry in a sparse matrix,
+            means that two rows are not linked.
         min_cluster_size: The least weight of a cluster, at least 2.
-        min_samples: It counts the row itself, and is static. By default, `min_cluster_size`.
+        min_samples: It is static, and by default `min_cluster_size`. It counts the row itself,
+            unless a sparse matrix has no diagonal, as in scikit-learn.
         cluster_selection_method: "eom" takes the clusters with the greatest sum of stabilities,
             Σᵢ wᵢ (1 / exitᵢ - 1 / birth). "leaf" takes those that never split.
         cluster_selection_epsilon: Splits below this distance are ignored.
@@ -70,17 +80,19 @@ def fit(
         >>> hdbscan.fit([0, 1, 2, 10, 11, 12, 50], min_cluster_size=3).labels.tolist()
         [0, 0, 0, 1, 1, 1, -1]
     """
-    rows, distance = as_metric_rows(x, sample_weight, metric, p)
+    rows, distance = as_metric_rows(x, sample_weight, metric, p, partial=True)
     least, alpha = _as_least(min_cluster_size, rows.dtype), as_positive(alpha, "alpha", rows.dtype)
     options = cluster_selection_epsilon, allow_single_cluster, max_cluster_size
     rule = _as_rule(cluster_selection_method, *options, rows.dtype)
     name = "min_samples" if min_samples is not None else "min_samples, by default min_cluster_size,"
     count = as_count(min_cluster_size if min_samples is None else min_samples, name)
+    count += not stores_diagonal(rows)
     check_min_samples(count, rows)
     listing = Listing.of(count, rows.weight, rows.n, extra_neighbors(rows.d))
     work, arguments = Work.on_pairs(rows, distance), (rows, distance, alpha, least, rule)
     result, valid = launch_padded(_fit, work, *arguments, progress=progress, listing=listing)
     raise_unless(valid, rows)
+    warn_if_misled(result)
     return result
 
 
@@ -184,8 +196,13 @@ def _fit(
     # Dividing the distances is the same as multiplying the core distances, and then dividing all.
     raised = jnp.where(alpha == 1, near.cores, metric.threshold(alpha * cores, space.scale))
     pairs, heights = spanning_tree(space, near._replace(cores=raised))
-    merges, is_whole = dendrogram_of(Merges(pairs, space.distance(heights) / alpha), space.weights)
-    valid &= is_whole & jnp.isfinite(cores).all() & jnp.isfinite(merges.masses[-1]) & (alpha > 0)
+    edges, is_given = Merges(pairs, space.distance(heights) / alpha), space.matrix is not None
+    edges = joined_at_infinity(edges, space.weights) if is_given else edges
+    merges, is_whole = dendrogram_of(edges, space.weights)
+    # Given distances may be infinite. Others are so only by overflow, or for want of weight.
+    valid &= space.weights.sum() >= less_rounding(listing.min_samples, cores)
+    valid &= is_given or (is_whole & jnp.isfinite(cores).all())
+    valid &= jnp.isfinite(merges.masses[-1]) & (alpha > 0)
     status = set_status(jnp.int32(Status.CONVERGED.value), ~valid, Status.INVALID_INPUT)
     noise, zeros = jnp.full(rows.n, -1, jnp.int32), jnp.zeros_like(cores)
     kept = kept_rows(rows, metric), space.weights
@@ -212,12 +229,19 @@ def _selected(fit: HDBSCANFit, least: Array, rule: ByStability | ByCount) -> HDB
     owners, exits = lookup(nearest_flagged(tree, chosen), tree.row_clusters), tree.row_exits
     births = jnp.where(owners == 0, root_limit, lookup(tree.births, owners))
     belongs = lookup(chosen, owners) & ((owners > 0) | (exits <= root_limit)) & (weights > 0)
+    belongs &= exits < jnp.inf
     labels = number_in_order(owners, belongs, len(chosen))
 
     # Copies last down to a distance of 0, beside which every other row would count for nothing.
     deaths = last_exits(tree, 0)
     peaks = upward(tree, deaths, lambda _, death, a, b: jnp.minimum(death, jnp.minimum(a, b)))
-    deaths, peaks = lookup(deaths, owners), lookup(peaks, tree.row_clusters)
+    # In a cluster that is mostly copies, though, every other row is an outlier.
+    copies = sum_by_label(jnp.where(exits == 0, weights, 0), tree.row_clusters, len(peaks))
+    is_mostly_copies = 2 * copies > tree.sizes
+    deaths, peaks = (
+        lookup(deaths, owners),
+        lookup(jnp.where(is_mostly_copies, 0, peaks), tree.row_clusters),
+    )
     result = dataclasses.replace(
         fit,
         model=dataclasses.replace(fit.model, labels=labels, births=births, deaths=deaths),

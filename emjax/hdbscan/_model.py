@@ -2,8 +2,9 @@
 
 from jax import Array
 
+from emjax._base.fits import HasStatus
 from emjax._base.records import per_row, record, static
-from emjax._base.status import HasStatus
+from emjax._inputs.columns import Columns
 from emjax._kernels.pairs.merges import Dendrogram, LinkageMatrix
 from emjax._kernels.pairs.metric import Metric
 
@@ -30,6 +31,11 @@ class HDBSCAN:
     alpha: Array
     metric: Metric
     min_samples: int = static()
+
+    @property
+    def columns(self) -> Columns | None:
+        """The names and levels of the frame that was fitted, which the metric keeps."""
+        return self.metric.columns
 
 
 @record

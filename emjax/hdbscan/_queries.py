@@ -23,6 +23,8 @@ from emjax._kernels.pairs.cores import Listing, neighborhoods
 from emjax._kernels.pairs.space import MetricSpace, as_new_rows, space_with_new
 from emjax.hdbscan._model import HDBSCAN
 
+_TIED = 1 - 1e-5
+
 
 @predicts(HDBSCAN)
 def assign(model: HDBSCAN, x: Data, *, sample_weight: Data | None = None) -> Array:
@@ -49,7 +51,8 @@ def predict_proba(
 
     With rₖ the least max(c, cⱼ, distance) over the rows j of cluster k, the shares follow 1 / rₖ².
     They add up to min(1, deathₖ / rₖ) for the nearest cluster, which in a cluster is the measure of
-    `fit.probabilities`. Outside, it fades with the distance; `assign` says which rows are noise.
+    `fit.probabilities`. Outside, it fades with the distance; `assign` says which rows are noise,
+    and gives the others the cluster of their largest share.
     If the model is traced, pass `n_clusters`, or any more than it has.
 
     Examples:
@@ -86,19 +89,15 @@ def _query(model: HDBSCAN, rows: Rows, listing: Listing, k: int | None) -> tuple
     space, usable, valid = space_with_new(rows, model.rows, model.weights, model.metric)
     near, is_sound = neighborhoods(space, listing, rows.n), jnp.isfinite(model.alpha)
     cores, index = space.distance(near.cores), near.rows - rows.n
-    if k is None:
-        distances = space.distance(near.reduced)
-        heights = _heights(model, cores, distances, lookup(model.core_distances, index))
-        place = jnp.where(distances[:, 0] == 0, 0, lax.argmin(heights, 1, jnp.int32))[:, None]
-        row, height = (jnp.take_along_axis(table, place, 1)[:, 0] for table in (index, heights))
-        is_inside = (height <= lookup(model.births, row)) | (distances[:, 0] == 0)
-        answer = jnp.where(is_inside & usable, lookup(model.labels, row), -1)
-    else:
-        shares = _memberships(space, model, cores, Size(k))
-        answer, is_sound = (
-            jnp.where(usable[:, None], shares, 0),
-            is_sound & (model.labels < k).all(),
-        )
+    distances = space.distance(near.reduced)
+    heights = _heights(model, cores, distances, lookup(model.core_distances, index))
+    place = jnp.where(distances[:, 0] == 0, 0, lax.argmin(heights, 1, jnp.int32))[:, None]
+    row, height = (jnp.take_along_axis(table, place, 1)[:, 0] for table in (index, heights))
+    is_inside = (height <= lookup(model.births, row)) & (height < jnp.inf)
+    answer = jnp.where((is_inside | (distances[:, 0] == 0)) & usable, lookup(model.labels, row), -1)
+    if k is not None:
+        answer = jnp.where(usable[:, None], _memberships(space, model, cores, answer, Size(k)), 0)
+        is_sound &= (model.labels < k).all()
     return nan_unless(is_sound & (valid | (k is None)), answer), valid & is_sound
 
 
@@ -108,18 +107,22 @@ def _heights(model: HDBSCAN, cores: Array, distances: Array, others: Array) -> A
 
 @tuned
 def _memberships(
-    tuning: Tuning, space: MetricSpace, model: HDBSCAN, cores: Array, k: Size
+    tuning: Tuning, space: MetricSpace, model: HDBSCAN, cores: Array, assigned: Array, k: Size
 ) -> Array:
     m, labels = len(cores), jnp.where(model.labels < 0, k, model.labels)
     deaths = jnp.zeros(k + 1, cores.dtype).at[labels].max(model.deaths, mode="drop")
 
-    def visit(part: Rows, cores: Array) -> Array:
+    def visit(part: Rows, cores: Array, assigned: Array) -> Array:
         distances = space.distance(space.reduced(part.x.T, space.points[:, m:]))
         heights = _heights(model, cores, distances, model.core_distances[None])
         reaches = jax.ops.segment_min(heights.T, labels, k + 1).T.at[:, k].set(jnp.inf)
-        least, nearest = reaches.min(1), lookup(deaths, reaches.argmin(1))
+        first = jnp.where(assigned < 0, lax.argmin(reaches, 1, jnp.int32), assigned)
+        least, nearest = reaches.min(1), lookup(deaths, first)
         shares = jnp.where(reaches > least[:, None], least[:, None] / reaches, 1) ** 2
+        # A row's own core distance can tie it with several clusters. Its label then leads.
+        shares = jnp.where(jax.nn.one_hot(first, k + 1, dtype=bool), 1, jnp.minimum(shares, _TIED))
         strength = jnp.where(least > nearest, nearest / least, 1)
         return (quotient(shares, shares.sum(1)) * strength[:, None])[:, :k]
 
-    return map_blocks(visit, Rows(space.points.T[:m]), cores, block=tuning.pair_block(space.n))
+    new = Rows(space.points.T[:m])
+    return map_blocks(visit, new, cores, assigned, block=tuning.pair_block(space.n))

@@ -86,7 +86,8 @@ def linkage(
     if connectivity is None and (method in TABLED or needs_rows):
         alternative = "pass rows with method='ward' or 'single', which need no such array"
         check_memory((rows.n, rows.n), rows.dtype, max_memory, alternative)
-    if method in GEOMETRIC and distance.kind not in ("euclidean", "mahalanobis", "precomputed"):
+    euclidean = "euclidean", "seuclidean", "mahalanobis", "precomputed"
+    if method in GEOMETRIC and distance.kind not in euclidean:
         raise ValueError(
             f"method={method!r} takes means of rows, so it needs a Euclidean metric, not "
             f"{metric!r:.40}. Use method='average' or 'complete'."

@@ -23,6 +23,7 @@ from emjax._engine.queries import checked, checked_by_row
 from emjax._engine.solver import Solver, State
 from emjax._inputs.arguments import MAX_MEMORY, as_count, check_memory, check_model
 from emjax._inputs.arrays import Data, as_labels, as_rows, as_square, labels_in_range
+from emjax._inputs.columns import columns_of
 from emjax._inputs.errors import raise_unless
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.hardware import Tuning, tuned
@@ -62,7 +63,7 @@ def init(
         >>> kernel_kmeans.init(jax.random.key(0), [0, 1, 8, 9], 2).coefficients.shape
         (2, 4)
     """
-    rows = as_rows(x, sample_weight)
+    rows = as_rows(x, sample_weight, columns=columns_of(init))
     function = as_kernel(kernel, gamma, degree, coef0, rows.dtype)
     rows, m = _shaped(rows, function, n_landmarks, max_memory)
     problem = make_problem(key, rows, k, init, _STARTS, _as_start)
@@ -86,7 +87,8 @@ def assign(model: KernelKMeans, x: Data, *, sample_weight: Data | None = None) -
     """
     check_model(model, KernelKMeans)
     like = model.coefficients if model.landmarks is None else model.landmarks
-    return _assign(model, as_rows(x, sample_weight, like=like, pad=like.size))
+    rows = as_rows(x, sample_weight, like=like, columns=model.columns, pad=like.size)
+    return _assign(model, rows)
 
 
 def refit(
@@ -111,7 +113,8 @@ def refit(
     """
     check_model(model, KernelKMeans)
     m = None if model.whitener is None else len(model.whitener)
-    rows, _ = _shaped(as_rows(x, sample_weight, like=model.landmarks), model.kernel, m, max_memory)
+    rows = as_rows(x, sample_weight, like=model.landmarks, columns=model.columns)
+    rows, _ = _shaped(rows, model.kernel, m, max_memory)
     return _refit(model, rows, as_labels(labels, rows, len(model.counts)))
 
 
@@ -160,7 +163,7 @@ def fit(
         >>> bool((labels[:50] != labels[50:]).all())
         True
     """
-    rows = as_rows(x, sample_weight)
+    rows = as_rows(x, sample_weight, columns=columns_of(init))
     function = as_kernel(kernel, gamma, degree, coef0, rows.dtype)
     rows, m = _shaped(rows, function, n_landmarks, max_memory)
     problem = make_problem(key, rows, k, init, _STARTS, _as_start)

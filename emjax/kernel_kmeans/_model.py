@@ -2,13 +2,14 @@
 
 from jax import Array
 
+from emjax._base.fits import Restarted
 from emjax._base.records import axes, per_row, record
-from emjax._base.status import HasStatus
+from emjax._inputs.columns import Model
 from emjax.kernel_kmeans._kernels import Kernel
 
 
 @record
-class KernelKMeans:
+class KernelKMeans(Model):
     """Centres in the kernel's space: cⱼ = Σₗ coefficientsⱼₗ φ(landmarksₗ).
 
     Attributes:
@@ -29,7 +30,7 @@ class KernelKMeans:
 
 
 @record
-class KernelKMeansFit(HasStatus):
+class KernelKMeansFit(Restarted):
     """The result of `kernel_kmeans.fit`; as `KMeansFit`, with `inertia` in the kernel's space."""
 
     model: KernelKMeans

@@ -3,19 +3,21 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from emjax._base.fits import Restarted
 from emjax._base.records import axes, per_row, record
 from emjax._base.rows import Rows
-from emjax._base.status import HasStatus
+from emjax._inputs.columns import Model
 from emjax._kernels.centers.sums import sum_offsets
 
 
 @record
-class KMeans:
+class KMeans(Model):
     """A k-means model.
 
     Attributes:
         centers: The centres, (k, d).
         counts: The total weight of the rows in each cluster, (k,); zeros before any row is seen.
+        columns: The names of the frame that was fitted, by which those of another are matched.
     """
 
     centers: Array = axes("k")
@@ -23,7 +25,7 @@ class KMeans:
 
 
 @record
-class KMeansFit(HasStatus):
+class KMeansFit(Restarted):
     """The result of `kmeans.fit`. Every field describes `model`.
 
     Attributes:
@@ -34,6 +36,7 @@ class KMeansFit(HasStatus):
         status: A `Status` value; `converged` is its shorthand.
         history: With `history=True`, the inertia after 0, 1, ..., `max_iter` updates. The final
             value repeats from `n_iter` on.
+        restarts: How the restarts ended, as an `engine.RestartLog`; None under a trace.
     """
 
     model: KMeans

@@ -22,6 +22,7 @@ from emjax._engine.restarts import Restarts
 from emjax._engine.seeding import kmeans_plus_plus
 from emjax._engine.solver import Solver
 from emjax._inputs.arrays import Data, as_rows
+from emjax._inputs.columns import columns_of
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax._kernels.centers.distances import for_distances
 from emjax._kernels.centers.intervals import best_means
@@ -145,7 +146,8 @@ def as_problem(
     parallel: bool = False,
     sparse: bool = False,
 ) -> Problem:
-    rows = as_rows(x, sample_weight, parallel=parallel and not callable(init), sparse=sparse)
+    parallel = parallel and not callable(init)
+    rows = as_rows(x, sample_weight, columns=columns_of(init), parallel=parallel, sparse=sparse)
     problem = make_problem(key, rows, k, init, SEEDINGS, as_centers)
     warn_if_slow(rows.n, problem.k, rows.d)
     return problem

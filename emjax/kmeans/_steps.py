@@ -166,8 +166,10 @@ def rows_for(
     sparse: bool = False,
 ) -> Rows:
     check_model(model, kind)
-    like, cost = model.centers, pad * model.centers.size
-    return as_rows(x, sample_weight, like=like, parallel=parallel, pad=cost, sparse=sparse)
+    options: dict[str, Any] = {"parallel": parallel, "pad": pad * model.centers.size}
+    return as_rows(
+        x, sample_weight, like=model.centers, columns=model.columns, sparse=sparse, **options
+    )
 
 
 def in_safe_units(model: KMeans, rows: Rows, least_rows: int = 0) -> tuple[KMeans, Centered, Array]:

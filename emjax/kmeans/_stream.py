@@ -15,9 +15,11 @@ from emjax._base.spare import mark_spare
 from emjax._engine.loop import as_stopping
 from emjax._engine.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
 from emjax._inputs.arguments import as_count, as_key
-from emjax._inputs.arrays import Data, HostArray
+from emjax._inputs.arrays import Data, HostArray, read_numbers
 from emjax._inputs.batches import Batches, Source, sample_of
+from emjax._inputs.columns import columns_of
 from emjax._inputs.errors import raise_or_warn
+from emjax._inputs.frames import frame_of
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts, sum_offsets
 from emjax.kmeans._fit import init as first_model
@@ -69,7 +71,10 @@ def fit_stream(
         ([[0.5], [8.5]], [0, 1, 0, 1])
     """
     require_concrete(key, init)
-    key, k, batches = as_key(key), as_count(k, "k"), Batches.of(source, sample_weight, batch_size)
+    key, k = as_key(key), as_count(k, "k")
+    batches = Batches.of(source, sample_weight, batch_size, columns_of(init))
+    if frame_of(init, "init") is not None:
+        init = read_numbers(init, "init", batches.columns, is_new=False)[0]  # type: ignore[arg-type]
     stream = Stream(batches, progress, checkpoint)
     stopping = as_stopping(max_iter, tol, False, batches.dtype)
     sample = sample_of(
@@ -98,7 +103,7 @@ def fit_stream(
     (inertia, counts), labels = stream.finish(
         lambda rows: _label(rows, units, centers), keep_labels
     )
-    model = KMeans(jnp.asarray(centers / scale), jnp.asarray(counts))
+    model = KMeans(jnp.asarray(centers / scale), jnp.asarray(counts), columns=batches.columns)
     result = KMeansFit(model, labels, jnp.asarray(inertia / scale / scale), n_iter, status)
     require_finite((model, result.inertia))
     raise_or_warn(result, counts, sample, None)

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._base.fits import Restarted
 from emjax._base.records import axes, is_concrete, per_row, record
 from emjax._base.rows import Rows
-from emjax._base.status import HasStatus
 from emjax._inputs.arrays import as_numeric, as_type, present_mask
+from emjax._inputs.columns import Columns
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.metric import Metric
@@ -32,9 +33,14 @@ class KMedoids:
     counts: Array
     metric: Metric
 
+    @property
+    def columns(self) -> Columns | None:
+        """The names and levels of the frame that was fitted, which the metric keeps."""
+        return self.metric.columns
+
 
 @record
-class KMedoidsFit(HasStatus):
+class KMedoidsFit(Restarted):
     """The result of `kmedoids.fit`; as `KMeansFit`, with `cost` for the inertia.
 
     Attributes:

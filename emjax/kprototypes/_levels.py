@@ -9,7 +9,7 @@ from emjax._base.control import jit
 from emjax._base.records import Size, is_concrete, record, static
 from emjax._base.rows import Rows
 from emjax._inputs.arrays import HostArray, present_rows
-from emjax._inputs.tables import Columns
+from emjax._inputs.columns import Columns
 
 _LEAST_SIZE = 64  # small tables all get room for this many levels, and share a program
 
@@ -50,7 +50,7 @@ def levels_of(rows: Rows, columns: Columns, max_levels: int) -> Levels:
     """Find the levels of each category. Traced rows get room for `max_levels` in each."""
     values: Array | HostArray | None = None
     flags = np.array(columns.categorical)
-    if any(levels is not None for levels in columns.levels) or not flags.any():
+    if columns.has_levels or not flags.any():
         sizes = [0 if levels is None else max(1, len(levels)) for levels in columns.levels]
     elif is_concrete(rows):
         x = present_rows(rows)

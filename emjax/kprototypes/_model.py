@@ -2,9 +2,10 @@
 
 from jax import Array
 
-from emjax._base.records import per_row, record, static
-from emjax._base.status import HasStatus
-from emjax._inputs.tables import Columns, DecodedTable
+from emjax._base.fits import Restarted
+from emjax._base.printing import brief
+from emjax._base.records import axes, carried, per_row, record
+from emjax._inputs.columns import Columns, DecodedTable, without_names
 
 
 @record
@@ -15,13 +16,15 @@ class KPrototypes:
         centers: The prototypes as numbers, (k, d): a category is the place of its level.
         counts: The total weight of the rows in each cluster, (k,).
         gamma: The cost of a category that differs.
-        columns: How the table was read; static.
+        columns: The table's names and levels. Only the levels are part of the tree's structure.
+        scales: With `standardize=True`, what each column is divided by in a cost, (d,).
     """
 
-    centers: Array
-    counts: Array
+    centers: Array = axes("k")
+    counts: Array = axes("k")
     gamma: Array
-    columns: Columns = static()
+    columns: Columns = carried(without_names, default=None)
+    scales: Array | None = None
 
     @property
     def prototypes(self) -> DecodedTable:
@@ -30,7 +33,7 @@ class KPrototypes:
 
 
 @record
-class KPrototypesFit(HasStatus):
+class KPrototypesFit(Restarted):
     """The result of `kprototypes.fit`; as `KMeansFit`, with `cost` for the inertia.
 
     Attributes:
@@ -53,3 +56,7 @@ class KPrototypesFit(HasStatus):
     def objective(self) -> Array:
         """The `cost`, which the fit minimised. Lower is better."""
         return self.cost
+
+    def _facts(self) -> dict[str, str]:
+        units = "" if self.model.scales is None else ", on standardised numbers"
+        return super()._facts() | {"gamma": brief(float(self.model.gamma)) + units}

@@ -1,7 +1,5 @@
 """Questions to a k-prototypes model."""
 
-from typing import cast
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,7 +30,7 @@ def assign(model: KPrototypes, table: Data, *, sample_weight: Data | None = None
         >>> kprototypes.assign(model, [["c", 8.0], ["a", None]]).tolist()
         [1, 0]
     """
-    return _assign(model, _rows_for(model, table, sample_weight))
+    return _assign(model, *_read(model, table, sample_weight))
 
 
 def transform(model: KPrototypes, table: Data, *, sample_weight: Data | None = None) -> Array:
@@ -46,28 +44,34 @@ def transform(model: KPrototypes, table: Data, *, sample_weight: Data | None = N
         >>> kprototypes.transform(model, [["b", 2.0]]).tolist()
         [[9.0, 49.0]]
     """
-    return _transform(model, _rows_for(model, table, sample_weight))
+    return _transform(model, *_read(model, table, sample_weight))
 
 
-def _rows_for(model: KPrototypes, table: Data, sample_weight: Data | None) -> Rows:
+def _read(model: KPrototypes, table: Data, sample_weight: Data | None) -> tuple[Rows, np.ndarray]:
+    """Return the rows of a table, and 1 for each of its columns that is a category."""
     check_model(model, KPrototypes)
-    return read_like(model.columns, table, sample_weight, like=model.centers)
+    rows = read_like(model.columns, table, sample_weight, like=model.centers)
+    return rows, np.array(model.columns.categorical, np.int32)
 
 
-def _cost_of(model: KPrototypes) -> Mismatch:
-    return Mismatch(cast(Array, np.array(model.columns.categorical, np.int32)), model.gamma)
+def _compared(model: KPrototypes, rows: Rows, flags: Array) -> tuple[Rows, Mismatch, Array]:
+    """Return the rows, the cost and the prototypes, in the units in which they are compared."""
+    if model.scales is None:
+        return rows, Mismatch(flags, model.gamma), model.centers
+    x, centers = (table / model.scales[None] for table in (rows.x, model.centers))
+    return rows.replace(x=x), Mismatch(flags, model.gamma), centers
 
 
 @checked_by_row
-def _assign(model: KPrototypes, rows: Rows) -> tuple[Array, Array]:
-    labels, _ = nearest(rows, _cost_of(model), model.centers)
+def _assign(model: KPrototypes, rows: Rows, flags: Array) -> tuple[Array, Array]:
+    labels, _ = nearest(*_compared(model, rows, flags))
     labels = jnp.where(usable_rows(rows, rows.x) & all_finite(model), labels, -1)
     return labels, check_values(rows)[0] & (rows.masked(labels) >= 0).all()
 
 
 @checked_by_row
-def _transform(model: KPrototypes, rows: Rows) -> tuple[Array, Array]:
-    found = costs(rows, _cost_of(model), model.centers).T
+def _transform(model: KPrototypes, rows: Rows, flags: Array) -> tuple[Array, Array]:
+    found = costs(*_compared(model, rows, flags)).T
     found = choose(usable_rows(rows, rows.x), found, jnp.full_like(found, jnp.nan))
     found = nan_unless(all_finite(model), found)
     return found, check_values(rows)[0] & all_finite(rows.masked(found))

@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from emjax._base.control import cond
 from emjax._base.linalg import safe_sqrt
@@ -17,9 +18,8 @@ from emjax._engine.loop import Run
 from emjax._engine.problem import Problem
 from emjax._engine.solver import Solver, State
 from emjax._inputs.errors import raise_or_warn
-from emjax._inputs.tables import Columns
 from emjax._kernels.by_label import sum_by_label
-from emjax._kernels.centers.missing import observed_means, observed_variances
+from emjax._kernels.centers.missing import observed, observed_means, observed_variances
 from emjax._kernels.centers.prototypes import (
     Mismatch,
     costs,
@@ -27,13 +27,11 @@ from emjax._kernels.centers.prototypes import (
     nearest,
     prototypes_of,
 )
+from emjax._kernels.pairs.metric import all_pairs
 from emjax._kernels.random.kmeans_plus_plus import distinct_rows, spread_rows, trial_of
 from emjax._kernels.validity import check_values, usable_rows
 from emjax.kprototypes._levels import Levels
 from emjax.kprototypes._model import KPrototypes, KPrototypesFit
-
-# The program holds these in place of a table's columns, and so serves any names and levels.
-_UNREAD = Columns((), ())
 
 
 @record
@@ -43,6 +41,9 @@ class _Numbered(Problem):
     Attributes:
         usable: Which rows hold only what they may, (n,). The others are all gaps.
         overall: The prototype of all rows, (1, d), which fills the gaps in any other.
+        scales: What the columns were divided by, (d,), if they were standardised.
+
+    If some clusters are spare, the rows get one more column, of zeros, in which those lie far away.
     """
 
     _: dataclasses.KW_ONLY
@@ -50,6 +51,7 @@ class _Numbered(Problem):
     factor: Array
     cost: Mismatch
     overall: Array
+    scales: Array | None
 
     @property
     def held(self) -> tuple[Rows, Mismatch]:
@@ -59,6 +61,15 @@ class _Numbered(Problem):
     def filled(self, centers: Array) -> Array:
         return jnp.where(jnp.isnan(centers), self.overall, centers)
 
+    @property
+    def in_use(self) -> Array:
+        """Which of the k clusters are not spare."""
+        return jnp.arange(self.k, dtype=jnp.int32) < (self.k if self.used is None else self.used)
+
+    def distances(self, x: Array) -> Array:
+        """Return the square root of the cost between each two of some of the rows, (m, m)."""
+        return all_pairs(Partial(_distances, self.cost), x, x)
+
 
 @record
 class PrototypeSolver(Solver[_Numbered]):
@@ -66,11 +77,13 @@ class PrototypeSolver(Solver[_Numbered]):
 
     Attributes:
         row_by_row: Whether the prototypes follow each row that moves, as in Huang's algorithm.
+        standardize: Whether each column of numbers is divided by its standard deviation.
     """
 
     levels: Levels
     gamma: Array | None
     row_by_row: bool = static()
+    standardize: bool = static()
     convergence_remedy: ClassVar[str] = "Raise max_iter"
 
     def prepare(self, problem: Problem) -> _Numbered:
@@ -84,21 +97,38 @@ class PrototypeSolver(Solver[_Numbered]):
         cost = Mismatch(levels.sizes, jnp.ones((), rows.dtype), levels.slots)
         blank, together = jnp.zeros((1, rows.d), rows.dtype), jnp.zeros(rows.n, jnp.int32)
         overall = prototypes_of(lax.stop_gradient(rows), cost, blank, together)
+        scales = None
+        if self.standardize:
+            deviations = _deviations(rows, overall)
+            scales = jnp.where(is_level[0] | (deviations == 0), 1, deviations)
+            rows, overall = rows.replace(x=rows.x / scales[None]), overall / scales[None]
         gamma = _default_gamma(rows, is_level[0], overall) if self.gamma is None else self.gamma
         cost = dataclasses.replace(cost, gamma=gamma)
+        if problem.used is not None:
+            x, overall = (jnp.pad(table, ((0, 0), (0, 1))) for table in (rows.x, overall))
+            rows, cost = (
+                rows.replace(x=x),
+                dataclasses.replace(cost, sizes=jnp.pad(cost.sizes, (0, 1))),
+            )
         fields = {
             "rows": rows,
             "usable": usable,
             "factor": factor,
             "cost": cost,
             "overall": overall,
+            "scales": scales,
         }
         return problem.requiring(valid & (gamma >= 0)).extended(_Numbered, **fields)
 
     def start(self, key: Array, problem: _Numbered) -> State:
         (rows, cost), given = problem.held, problem.start.given
         seeds = _seed(key, problem) if given is None else self.levels.numbered(given)
+        if given is not None and problem.scales is not None:
+            seeds /= problem.scales[None]
         seeds = problem.filled(lax.stop_gradient(seeds))
+        if problem.used is not None:
+            far = jnp.sqrt(jnp.finfo(rows.dtype).max) / 2
+            seeds = seeds.at[:, -1].set(jnp.where(problem.in_use, 0, far))
         labels, _ = nearest(rows, cost, seeds)
         seeds = jnp.where((cost.sizes[None] > 0) & (seeds < 0), problem.overall, seeds)
         return State(prototypes_of(rows, cost, seeds, labels), memory=labels, valid=problem.valid)
@@ -106,6 +136,7 @@ class PrototypeSolver(Solver[_Numbered]):
     def step(self, state: State, problem: _Numbered) -> State:
         (rows, cost), old, last = problem.held, state.model, state.memory
         empty = sum_by_label(rows.weights, last, problem.k) == 0
+        empty &= problem.in_use
         centers = cond(empty.any(), lambda: _revived(old, empty, problem), lambda: old)
         if self.row_by_row:
             centers, labels = move_rows_in_turn(rows, cost, centers, last)
@@ -116,13 +147,15 @@ class PrototypeSolver(Solver[_Numbered]):
         return State(centers, objective, labels, ~((labels != last) & rows.present).any())
 
     def result(self, run: Run, problem: _Numbered) -> tuple[KPrototypesFit, tuple[Array]]:
-        rows, cost, factor = problem.rows, problem.cost, problem.factor
+        rows, cost, factor, scales = problem.rows, problem.cost, problem.factor, problem.scales
         # For derivatives, the numbers of a prototype are the means of a fixed set of rows.
         means = observed_means(rows, run.memory, run.model)
         centers = run.model + jnp.where(cost.sizes[None] > 0, 0, means - lax.stop_gradient(means))
         labels, row_costs = nearest(rows, cost, centers)
         total, counts = rows.total(row_costs), sum_by_label(rows.weights, labels, problem.k)
-        model = KPrototypes(self.levels.restored(centers), counts / factor, cost.gamma, _UNREAD)
+        centers = centers[:, : len(self.levels.sizes)]
+        centers = self.levels.restored(centers if scales is None else centers * scales[None])
+        model = KPrototypes(centers, counts / factor, cost.gamma, scales=scales)
         score, history = jax.tree.map(lambda value: value / factor, (total, run.history))
         labels = jnp.where(problem.usable, labels, -1)
         return KPrototypesFit(model, labels, score, run.n_iter, run.status, history), (total,)
@@ -135,8 +168,18 @@ class PrototypeSolver(Solver[_Numbered]):
         raise_or_warn(fit, fit.model.counts, problem.rows, None, self.convergence_remedy)
 
 
+def _distances(cost: Mismatch, a: Array, b: Array) -> Array:
+    differences = observed(a[:, None] - b[None])[0]
+    unlike = jnp.where(differences == 0, 0, cost.gamma)
+    return safe_sqrt(jnp.where(cost.sizes[None, None] > 0, unlike, differences**2).sum(2))
+
+
+def _deviations(rows: Rows, means: Array) -> Array:
+    return safe_sqrt(observed_variances(rows, jnp.zeros(rows.n, jnp.int32), means))
+
+
 def _default_gamma(rows: Rows, is_level: Array, means: Array) -> Array:
-    deviations = safe_sqrt(observed_variances(rows, jnp.zeros(rows.n, jnp.int32), means))
+    deviations = _deviations(rows, means)
     mean = quotient(jnp.where(is_level, 0, deviations).sum(), (~is_level).sum(dtype=rows.dtype))
     return jnp.where(mean > 0, mean / 2, 1)
 

@@ -8,11 +8,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from emjax._base.control import while_loop
+from emjax._base.fits import HasStatus
 from emjax._base.records import all_finite, is_concrete, nan_unless, per_row, record, static
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
 from emjax._base.spare import keep_first
-from emjax._base.status import ConvergenceWarning, HasStatus, Status, set_status, succeeded, warn
+from emjax._base.status import ConvergenceWarning, Status, set_status, succeeded, warn
 from emjax._engine.compile.policy import Work
 from emjax._engine.driver import solve
 from emjax._engine.loop import Run, as_stopping
@@ -22,6 +23,7 @@ from emjax._engine.queries import checked_by_row
 from emjax._engine.solver import Solver, State
 from emjax._inputs.arguments import as_count, as_option, as_positive, check_model
 from emjax._inputs.arrays import Data, as_rows, as_type
+from emjax._inputs.columns import Model
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.padding import trimmed
 from emjax._kernels.by_label import sum_by_label
@@ -35,7 +37,7 @@ from emjax.mean_shift._climb import binned, shift
 
 
 @record
-class MeanShift:
+class MeanShift(Model):
     """The peaks of a density.
 
     Attributes:
@@ -121,7 +123,8 @@ def fit(
     if seeds is not None:
         if bin_seeding:
             raise ValueError("seeds and bin_seeding both say where to start. Leave one out.")
-        seeds = as_type(as_rows(seeds, like=rows.x, name="seeds").x, rows.dtype)
+        given = as_rows(seeds, like=rows.x, columns=rows.columns, name="seeds")
+        seeds = as_type(given.x, rows.dtype)
     least = as_positive(min_bin_freq, "min_bin_freq", rows.dtype) if bin_seeding else None
     is_gaussian = as_option(kernel, "kernel", ("flat", "gaussian")) == "gaussian"
     room = None if max_clusters is None else as_count(max_clusters, "max_clusters")
@@ -148,7 +151,8 @@ def assign(model: MeanShift, x: Data, *, sample_weight: Data | None = None) -> A
         [0, -1, 1]
     """
     check_model(model, MeanShift)
-    return _assign(model, as_rows(x, sample_weight, like=model.centers, pad=model.centers.size))
+    like, columns = model.centers, model.columns
+    return _assign(model, as_rows(x, sample_weight, like=like, columns=columns, pad=like.size))
 
 
 @record

@@ -17,6 +17,8 @@ from emjax._base.rows import Rows
 from emjax._base.shards import gathered
 from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data, as_per_row, as_rows, as_type, float_type
+from emjax._inputs.columns import columns_of
+from emjax._inputs.doubts import index_of, warn_if_reordered
 from emjax._inputs.errors import raise_invalid
 from emjax._inputs.labels import Groups, as_groups
 from emjax._kernels.centers.sums import average, group_sizes
@@ -129,7 +131,8 @@ def centroid_index(a: Data, b: Data) -> Array:
         >>> int(metrics.centroid_index([0, 10, 20], [0, 1, 15]))
         1
     """
-    first, second = (as_rows(getattr(centers, "centers", centers)).x for centers in (a, b))
+    rows = as_rows(getattr(a, "centers", a), columns=columns_of(a))
+    first, second = rows.x, as_rows(getattr(b, "centers", b), columns=rows.columns).x
     forth, back = kmeans.assign(at_centers(second), first), kmeans.assign(at_centers(first), second)
     return _orphans(forth, back)
 
@@ -191,7 +194,8 @@ def _as_pair(a: Any, b: Data, sample_weight: Any) -> _Pair:
         if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
             raise_invalid(Rows(np.zeros((len(values), 1), values.dtype), given))  # type: ignore[arg-type]
     first, _ = as_groups(a, "The first labelling", None, given)
-    second, _ = as_groups(b, "The second labelling", n, given)
+    second, _ = as_groups(b, "The second labelling", n, given, index=index_of(a))
+    warn_if_reordered(index_of(b if index_of(a) is None else a), sample_weight, "sample_weight")
     rows = Rows(np.empty((len(weights), 0), weights.dtype), weights)  # type: ignore[arg-type]
     rows, (first, second) = padded_with(rows, first, second, width=32)
     return _Pair(first, second, weights if rows.weight is None else rows.weight)

@@ -13,7 +13,7 @@ from emjax._inputs.padding import can_pad, padded, rounded_up
 
 def as_clusters(labels: Data, rows: Rows, k: int | None) -> Groups:
     """Turn labels into `Groups`, and raise if there is one cluster or one for every row."""
-    groups, names = as_groups(labels, "labels", rows.n, rows.weight, k)
+    groups, names = as_groups(labels, "labels", rows.n, rows.weight, k, rows.index)
     if is_concrete((groups, rows.weight)):
         copies = rows.n if rows.weight is None else np.ceil(np.asarray(rows.weight)).sum()
         if len(names) == 1 or len(names) == copies > 0:

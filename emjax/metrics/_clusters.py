@@ -10,6 +10,7 @@ from jax import Array
 
 from emjax._base.control import jit
 from emjax._base.linalg import safe_sqrt, squared_norms
+from emjax._base.printing import aligned
 from emjax._base.records import all_finite, is_concrete, nan_unless, quotient, record
 from emjax._base.rows import Rows, lookup
 from emjax._base.scaling import safe_scale, with_safe_weights
@@ -55,9 +56,7 @@ class Summary:
         for label, size, share, *columns in zip(*map(np.asarray, vars(self).values()), strict=True):
             ranges = [f"{c:.4g} ({lo:.4g} to {hi:.4g})" for c, lo, hi in zip(*columns, strict=True)]
             lines.append([str(label), f"{size:g}", f"{share:.1%}", *ranges[:_SHOWN]])
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        table = ["  ".join(map(str.rjust, line, widths)) for line in lines]
-        return "\n".join(table + [f"and {d - _SHOWN} more columns"] * (d > _SHOWN))
+        return aligned(lines) + f"\nand {d - _SHOWN} more columns" * (d > _SHOWN)
 
 
 def summarize(
@@ -77,7 +76,7 @@ def summarize(
     rows = as_rows(x, sample_weight)
     if k is None and not is_concrete(labels):
         raise TypeError("Under a trace the clusters cannot be counted. Pass k.")
-    groups, names = as_groups(labels, "labels", rows.n, rows.weight, k)
+    groups, names = as_groups(labels, "labels", rows.n, rows.weight, k, rows.index)
     fields, valid = _summarize(rows, dataclasses.replace(groups, slots=max(1, len(names))))
     raise_unless(valid, rows)
     return Summary(names, *fields)

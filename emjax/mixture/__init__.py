@@ -4,7 +4,8 @@ from emjax.mixture._family import Constraints, Estimate, Family
 from emjax.mixture._fit import fit, init, make_prior
 from emjax.mixture._model import Box, Mixture, MixtureFit, Statistics
 from emjax.mixture._priors import Beta, Dirichlet, NormalInverseWishart, Prior
-from emjax.mixture._queries.conditional import impute, sample_missing
+from emjax.mixture._queries.conditional import sample_missing
+from emjax.mixture._queries.imputation import impute
 from emjax.mixture._queries.parameters import Unconstrained, constrain, from_parameters, unconstrain
 from emjax.mixture._queries.predictions import (
     log_joint,

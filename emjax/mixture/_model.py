@@ -1,14 +1,18 @@
 """The model, the statistics and the result of a mixture."""
 
-from typing import Any
+import functools
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from emjax._base.fits import Restarted
+from emjax._base.printing import listed
 from emjax._base.records import axes, per_row, record, static
-from emjax._base.status import HasStatus
 from emjax._inputs.arguments import check_model
+from emjax._inputs.columns import Model
 from emjax.mixture._family import Family
 from emjax.mixture._shortcuts import is_shared
 
@@ -31,7 +35,7 @@ def _component_axes(model: "Mixture") -> list[str]:
 
 
 @record
-class Mixture:
+class Mixture(Model):
     """A mixture of k components.
 
     Attributes:
@@ -40,6 +44,7 @@ class Mixture:
         family: The kind of component; static.
         seen: For `update`, the total weight of the rows that it has learnt from; otherwise None.
         noise: The place of a uniform component, if there is one.
+        columns: The names and levels of the frame that was fitted, as `engine.Columns`.
     """
 
     weights: Array = axes("k")
@@ -65,7 +70,7 @@ class Statistics:
 
 
 @record
-class MixtureFit(HasStatus):
+class MixtureFit(Restarted):
     """The result of `mixture.fit` or `gmm.fit`. Every field describes `model`.
 
     Attributes:
@@ -80,6 +85,7 @@ class MixtureFit(HasStatus):
             from regularisation and not from the data; in the shape of the weights.
         history: With `history=True`, the objective after 0, 1, ..., `max_iter` updates. The
             final value repeats from `n_iter` on.
+        restarts: How the restarts ended, as an `engine.RestartLog`; None under a trace.
     """
 
     model: Mixture
@@ -90,11 +96,32 @@ class MixtureFit(HasStatus):
     status: Array
     collapsed: Array = axes("k")
     history: Array | None = None
+    _is_likelihood: ClassVar[bool] = True
+
+    def _counts(self) -> np.ndarray:
+        return np.asarray(self.model.weights)[: shape_of(self.model).shape[0]]
+
+    def _sizes(self) -> dict[str, str]:
+        return described_weights(self.model)
+
+    def _facts(self) -> dict[str, str]:
+        # That module needs every family, and the families need this one.
+        from emjax.mixture._queries.profiles import describe_collapse
+
+        collapse = describe_collapse(self.model, np.asarray(self.collapsed))
+        return super()._facts() | ({"collapsed": collapse} if collapse else {})
 
 
-@jax.jit
-def _centers_of(model: Mixture) -> Array:
-    return model.family.centers(model.components)
+def described_weights(model: Mixture) -> dict[str, str]:
+    """Return the lines by which a printed fit shows its family and its weights."""
+    shares = [f"{weight:.3g}" for weight in np.asarray(model.weights).tolist()]
+    noise = {} if model.noise is None else {"noise": shares.pop()}
+    return {"family": str(model.family), "weights": listed(shares), **noise}
+
+
+@functools.partial(jax.jit, static_argnames="family")
+def _centers_of(family: Family, components: Any) -> Array:
+    return family.centers(components)
 
 
 def shape_of(model: Mixture) -> jax.ShapeDtypeStruct:
@@ -105,4 +132,4 @@ def shape_of(model: Mixture) -> jax.ShapeDtypeStruct:
             f"model has weights of shape {jnp.shape(model.weights)}, but they must be (k,). "
             "Use jax.vmap for a batch of models."
         )
-    return _centers_of.eval_shape(model)
+    return _centers_of.eval_shape(model.family, model.components)

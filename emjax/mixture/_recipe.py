@@ -1,7 +1,7 @@
 """The options of EM, checked and gathered in one record."""
 
 from collections.abc import Collection, Mapping
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from emjax._base.records import all_finite, per_row, record, static
+from emjax._base.records import all_finite, is_readable, per_row, record, static
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data, as_labels, as_numeric, as_rows, labels_in_range
+from emjax._inputs.columns import Columns, columns_of
 from emjax._inputs.errors import check_observed
 from emjax._inputs.sparse import is_sparse, refusal
+from emjax._inputs.tables import rows_of
 from emjax.mixture._family import Constraints, Family, Support
 from emjax.mixture._gaussian.sharing import Sharing
 from emjax.mixture._model import Mixture, shape_of
@@ -28,6 +30,7 @@ from emjax.mixture._shortcuts import (
     parameter_name,
     settled_for,
 )
+from emjax.mixture._tables import has_numeric_levels, read_like, read_new, takes_levels, with_places
 
 Fixed = str | Collection[str] | Mapping[str, Data]
 
@@ -102,11 +105,13 @@ def rows_for(
     missing: str = "auto",
     parallel: bool = False,
     pad: bool = False,
+    name: str = "x",
 ) -> Rows:
     """Check the rows of a query against the model's columns, and give them its support."""
     like, cost = shape_of(model), pad * sum(map(np.size, jax.tree.leaves(model)))
     _check_sparse(model.family, x, missing)
-    rows = as_rows(x, sample_weight, like=like, parallel=parallel, pad=cost, sparse=True)
+    options = {"like": like, "parallel": parallel, "pad": cost, "name": name}
+    rows, missing = _read(model.family, model.columns, x, sample_weight, missing, **options)
     return _with_support(rows, model.family, missing)
 
 
@@ -121,16 +126,39 @@ def rows_to_fit(
 ) -> tuple[Family, Rows]:
     """Return the family, with the settings that it leaves to the data filled in, and the rows.
 
-    If x is only a sample of the data, `n_rows` is how many rows the whole has.
+    If x is only a sample of the data, `n_rows` is how many rows the whole has. If `init` is a
+    model that knows its columns, x is read as that model reads it.
     """
     _check_sparse(as_family(family), x, missing)
-    rows = as_rows(x, sample_weight, parallel=parallel, sparse=True)
+    family = with_places(family, x, columns := columns_of(init))
+    rows, missing = _read(family, columns, x, sample_weight, missing, parallel=parallel)
     refuse_huge_covariances(family, rows.n if n_rows is None else n_rows, rows.d, rows.dtype)
     family = settled_for(family, rows)
     rows = _with_support(rows, family, missing)
     if rows.gaps:
-        check_observed(rows, lambda column: f"{column} of x")
+        check_observed(rows)
     return family, rows
+
+
+def _read(
+    family: Family,
+    columns: Columns | None,
+    x: Data,
+    sample_weight: Data | None,
+    missing: str,
+    **options: Any,
+) -> tuple[Rows, str]:
+    """Read x, with codes for any levels. Returns the rows, and what `missing` means for them."""
+    is_recoded = has_numeric_levels(columns) and is_readable(x) and not is_sparse(x)
+    if not (is_recoded or takes_levels(family, x)):
+        return as_rows(x, sample_weight, columns=columns, sparse=True, **options), missing
+    if "like" in options or (columns is not None and any(columns.categorical)):
+        coded = read_like(columns, x, sample_weight, options.get("name", "x"))
+    else:
+        coded = read_new(family, x, sample_weight, columns)
+    is_marginalized = missing == "auto" and coded.has_gaps and family.marginalizes
+    rows = rows_of(coded.x, coded.columns, x, sample_weight, **options)
+    return rows, "marginalize" if is_marginalized else missing
 
 
 def refuse_huge_covariances(family: Family, n: int, d: int, dtype: DTypeLike) -> None:

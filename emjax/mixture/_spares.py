@@ -35,7 +35,9 @@ def with_spares(model: Mixture, missing: str) -> Mixture:
     if not (slots and can_pad(*jax.tree.leaves(model))):
         return model
     components = map_per_component(lambda leaf: extended(leaf, slots), model).components
-    return Mixture(extended(model.weights, slots, 0), components, model.family)
+    return Mixture(
+        extended(model.weights, slots, 0), components, model.family, columns=model.columns
+    )
 
 
 def widened_fit(fit: MixtureFit, k: int) -> MixtureFit:

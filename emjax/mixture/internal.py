@@ -14,6 +14,7 @@ from emjax.mixture._overrides import require_built_in
 from emjax.mixture._passes import evaluate, labelled_e_step
 from emjax.mixture._queries.conditional import condition, marginal
 from emjax.mixture._queries.parameters import check_parameters, check_weights
+from emjax.mixture._queries.profiles import marginals
 from emjax.mixture._queries.scores import criteria
 from emjax.mixture._recipe import Fixed, Recipe, as_reg_covar, rows_for, rows_to_fit
 from emjax.mixture._solver import EM, Init, as_problem, first_model
@@ -21,4 +22,5 @@ from emjax.mixture._solvers.gradient import Optimizer
 from emjax.mixture._solvers.variational import VariationalFit, fit_variational, predictive_weights
 from emjax.mixture._spares import widened_fit
 from emjax.mixture._start.first_model import STARTS
+from emjax.mixture._tables import categorical_columns
 from emjax.mixture.families.gaussian import gaussian_for, retyped

@@ -10,9 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from emjax._base.control import jit
+from emjax._base.fits import HasStatus
 from emjax._base.records import is_concrete, nan_unless, per_row, record
 from emjax._base.rows import Rows, lookup, put
-from emjax._base.status import HasStatus, Status, set_status, succeeded
+from emjax._base.status import Status, set_status, succeeded
 from emjax._engine.compile.launch import launch, launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import as_amount, as_count, as_option, as_positive, check_fit
@@ -83,7 +84,8 @@ def fit(
     distances, as on a decimal grid. Memory is O(n·(d + min_samples)).
 
     Args:
-        x: Rows, (n, d), or distances, (n, n).
+        x: Rows, (n, d), or distances, (n, n), in which infinity, or no entry in a sparse matrix,
+            means that two rows are not neighbours.
         min_samples: The weight that a core distance holds, the row's own included. It is static.
         max_eps: No row is reached over a greater distance.
         cluster_method: "xi", or "dbscan" for a cut at `eps`, by default at `max_eps`. Without it,
@@ -100,7 +102,7 @@ def fit(
         >>> fit.labels.tolist(), fit.reachability[fit.ordering].tolist()
         ([0, 1, 0, 1, 0, 1], [inf, 1.0, 1.0, 8.0, 1.0, 1.0])
     """
-    rows, distance = as_metric_rows(x, sample_weight, metric, p)
+    rows, distance = as_metric_rows(x, sample_weight, metric, p, partial=True)
     count, limit = (
         as_count(min_samples, "min_samples", 2),
         _as_radius(max_eps, "max_eps", rows.dtype),
@@ -178,7 +180,8 @@ def _fit(
 ) -> tuple[OPTICSFit, Array]:
     space, valid = space_of(*lax.stop_gradient((rows, metric)))
     cores, limit = neighborhoods(space, listing).cores, metric.threshold(max_eps, space.scale)
-    valid &= (jnp.isfinite(cores) | ~space.present).all() & (max_eps >= 0)
+    valid &= space.matrix is not None or (jnp.isfinite(cores) | ~space.present).all()
+    valid &= max_eps >= 0
     cores = jnp.where(space.present & (cores <= limit), cores, jnp.inf)
     order, heights, sources = optics_walk(space, cores, limit)
     found = order, space.distance(heights), space.distance(cores), sources

@@ -9,6 +9,8 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from emjax._inputs.arrays import Data, as_numeric, as_table
+from emjax._inputs.columns import columns_of, matched
+from emjax._inputs.frames import frame_of
 
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
 GREY = "#999999"
@@ -40,6 +42,12 @@ def model_of(value: object) -> Any:
     return getattr(value, "model", value)
 
 
+def for_model(model: Any, x: Any) -> Any:
+    """Return the columns of a frame that a model or fit knows, in its order; or any other x."""
+    frame = frame_of(x)
+    return x if frame is None else matched(columns_of(model_of(model)), frame, "x").table
+
+
 def table(x: Data) -> np.ndarray:
     return np.asarray(as_table(as_numeric(x, "x"), "x"), np.float64)
 
@@ -64,7 +72,7 @@ class Plane:
         if not len(rows):
             raise ValueError("x has no row without NaN or infinity to draw. Impute the gaps first.")
         if d <= 2:
-            names = [*map(str, getattr(x, "columns", ["x0", "x1"][:d])), ""]
+            names = [*map(str, frame.names if (frame := frame_of(x)) else ["x0", "x1"][:d]), ""]
             return cls(np.zeros(d), np.eye(d, 2), (names[0], names[1]))
         variances, directions = np.linalg.eigh(np.cov(rows.T, bias=True))
         shares = variances[::-1] / (variances.sum() or 1)
@@ -78,7 +86,8 @@ class Plane:
         return (rows - self.origin) @ self.basis
 
     def label(self, ax: Axes) -> Axes:
-        ax.set(xlabel=self.names[0], ylabel=self.names[1])
+        ax.set_xlabel(self.names[0], parse_math=False)  # a column's name may have dollar signs
+        ax.set_ylabel(self.names[1], parse_math=False)
         return ax
 
     def draw_dots(self, ax: Axes, rows: Data, **style: Any) -> None:

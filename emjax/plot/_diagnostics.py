@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from emjax import hierarchical, metrics
-from emjax._base.status import HasStatus
+from emjax._base.fits import HasStatus
 from emjax._inputs.arguments import as_option, check_model
 from emjax._inputs.arrays import Data
 from emjax.hierarchical.internal import as_tree

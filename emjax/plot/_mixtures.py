@@ -10,7 +10,7 @@ from emjax._inputs.arguments import as_count, check_model
 from emjax._inputs.arrays import Data, HostArray
 from emjax.mixture import Mixture, MixtureFit
 from emjax.mixture.internal import Elliptical, Located
-from emjax.plot._canvas import GREY, Plane, axes, color, dot_size, model_of, table
+from emjax.plot._canvas import GREY, Plane, axes, color, dot_size, for_model, model_of, table
 
 _GRID = 120
 _RING = {"s": 110, "facecolors": "none", "lw": 2, "zorder": 3}
@@ -28,7 +28,7 @@ def ellipses(model: Mixture | MixtureFit, x: Data | None = None, *, ax: Axes | N
         >>> len(plot.ellipses(model).lines)
         2
     """
-    model, ax = model_of(model), axes(ax)
+    model, x, ax = model_of(model), for_model(model, x), axes(ax)
     covariances, means = _covariances(model), model.components.means
     plane = Plane.of(means if x is None else x)
     _draw_rows(ax, plane, x)
@@ -49,6 +49,7 @@ def density(model: Mixture | MixtureFit, x: Data, *, ax: Axes | None = None) -> 
         >>> plot.density(model, [0, 1, 3, 4]).get_ylabel()
         'density'
     """
+    x = for_model(model, x)
     model, rows, plane = model_of(model), table(x), Plane.of(x)
     if (d := rows.shape[1]) > 2:
         raise ValueError(f"x has {d} columns, but a density needs 1 or 2. Use gmm.marginal.")
@@ -100,6 +101,7 @@ def responsibilities(model: object, x: Data, *, ax: Axes | None = None) -> Axes:
         >>> len(plot.responsibilities(model, [0, 1, 3, 4]).collections)
         1
     """
+    x = for_model(model, x)
     model, plane, ax = model_of(model), Plane.of(x), axes(ax)
     modules = {soft_kmeans.SoftKMeans: soft_kmeans, classify.Classifier: classify}
     x = table(x)[np.isfinite(table(x)).all(1)]
@@ -120,6 +122,7 @@ def steps(model: object, x: Data, steps: int = 10, *, ax: Axes | None = None) ->
         >>> len(plot.steps(model, [0, 1, 3, 4], 2).lines[-1].get_xdata())
         3
     """
+    x = for_model(model, x)
     models, plane, ax = [model_of(model)], Plane.of(x), axes(ax)
     modules = {kmeans.KMeans: kmeans, soft_kmeans.SoftKMeans: soft_kmeans}
     for _ in range(as_count(steps, "steps")):

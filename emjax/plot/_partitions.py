@@ -6,29 +6,54 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from emjax._inputs.arrays import Data
+from emjax._inputs.doubts import index_of
 from emjax._inputs.labels import as_groups
 from emjax.mixture import Mixture
-from emjax.plot._canvas import Plane, axes, color, dot_size, marker, model_of, numbered, table
+from emjax.plot._canvas import (
+    Plane,
+    axes,
+    color,
+    dot_size,
+    for_model,
+    marker,
+    model_of,
+    numbered,
+    table,
+)
+from emjax.plot._mixed import mixed_features
 
 
 def clusters(x: Data, labels: Any, *, centers: Data | None = None, ax: Axes | None = None) -> Axes:
     """Rows x, (n, d), coloured by `labels`, (n,), with noise (-1) in grey, and centres, (k, d).
 
-    `labels` may be a fit, which brings its own centres.
+    `labels` may be a fit, which brings its own centres. A table with categories is drawn by the
+    principal components of its standardised numbers and its levels, with a cross at each cluster's
+    mean; so is one that k-prototypes standardised.
 
     Examples:
         >>> from emjax import plot
         >>> plot.clusters([[0, 0], [1, 1], [9, 9]], [0, 0, 1]).get_xlabel()
         'x0'
     """
-    plane, rows, ax, model = Plane.of(x), table(x), axes(ax), getattr(labels, "model", None)
-    groups, names = as_groups(getattr(labels, "labels", labels), "labels", len(rows), None)
+    model, index, x = getattr(labels, "model", None), index_of(x), for_model(labels, x)
+    mixed = mixed_features(x, model)
+    x = x if mixed is None else mixed
+    plane, rows, ax = Plane.of(x), table(x), axes(ax)
+    given = getattr(labels, "labels", labels)
+    groups, names = as_groups(given, "labels", len(rows), None, index=index)
     for code, number in enumerate(numbered(names)):
         style = {"c": color(number), "marker": marker(number), "label": str(names[code]), "lw": 0}
         plane.draw_dots(ax, rows[groups.codes == code], s=dot_size(len(rows)), **style)
     if centers is None and hasattr(model, "medoids"):
         centers = rows[np.asarray(labels.medoids)]
-    centers = _centers_in_use(model) if centers is None else centers
+    elif mixed is not None:
+        if centers is not None:
+            raise ValueError("centers cannot be drawn among categories. Pass a fit as the labels.")
+        if model is not None:
+            codes = np.flatnonzero(np.array(numbered(names)) >= 0)
+            centers = [rows[groups.codes == code].mean(0) for code in codes] or None
+    elif centers is None:
+        centers = _centers_in_use(model)
     if centers is not None:
         plane.draw_centers(ax, centers)
     return plane.label(ax)
@@ -42,7 +67,7 @@ def voronoi(model: Any, x: Data | None = None, *, ax: Axes | None = None) -> Axe
         >>> len(plot.voronoi([[0, 0], [4, 0], [0, 4]]).patches)
         3
     """
-    model = model_of(model)
+    model, x = model_of(model), for_model(model, x)
     if hasattr(model, "family") or (hasattr(model, "metric") and model.metric.kind != "euclidean"):
         raise TypeError("Only Euclidean centres have such cells. Use clusters or responsibilities.")
     centers = table(getattr(model, "centers", model))[: getattr(model, "n_clusters", None)]

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -14,10 +13,8 @@ from emjax._base.control import jit, while_loop
 from emjax._base.records import choose, is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows
 from emjax._base.spare import mark_spare
-from emjax._base.status import succeeded
 from emjax._engine.compile.launch import launch_fit
 from emjax._engine.compile.policy import Work
-from emjax._engine.compile.resize import without_padding
 from emjax._engine.driver import best_fit
 from emjax._engine.loop import as_stopping, finalize
 from emjax._engine.problem import Problem, count_restarts
@@ -25,17 +22,24 @@ from emjax._engine.progress import close_progress, counted_scan, report_progress
 from emjax._engine.restarts import Restarts, best_of
 from emjax._inputs.arguments import as_amount, as_count, as_option
 from emjax._inputs.arrays import Data
-from emjax._inputs.errors import raise_or_warn
-from emjax._inputs.labels import Groups
 from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts
 from emjax._kernels.pairs.metric import Metric
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.random.sampling import draw, uniforms
 from emjax._kernels.validity import check_values
-from emjax.kmeans import KMeans, KMeansFit
+from emjax.kmeans import KMeansFit
 from emjax.kmeans.internal import Lloyd, as_problem, at_centers, lloyd
-from emjax.metrics.internal import silhouettes
-from emjax.select._selection import Selection, as_counts, entry, warn_if_at_an_end
+from emjax.select._partitions import (
+    as_tried,
+    best_sound,
+    delivered,
+    elbows,
+    log_costs,
+    mean_silhouettes,
+    sampled,
+    selection,
+)
+from emjax.select._selection import Selection, entry
 
 _CANDIDATES = 4
 
@@ -60,7 +64,6 @@ def kmeans(
 
     Args:
         criterion: One of these, for the inertia W.
-        progress: Whether to show a bar.
 
             - "silhouette": the highest mean silhouette, which is taken as 0 for k=1.
             - "elbow": where log W lies farthest below the line between its ends.
@@ -69,6 +72,7 @@ def kmeans(
               one can tell that k is 1.
         sample_size: With more rows than this, the silhouette is of a random sample of so many.
         n_references: How many uniform sets the gap takes; each costs one more sweep.
+        progress: Whether to show a bar.
 
     Returns:
         A selection whose table has the criterion, "inertia", "elbow", and with "gap" its
@@ -82,15 +86,13 @@ def kmeans(
         (3, 1.5)
     """
     criterion = as_option(criterion, "criterion", ("silhouette", "elbow", "gap"))
-    counts = as_counts(ks)
-    if criterion == "elbow" and len(counts) < 3:
-        raise ValueError(f"An elbow needs at least 3 values of k, but got {counts}. Pass more.")
-    problem = as_problem(key, x, counts[-1], "k-means++", sample_weight)
+    tried = as_tried(ks, criterion)
+    problem = as_problem(key, x, int(tried[-1]), "k-means++", sample_weight)
     stopping = as_stopping(max_iter, tol, False, problem.rows.dtype)
-    tried, n_init = np.array(counts, np.int32), count_restarts(problem, n_init)
+    n_init = count_restarts(problem, n_init)
     # The other criteria loop over the rows in plain JAX.
     work = Work.on_centers(problem) if criterion == "elbow" else Work.on_rows(problem)
-    chosen = launch_fit(
+    chosen, objectives = launch_fit(
         _sweep,
         work,
         problem.replace(stopping=stopping),
@@ -102,7 +104,7 @@ def kmeans(
         progress=progress,
         shown=bool(progress),
     )
-    return _delivered(chosen, problem.rows)
+    return delivered(chosen, objectives, n_init, problem.rows)
 
 
 def grow(
@@ -144,37 +146,11 @@ def grow(
     least = as_amount(min_gain, "min_gain", rows.dtype)
     problem = problem.replace(stopping=stopping)
     chosen = launch_fit(_grow, Work(), problem, 1, least, progress=progress, shown=bool(progress))
-    chosen = _delivered(chosen, rows)
+    chosen = delivered(chosen, None, 1, rows)
     if not is_concrete(chosen):
         return chosen
     ks, table = entry((chosen.ks, chosen.table), slice(int(chosen.k) + 1))
     return dataclasses.replace(chosen, ks=ks, table=table)
-
-
-def _delivered(chosen: Selection, rows: Rows) -> Selection:
-    if not is_concrete((chosen, rows)):
-        return chosen
-    best, k = chosen.best, int(chosen.k)
-    if k < 0 and succeeded(best.status):
-        raise ValueError("x has fewer distinct rows than any k that was tried. Try lower ones.")
-    if k > 0:
-        best = without_padding(best, None, k)
-    raise_or_warn(best, best.model.counts, rows, None)
-    warn_if_at_an_end(chosen)
-    return dataclasses.replace(chosen, best=best)
-
-
-def _selection(
-    k: Array, fit: KMeansFit, ks: Array, table: dict[str, Array], criterion: str
-) -> Selection:
-    """Build the result of a sweep, replacing the fit's spare centres by copies of its first.
-
-    No row is assigned to a copy, since the first centre wins a tie.
-    """
-    is_used = jnp.arange(len(fit.model.centers), dtype=jnp.int32) < jnp.abs(k)
-    centers = jnp.where(is_used[:, None], fit.model.centers, fit.model.centers[:1])
-    fit = dataclasses.replace(fit, model=KMeans(centers, fit.model.counts))
-    return Selection(nan_unless(succeeded(fit.status), k), fit, ks, table, criterion)
 
 
 @functools.partial(jit, static_argnames=("criterion", "sample_size", "n_references", "shown"))
@@ -186,58 +162,32 @@ def _sweep(
     sample_size: int,
     n_references: int,
     shown: bool,
-) -> Selection:
+) -> tuple[Selection, Array]:
     rows = problem.rows
 
     @jax.jit  # traced once, for the data and the references
-    def sweep(x: Array) -> KMeansFit:
-        def fit(_: None, k: Array) -> tuple[None, KMeansFit]:
+    def sweep(x: Array) -> tuple[KMeansFit, Array]:
+        def fit(_: None, k: Array) -> tuple[None, tuple[KMeansFit, Array]]:
             return None, best_fit(
                 problem.replace(rows=rows.replace(x=x), used=k), restarts, Lloyd()
             )
 
         return counted_scan(fit, None, counts, "fit", shown)[1]
 
-    fits, keys = sweep(rows.x), row_keys(problem.key, rows)
-    logs = _logs(fits.inertia)
-    steps = (counts - counts[0]).astype(rows.dtype)
-    along = quotient(steps, steps[-1])
-    table = {"inertia": fits.inertia, "elbow": logs[0] + along * (logs[-1] - logs[0]) - logs}
+    (fits, objectives), keys = sweep(rows.x), row_keys(problem.key, rows)
+    table = {"inertia": fits.inertia, "elbow": elbows(fits.inertia, counts)}
     if criterion == "silhouette":
-        table[criterion] = _silhouettes(keys, rows, fits.labels, problem.k, sample_size)
+        sample, labels = sampled(keys, rows, fits.labels, sample_size)
+        scores = mean_silhouettes(sample, Metric(None, "euclidean"), labels, problem.k)
+        table[criterion] = nan_unless(check_values(sample)[0], scores)
     if criterion == "gap":
         draws = jnp.arange(n_references, dtype=jnp.int32)
-        references = lax.map(lambda draw: _logs(sweep(_uniform(keys, draw, rows)).inertia), draws)
-        table["gap"] = references.mean(0) - logs
+        references = lax.map(
+            lambda draw: log_costs(sweep(_uniform(keys, draw, rows))[0].inertia), draws
+        )
+        table["gap"] = references.mean(0) - log_costs(fits.inertia)
         table["gap_error"] = references.std(0) * (1 + 1 / n_references) ** 0.5
-
-    sound = (fits.model.counts > 0).sum(1, dtype=jnp.int32) == counts
-    merits = jnp.where(sound, table[criterion], -jnp.inf)
-    if criterion == "gap":
-        merits = sound & (merits >= jnp.append(merits[1:] - table["gap_error"][1:], -jnp.inf))
-    place = jnp.argmax(merits)
-    k = nan_unless(sound.any(), counts[place])
-    return _selection(k, entry(fits, place), counts, table, criterion)
-
-
-def _logs(inertias: Array) -> Array:
-    """Return the logs of the inertias, counting 0 as a hundredth of the least positive one."""
-    least = jnp.where(inertias > 0, inertias, jnp.maximum(inertias.max(), 1)).min()
-    return jnp.log(jnp.maximum(inertias, least / 100))
-
-
-def _silhouettes(keys: Array, rows: Rows, labels: Array, slots: int, sample_size: int) -> Array:
-    if rows.n > sample_size:
-        draws = jax.vmap(lambda key: jax.random.uniform(key, (), jnp.float32))(keys)
-        _, index = lax.top_k(jnp.where(rows.present, draws, -1), sample_size)
-        rows, labels = Rows(rows.x[index], rows.weights[index]), labels[:, index]
-
-    def score(labels: Array) -> Array:
-        groups = Groups(jnp.maximum(labels, 0), slots)
-        (mean, _), valid = silhouettes(rows, Metric(None, "euclidean"), groups)
-        return jnp.where(valid, mean, 0)
-
-    return nan_unless(check_values(rows)[0], lax.map(score, labels))
+    return best_sound(fits, objectives, counts, table, criterion)
 
 
 def _uniform(keys: Array, draw: Array, rows: Rows) -> Array:
@@ -283,4 +233,4 @@ def _grow(problem: Problem, _restarts: Restarts, min_gain: Array, shown: bool) -
     if shown:
         close_progress(k)
     gains = jnp.pad(1 - quotient(inertias[1:], inertias[:-1], 1), (1, 0), constant_values=1)
-    return _selection(k, fit, ks, {"gain": gains, "inertia": inertias}, "gain")
+    return selection(k, fit, ks, {"gain": gains, "inertia": inertias}, "gain")

@@ -315,7 +315,7 @@ def _sweep(
     def sweep(rows: Rows, unseen: Rows | None) -> Sweep:
         def one(_: None, k_and_size: tuple[Array, Array]) -> tuple[None, Sweep]:
             k, size = k_and_size
-            fit = best_fit(problem.replace(rows=rows, used=k), restarts, solver)
+            fit = best_fit(problem.replace(rows=rows, used=k), restarts, solver)[0]
             spare = jnp.arange(problem.k, dtype=jnp.int32) >= k
             fit = dataclasses.replace(fit, collapsed=fit.collapsed & ~spare)
             table = criteria(evaluate(fit.model, rows, Recipe(hard=True))[0], size)

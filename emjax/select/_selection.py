@@ -7,15 +7,18 @@ import jax
 import numpy as np
 from jax import Array
 
+from emjax._base.printing import aligned
 from emjax._base.records import record, static
 from emjax._base.status import ConvergenceWarning, warn
 from emjax._inputs.arguments import as_count
-from emjax.mixture import Family
+from emjax.mixture import Family, Gaussian
+
+_MARKS = {"*": "chosen", "c": "collapsed and left out", "?": "did not converge"}
 
 
 @record
 class Selection:
-    """What a sweep found.
+    """What a sweep found. It prints as its table.
 
     Attributes:
         k: The chosen number of clusters; under a trace, -1 if no fit was sound.
@@ -45,9 +48,59 @@ class Selection:
     def __repr__(self) -> str:
         if isinstance(self.k, jax.core.Tracer) or np.ndim(self.k):
             return f"Selection(criterion={self.criterion!r}, table={list(self.table)})"
+        headline = f"Selection: {self._choice()}"
+        return "\n".join([headline, self._by_family() if self.families else self._by_score()])
+
+    def _choice(self) -> str:
+        """Say what was chosen, and by which criterion."""
         family = getattr(getattr(self.best, "model", None), "family", None)
-        chosen = f"k={self.k}" + ("" if family is None else f", family={family}")
-        return f"Selection({chosen}, criterion={self.criterion!r}, table={list(self.table)})"
+        return f"k={self.k}{'' if family is None else f' of {family}'}, by {self.criterion}"
+
+    def _by_score(self) -> str:
+        """Lay the table out with a line for each k, and a column for each score."""
+        flags = {"collapsed", "converged"}
+        names = sorted(set(self.table) - flags, key=lambda name: (name != self.criterion, name))
+        columns = [_alike(np.asarray(self.table[name])) for name in names]
+        ks = np.asarray(self.ks).tolist()
+        marks = [self._mark((place,), k == self.k) for place, k in enumerate(ks)]
+        return _with_legend(
+            [["k", *names, ""], *map(list, zip(map(str, ks), *columns, marks, strict=True))]
+        )
+
+    def _by_family(self) -> str:
+        """Lay the criterion out with a line for each family, and a column for each k."""
+        ks, scores = np.asarray(self.ks).tolist(), np.asarray(self.scores)
+        cells, lines = (
+            np.reshape(_alike(scores.ravel()), scores.shape),
+            [["", *(f"k={k} " for k in ks)]],
+        )
+        for row, family in enumerate(self.families):
+            is_best = row == self.family_index
+            marks = (self._mark((row, at), is_best and k == self.k) for at, k in enumerate(ks))
+            name = family.covariance if type(family) is Gaussian else str(family)
+            lines.append([name, *map(str.__add__, cells[row].tolist(), marks)])
+        return _with_legend(lines, labels=1)
+
+    def _mark(self, place: tuple[int, ...], is_chosen: bool) -> str:
+        if "collapsed" in self.table and np.asarray(self.table["collapsed"])[place]:
+            return "c"
+        is_open = "converged" in self.table and not np.asarray(self.table["converged"])[place]
+        return "*" if is_chosen else "?" if is_open else " "
+
+
+def _alike(scores: np.ndarray) -> list[str]:
+    """Show scores with one number of decimals, enough for six digits of the largest."""
+    largest = np.abs(scores[np.isfinite(scores)]).max(initial=0)
+    if not 1e-3 < largest < 1e12:
+        return [f"{score:.6g}" for score in scores]
+    decimals = max(0, 5 - max(int(np.log10(largest)), 1))
+    return [f"{score:.{decimals}f}" for score in scores]
+
+
+def _with_legend(lines: list[list[str]], labels: int = 0) -> str:
+    used = {cell[-1:] for line in lines[1:] for cell in line[1:]}
+    legend = ", ".join(f"{mark} {meaning}" for mark, meaning in _MARKS.items() if mark in used)
+    return f"{aligned(lines, labels)}\n{legend}".rstrip()
 
 
 def as_counts(ks: Sequence[int]) -> list[int]:

@@ -5,18 +5,21 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit, while_loop
-from emjax._base.records import all_finite, nan_unless, quotient
+from emjax._base.records import all_finite, is_concrete, nan_unless, quotient
 from emjax._base.rows import Rows, lookup
-from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.launch import launch, launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import MAX_MEMORY, as_count, as_option, as_positive, check_memory
 from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_unless
+from emjax._inputs.padding import rounded_up
 from emjax._inputs.precomputed import as_not_negative
+from emjax._inputs.sparse import is_sparse, stored_entries
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.graph import Graph, at_links, lowest_linked
@@ -46,7 +49,7 @@ def graph(
     """The similarities Aᵢⱼ between rows. No default depends on the data's units.
 
     Args:
-        x: Rows, (n, d), or a precomputed matrix, (n, n).
+        x: Rows, (n, d), or a precomputed matrix, (n, n), which may be sparse.
         affinity: One of these. In the first two, a link that only one row makes counts half.
         progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
@@ -72,11 +75,14 @@ def graph(
     m = as_count(n_neighbors, "n_neighbors")
     if bandwidth is not None and affinity != "rbf":
         raise ValueError("bandwidth has no meaning here. Pass affinity='rbf', or leave it out.")
-    if affinity == "precomputed":
+    if affinity == "precomputed" and is_sparse(x):
+        rows = as_not_negative(as_rows(x, sample_weight, sparse=True), "affinity", "similarities")
+        result, valid = launch(_given_sparse, Work(), rows, *_half_of(rows))
+    elif affinity == "precomputed":
         rows = as_not_negative(as_rows(x, sample_weight), "affinity", "similarities")
         result, valid = launch_padded(_given, Work.on_all_pairs(is_square=True), rows)
     else:
-        rows, distance = as_metric_rows(x, sample_weight, metric, p)
+        rows, distance = as_metric_rows(x, sample_weight, metric, p, partial=affinity != "rbf")
         if affinity == "rbf":
             check_memory((rows.n, rows.n), rows.dtype, max_memory, "use affinity='local_scaling'")
             width = None if bandwidth is None else as_positive(bandwidth, "bandwidth", rows.dtype)
@@ -105,6 +111,36 @@ def _weighted(
 def _given(rows: Rows) -> tuple[Graph, Array]:
     values = rows.masked(rows.x)
     return _weighted(values / 2 + values.T / 2, None, rows.weights, check_values(rows, 1)[0])
+
+
+def _half_of(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Lay a sparse matrix out as the `values` and `neighbors`, (n, m), of a `Graph`, on the host.
+
+    Each link is stored once, at the end that has fewer, so that a hub does not widen every row.
+    """
+    if not is_concrete(rows.x):
+        raise TypeError("A sparse affinity cannot be traced. Close over it, or pass a Graph.")
+    sources, targets, values = stored_entries(rows.x)  # type: ignore[arg-type]
+    n, ends = rows.n, np.sort([sources, targets], 0).astype(np.int64)
+    pairs, places = np.unique(ends[0] * n + ends[1], return_inverse=True)
+    (first, second), values = np.divmod(pairs, n), np.bincount(places, values / 2, len(pairs))
+    degrees = np.bincount(np.append(first, second), minlength=n)
+    # Where the degrees are near each other, the two ends take turns.
+    lead = np.sign(np.frexp(degrees[first])[1] - np.frexp(degrees[second])[1])
+    is_turned = np.where(lead == 0, (first + second) % 2 == 0, lead > 0)
+    owners, others = np.where(is_turned, [second, first], [first, second])
+    order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=n)
+    slots = owners[order], np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+    neighbors = np.repeat(np.arange(n, dtype=np.int32)[:, None], rounded_up(counts.max() or 1), 1)
+    half = np.zeros(neighbors.shape, rows.dtype)
+    half[slots], neighbors[slots] = values[order], others[order]
+    return half, neighbors
+
+
+@jit
+def _given_sparse(rows: Rows, values: Array, neighbors: Array) -> tuple[Graph, Array]:
+    values = jnp.where(lookup(rows.present, neighbors), values, 0)
+    return _weighted(values, neighbors, rows.weights, check_values(rows, 1)[0])
 
 
 def _distinct_neighbors(space: MetricSpace, m: int) -> tuple[Array, MetricSpace, Array, Array]:

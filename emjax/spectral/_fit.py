@@ -12,10 +12,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from emjax._base.control import cond, jit
+from emjax._base.fits import HasStatus
 from emjax._base.records import all_finite, choose, is_concrete, per_row, record
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
-from emjax._base.status import ConvergenceWarning, HasStatus, Status, succeeded, warn
+from emjax._base.status import ConvergenceWarning, Status, succeeded, warn
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._engine.driver import solve

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from emjax._base.control import scan
+from emjax._base.fits import HasStatus
 from emjax._base.records import per_row, record, static
 from emjax._base.rows import Rows
-from emjax._base.status import HasStatus
 from emjax._inputs.arguments import check_model
 from emjax._inputs.arrays import Data, as_rows
+from emjax._inputs.columns import Model
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.validity import safely_scaled
 from emjax.kmeans import KMeans
@@ -22,7 +23,7 @@ from emjax.vq._beam import search
 
 
 @record
-class ProductQuantizer:
+class ProductQuantizer(Model):
     """A codebook for each of m equal parts of a vector (Jégou et al., 2011).
 
     Attributes:
@@ -35,7 +36,7 @@ class ProductQuantizer:
 
 
 @record
-class ResidualQuantizer:
+class ResidualQuantizer(Model):
     """m codebooks whose vectors add up; each quantises what those before it left.
 
     Attributes:
@@ -117,7 +118,7 @@ def rows_for(
 ) -> Rows:
     like, cost = jax.ShapeDtypeStruct(shape_of(model)[1:], model.centers.dtype), model.centers.size
     options: dict[str, Any] = {"parallel": parallel, "pad": pad * cost, "sparse": sparse}
-    return as_rows(x, sample_weight, like=like, name=name, **options)
+    return as_rows(x, sample_weight, like=like, columns=model.columns, name=name, **options)
 
 
 def books_of(model: Codebook) -> KMeans:

@@ -8,9 +8,9 @@ from jax import Array
 
 from emjax import kmeans
 from emjax._base.control import jit
+from emjax._base.fits import HasStatus
 from emjax._base.records import record
 from emjax._base.rows import Rows
-from emjax._base.status import HasStatus
 from emjax._inputs.arrays import Data, as_numeric
 from emjax._kernels.centers.sums import inertia_and_counts
 from emjax.kmeans import KMeansFit

@@ -3,8 +3,9 @@ import jax.numpy as jnp
 import pytest
 
 from emjax import Status
+from emjax._base.fits import HasStatus
 from emjax._base.records import record
-from emjax._base.status import HasStatus, set_status
+from emjax._base.status import set_status
 from emjax._engine.restarts import affordable_restarts, best_of
 from emjax._kernels import hardware
 from tests.helpers import KEY

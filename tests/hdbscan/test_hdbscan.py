@@ -107,6 +107,7 @@ def test_the_tree_is_the_minimum_spanning_tree_under_any_weights(metric, d, alph
     np.testing.assert_array_equal(hdbscan.assign(fit.model, given), fit.labels)
 
 
+@pytest.mark.filterwarnings("ignore:.*copies of one row")
 def test_copies_stay_together_and_are_the_same_as_weights():
     x, counts = np.float32(patchy()[:100]), np.random.default_rng(0).integers(1, 9, 100)
     owners = np.repeat(np.arange(100), counts)
@@ -210,3 +211,27 @@ def test_new_rows_get_the_cluster_that_is_easiest_to_reach():
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_ties_get_a_warning_and_a_row_beside_copies_is_an_outlier():
+    x = np.random.default_rng(0).normal([0, 8], 1, (N // 2, 2)).reshape(-1, 1).repeat(2, 1)
+    with pytest.warns(UserWarning, match="copies of one row.*Add noise"):
+        assert hdbscan.fit(np.float32(x.round(1)), 5).n_clusters > 10
+    copies = np.float32([[0, 0]] * (N - 1) + [[20, 0]])
+    assert hdbscan.fit(copies, 5).outlier_scores[-2:].tolist() == [0, 1]
+
+
+@pytest.mark.slow
+def test_one_cluster_that_holds_nearly_all_of_many_columns_gets_a_warning():
+    x = np.random.default_rng(0).normal(size=(1000, 32))
+    x[:9] = x[:9] / 9 + 3
+    with pytest.warns(UserWarning, match=r"One cluster holds 9\d% of the rows"):
+        hdbscan.fit(x)
+
+
+def test_the_largest_membership_is_the_labels():
+    x = np.float32(patchy(3))
+    fit = hdbscan.fit(x, 4, 15, cluster_selection_method="leaf")
+    for rows in (x, x + np.float32(0.2)):
+        labels, shares = hdbscan.assign(fit.model, rows), hdbscan.predict_proba(fit.model, rows)
+        np.testing.assert_array_equal(labels[labels >= 0], shares.argmax(1)[labels >= 0])

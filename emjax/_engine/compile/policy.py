@@ -111,6 +111,8 @@ class Work:
     @classmethod
     def on_pairs(cls, rows: Rows, metric: Metric, has_long_loops: bool = False) -> "Work":
         """Describe a search for close pairs of rows, perhaps with long loops of its own."""
+        if rows.is_sparse:  # these are stored distances, whose two axes cannot be padded alike
+            return cls(most_padded=0)
         if not metric.is_squared:
             return cls.on_all_pairs(is_square=metric.kind == "precomputed")
         return cls(in_passes=True, is_light=rows.n * rows.d <= _SMALL_TABLE and not has_long_loops)

@@ -10,10 +10,12 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from emjax._base.control import scan, while_loop
-from emjax._base.records import axes, is_concrete, record
+from emjax._base.records import Size, axes, is_concrete, record
 from emjax._base.rows import Rows, lookup
 from emjax._kernels import native
+from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.dispatch import with_native
+from emjax._kernels.pairs.union_find import components
 from emjax._kernels.queue import flagged_indices
 
 # SciPy's form of a tree, (n - 1, 4): a NumPy array of float64, or a JAX array under a trace.
@@ -70,6 +72,19 @@ class Dendrogram:
         parts = self.children, self.heights, self.counts
         children, heights, counts = (xp.asarray(part, dtype) for part in parts)
         return xp.concatenate([children, heights[..., None], counts[..., None]], -1)
+
+
+def joined_at_infinity(merges: Merges, weights: Array) -> Merges:
+    """Complete the merges of a forest, by joining its trees at an infinite height.
+
+    The heaviest are joined first, so that a light one is never part of a heavy one's cluster.
+    """
+    n, is_made = len(weights), merges.heights < jnp.inf
+    roots = components(jnp.where(is_made[:, None], merges.pairs, 0), Size(n))
+    order = jnp.argsort(-sum_by_label(weights, roots, n), stable=True).astype(jnp.int32)
+    rank = jnp.arange(1, n, dtype=jnp.int32) - is_made.sum(dtype=jnp.int32)
+    joins = jnp.stack([jnp.broadcast_to(order[0], rank.shape), lookup(order, rank)], 1)
+    return Merges(jnp.where(is_made[:, None], merges.pairs, joins), merges.heights)
 
 
 def dendrogram_of(merges: Merges, weights: Array) -> tuple[Dendrogram, Array]:

@@ -17,13 +17,22 @@ from jax.typing import ArrayLike
 
 from emjax._base.control import cond, jit, scan
 from emjax._base.linalg import diagonal, matmul, safe_sqrt, unit_length
-from emjax._base.records import all_finite, is_concrete, is_readable, quotient, record, static
+from emjax._base.records import (
+    all_finite,
+    carried,
+    is_concrete,
+    is_readable,
+    quotient,
+    record,
+    static,
+)
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
 from emjax._base.status import warn
 from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data, as_numeric, as_type, present_rows
-from emjax._inputs.tables import ColumnChoice, Columns
+from emjax._inputs.columns import Columns, name_of, without_names
+from emjax._inputs.tables import ColumnChoice
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.distances import (
     ACCURACY,
@@ -32,17 +41,21 @@ from emjax._kernels.centers.distances import (
     product_distances,
     rounding_margin,
 )
-from emjax._kernels.centers.missing import column_ranges, observed
+from emjax._kernels.centers.missing import column_moments, column_ranges, observed
 from emjax._kernels.centers.sums import column_means, scatter_matrix
 from emjax._kernels.cholesky import cholesky_and_inverse
 from emjax._kernels.hardware import UNROLLED_FEATURES, Tuning, tuned
 from emjax._kernels.validity import check_values, with_stand_ins
 
-_SCALED = ("euclidean", "sqeuclidean", "mahalanobis")  # their points are brought into safe units
+_WHITENED = ("mahalanobis", "seuclidean")
+_SCALED = ("euclidean", "sqeuclidean", *_WHITENED)  # their points are brought into safe units
 _ANGULAR = ("cosine", "correlation")  # their points have length 1
 _SQUARED = (*_SCALED, *_ANGULAR, "haversine")  # their reduced distance is the squared Euclidean one
-_SHARES = ("hamming", "jaccard")  # their distance is a share of the columns
-_NAMES = (*_SQUARED, *_SHARES, "cityblock", "minkowski", "chebyshev", "gower", "precomputed")
+_OF_SETS = ("jaccard", "dice")  # their points are flags for the entries that are not 0
+_SHARES = ("hamming", *_OF_SETS)  # their distance is a share of the columns
+_RELATIVE = ("braycurtis", "canberra")  # they divide differences by the sizes of the entries
+_NORMS = ("cityblock", "minkowski", "chebyshev")
+_NAMES = (*_SQUARED, *_SHARES, *_RELATIVE, *_NORMS, "gower", "precomputed")
 _ALIASES = {"manhattan": "cityblock", "l1": "cityblock", "l2": "euclidean"}
 _GOWER_STRETCH = 2.0**60  # multiplies levels, so that any two of them are more than 1 apart
 _MOST_CORRECTIONS = 4  # if one row needs more, differences for the whole block are cheaper
@@ -56,7 +69,7 @@ class Mahalanobis:
     """The metric √((a - b)ᵀ Σ⁻¹ (a - b)). The name "mahalanobis" takes Σ from the data.
 
     Attributes:
-        covariance: Σ, (d, d), positive definite.
+        covariance: Σ, (d, d), positive definite; or its diagonal, (d,), for SciPy's "seuclidean".
 
     Examples:
         >>> from emjax import pairwise
@@ -72,11 +85,11 @@ class Gower:
     """Gower's (1971) distance: the mean, over the columns that both rows have, of a term up to 1.
 
     For a number it is |a - b| over the column's range in the fitted rows; for a category, whether
-    the two differ. Rows with no column in common are 1 apart. The name "gower" finds categories
-    by their type alone.
+    the two differ. An ordered category counts as the number of its level, as in R's `daisy`. Rows
+    with no column in common are 1 apart. The name "gower" finds categories by their type alone.
 
     Attributes:
-        categorical: Further columns that are categories, as in `kprototypes.fit`.
+        categorical: Further columns that are categories without an order, as in `kprototypes.fit`.
 
     Examples:
         >>> from emjax import pairwise
@@ -94,17 +107,19 @@ class Metric:
     Attributes:
         kind: Its name, or a function of two rows.
         p: The exponent of a Minkowski distance.
-        whitener: For a Mahalanobis one, W with WᵀW = Σ⁻¹, (d, d); for Gower's, a factor for each
-            column, (d,).
+        whitener: For a Mahalanobis one, W with WᵀW = Σ⁻¹, (d, d); for Gower's and "seuclidean",
+            a factor for each column, (d,).
         origin: For those and the haversine distance, a point amid the rows, (d,).
-        columns: For Gower's, how the table was read.
+        columns: The names and levels of the table that was fitted.
     """
 
     p: Array | None
     kind: str | Callable[[Array, Array], Array] = static()
     whitener: Array | None = None
     origin: Array | None = None
-    columns: Columns | None = static(default=None)
+    columns: Columns | None = carried(
+        lambda columns: without_names(columns) if any(columns.categorical) else None, default=None
+    )
 
     @property
     def valid(self) -> Array:
@@ -123,7 +138,7 @@ class Metric:
     @property
     def has_boxes(self) -> bool:
         """Whether the distance rises with the difference in each coordinate of the points."""
-        return not callable(self.kind) and self.kind not in ("precomputed", "jaccard", "gower")
+        return self.kind in (*_SQUARED, *_NORMS, "hamming")
 
     def __call__(self, a: Array, b: Array) -> Array:
         """Return the distances, (m, n), between finite rows, (m, d) and (n, d)."""
@@ -134,12 +149,12 @@ class Metric:
     def points(self, x: Array) -> Array:
         """Transform rows, (n, d), into the points that `reduced` compares, one in each column."""
         if self.origin is not None:
-            if self.whitener is not None and self.kind == "gower":
+            if self.whitener is not None and self.whitener.ndim == 1:
                 return ((x - self.origin[None]) * self.whitener[None]).T
             if self.whitener is not None:
                 return matmul(self.whitener, (x - self.origin[None]).T)
             return _on_sphere(x, self.origin.astype(x.dtype))
-        if self.kind == "jaccard":
+        if self.kind in _OF_SETS:
             return (x != 0).astype(x.dtype).T
         if self.kind == "correlation":
             x -= x[:, :1]  # exact, where a mean far from 0 would be rounded
@@ -172,7 +187,14 @@ class Metric:
             unlike = fold_differences(jnp.add, lambda delta: (delta != 0).astype(delta.dtype), a, b)
             if self.kind == "hamming":
                 return unlike / len(a)
-            return quotient(2 * unlike, a.sum(0)[:, None] + b.sum(0)[None] + unlike)
+            sizes = a.sum(0)[:, None] + b.sum(0)[None]
+            is_dice = self.kind == "dice"
+            return quotient(unlike, sizes) if is_dice else quotient(2 * unlike, sizes + unlike)
+        if self.kind == "canberra":
+            return fold_columns(jnp.add, lambda u, v: quotient(abs(u - v), abs(u) + abs(v)), a, b)
+        if self.kind == "braycurtis":
+            apart, together = (fold_differences(jnp.add, jnp.abs, a, side) for side in (b, -b))
+            return quotient(apart, together, jnp.where(apart > 0, jnp.inf, apart))
         largest = fold_differences(jnp.maximum, jnp.abs, a, b)
         if self.p is None:
             return largest
@@ -215,10 +237,11 @@ EUCLIDEAN = Metric(None, "euclidean")
 def as_metric(metric: Distance, p: ArrayLike | None, rows: Rows) -> Metric:
     """Check the `metric` and `p` that a user passed, and fit the metric to these rows."""
     if isinstance(metric, Metric) and p is None:
-        return metric
+        return dataclasses.replace(metric, columns=rows.columns)
     covariance = None
     if isinstance(metric, Mahalanobis):
-        covariance, metric = as_numeric(metric.covariance, "covariance"), "mahalanobis"
+        covariance = as_numeric(metric.covariance, "covariance")
+        metric = "seuclidean" if covariance.ndim == 1 else "mahalanobis"
     if not callable(metric):
         name = as_option(metric, "metric", [*_NAMES, *_ALIASES])
         metric = _ALIASES.get(name, name)
@@ -230,11 +253,15 @@ def as_metric(metric: Distance, p: ArrayLike | None, rows: Rows) -> Metric:
         raise ValueError(f"p={p} has no meaning here. Pass metric='minkowski', or leave p out.")
     if metric == "haversine":
         return _as_haversine(rows)
-    return _as_mahalanobis(covariance, rows) if metric == "mahalanobis" else Metric(p, metric)
+    if metric in _WHITENED:
+        return _as_whitened(covariance, rows, is_diagonal=metric == "seuclidean")
+    return Metric(p, metric)
 
 
 def as_gower(rows: Rows, columns: Columns) -> Metric:
-    origin, factors = _gower_units(rows, np.array(columns.categorical))
+    is_unordered = np.array(columns.categorical)
+    is_unordered[list(columns.ordered)] = False
+    origin, factors = _gower_units(rows, is_unordered)
     return Metric(None, "gower", factors, origin, columns)
 
 
@@ -288,9 +315,16 @@ def fold_differences(
     combine: Callable[..., Array], term: Callable[..., Array], a: Array, b: Array
 ) -> Array:
     """Reduce `term` of each coordinate's difference by `combine`, for all pairs: (m, n)."""
+    return fold_columns(combine, lambda first, second: term(first - second), a, b)
+
+
+def fold_columns(
+    combine: Callable[..., Array], term: Callable[..., Array], a: Array, b: Array
+) -> Array:
+    """Reduce `term` of each coordinate's two values by `combine`, for all pairs: (m, n)."""
 
     def fold(a: Array, b: Array) -> Array:
-        terms = [term(a[c, :, None] - b[c][None]) for c in range(len(a))]
+        terms = [term(a[c, :, None], b[c][None]) for c in range(len(a))]
         return functools.reduce(combine, terms)
 
     def fold_more(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
@@ -365,13 +399,21 @@ def _first_present(rows: Rows) -> Array:
     return lax.stop_gradient(with_stand_ins(rows)[0][jnp.argmax(rows.present)])
 
 
-def _as_mahalanobis(covariance: Array | None, rows: Rows) -> Metric:
-    if covariance is not None and covariance.shape != (rows.d, rows.d):
+def _as_whitened(covariance: Array | None, rows: Rows, is_diagonal: bool) -> Metric:
+    if covariance is not None and covariance.shape not in ((rows.d,), (rows.d, rows.d)):
         raise ValueError(
             f"covariance has shape {covariance.shape}, but x has {rows.d} columns. Pass a square "
-            "matrix of that size."
+            "matrix of that size, or a variance for each."
         )
     given = None if covariance is None else as_type(covariance, rows.dtype)
+    if is_diagonal:
+        metric, is_flat = _standardized(rows, given)
+        for column in np.flatnonzero(is_flat)[:1] if is_concrete(is_flat) else ():
+            raise ValueError(
+                "metric='seuclidean' divides by each column's variance, but that of column "
+                f"{name_of(rows.columns, column)} is not positive and finite. Drop that column."
+            )
+        return metric
     metric, refused = _mahalanobis(rows, given)
     if is_concrete(refused) and refused:
         raise ValueError(
@@ -383,14 +425,31 @@ def _as_mahalanobis(covariance: Array | None, rows: Rows) -> Metric:
 
 
 @jit
+def _standardized(rows: Rows, variances: Array | None) -> tuple[Metric, Array]:
+    """Return the metric "seuclidean", and flag the columns of valid rows that it must refuse."""
+    valid, magnitude = check_values(rows, least_rows=1)
+    rows = rows.replace(scale=safe_scale(magnitude) if variances is None else None)
+    origin, spread = column_moments(rows)
+    if variances is None:
+        variances = spread * (rows.mass / _freedom(rows))
+    is_sound = (variances > 0) & (variances < jnp.inf)
+    factors = jnp.where(is_sound, rows.scaled(lax.rsqrt(variances)), jnp.nan)
+    return Metric(None, "seuclidean", factors, rows.unscaled(origin)), valid & ~is_sound
+
+
+def _freedom(rows: Rows) -> Array:
+    """Return the divisor of a sample's variance, which is n - 1 for rows of weight 1."""
+    return rows.weights.sum() - jnp.minimum(rows.weights.max(), 1)
+
+
+@jit
 def _mahalanobis(rows: Rows, covariance: Array | None) -> tuple[Metric, Array]:
     """Return the metric, and whether the rows are valid but the covariance must be refused."""
     valid, magnitude = check_values(rows, least_rows=1)
     rows = rows.replace(scale=safe_scale(magnitude) if covariance is None else None)
     origin = column_means(rows)
     if covariance is None:
-        freedom = rows.weights.sum() - jnp.minimum(rows.weights.max(), 1)
-        covariance = scatter_matrix(rows, origin) / freedom
+        covariance = scatter_matrix(rows, origin) / _freedom(rows)
     lower, whitener = cholesky_and_inverse(covariance[None])
     deviations, eps = jnp.sqrt(diagonal(covariance)), jnp.finfo(rows.dtype).eps
     sound = (diagonal(lower[0]) > jnp.sqrt(_SINGULAR_EPSILONS * eps) * deviations).all()

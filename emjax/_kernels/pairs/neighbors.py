@@ -9,6 +9,7 @@ from jax import Array, lax
 from emjax._base.control import cond
 from emjax._base.records import Size
 from emjax._base.rows import Rows, lookup
+from emjax._base.sparse import Sparse
 from emjax._kernels import native
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.distances import (
@@ -20,6 +21,7 @@ from emjax._kernels.centers.distances import (
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import UNROLLED_FEATURES, Tuning, tuned
 from emjax._kernels.pairs.space import MetricSpace
+from emjax._kernels.pairs.stored import nearest_stored
 
 _GROUP = 32  # `_least` first selects among groups of this many candidates, by their minima
 
@@ -30,6 +32,8 @@ def neighbors_of(space: MetricSpace, m: int, count: int | None = None) -> tuple[
     Absent rows are no one's neighbours. Where a row has fewer than m, the distance is infinite and
     the index is the row's own. With a `count`, only the first `count` rows get neighbours.
     """
+    if isinstance(space.matrix, Sparse) and count is None:
+        return nearest_stored(lax.stop_gradient(space.matrix), space.present, m)
     return _neighbors(lax.stop_gradient(space), Size(m), Size(count or space.n))
 
 

@@ -12,13 +12,23 @@ from jax.typing import ArrayLike
 
 from emjax._base.records import record
 from emjax._base.rows import Rows, lookup
-from emjax._inputs.arrays import Data, Template, as_numeric, as_rows
-from emjax._inputs.precomputed import as_distances, expanded, is_lopsided, warn_if_distances
-from emjax._inputs.tables import read_like, read_table
+from emjax._base.sparse import Sparse
+from emjax._inputs.arrays import Data, Template, as_numeric, as_rows, read_numbers
+from emjax._inputs.precomputed import (
+    NotNegative,
+    as_distances,
+    expanded,
+    is_lopsided,
+    needs_all_pairs,
+    warn_if_distances,
+)
+from emjax._inputs.sparse import is_sparse
+from emjax._inputs.tables import read_like, read_table, rows_of
 from emjax._kernels.blocks import scan_blocks
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.metric import Distance, Gower, Metric, as_gower, as_metric
-from emjax._kernels.validity import check_values, with_stand_ins
+from emjax._kernels.pairs.stored import dense_rows
+from emjax._kernels.validity import check_values, usable_rows, with_stand_ins
 
 T = TypeVar("T")
 
@@ -35,14 +45,15 @@ class MetricSpace:
             a precomputed metric they are the row numbers, (1, n).
         weights: The weight of each row, (n,); 0 for a row that is absent.
         scale: What the points were multiplied by.
-        matrix: The precomputed distances, or None under any other metric.
+        matrix: The precomputed distances, or None under any other metric. If they are `Sparse`, a
+            pair that is not stored is infinitely far apart.
     """
 
     points: Array
     weights: Array
     metric: Metric
     scale: Array
-    matrix: Array | None
+    matrix: Any
 
     @property
     def n(self) -> int:
@@ -64,7 +75,7 @@ class MetricSpace:
         """
         if self.matrix is None:
             return self.metric.reduced(a, b, threshold)
-        return lookup(self.matrix, a[0])[:, b[0]]
+        return self._given(a[0])[:, b[0]]
 
     def distance(self, reduced: Array) -> Array:
         """Convert reduced distances to true ones, in the caller's units."""
@@ -73,7 +84,7 @@ class MetricSpace:
     def from_row(self, row: Array) -> Array:
         """Return the reduced distances from the row with this index to all rows, (n,)."""
         if self.matrix is not None:
-            return lookup(self.matrix, row)
+            return self._given(row)
         return self.reduced(lax.dynamic_slice_in_dim(self.points, row, 1, axis=1), self.points)[0]
 
     def paired(self, others: Array) -> Array:
@@ -96,17 +107,37 @@ class MetricSpace:
             block=tuning.pair_block(self.n),
         )[1]
 
+    def _given(self, index: Array) -> Array:
+        """Return the precomputed distances from the rows at `index`, as a dense array."""
+        if not isinstance(self.matrix, Sparse):
+            return lookup(self.matrix, index)
+        found = dense_rows(self.matrix, index)
+        if len(self.matrix) < self.n:  # these are new rows, so none meets itself
+            return found
+        return jnp.where(jax.nn.one_hot(index, self.n, dtype=bool), 0, found)
+
 
 def as_metric_rows(
-    x: Data, sample_weight: Data | None, metric: Distance, p: ArrayLike | None
+    x: Data,
+    sample_weight: Data | None,
+    metric: Distance,
+    p: ArrayLike | None,
+    partial: bool = False,
 ) -> tuple[Rows, Metric]:
-    """Check a user's table, weights and metric, and return the rows and the fitted metric."""
-    rows, checked = rows_and_metric(x, sample_weight, metric, p)
-    return as_distances(rows) if checked.kind == "precomputed" else rows, checked
+    """Check a user's table, weights and metric, and return the rows and the fitted metric.
+
+    With `partial`, precomputed distances may be sparse or infinite, for pairs that are far apart.
+    """
+    rows, checked = rows_and_metric(x, sample_weight, metric, p, partial)
+    return as_distances(rows, partial) if checked.kind == "precomputed" else rows, checked
 
 
 def rows_and_metric(
-    x: Data, sample_weight: Data | None, metric: Distance, p: ArrayLike | None
+    x: Data,
+    sample_weight: Data | None,
+    metric: Distance,
+    p: ArrayLike | None,
+    partial: bool = False,
 ) -> tuple[Rows, Metric]:
     """Do as `as_metric_rows` does, but do not check that a precomputed x holds distances."""
     if is_gower(metric):
@@ -116,13 +147,23 @@ def rows_and_metric(
             return more_rows(metric, x, sample_weight), metric
         rows, columns = read_table(x, sample_weight, getattr(metric, "categorical", None))
         return rows, as_gower(rows, columns)
-    x, kind = as_numeric(x, "x"), getattr(metric, "kind", metric)
-    is_given = isinstance(kind, str) and kind == "precomputed"
-    rows = as_rows(expanded(x) if is_given else x, sample_weight)
-    if not is_given:
-        warn_if_distances(x)
+    if not is_precomputed(metric):
+        array, named = read_numbers(x, "x")
+        rows = rows_of(array, named, x, sample_weight)
+        warn_if_distances(array)
+    elif not is_sparse(x):
+        rows = rows_of(expanded(as_numeric(x, "x")), None, x, sample_weight)
+    elif partial:
+        rows = as_rows(x, sample_weight, sparse=True)
+    else:
+        raise needs_all_pairs()
     checked = as_metric(metric, p, rows)
     return compared_by(checked, rows), checked
+
+
+def is_precomputed(metric: Distance | None) -> bool:
+    kind = getattr(metric, "kind", metric)
+    return isinstance(kind, str) and kind == "precomputed"
 
 
 def is_gower(metric: Distance | None) -> bool:
@@ -140,10 +181,13 @@ def more_rows(
     name: str = "x",
 ) -> Rows:
     """Read rows to compare by a metric that was fitted to others; the rest is as in `as_rows`."""
-    if metric.columns is None:
-        return compared_by(metric, as_rows(x, sample_weight, like=like, pad=pad, name=name))
-    like = jax.ShapeDtypeStruct((1, len(metric.columns.levels)), jnp.result_type(metric.origin))
-    return read_like(metric.columns, x, sample_weight, like, name)
+    if is_gower(metric):
+        like = jax.ShapeDtypeStruct((1, *jnp.shape(metric.origin)), jnp.result_type(metric.origin))  # type: ignore[arg-type]
+        return read_like(metric.columns, x, sample_weight, like, name)
+    if is_precomputed(metric) and is_sparse(x):
+        raise needs_all_pairs()
+    rows = as_rows(x, sample_weight, like=like, columns=metric.columns, pad=pad, name=name)
+    return compared_by(metric, rows)
 
 
 def compared_by(metric: Metric, rows: Rows) -> Rows:
@@ -157,14 +201,13 @@ def space_of(rows: Rows, metric: Metric, least_rows: int = 1) -> tuple[MetricSpa
 
     If their values fail the check, every row of the space is absent.
     """
-    valid = check_values(rows, least_rows)[0] & metric.valid & (rows.n >= least_rows)
-    x, _ = with_stand_ins(rows)
+    valid = check_values(_finite(rows), least_rows)[0] & metric.valid & (rows.n >= least_rows)
     if metric.kind == "precomputed":
-        matrix = jnp.where(valid, rows.masked(rows.x), 0)
-        valid &= ~is_lopsided(matrix).any()
+        matrix = rows.x if rows.is_sparse else jnp.where(valid, rows.masked(rows.x), 0)
+        valid &= rows.is_sparse or ~is_lopsided(matrix).any()
         points, scale = jnp.arange(rows.n, dtype=jnp.int32)[None], jnp.ones((), rows.dtype)
     else:
-        points, matrix = jnp.where(valid, metric.points(x), 1), None
+        points, matrix = jnp.where(valid, metric.points(with_stand_ins(rows)[0]), 1), None
         scale = metric.scale_for(points)
         points *= scale
     weights = jnp.where(valid, rows.weights, 0)
@@ -177,13 +220,17 @@ def kept_rows(rows: Rows, metric: Metric) -> Array:
 
     Unusable rows are replaced. Under a precomputed metric the result is empty, (n, 0).
     """
-    return rows.x[:, :0] if metric.kind == "precomputed" else with_stand_ins(rows)[0]
+    is_given = metric.kind == "precomputed"
+    return jnp.zeros((rows.n, 0), rows.dtype) if is_given else with_stand_ins(rows)[0]
 
 
 def as_new_rows(x: Data, sample_weight: Data | None, kept: Array, metric: Metric) -> Rows:
     """Read new rows to compare with a model's `kept_rows`. They may come back padded."""
-    like = kept.T if metric.kind == "precomputed" else kept
-    return more_rows(metric, x, sample_weight, like, pad=len(kept))
+    if metric.kind != "precomputed":
+        return more_rows(metric, x, sample_weight, kept, pad=len(kept))
+    like = jax.ShapeDtypeStruct((1, len(kept)), kept.dtype)
+    rows = as_rows(x, sample_weight, like=like, pad=len(kept), sparse=True)
+    return rows.replace(domain=_Unbounded())
 
 
 def space_with_new(
@@ -195,18 +242,41 @@ def space_with_new(
     metric, the space knows only the distances from a new row to a kept one.
     """
     if metric.kind == "precomputed":
-        new = new.replace(x=jnp.where(weights[None] > 0, new.x, 0))
-    x, usable = with_stand_ins(new)
-    usable, valid = usable & new.present, check_values(new)[0]
-    if metric.kind == "precomputed":
+        x = new.x if new.is_sparse else jnp.where(weights[None] > 0, new.x, 0)
+        finite = _finite(new.replace(x=x))
+        usable, valid = usable_rows(finite, finite.x) & new.present, check_values(finite)[0]
+        x = x if new.is_sparse else jnp.where(usable[:, None], x, 0)
         numbers = jnp.concatenate([jnp.arange(n, dtype=jnp.int32) for n in x.shape])
         space = MetricSpace(numbers[None], weights, metric, jnp.ones((), x.dtype), x)
     else:
+        x, usable = with_stand_ins(new)
+        usable, valid = usable & new.present, check_values(new)[0]
         both = jnp.vstack([x, kept]), jnp.append(usable.astype(x.dtype), weights)
         rows = Rows(*both, directional=new.directional, domain=new.domain if new.gaps else None)
         space, is_sound = space_of(rows, metric, least_rows=0)
         valid &= is_sound
     return dataclasses.replace(space, weights=jnp.pad(weights, (new.n, 0))), usable, valid
+
+
+def _finite(rows: Rows) -> Rows:
+    """Put 0 for the infinities of partial distances, which the check of values would refuse."""
+    if not getattr(rows.domain, "is_partial", False):
+        return rows
+    x: Any = rows.x
+    values = x.values if rows.is_sparse else x
+    values = jnp.where(values == jnp.inf, 0, values)
+    return rows.replace(x=x.with_values(values) if rows.is_sparse else values)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unbounded(NotNegative):
+    """This `Domain` allows the distances of new rows, where rounding may leave one below 0."""
+
+    what: str = "distances"
+    is_partial: bool = True
+
+    def admits(self, x: Array) -> Array:
+        return x > -jnp.inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -235,4 +305,4 @@ def _is_a_distance(tuning: Tuning, space: MetricSpace) -> Array:
 
 def finite_part(model: Any) -> Any:
     """Return what must be finite in a model. Under Gower's distance, its rows may have gaps."""
-    return model if model.metric.columns is None else model.metric
+    return model.metric if is_gower(model.metric) else model

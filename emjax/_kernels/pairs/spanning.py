@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._base.control import fori_loop
+from emjax._base.rows import lookup
+from emjax._base.sparse import Sparse
 from emjax._kernels import native
 from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.dispatch import with_native
@@ -15,6 +17,7 @@ from emjax._kernels.pairs.cores import Neighborhoods
 from emjax._kernels.pairs.merges import Merges
 from emjax._kernels.pairs.neighbors import neighbors_of
 from emjax._kernels.pairs.space import MetricSpace
+from emjax._kernels.pairs.stored import Links, spanning_forest
 
 
 class Walk(NamedTuple):
@@ -49,6 +52,10 @@ def spanning_tree(space: MetricSpace, near: Neighborhoods | None) -> Merges:
     distances of its two rows. Of edges with one height the shorter comes first, so the order of the
     rows has no say.
     """
+    if isinstance(space.matrix, Sparse) and near is not None:
+        links = Links.of(space.matrix, space.present)
+        cores = jnp.maximum(lookup(near.cores, links.sources), lookup(near.cores, links.targets))
+        return spanning_forest(links, _at_least(cores, links.lengths), space.n)
 
     def heights_from(row: Array, reduced: Array) -> Array:
         if near is None:

@@ -15,7 +15,9 @@ from emjax._base.rows import Rows
 from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_columns, as_key
 from emjax._inputs.arrays import Data, as_numeric, as_type
+from emjax._inputs.columns import Columns, matching_places, names_of, places_of
 from emjax._inputs.errors import raise_unless
+from emjax._inputs.frames import frame_of
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.short_axis import posterior
@@ -34,34 +36,12 @@ from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
 from emjax.mixture.families.student_t import StudentT
 
 
-def impute(model: Mixture, x: Data, *, sample_weight: Data | None = None) -> Array:
-    """Fill each NaN with its conditional mean, Σⱼ p(j | observed) E[x | observed, j].
-
-    Args:
-        model: A mixture of Gaussians, t distributions, PPCA or factor analysers, in d dimensions.
-        x: Rows with gaps, (n, d).
-        sample_weight: Weights, (n,). A row of weight 0 need not be valid.
-
-    Returns:
-        The rows, (n, d), with their observed entries unchanged.
-
-    Examples:
-        >>> from emjax import gmm
-        >>> model = gmm.from_parameters([1], [[0, 0]], [[[1, 0.5], [0.5, 1]]])
-        >>> gmm.impute(model, [[2, float("nan")]]).tolist()
-        [[2.0, 1.0]]
-    """
-    rows = rows_for(model, x, sample_weight, "marginalize")
-    _require(isinstance(model.family, Located), model, "impute", "Gaussian, t or factor")
-    return _impute(model, rows)
-
-
 def sample_missing(
     key: Array, model: Mixture, x: Data, *, sample_weight: Data | None = None
 ) -> Array:
     """Fill the NaN in each row of x, (n, d), with one joint draw from p(missing | observed).
 
-    The model is of Gaussians, PPCA or factor analysers; the rest is as in `impute`.
+    The model is of Gaussians, PPCA or factor analysers; the rest is as in `mixture.impute`.
 
     Examples:
         >>> import jax
@@ -74,7 +54,14 @@ def sample_missing(
     normal = isinstance(model.family, Located) and not isinstance(model.family, StudentT)
     _require(normal, model, "sample_missing", "Gaussian or factor")
     refuse_noise(model, "sample_missing")
-    return _sample_missing(model, rows, key)
+    return in_given_order(model, x, _sample_missing(model, rows, key))
+
+
+def in_given_order(model: Mixture, x: Data, rows: Array) -> Array:
+    """Move the columns of rows, (n, d), from the model's order to that of the frame x."""
+    frame = frame_of(x)
+    places = frame and matching_places(model.columns, frame, "x", warns=False)
+    return rows[:, np.argsort(places)] if places else rows
 
 
 def marginal(model: Mixture, columns: Data) -> Mixture:
@@ -82,7 +69,7 @@ def marginal(model: Mixture, columns: Data) -> Mixture:
 
     Args:
         model: A Gaussian mixture in d dimensions.
-        columns: m column numbers, which are static, in the order wanted.
+        columns: m column numbers or names, which are static, in the order wanted.
 
     Returns:
         A mixture in m dimensions, with the same weights and covariance type.
@@ -93,9 +80,9 @@ def marginal(model: Mixture, columns: Data) -> Mixture:
         >>> gmm.marginal(model, [1]).components.covariances.tolist()
         [[[2.0]]]
     """
-    columns = as_columns(columns, shape_of(model).shape[1])
+    columns = _as_places(columns, model)
     _require(isinstance(model.family, Gaussian), model, "marginal", "Gaussian")
-    return _marginal(model, columns)
+    return dataclasses.replace(_marginal(model, columns), columns=_kept(model, columns))
 
 
 def condition(model: Mixture, columns: Data, values: Data) -> Mixture:
@@ -106,7 +93,7 @@ def condition(model: Mixture, columns: Data, values: Data) -> Mixture:
 
     Args:
         model: A Gaussian mixture in d dimensions.
-        columns: m column numbers, which are static.
+        columns: m column numbers or names, which are static.
         values: Their values, (m,). For many rows, use `jax.vmap` or `impute`.
 
     Returns:
@@ -120,7 +107,7 @@ def condition(model: Mixture, columns: Data, values: Data) -> Mixture:
         ([[1.0]], [[[0.75]]])
     """
     like = shape_of(model)
-    columns = as_columns(columns, like.shape[1])
+    columns = _as_places(columns, model)
     _require(isinstance(model.family, Gaussian), model, "condition", "Gaussian")
     refuse_noise(model, "condition")
     values = as_type(as_numeric(values, "values"), like.dtype)
@@ -135,7 +122,17 @@ def condition(model: Mixture, columns: Data, values: Data) -> Mixture:
         raise ValueError(f"values must be finite, but got {values}. Leave unknown columns out.")
     given, valid = _condition(model, columns, values)
     raise_unless(valid, Rows(values.reshape(1, -1)), model=model)
-    return given
+    others = tuple(column for column in range(like.shape[1]) if column not in columns)
+    return dataclasses.replace(given, columns=_kept(model, others))
+
+
+def _as_places(columns: Data, model: Mixture) -> tuple[int, ...]:
+    d = shape_of(model).shape[1]
+    return as_columns(places_of(columns, names_of(model.columns)), d)
+
+
+def _kept(model: Mixture, places: tuple[int, ...]) -> Columns | None:
+    return model.columns and model.columns.select(places)
 
 
 def _require(holds: bool, model: Mixture, function: str, kinds: str) -> None:
@@ -146,7 +143,7 @@ def _require(holds: bool, model: Mixture, function: str, kinds: str) -> None:
 
 
 @tuned
-def _expected(tuning: Tuning, model: Mixture, rows: Rows, labels: Array | None) -> Array:
+def expected_rows(tuning: Tuning, model: Mixture, rows: Rows, labels: Array | None) -> Array:
     """Return E[x | observed], (n, d), in the mixture or in the components that `labels` name."""
 
     def visit(_: Rows, log_joint: Array, density: BlockDensity, labels: Array | None) -> tuple:
@@ -164,14 +161,10 @@ def _draw_labels(log_joint: Array, keys: Array) -> Array:
     return jax.vmap(jax.random.categorical)(keys, log_joint.T).astype(jnp.int32)
 
 
-def _filled(rows: Rows, values: Array) -> tuple[Array, Array]:
-    filled = jnp.where(jnp.isnan(rows.x), values, rows.x)
-    return filled, check_values(rows)[0] & all_finite(rows.masked(filled))
-
-
-@checked
-def _impute(model: Mixture, rows: Rows) -> tuple[Array, Array]:
-    return _filled(rows, _expected(model, rows, None))
+def filled(rows: Rows, values: Array) -> tuple[Array, Array]:
+    """Put `values`, (n, d), in the gaps of the rows, and say whether those are valid."""
+    whole = jnp.where(jnp.isnan(rows.x), values, rows.x)
+    return whole, check_values(rows)[0] & all_finite(rows.masked(whole))
 
 
 @checked
@@ -180,7 +173,7 @@ def _sample_missing(model: Mixture, rows: Rows, key: Array) -> tuple[Array, Arra
     label_key, row_key = jax.random.split(key)
     labels = _draw_labels(model, rows, row_keys(label_key, rows))
     noise = model.family.sample(row_key, model.components, labels) - model.components.means[labels]
-    return _filled(rows, noise + _expected(model, rows.replace(x=rows.x - noise), labels))
+    return filled(rows, noise + expected_rows(model, rows.replace(x=rows.x - noise), labels))
 
 
 @functools.partial(jit, static_argnames="columns")

@@ -12,18 +12,20 @@ from emjax._base.control import jit
 from emjax._base.records import cast, is_concrete, record, static
 from emjax._inputs.arguments import check_model
 from emjax._inputs.arrays import Data, as_numeric, as_type, float_type
+from emjax._inputs.columns import Model
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._noise import refuse_noise
 from emjax.mixture._priors import with_arrays
 from emjax.mixture._recipe import as_family
 from emjax.mixture._shortcuts import has_free_form, parameter_name
+from emjax.mixture._tables import with_places
 
 _ROUND_TRIP = 1e-3
 
 
 @record
-class Unconstrained:
+class Unconstrained(Model):
     """A mixture as arrays that may take any real values, for an optimiser or a network to set.
 
     Attributes:
@@ -56,7 +58,7 @@ def from_parameters(weights: Data, components: Any, *, family: Family) -> Mixtur
         >>> mixture.from_parameters([0.3, 0.7], rates, family=mixture.Poisson()).components
         RateComponents(rates=float32[2,1])
     """
-    family, weights = as_family(family), as_numeric(weights, "weights")
+    family, weights = with_places(as_family(family), (), None), as_numeric(weights, "weights")
     given = [leaf for leaf in jax.tree.leaves((weights, components)) if hasattr(leaf, "dtype")]
     dtype = float_type(*(given[1:] or given))
     weights, components = as_type(weights, dtype), with_arrays(components, dtype, "components")

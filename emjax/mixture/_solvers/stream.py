@@ -14,7 +14,9 @@ from emjax._engine.stream import SAMPLE_ELEMENTS, Stream, require_concrete, requ
 from emjax._inputs.arguments import as_count, as_key
 from emjax._inputs.arrays import Data
 from emjax._inputs.batches import Batches, Source, sample_of
+from emjax._inputs.columns import columns_of
 from emjax._inputs.errors import raise_or_warn
+from emjax._inputs.frames import frame_of
 from emjax.mixture._em import Health, convergence, fresh_health, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
@@ -28,10 +30,12 @@ from emjax.mixture._recipe import (
     as_fixed,
     is_hard,
     refuse_huge_covariances,
+    rows_to_fit,
     support_of,
 )
 from emjax.mixture._shortcuts import settled_for
 from emjax.mixture._solver import Init, as_problem, first_model
+from emjax.mixture._tables import with_places
 from emjax.mixture.families.gaussian import Gaussian
 
 _convergence, _log_prior = jit(convergence), jit(log_prior)
@@ -73,10 +77,14 @@ def fit_stream(
         [[1.0], [100.0]]
     """
     require_concrete(key, init)
-    key, k, batches = as_key(key), as_count(k, "k"), Batches.of(source, sample_weight, batch_size)
+    key, k, columns = as_key(key), as_count(k, "k"), columns_of(init)
+    if frame_of(source, "source") is not None:  # it is in memory, so its levels can be read at once
+        family, rows = rows_to_fit(family, source, sample_weight, missing, init=init)  # type: ignore[arg-type]
+        source, columns, missing = rows.x, rows.columns, "marginalize" if rows.gaps else missing
+    batches = Batches.of(source, sample_weight, batch_size, columns)
     stream = Stream(batches, progress, checkpoint)
     stopping = as_stopping(max_iter, tol, False, batches.dtype)
-    as_family(family)
+    family = with_places(as_family(family), (), batches.columns)
     if batches.n is not None:  # otherwise the first pass counts the rows
         refuse_huge_covariances(family, batches.n, batches.d, batches.dtype)
 
@@ -89,6 +97,8 @@ def fit_stream(
         for _ in stream.checked():
             pass
 
+    # The sample holds codes already, so a first model must not take them for its levels.
+    init = dataclasses.replace(init, columns=None) if isinstance(init, Mixture) else init
     problem, family = as_problem(
         key, sample.x, k, family, init, sample.weight, missing, n_rows=batches.n
     )
@@ -116,6 +126,7 @@ def fit_stream(
     totals, labels = stream.finish(describe, keep_labels)
     require_finite(totals)
     scores = jnp.asarray(totals.log_likelihood), totals.objective + _log_prior(model, recipe)
+    model = dataclasses.replace(model, columns=batches.columns)
     result = MixtureFit(model, labels, *scores, n_iter, status, memory.collapsed > 0)
     raise_or_warn(result, without_noise(model, model.weights), sample, None)
     return result

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
+from emjax._base.fits import Restarted
 from emjax._base.records import all_finite, cast, per_row, record, static
 from emjax._base.rows import Rows
-from emjax._base.status import HasStatus
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._engine.driver import solve
@@ -24,7 +25,7 @@ from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax.mixture._em import Health, fresh_health, levels_off
 from emjax.mixture._gaussian.covariance import times
-from emjax.mixture._model import Mixture, Statistics
+from emjax.mixture._model import Mixture, Statistics, described_weights
 from emjax.mixture._noise import refuse_noise
 from emjax.mixture._options import checked_prior, column_scales, given_prior
 from emjax.mixture._overrides import built_in_class, require_built_in
@@ -40,7 +41,7 @@ _LEAST_ACTIVE = 1.0  # rows
 
 
 @record
-class VariationalFit(HasStatus):
+class VariationalFit(Restarted):
     """The result of `gmm.fit_variational`; the fields not listed are as in `MixtureFit`.
 
     Attributes:
@@ -60,6 +61,7 @@ class VariationalFit(HasStatus):
     n_iter: Array
     status: Array
     history: Array | None = None
+    _is_likelihood: ClassVar[bool] = True
 
     @property
     def active(self) -> Array:
@@ -78,6 +80,13 @@ class VariationalFit(HasStatus):
     def objective(self) -> Array:
         """The `elbo`, which the fit maximised. Higher is better."""
         return self.elbo
+
+    def _counts(self) -> np.ndarray:
+        return np.asarray(self.counts)
+
+    def _sizes(self) -> dict[str, str]:
+        active = f"{np.count_nonzero(self._counts() >= _LEAST_ACTIVE)} of the components"
+        return described_weights(self.model) | {"active": active}
 
 
 def fit_variational(

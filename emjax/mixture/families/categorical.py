@@ -21,7 +21,7 @@ from emjax.mixture._shortcuts import with_settings
 from emjax.mixture.families._columnwise import ProbabilityComponents, loosened
 from emjax.mixture.families._counts import OfCounts, at_least_tiny
 
-_MOST_INFERRED = 10_000
+MOST_INFERRED = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +132,7 @@ class Categorical(OfCounts, StartsFromFeatures):
             )
         x = present_rows(rows)
         largest = np.where(np.isfinite(x), x, 0).max(0, initial=0)
-        if largest.max() >= _MOST_INFERRED:
+        if largest.max() >= MOST_INFERRED:
             raise ValueError(
                 f"x holds the category {largest.max():g}. Number each column's categories from 0, "
                 "as numpy.unique(column, return_inverse=True) does, or pass n_categories."

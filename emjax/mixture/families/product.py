@@ -13,6 +13,7 @@ from emjax._base.records import is_readable, quotient
 from emjax._base.rows import Rows
 from emjax._inputs.arguments import as_columns
 from emjax._inputs.arrays import Data
+from emjax._inputs.columns import as_choices, places_of
 from emjax._kernels.centers.missing import column_moments
 from emjax.mixture._family import Constraints, Estimate, Family
 from emjax.mixture._readers import BlockDensity, BlockReader, StartsFromFeatures
@@ -42,7 +43,8 @@ class Product(StartsFromFeatures):
     holds that parameter in every group that has it.
 
     Args:
-        parts: Pairs of a family and its column numbers. Each column belongs to exactly one.
+        parts: Pairs of a family and its columns, by number or by a frame's names. Each column
+            belongs to exactly one. A fitted model's family has numbers in place of the names.
 
     Examples:
         >>> from emjax import mixture
@@ -60,13 +62,15 @@ class Product(StartsFromFeatures):
                 "Product takes pairs of a family and its columns, such as "
                 f"Product((Gaussian(), [0, 1]), (Poisson(), [2])), but got {parts!r:.80}."
             )
-        checked = tuple((family, as_columns(columns)) for family, columns in parts)
-        object.__setattr__(self, "parts", checked)
-        if sorted(self._order) != list(range(len(self._order))):
-            raise ValueError(
-                f"The parts name the columns {sorted(self._order)}, but must name every column "
-                "from 0 on, once each."
-            )
+        given = tuple((family, tuple(as_choices(columns))) for family, columns in parts)
+        object.__setattr__(self, "parts", given)
+        if not self._has_names:
+            object.__setattr__(self, "parts", tuple((f, as_columns(at)) for f, at in given))
+            if sorted(self._order) != list(range(len(self._order))):
+                raise ValueError(
+                    f"The parts name the columns {sorted(self._order)}, but must name every "
+                    "column from 0 on, once each."
+                )
 
     @property
     def marginalizes(self) -> bool:  # type: ignore[override]
@@ -149,6 +153,26 @@ class Product(StartsFromFeatures):
             return BlockDensity(sum(logs[1:], logs[0]), lambda r: tuple(s(r) for s in statistics))
 
         return BlockReader(sum(reader.width for reader in readers), read)
+
+    @property
+    def _has_names(self) -> bool:
+        return any(isinstance(column, str) for column in self._order)
+
+    def _placed(self, names: tuple[Any, ...] | None) -> "Product":
+        """Return the family with numbers for its columns, given the names of a table's."""
+        parts = [(f, as_columns(places_of(columns, names))) for f, columns in self.parts]
+        order = [place for _, places in parts for place in places]
+        for place, name in enumerate(names or ()):
+            if order.count(place) != 1:
+                flaw = "several parts" if place in order else "no part"
+                raise ValueError(
+                    f"Column {name!r} is in {flaw} of the Product. Give every column one family, "
+                    "and drop the others from x."
+                )
+        for number, (family, places) in enumerate(parts):
+            if isinstance(family, Product):
+                parts[number] = family._placed(names and tuple(names[at] for at in places)), places
+        return with_settings(self, parts=tuple(parts))
 
     def _settled_for(self, rows: Rows) -> "Product":
         if rows.d != len(self._order):

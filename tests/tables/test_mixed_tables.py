@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.cluster.hierarchy
 import sklearn.cluster
@@ -15,9 +16,22 @@ from kmodes.kprototypes import KPrototypes
 from scipy.spatial.distance import squareform
 
 import emjax
-from emjax import Status, dbscan, hdbscan, hierarchical, kmedoids, kprototypes, metrics, pairwise
+from emjax import (
+    Status,
+    TableWarning,
+    dbscan,
+    hdbscan,
+    hierarchical,
+    kmedoids,
+    kprototypes,
+    metrics,
+    pairwise,
+    plot,
+    select,
+)
 from emjax._kernels import native
 from tests.helpers import KEY, assert_close, assert_same_partition
+from tests.tables.frames import customers
 
 fit = functools.partial(kprototypes.fit, KEY)
 
@@ -195,3 +209,47 @@ def test_the_methods_on_pairs_take_a_frame_as_they_take_its_gower_matrix():
     for module, model in [(kmedoids, with_gaps), (hdbscan, dense.model), (dbscan, near)]:
         assert_same_partition(module.assign(model, as_polars(frame)), groups)
     assert with_gaps.metric.columns.decode(with_gaps.centers).coat.tolist() == ["short", "long"]
+
+
+def test_an_ordered_category_counts_by_its_rank_under_gower():
+    grades = ["poor", "fair", "good", "fine", "best"]
+    frame = pd.DataFrame({"grade": pd.Categorical(grades, grades, ordered=True)})
+    enum = pl.DataFrame({"grade": pl.Series(grades, dtype=pl.Enum(grades))})
+    for table in (frame, enum, pa.table(frame)):
+        assert pairwise.distances(table, metric="gower")[0].tolist() == [0, 0.25, 0.5, 0.75, 1]
+    new = pd.DataFrame({"grade": ["fine", "best", "other", "poor", "poor"]})
+    assert pairwise.distances(frame, new, metric="gower")[4].tolist() == [0.25, 0, 1, 1, 1]
+    assert pairwise.distances(frame, metric=pairwise.Gower("grade"))[0].tolist() == [0, 1, 1, 1, 1]
+
+
+def test_numbers_that_drown_the_categories_get_a_warning_and_standardize_mends_it(tmp_path):
+    frame, groups = customers()
+    with pytest.warns(TableWarning, match=r"'spend' has a standard deviation of 1\d.*standardize"):
+        assert metrics.adjusted_rand(fit(frame, 3).labels, groups) < 0.3
+    emjax.save(tmp_path / "fit", fit(frame, 3, standardize=True))
+    found, deviation = emjax.load(tmp_path / "fit"), frame.spend.std(ddof=0)
+    by_hand = fit(frame.assign(spend=frame.spend / deviation), 3)
+    assert metrics.adjusted_rand(found.labels, groups) > 0.9
+    assert_close((found.labels, found.cost), (by_hand.labels, by_hand.cost))
+    assert_close(found.prototypes.spend.values, deviation * by_hand.prototypes.spend.values)
+    costs = np.asarray(kprototypes.transform(found.model, frame))
+    assert_close((costs.argmin(1), costs.min(1).sum()), (found.labels, found.cost))
+
+
+@pytest.mark.parametrize("body", ["native", pytest.param("jax", marks=pytest.mark.slow)])
+def test_a_mixed_frame_is_segmented_from_end_to_end(body):
+    frame, groups = customers()
+    with native.REQUESTED(body):
+        chosen = select.kprototypes(KEY, frame, range(1, 7), standardize=True)
+    assert chosen.k == len(chosen.best.prototypes) == 3
+    assert metrics.adjusted_rand(chosen.best.labels, groups) > 0.9
+    assert_close(kprototypes.assign(chosen.best.model, frame), chosen.best.labels)
+    assert_close(chosen.table["cost"][2], fit(frame, 3, standardize=True).cost)
+    # A level that differs costs 0.5, as two indicators of height 0.5 do.
+    spend = frame.spend / frame.spend.std(ddof=0)
+    points = np.column_stack([0.5 * pd.get_dummies(frame.drop(columns="spend")), spend])
+    assert_close(chosen.scores[2], sklearn.metrics.silhouette_score(points, chosen.best.labels))
+    assert sorted(emjax.summary(chosen, frame).to_pandas().q0) == ["low", "mid", "top"]
+    *dots, crosses = (part.get_offsets() for part in plot.clusters(frame, chosen.best).collections)
+    assert_close(np.array([part.mean(0) for part in dots]), np.asarray(crosses))
+    assert sklearn.metrics.silhouette_score(np.vstack(dots), np.sort(chosen.best.labels)) > 0.6
