@@ -13,8 +13,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
-
-from emjax._base.process import runs_at_once
+import numpy as np
 
 T = TypeVar("T")
 
@@ -24,6 +23,9 @@ Values = dict[str, Any]  # by the name of their field
 # wrong record.
 _traced: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 _doubtful: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+# The records that a user's program returned. JAX flattens its first results once more, and builds
+# the later ones from that, so they count as traced although their leaves have values.
+_returned: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 class SetAside:
@@ -88,7 +90,14 @@ def _are_same(first: Any, second: Any) -> bool:
     return first is second or (comparable and first == second)
 
 
-def loaded(static: tuple[Any, ...], record: Any, fields: dict[str, Any]) -> tuple[Any, ...]:
+def _has_value(leaf: Any) -> bool:
+    """Tell an array from a tracer, and from the stand-ins with which JAX rebuilds a traced tree."""
+    return isinstance(leaf, jax.Array | np.ndarray) and not isinstance(leaf, jax.core.Tracer)
+
+
+def loaded(
+    static: tuple[Any, ...], children: tuple[Any, ...], record: Any, fields: dict[str, Any]
+) -> tuple[Any, ...]:
     """Return what JAX keeps of a flattened record: its static fields, and what it carries.
 
     `fields` maps the name of each carried field to its `essence`, as `records.carried` has it.
@@ -103,19 +112,22 @@ def loaded(static: tuple[Any, ...], record: Any, fields: dict[str, Any]) -> tupl
     found = ((name, fields[name](value)) for name, value in values.items() if fields[name])
     essences = {name: essence for name, essence in found if essence is not None}
     kept = _Loaded((*static, *essences.values()))
-    kept.values, kept.essences, kept.is_traced = values, essences, not runs_at_once()
+    kept.values, kept.essences = values, essences
+    kept.is_traced = record in _returned or not all(map(_has_value, jax.tree.leaves(children)))
     if kept.is_traced:
         _traced.update({id(value): value for value in values.values()})
     return kept
 
 
-def unloaded(kept: tuple[Any, ...], fields: dict[str, Any]) -> Values:
-    """Return the values of the carried fields, for a record that is rebuilt from `loaded`."""
+def rebuilt(build: Callable[..., T], kept: tuple[Any, ...], fields: dict[str, Any]) -> T:
+    """Call `build` with the carried fields of a record that `loaded` flattened to `kept`."""
     if not isinstance(kept, _Loaded):
         set_aside = _set_aside.get()
         values = {} if set_aside is None else set_aside.values
-        return {name: values.get(name) for name in fields}
+        return build(**{name: values.get(name) for name in fields})
     if not kept.is_traced:
-        return dict.fromkeys(fields) | kept.values
+        return build(**kept.values)
     sure = {name: value for name, value in kept.values.items() if id(value) not in _doubtful}
-    return dict.fromkeys(fields) | kept.essences | sure
+    record = build(**kept.essences | sure)
+    _returned.add(record)
+    return record

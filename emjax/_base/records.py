@@ -1,6 +1,7 @@
 """Immutable records that JAX can trace, and that print as a short summary."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from emjax._base.carried import loaded, unloaded
+from emjax._base.carried import loaded, rebuilt
 
 T = TypeVar("T")
 
@@ -111,18 +112,20 @@ def _register(cls: Any, traced: list[str], fixed: list[str], loads: dict[str, An
     """
     names, keys = traced + fixed, [jax.tree_util.GetAttrKey(name) for name in traced]
     children, static_fields = _getter(traced), _getter(fixed)
-    options = (lambda node: loaded(static_fields(node), node, loads)) if loads else static_fields
+
+    def flatten(node: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        leaves, kept = children(node), static_fields(node)
+        return leaves, loaded(kept, leaves, node, loads) if loads else kept
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves, kept = flatten(node)
+        return list(zip(keys, leaves, strict=True)), kept
 
     def rebuild(kept: tuple[Any, ...], leaves: Any) -> Any:
         fields = dict(zip(names, (*leaves, *kept), strict=False))  # any essences come last
-        return cls(**fields, **unloaded(kept, loads)) if loads else cls(**fields)
+        return rebuilt(functools.partial(cls, **fields), kept, loads) if loads else cls(**fields)
 
-    jax.tree_util.register_pytree_with_keys(
-        cls,
-        lambda node: (list(zip(keys, children(node), strict=True)), options(node)),
-        rebuild,
-        lambda node: (children(node), options(node)),
-    )
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, rebuild, flatten)
 
 
 def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:

@@ -6,7 +6,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from emjax._base.control import cond
 from emjax._base.linalg import safe_sqrt
@@ -19,7 +18,7 @@ from emjax._engine.problem import Problem
 from emjax._engine.solver import Solver, State
 from emjax._inputs.errors import raise_or_warn
 from emjax._kernels.by_label import sum_by_label
-from emjax._kernels.centers.missing import observed, observed_means, observed_variances
+from emjax._kernels.centers.missing import observed_means, observed_variances
 from emjax._kernels.centers.prototypes import (
     Mismatch,
     costs,
@@ -27,7 +26,6 @@ from emjax._kernels.centers.prototypes import (
     nearest,
     prototypes_of,
 )
-from emjax._kernels.pairs.metric import all_pairs
 from emjax._kernels.random.kmeans_plus_plus import distinct_rows, spread_rows, trial_of
 from emjax._kernels.validity import check_values, usable_rows
 from emjax.kprototypes._levels import Levels
@@ -65,10 +63,6 @@ class _Numbered(Problem):
     def in_use(self) -> Array:
         """Which of the k clusters are not spare."""
         return jnp.arange(self.k, dtype=jnp.int32) < (self.k if self.used is None else self.used)
-
-    def distances(self, x: Array) -> Array:
-        """Return the square root of the cost between each two of some of the rows, (m, m)."""
-        return all_pairs(Partial(_distances, self.cost), x, x)
 
 
 @record
@@ -166,12 +160,6 @@ class PrototypeSolver(Solver[_Numbered]):
     def _report(self, fit: KPrototypesFit, problem: Problem) -> None:
         # The start is not passed on, since a given one may have gaps.
         raise_or_warn(fit, fit.model.counts, problem.rows, None, self.convergence_remedy)
-
-
-def _distances(cost: Mismatch, a: Array, b: Array) -> Array:
-    differences = observed(a[:, None] - b[None])[0]
-    unlike = jnp.where(differences == 0, 0, cost.gamma)
-    return safe_sqrt(jnp.where(cost.sizes[None, None] > 0, unlike, differences**2).sum(2))
 
 
 def _deviations(rows: Rows, means: Array) -> Array:

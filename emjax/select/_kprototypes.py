@@ -9,7 +9,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
-from emjax._base.rows import Rows
 from emjax._engine.compile.launch import launch_fit
 from emjax._engine.driver import best_fit
 from emjax._engine.loop import as_stopping
@@ -17,9 +16,9 @@ from emjax._engine.problem import Problem, count_restarts
 from emjax._engine.progress import counted_scan
 from emjax._engine.restarts import Restarts
 from emjax._inputs.arguments import as_count, as_option
-from emjax._inputs.arrays import Data, as_square
+from emjax._inputs.arrays import Data
 from emjax._inputs.tables import ColumnChoice
-from emjax._kernels.pairs.metric import Metric
+from emjax._kernels.pairs.metric import Metric, as_gower
 from emjax._kernels.random.keys import row_keys
 from emjax.kprototypes.internal import PrototypeSolver, pose, warn_if_drowned
 from emjax.select._partitions import (
@@ -56,9 +55,9 @@ def kprototypes(
     chosen.
 
     Args:
-        criterion: "silhouette" takes the highest mean silhouette, under the distance
-            √(Σ (a - b)² + γ Σ [a ≠ b]) that the fit itself uses; it is taken as 0 for k=1. "elbow"
-            takes the k at which the log of the cost lies farthest below the line between its ends.
+        criterion: "silhouette" takes the highest mean silhouette under Gower's distance, in which
+            every column counts alike; it is taken as 0 for k=1. "elbow" takes the k at which the
+            log of the cost lies farthest below the line between its ends.
         sample_size: With more rows than this, the silhouette is of a random sample of so many.
         progress: Whether to show a bar.
 
@@ -80,8 +79,9 @@ def kprototypes(
     static: dict[str, Any] = {"criterion": criterion, "shown": bool(progress)}
     static["sample_size"] = as_count(sample_size, "sample_size", 3)
     count, work = count_restarts(problem, n_init), solver._work(problem)
+    gower = as_gower(problem.rows, problem.rows.columns)
     chosen, objectives = launch_fit(
-        _sweep, work, problem, count, solver, tried, progress=progress, **static
+        _sweep, work, problem, count, solver, tried, gower, progress=progress, **static
     )
     chosen = delivered(chosen, objectives, count, problem.rows, solver.convergence_remedy)
     warn_if_drowned(chosen.best, solver, problem.rows)
@@ -94,6 +94,7 @@ def _sweep(
     restarts: Restarts,
     solver: PrototypeSolver,
     counts: Array | np.ndarray,
+    gower: Metric,
     criterion: str,
     sample_size: int,
     shown: bool,
@@ -104,10 +105,7 @@ def _sweep(
     fits, objectives = counted_scan(fit, None, counts, "fit", shown)[1]
     table = {"cost": fits.cost, "elbow": elbows(fits.cost, counts)}
     if criterion == "silhouette":
-        prepared, keys = solver.prepare(problem), row_keys(problem.key, problem.rows)
-        rows, labels = sampled(keys, prepared.rows, fits.labels, sample_size)
-        distances = as_square(Rows(prepared.distances(rows.x), rows.weight), "metric")
-        table[criterion] = mean_silhouettes(
-            distances, Metric(None, "precomputed"), labels, problem.k
-        )
+        keys = row_keys(problem.key, problem.rows)
+        rows, labels = sampled(keys, problem.rows, fits.labels, sample_size)
+        table[criterion] = mean_silhouettes(rows, gower, labels, problem.k)
     return best_sound(fits, objectives, counts, table, criterion)

@@ -46,7 +46,7 @@ def sampled(keys: Array, rows: Rows, labels: Array, size: int) -> tuple[Rows, Ar
         return rows, labels
     draws = jax.vmap(lambda key: jax.random.uniform(key, (), jnp.float32))(keys)
     _, index = lax.top_k(jnp.where(rows.present, draws, -1), size)
-    return Rows(rows.x[index], rows.weights[index]), labels[:, index]
+    return Rows(rows.x[index], rows.weights[index], domain=rows.domain), labels[:, index]
 
 
 def mean_silhouettes(rows: Rows, metric: Metric, labels: Array, slots: int) -> Array:

@@ -131,7 +131,8 @@ def _half_of(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     owners, others = np.where(is_turned, [second, first], [first, second])
     order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=n)
     slots = owners[order], np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
-    neighbors = np.repeat(np.arange(n, dtype=np.int32)[:, None], rounded_up(counts.max() or 1), 1)
+    width = rounded_up(int(counts.max()) or 1)
+    neighbors = np.repeat(np.arange(n, dtype=np.int32)[:, None], width, 1)
     half = np.zeros(neighbors.shape, rows.dtype)
     half[slots], neighbors[slots] = values[order], others[order]
     return half, neighbors

@@ -105,7 +105,7 @@ def test_dates_and_durations_are_refused_by_name(convert, column):
 
 
 def test_numpy_durations_are_refused():
-    durations = np.array([1, "NaT", 3], "timedelta64[D]")
+    durations = np.array([1, "NaT", 3], "timedelta64[ms]")
     for x in (durations, durations.astype(object), list(durations), pl.Series(durations)):
         with pytest.raises(TypeError, match="must hold real numbers"):
             as_rows(x)

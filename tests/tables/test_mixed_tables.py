@@ -245,10 +245,8 @@ def test_a_mixed_frame_is_segmented_from_end_to_end(body):
     assert metrics.adjusted_rand(chosen.best.labels, groups) > 0.9
     assert_close(kprototypes.assign(chosen.best.model, frame), chosen.best.labels)
     assert_close(chosen.table["cost"][2], fit(frame, 3, standardize=True).cost)
-    # A level that differs costs 0.5, as two indicators of height 0.5 do.
-    spend = frame.spend / frame.spend.std(ddof=0)
-    points = np.column_stack([0.5 * pd.get_dummies(frame.drop(columns="spend")), spend])
-    assert_close(chosen.scores[2], sklearn.metrics.silhouette_score(points, chosen.best.labels))
+    score = sklearn.metrics.silhouette_score(gower(frame), chosen.best.labels, metric="precomputed")
+    assert_close(chosen.scores[2], score)
     assert sorted(emjax.summary(chosen, frame).to_pandas().q0) == ["low", "mid", "top"]
     *dots, crosses = (part.get_offsets() for part in plot.clusters(frame, chosen.best).collections)
     assert_close(np.array([part.mean(0) for part in dots]), np.asarray(crosses))

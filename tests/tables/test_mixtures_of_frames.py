@@ -32,7 +32,7 @@ def test_text_and_gaps_give_the_fit_of_their_codes_in_any_library(tmp_path):
     assert_close(mixture.predict(model, ANSWERS[some].iloc[:, ::-1]), fit.labels[some.values])
     with pytest.raises(ValueError, match=r"'odd' at row 0, column 'q2'.*\('low', 'mid', 'top'\)"):
         mixture.predict(model, ANSWERS.assign(q2="odd"))
-    with pytest.raises(ValueError, match="NaN at row 0, column 'q2'"):
+    with pytest.raises(ValueError, match="NaN at row 1, column 'q3'"):
         mixture.predict(model, ANSWERS, missing="raise")
 
 

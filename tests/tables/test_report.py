@@ -21,7 +21,7 @@ def test_a_fit_prints_its_sizes_objective_status_and_restarts():
     text, sizes = repr(fit), ", ".join(map(str, np.bincount(fit.labels)))
     assert f"3 clusters of 55 rows, CONVERGED after {fit.n_iter} iteration" in text
     assert f"sizes: {sizes}" in text
-    assert np.float32(re.search(r"inertia: (\S+)", text)[1]) == pytest.approx(fit.inertia, 1e-7)
+    assert float(re.search(r"inertia: (\S+)", text)[1]) == pytest.approx(float(fit.inertia), 1e-7)
     assert f"{fit.restarts.n_best} of 10 reached" in text
     assert "int32[2,55]" in repr(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), fit))
 
@@ -100,7 +100,7 @@ def test_latent_classes_are_described_in_their_levels():
 
 
 def test_noise_sparse_rows_and_wide_tables():
-    fit = hdbscan.fit(FRAME, 6, 4)
+    fit = hdbscan.fit(FRAME.assign(kg=FRAME.kg.mask(FRAME.index == 0, 99)), 6, 4)
     labels = np.asarray(fit.labels)
     wide = np.column_stack([np.random.default_rng(0).random((55, 99)), labels == 1])
     expected = pd.DataFrame(wide).groupby(labels).mean()
