@@ -19,7 +19,7 @@ from emjax._base.rows import Rows
 from emjax._base.shards import ALONE, gathered, shards_of
 from emjax._base.status import PrecisionWarning, warn
 from emjax._inputs.columns import Columns, matched, name_of
-from emjax._inputs.doubts import index_of, warn_about_row_numbers, warn_if_reordered
+from emjax._inputs.doubts import index_of, warn_about_rows, warn_if_reordered
 from emjax._inputs.frames import frame_of, numbers_of
 from emjax._inputs.padding import LARGE_BYTES, aligned_copy, can_pad, is_aligned, padded, rounded_up
 from emjax._inputs.series import Series, series_of, without_mask
@@ -130,7 +130,7 @@ def read_numbers(
     if columns is None or columns.names is None:
         columns = Columns.of_numbers(frame.names, frame.library)
         if is_new:
-            warn_about_row_numbers(array, frame.names)
+            warn_about_rows(array, frame.names)
     return array, columns
 
 

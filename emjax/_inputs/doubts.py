@@ -21,6 +21,7 @@ _GAP_MARKS_IN_NUMBERS = _GAP_MARKS | {"-", "none", "missing"}
 _NUMBER = re.compile(
     r"['(]?[-+−–]?[$€£¥]? ?[-+−–]?(\d[\d.,'’ ]*|[.,]\d+)(e[-+−]?\d+)? ?[%$€£¥]?[-)]?", re.I
 )
+_WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d][\w/]{0,9}|°[cf]?)")
 _MANY_NUMBERS, _FEW_OTHERS = 10, 0.1  # from so many numbers on, this share of words are slips
 
 _FEWEST_NUMBERED = 16  # rows; fewer distinct whole numbers lie close together by chance
@@ -28,6 +29,7 @@ _MOST_SKIPPED = 0.25  # of the rows; dropping incomplete ones leaves holes in th
 _ROW_NAME = re.compile(
     r"(?i:|id|index|idx|row.?(names?|nr|number|id)?|unnamed: \d+|.*[ _.]id)|.*[a-z](ID|Id)"
 )
+_JOINED_NAMES = re.compile(r"\S[;\t]\S|\S([,|])[^,|]+\1")
 _MOST_SHOWN = 4
 
 
@@ -35,6 +37,11 @@ def odd_one_among_numbers(values: Sequence[Any]) -> str | None:
     """If distinct values are numbers of which some are text, return the text that shows it best."""
     texts = [value for value in values if isinstance(value, str)]
     words = [text for text in texts if not _NUMBER.fullmatch(_folded(text))]
+    # Many numbers before the same word are measurements with their unit.
+    found = {word: _WITH_UNIT.fullmatch(_folded(word)) for word in words}
+    units = {word: at[2] for word, at in found.items() if at and _NUMBER.fullmatch(at[1])}
+    counts = collections.Counter(units.values())
+    words = [word for word in words if counts[units.get(word, "")] < _MANY_NUMBERS]
     count = len(texts) - len(words) + sum(map(is_number, values))
     slips = [word for word in words if _folded(word) not in _GAP_MARKS_IN_NUMBERS]
     most_slips = max(1, _FEW_OTHERS * count) if count >= _MANY_NUMBERS else 0
@@ -83,14 +90,29 @@ def warn_about_spellings(name: Any, levels: Iterable[Any], known: Sequence[Any] 
         )
 
 
-def warn_about_row_numbers(table: np.ndarray, names: Sequence[Any], skipped: Any = False) -> None:
-    """Warn about a column of a table, (n, d), that numbers the rows; but not those `skipped`."""
-    n, d = table.shape
-    if n < _FEWEST_NUMBERED or d < 2 or table.dtype == bool:
+def warn_about_separators(names: Sequence[Any]) -> None:
+    if len(names) == 1 and isinstance(names[0], str) and _JOINED_NAMES.search(names[0]):
+        warn(
+            f"The table has only one column, {names[0]!r:.100}, whose name looks like several. If "
+            "it came from a file, read that again with its own separator.",
+            TableWarning,
+        )
+
+
+def warn_about_rows(table: np.ndarray, names: Sequence[Any], skipped: Any = False) -> None:
+    """Warn if a table, (n, d), numbers its rows or ends in totals, in a column not `skipped`."""
+    if len(table) < _FEWEST_NUMBERED or table.dtype == bool:
         return
+    is_checked = np.broadcast_to(~np.asarray(skipped), len(names))
+    if (place := _column_with_total(table, is_checked)) is not None:
+        warn(
+            f"The last row seems to hold totals: in column {names[place]!r} it is the sum of the "
+            "other rows. If so, drop it.",
+            TableWarning,
+        )
     # The first few rows rule out nearly every column.
     head = table[:_FEWEST_NUMBERED]
-    is_suspect = (head == np.floor(head)).all(0) & ~np.asarray(skipped)
+    is_suspect = (head == np.floor(head)).all(0) & is_checked & (len(names) > 1)
     if is_suspect.any():
         ranked = np.sort(head, 0)
         is_suspect &= (ranked[1:] != ranked[:-1]).all(0)
@@ -118,6 +140,20 @@ def warn_if_reordered(index: Any, values: Any, name: str) -> None:
 def index_of(table: Any) -> Any:
     """Return the index of a pandas frame or Series, or None for any other value."""
     return table.index if hasattr(table, "iloc") else None
+
+
+def _column_with_total(table: np.ndarray, is_checked: np.ndarray) -> int | None:
+    """If half of the last row's positive entries are sums of their columns, return one's place."""
+    last, head = table[-1], table[: _FEWEST_NUMBERED - 1]
+    places = np.flatnonzero(is_checked & (last / 2 > np.fmax.reduce(head, 0)) & (last < np.inf))
+    least = max(1, np.count_nonzero(is_checked & (last > 0)) / 2)
+    if len(places) < least:
+        return None
+    others, totals = table[:-1, places].astype(float), last[places]
+    is_sum = np.abs(np.nansum(others, 0) - totals) < 1e-5 * totals
+    # A few small counts can add up to the last one by chance.
+    is_sure = is_sum & ((others > 0).sum(0) >= _MANY_NUMBERS)
+    return int(places[is_sure][0]) if is_sure.any() and is_sum.sum() >= least else None
 
 
 def _numbers_rows(column: np.ndarray, name: str) -> bool:

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from emjax._inputs.doubts import odd_one_among_numbers
+from emjax._inputs.doubts import odd_one_among_numbers, warn_about_separators
 from emjax._inputs.series import Series, UnreadableColumn, is_number, series_of
 
 _STORED_INDEX = re.compile(r"__index_level_\d+__")  # Arrow's name for an index of pandas
@@ -153,6 +153,7 @@ def frame_of(table: Any, name: str = "x") -> Frame | None:
         frame = _Arrow(table)
     else:
         return None
+    warn_about_separators(frame.names)
     if index := frame._index_columns():
         return frame.select([at for at, column in enumerate(frame.names) if column not in index])
     return frame

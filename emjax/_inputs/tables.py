@@ -29,7 +29,7 @@ from emjax._inputs.columns import Columns, matched, plain
 from emjax._inputs.doubts import (
     index_of,
     warn_about_levels,
-    warn_about_row_numbers,
+    warn_about_rows,
     warn_about_spellings,
     warn_if_reordered,
 )
@@ -96,7 +96,7 @@ def read_table(
     columns = Columns(tuple(flags.tolist()), tuple(levels), names, library, tuple(ordered))
     coded = encoded(columns, series, "table")
     if names is not None:
-        warn_about_row_numbers(coded, names, flags)
+        warn_about_rows(coded, names, flags)
     rows = rows_of(coded, columns, table, sample_weight, name="table")
     return rows.replace(domain=Incomplete()), columns
 

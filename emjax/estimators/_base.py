@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from emjax._base.status import CATEGORIES, ConvergenceWarning
 from emjax._inputs.arguments import OverMemoryLimit, as_count, check_memory, key_of
 from emjax._inputs.arrays import Data, as_numeric, as_per_row
-from emjax._inputs.doubts import index_of, warn_about_row_numbers, warn_if_reordered
+from emjax._inputs.doubts import index_of, warn_about_rows, warn_if_reordered
 from emjax._inputs.errors import check_weights
 from emjax._inputs.frames import Frame, frame_of
 from emjax._inputs.precomputed import needs_all_pairs
@@ -72,7 +72,7 @@ class Estimator(BaseEstimator):
         frame = frame_of(x, "X")
         table = _numbers(x) if frame is None else frame.numbers("X", parses=True)
         if frame is not None and fitting and not self._is_precomputed():
-            warn_about_row_numbers(table, frame.names)
+            warn_about_rows(table, frame.names)
         options: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
         options |= {"ensure_min_samples": least, "ensure_all_finite": finite}
         with _CHECKING, _naming_the_column(table, frame):

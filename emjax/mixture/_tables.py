@@ -8,7 +8,7 @@ from emjax._base.records import is_readable
 from emjax._base.status import TableWarning, warn
 from emjax._inputs.arrays import Data, as_per_row, present_mask
 from emjax._inputs.columns import Columns, columns_of, name_of, names_of
-from emjax._inputs.doubts import warn_about_levels, warn_about_row_numbers
+from emjax._inputs.doubts import warn_about_levels, warn_about_rows
 from emjax._inputs.frames import frame_of, numbers_of
 from emjax._inputs.series import Series, UnreadableColumn, is_number
 from emjax._inputs.sparse import is_sparse
@@ -79,7 +79,7 @@ def read_new(family: Family, x: Data, sample_weight: Data | None, like: Columns 
     columns = Columns(flags, levels, names, library, ordered)
     array = encoded(columns, series, "x")
     if names is not None:
-        warn_about_row_numbers(array, names, [one is not None for one in levels])
+        warn_about_rows(array, names, [one is not None for one in levels])
     return Coded(array, columns, names is not None and bool(np.isnan(array[present]).any()))
 
 

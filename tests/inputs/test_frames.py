@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import io
 import types
 
 import numpy as np
@@ -122,6 +123,7 @@ def spelt(odd, at=7):
     [
         *map(spelt, ["1.5", "NA", "?", "#N/A", "−3.5", "<0.1", "", "1 234,5"]),
         [text.replace(".", ",") for text in spelt("1.5")],
+        [f"{text} kg" for text in spelt("1.5")],
     ],
     ids=lambda cells: cells[7],
 )
@@ -174,6 +176,26 @@ def test_a_column_that_numbers_the_rows_is_named(convert):
                 read(table)
     as_rows(convert(pd.DataFrame({"price": rng.choice(10**6, N, replace=False), "kg": VALUES})))
     as_rows(np.column_stack([np.arange(N), VALUES]))
+
+
+@libraries
+def test_a_row_of_totals_is_named(convert):
+    frame = pd.DataFrame({"kg": 50 + VALUES, "visits": np.arange(N) % 4})
+    for read in (as_rows, lambda table: read_table(table, None, None)):
+        with pytest.warns(TableWarning, match="last row seems to hold totals: in column 'kg'"):
+            read(convert(pd.concat([frame, frame.sum().to_frame().T], ignore_index=True)))
+        read(convert(pd.concat([frame, 100 * frame[:1]], ignore_index=True)))
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
+@pytest.mark.parametrize("separator", [";", "\t", "|"])
+def test_a_file_that_was_read_with_the_wrong_separator_gets_a_warning(read, separator):
+    text = pd.DataFrame({"pet": ["cat", "dog"], "kg": 3, "cm": 4}).to_csv(
+        sep=separator, index=False
+    )
+    with pytest.warns(TableWarning, match="only one column, 'pet.*separator"):
+        read_table(read(io.BytesIO(text.encode())), None, None)
+    read_table(pd.DataFrame({"mass, in kg; dry": [1.5, 2]}), None, None)
 
 
 def test_a_series_in_another_order_gets_a_warning():
