@@ -19,7 +19,8 @@ def warn_if_misled(fit: HDBSCANFit) -> None:
     labels, weights = np.asarray(fit.labels), np.asarray(fit.model.weights)
     is_member = labels >= 0
     sizes = np.bincount(labels[is_member], weights[is_member])
-    if len(sizes) >= _FEWEST_TIED and (tied := _count_tied(fit, labels)) >= _FEWEST_TIED:
+    least = max(_FEWEST_TIED, len(sizes) / 2)
+    if len(sizes) >= least and (tied := _count_tied(fit, labels)) >= least:
         warn(
             f"{tied} of the {len(sizes)} clusters are copies of one row, as rounded or whole "
             "values make them, since ties are infinitely dense. Add noise as wide as the rounding "
