@@ -53,9 +53,9 @@ class Restarts:
         return logged_best_of(attempt, key, count, elements, rows.shards.copies, self.tuning)
 
 
-def affordable_restarts(n: int, k: int, d: int) -> int:
+def affordable_restarts(n: int, k: int, d: int, most: int = _MOST_RESTARTS) -> int:
     """Choose the default `n_init`: as many restarts as a fixed budget of work allows."""
-    return max(1, min(_MOST_RESTARTS, _BUDGET // (n * k * (d + _COST_OF_A_PAIR))))
+    return max(1, min(most, _BUDGET // (n * k * (d + _COST_OF_A_PAIR))))
 
 
 def best_of(

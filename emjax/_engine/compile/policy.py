@@ -63,6 +63,7 @@ class Work:
         most_clusters: If it is only passes and updates of a model: how many clusters keep it light.
         takes_spares: Whether spare clusters leave its answer as it is.
         is_long: Whether it is so long that optimising it outlasts a fit of many unweighted rows.
+        is_uneven: Whether its restarts differ so much in length that side by side most would wait.
         is_square: Whether its table has a column for each row, as given distances do.
         most_padded: A table of up to so many rows may be padded.
         restart_size: How many numbers one restart holds for each row, if that is not k + d.
@@ -75,6 +76,7 @@ class Work:
     most_clusters: int | None = None
     takes_spares: bool = False
     is_long: bool = False
+    is_uneven: bool = False
     is_square: bool = False
     most_padded: int = MOST_PADDED
     restart_size: int | None = None
@@ -179,8 +181,8 @@ def plan_fit(work: Work, problem: Problem, n_init: int, is_eager: bool) -> Plan:
     # Native passes gain little from restarts side by side, and one at a time is a smaller program.
     can_take_turns = problem.start.method is not None and rows.shards.mesh is None
     if work.most_clusters is None or not has_native_passes():
-        is_brief = is_eager and effort is not Effort.FULL
-        return Plan(effort, length, in_turn=can_take_turns and is_brief and n_init > 1)
+        takes_turns = is_eager and (effort is not Effort.FULL or work.is_uneven)
+        return Plan(effort, length, in_turn=can_take_turns and takes_turns and n_init > 1)
     if length is None:
         is_plain = rows.weight is None and rows.shards.mesh is None
         effort = effort if work.is_long and is_plain else Effort.LIGHT
