@@ -10,12 +10,13 @@ from jax.tree_util import KeyPath
 from emjax._base.control import jit
 from emjax._base.records import choose, quotient
 from emjax._base.rows import Rows
+from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Estimate
 from emjax.mixture._model import Mixture, Statistics, shape_of
 from emjax.mixture._noise import without_noise, zero_for_noise
 from emjax.mixture._passes import log_prior
 from emjax.mixture._recipe import Recipe
-from emjax.mixture._shortcuts import parameter_name
+from emjax.mixture._shortcuts import divergence, parameter_name
 
 _FLOOR_NOISE = 1e-3  # of the penalty; a floored covariance is known only this well
 _MANY_ROWS = 3  # for each dimension
@@ -45,7 +46,22 @@ def convergence(
     watched, converged = levels_off(objective, stats.counts, last, tol)
     if recipe.watches_parameters:
         converged = relative_change(model, improved) < tol
+    elif (gain := _next_gain(model, improved)) is not None:
+        converged &= gain < tol
     return objective, watched, converged
+
+
+def _next_gain(model: Mixture, improved: Mixture) -> Array | None:
+    """Estimate what a step of EM gains for each row, if the family can tell from its parameters.
+
+    To first order, that is the divergence between the two joint distributions of a row and its
+    component. It is still exact where a difference of two log-likelihoods is only rounding.
+    """
+    within = divergence(model.family, model.components, improved.components)
+    if within is None:
+        return None
+    between = jeffreys(model.weights, improved.weights)
+    return (between + improved.weights * within).sum()
 
 
 def levels_off(

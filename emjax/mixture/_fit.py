@@ -6,17 +6,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._engine.driver import solve
-from emjax._engine.loop import as_stopping
 from emjax._inputs.arguments import as_count, as_option, as_precision
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse, refusal
+from emjax.mixture._defaults import default_restarts, effort_for
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._options import as_prior, fit_recipe
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import Fixed, is_hard, rows_to_fit
-from emjax.mixture._solver import EM, Init, as_problem, first_model
-from emjax.mixture._solvers.accelerated import AcceleratedEM
+from emjax.mixture._solver import Init, as_problem, first_model
 from emjax.mixture._solvers.split_merge import SplitMerge
 
 
@@ -63,8 +62,8 @@ def fit(
     algorithm: str = "em",
     noise: bool = False,
     sample_weight: Data | None = None,
-    max_iter: ArrayLike = 500,
-    tol: ArrayLike = 1e-5,
+    max_iter: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
     missing: str = "auto",
@@ -72,7 +71,7 @@ def fit(
     fixed: Fixed = (),
     assignment: str = "soft",
     stop_on: str = "objective",
-    accelerate: bool = False,
+    accelerate: bool | None = None,
     precision: str = "float32",
     history: bool = False,
     progress: bool = False,
@@ -89,20 +88,23 @@ def fit(
         k: The number of components.
         family: The kind of component, such as `Poisson()` or `StudentT()`.
         init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges four times as many
-            clusters down to k; a seeding of `kmeans.fit` such as "k-means++" or "random"; centres
-            of shape (k, d); a k-means model; a mixture; or a function `init(key, x, k)` that
-            returns centres or a model. From centres, each component starts as the fit to the
-            rows nearest to its centre; if one has none, k-means runs first.
-        n_init: How many restarts to run. None takes 10 for small problems, falling to 1 for
-            large ones. Given centres or a model are run once.
+            clusters down to k, and for discrete and directional components also starts from
+            random models; a seeding of `kmeans.fit` such as "k-means++" or "random"; centres of
+            shape (k, d); a k-means model; a mixture; or a function `init(key, x, k)` that returns
+            centres or a model. From centres, each component starts as the fit to the rows
+            nearest to its centre; if one has none, k-means runs first.
+        n_init: How many restarts to run. None takes 10 for small problems, or 30 if the family is
+            discrete, falling to 1 for large ones. Given centres or a model are run once.
         algorithm: "em", or "split-merge", which then splits and merges components for as long as
             that raises the objective. It finds far better optima. One update is one such trial,
             and the default is a single start.
         noise: Add a uniform component over the box of the rows, which takes the outliers. Their
             label is -1, and its weight and responsibility come last.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
-        max_iter: The most updates in a restart.
-        tol: Stop when what `stop_on` names changes by less than this.
+        max_iter: The most updates in a restart. None is 500, or 5000 where `tol` may be finer.
+        tol: Stop when what `stop_on` names changes by less than this. None is 1e-5. For a
+            discrete family with momentum it is finer, down to 1e-9 on a small table, unless
+            `max_iter` is below 500.
         reg_covar: A number to add to every variance that the family learns. With or without it, a
             covariance that is singular to rounding gets a floor in the data's own units.
         prior: "default" or a `Prior`, to maximise the posterior density in place of the likelihood.
@@ -115,7 +117,8 @@ def fit(
         stop_on: "objective" is its mean over the rows. "parameters" is the largest change in each
             array of parameters, over that array's largest entry.
         accelerate: Add momentum, and take back any step that loses. Where components overlap, this
-            needs about a third of the passes or fewer.
+            needs about a third of the passes or fewer. None adds it for a discrete family, if
+            `tol`, `assignment` and `stop_on` have their defaults.
         precision: "tf32" or "bfloat16" lets the iterations of a full or tied Gaussian on float32
             rows round the factors of their products, for an accelerator's tensor cores. The
             result's labels and likelihood are still exact for its model.
@@ -146,14 +149,17 @@ def fit(
         raise refusal("x", "algorithm='split-merge'")
     problem, family = as_problem(key, x, k, family, init, sample_weight, missing, not searches)
     watches = as_option(stop_on, "stop_on", ("objective", "parameters")) == "parameters"
-    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
     recipe = fit_recipe(problem, family, reg_covar, prior, labels, fixed, noise)
     recipe = dataclasses.replace(recipe, hard=is_hard(assignment), watches_parameters=watches)
     problem = problem.replace(rows=problem.rows.replace(precision=as_precision(precision)))
-    solver = (AcceleratedEM if accelerate else EM)(family, recipe)
+    effort = effort_for(problem, family, recipe, max_iter, tol, accelerate, history, progress)
+    solver = effort.solver(family, recipe)
     if searches:
-        solver, n_init = SplitMerge(family, recipe, solver), 1 if n_init is None else n_init
-    return solve(solver, problem, stopping, n_init)
+        solver = SplitMerge(family, recipe, solver)
+    if n_init is None:
+        rows = problem.rows
+        n_init = 1 if searches else default_restarts(family, rows.n, problem.k, rows.d)
+    return solve(solver, problem, effort.stopping, n_init)
 
 
 def make_prior(

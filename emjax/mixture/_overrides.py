@@ -23,6 +23,8 @@ _RELIES_ON = {
     "_step_sizes": ("unconstrain", "constrain"),
     "_aligned": ("log_density", "statistics", "maximize"),
     "_has_free_form": ("unconstrain",),
+    "_divergence": ("log_density", "statistics", "maximize", "unconstrain", "constrain"),
+    "_for_annealing": ("log_density",),
     "_settled_for": (),
     "_coupled_names": (),
     "_dense_side": (),

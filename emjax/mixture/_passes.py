@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
-from emjax._base.linalg import is_rounded
+from emjax._base.linalg import is_rounded, matmul
 from emjax._base.records import zeros_like
 from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
@@ -28,7 +28,7 @@ from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._noise import log_volume, reader_with_noise, without_noise
 from emjax.mixture._readers import BlockDensity, BlockReader
 from emjax.mixture._recipe import Recipe
-from emjax.mixture._shortcuts import block_reader, normals_of, sparse_reader
+from emjax.mixture._shortcuts import block_reader, is_discrete, normals_of, sparse_reader
 
 T = TypeVar("T")
 
@@ -66,7 +66,7 @@ def _e_step(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> Stati
     def share(part: Rows, density: BlockDensity, known: Array | None) -> tuple[Array, Array]:
         log_joint = _restricted(_log_joint(model, density), known)
         responsibilities, terms = _share(log_joint, recipe.hard)
-        return responsibilities, part.total(terms)
+        return responsibilities, _total(model, part, terms)
 
     return _sum_statistics(tuning, share, model, rows, _known(rows, recipe))
 
@@ -99,6 +99,27 @@ def _labelled_e_step(tuning: Tuning, model: Mixture, rows: Rows, labels: Array) 
         return members, jnp.zeros((), rows.dtype)
 
     return _sum_statistics(tuning, share, model, rows, labels)
+
+
+def tempered_e_step(model: Mixture, rows: Rows, sharpness: Array) -> Statistics:
+    """Add up the statistics under responsibilities that are equally soft in every row.
+
+    A row's log-densities are scaled so that their deviation over the components is `sharpness`.
+    Unlike a temperature, that suits rows of any length. The log-likelihood is left at 0.
+    """
+    return rows.shards.sum(_tempered_e_step(model, rows.local, sharpness))
+
+
+@tuned
+def _tempered_e_step(tuning: Tuning, model: Mixture, rows: Rows, sharpness: Array) -> Statistics:
+    def share(part: Rows, density: BlockDensity, _: None) -> tuple[Array, Array]:
+        weights = model.weights[None]
+        offsets = density.log_density - matmul(weights, density.log_density)
+        deviations = jnp.sqrt(matmul(weights, offsets**2))
+        scores = sharpness * offsets / jnp.where(deviations > 0, deviations, 1)
+        return posterior(_log_weights(model)[:, None] + scores)[0], jnp.zeros((), rows.dtype)
+
+    return _sum_statistics(tuning, share, model, rows, None)
 
 
 def log_prior(model: Mixture, recipe: Recipe) -> Array | float:
@@ -158,13 +179,29 @@ def _evaluate(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> tup
         part: Rows, log_joint: Array, _: BlockDensity, known: Array | None
     ) -> tuple[Totals, Array]:
         counted = jnp.where(part.present[None], log_joint, 0)
-        objective = log_likelihood = part.total(posterior(counted)[1])
+        objective = log_likelihood = _total(model, part, posterior(counted)[1])
         if recipe.hard or known is not None:
             objective = part.total(_share(_restricted(counted, known), recipe.hard)[1])
         labels = first_minimum(-_restricted(log_joint, known))
         return Totals(log_likelihood, objective, part.weights.sum()), labels
 
     return scan_densities(tuning, visit, model, rows, _known(rows, recipe))
+
+
+def _total(model: Mixture, part: Rows, terms: Array) -> Array:
+    """Add up the weighted terms, (b,), of a block.
+
+    Discrete rows repeat, and so do the rounding errors of a running sum, which then outweigh the
+    differences between optima. The parts of the terms that lie on a coarse grid add up exactly.
+    """
+    if not is_discrete(model.family):
+        return part.total(terms)
+    terms = part.weights * part.masked(terms)
+    size = jax.lax.stop_gradient(jnp.abs(terms).sum())
+    grid = jnp.ldexp(jnp.finfo(terms.dtype).eps, jnp.frexp(size)[1])
+    coarse = jnp.round(jax.lax.stop_gradient(terms) / grid) * grid
+    coarse = jnp.where(jnp.isfinite(coarse), coarse, 0)
+    return coarse.sum() + (terms - coarse).sum()
 
 
 def _known(rows: Rows, recipe: Recipe) -> Array | None:

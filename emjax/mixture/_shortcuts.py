@@ -19,7 +19,7 @@ from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
 from emjax._kernels.gaussians import Normals
 from emjax.mixture._family import Family
-from emjax.mixture._overrides import defines, overridden, shortcut
+from emjax.mixture._overrides import METHODS_OF_EM, defines, overridden, shortcut
 from emjax.mixture._readers import BlockDensity, BlockReader
 from emjax.mixture._sparse_rows import SparseRows
 
@@ -122,6 +122,39 @@ def weakened_prior(
     if method is None:
         return family.default_prior(k, means, variances)
     return method(k, means, variances, limits())
+
+
+def is_discrete(family: Family) -> bool:
+    """Tell whether the family is a built-in one of flags, codes or counts, or a product of such."""
+    if parts := shortcut(family, "_part_families"):
+        is_plain = not overridden(family, "log_density", "statistics", "maximize")
+        return is_plain and has_free_form(family) and all(map(is_discrete, parts()))
+    return shortcut(family, "_divergence") is not None
+
+
+def divergence(family: Family, old: Any, new: Any) -> Array | None:
+    """Return KL(old ‖ new) + KL(new ‖ old) for each component, (k,), if the family is discrete."""
+    if not is_discrete(family):
+        return None
+    if parts := shortcut(family, "_part_families"):
+        return functools.reduce(jnp.add, map(divergence, parts(), old, new))  # type: ignore[arg-type]
+    method = shortcut(family, "_divergence")
+    return None if method is None else method(old, new)
+
+
+def starts_by_chance(family: Family) -> bool:
+    """Tell whether `init="auto"` also starts from random models, and not only from k-means."""
+    if overridden(family, *METHODS_OF_EM, "unconstrain", "constrain"):
+        return False
+    if parts := shortcut(family, "_part_families"):
+        return is_discrete(family) and all(map(starts_by_chance, parts()))
+    return is_discrete(family) or shortcut(family, "_for_annealing") is not None
+
+
+def for_annealing(family: Family, components: Any) -> Any:
+    """Return the components by which a step of annealing shares out the rows."""
+    method = shortcut(family, "_for_annealing")
+    return family.soften_start(components) if method is None else method(components)
 
 
 def has_free_form(family: Family) -> bool:

@@ -31,6 +31,7 @@ from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._noise import for_users
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._recipe import Recipe, rows_to_fit, weighted_for
+from emjax.mixture._shortcuts import is_discrete
 from emjax.mixture._spares import covariance_entries
 from emjax.mixture._start.first_model import STARTS, Starter, as_given, starter
 
@@ -125,7 +126,9 @@ class EM(Solver[MixtureProblem]):
             self.family._structure.form, Dense
         )
         remedy = "Pass covariance='diag', or use the family mixture.PPCA" if is_dense else ""
-        return work.replace(restart_size=problem.k * rows.d, remedy=remedy)
+        return work.replace(
+            restart_size=problem.k * rows.d, remedy=remedy, is_uneven=is_discrete(self.family)
+        )
 
     def _report(self, fit: Any, problem: Problem) -> None:
         raise_or_warn(fit, trimmed(fit.model.weights, problem.k), problem.rows, problem.start)

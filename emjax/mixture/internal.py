@@ -4,6 +4,7 @@ A `Problem` comes from `as_problem`, and the solver `EM` solves it under a `Reci
 its parts, and the Gaussian-only functions that `gmm` makes public.
 """
 
+from emjax.mixture._defaults import default_restarts, effort_for
 from emjax.mixture._em import m_step
 from emjax.mixture._gaussian.covariance import PLAIN, STRUCTURES, Dense, Structure, plain_type
 from emjax.mixture._gaussian.elliptical import Elliptical, Located

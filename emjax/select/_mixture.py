@@ -19,7 +19,6 @@ from emjax._engine.compile.launch import launch, launch_fit, launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._engine.compile.resize import without_padding
 from emjax._engine.driver import best_fit
-from emjax._engine.loop import Stopping, as_stopping
 from emjax._engine.problem import Problem, count_restarts
 from emjax._engine.progress import counted_scan
 from emjax._engine.restarts import Restarts
@@ -40,6 +39,8 @@ from emjax.mixture.internal import (
     as_problem,
     as_reg_covar,
     criteria,
+    default_restarts,
+    effort_for,
     evaluate,
     retyped,
     widened_fit,
@@ -51,7 +52,7 @@ Table = dict[str, Array]  # each score, for every k
 Tables = tuple[Table, ...]  # one for each family
 Sweep = tuple[MixtureFit, Table]  # the fits for every k, stacked, and their table
 Blurred = tuple[Array | np.int32, Tables]  # how often the rows were blurred, and the tables
-Given = tuple[list[Problem], Array, Stopping]  # each family's problem, and reg_covar
+Given = tuple[list[Problem], Array]  # each family's problem, and reg_covar
 
 _HELD_OUT_SHARE = 0.2
 _SETS = {"all": list(PLAIN), "mclust": MODELS}
@@ -95,8 +96,8 @@ def mixture(
     init: str = "auto",
     n_init: int | None = None,
     sample_weight: Data | None = None,
-    max_iter: ArrayLike = 500,
-    tol: ArrayLike = 1e-5,
+    max_iter: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
     missing: str = "auto",
@@ -136,15 +137,15 @@ def mixture(
         for one in (family if isinstance(family, Sequence) and family else [family])
     ]
     rows, families = posed[0][0].rows, tuple(one for _, one in posed)
-    stopping = as_stopping(max_iter, tol, False, rows.dtype)
+    efforts = [effort_for(*pair, Recipe(), max_iter, tol) for pair in posed]
     reg = as_reg_covar(reg_covar, rows.dtype)
 
     def sweep(x: Array, given: Given) -> tuple[tuple[MixtureFit, ...], Tables]:
-        problems, reg, stopping = given
-        settings = counts, reg, prior, stopping, held_out, n_init, bool(progress)
+        problems, reg = given
+        settings = counts, reg, prior, held_out, n_init, bool(progress)
         sweeps = [
-            _sweep_family(one.replace(rows=one.rows.replace(x=x)), family, *settings)
-            for one, family in zip(problems, families, strict=True)
+            _sweep_family(one.replace(rows=one.rows.replace(x=x)), family, effort.solver, *settings)
+            for one, family, effort in zip(problems, families, efforts, strict=True)
         ]
         return tuple(fits for fits, _ in sweeps), tuple(table for _, table in sweeps)
 
@@ -155,7 +156,8 @@ def mixture(
         ).values
         return sweep(x, given)[1]
 
-    given = [problem for problem, _ in posed], reg, stopping
+    pairs = zip(posed, efforts, strict=True)
+    given = [problem.replace(stopping=effort.stopping) for (problem, _), effort in pairs], reg
     fits, tables = sweep(rows.x, given)
     if is_concrete(tables):
         tables = _comparable(blurred_tables, criterion, tables, given)
@@ -196,10 +198,10 @@ def mixture(
 def _sweep_family(
     problem: Problem,
     family: Family,
+    kind: type[EM],
     counts: list[int],
     reg_covar: Array,
     prior: Prior | str | None,
-    stopping: Stopping,
     held_out: Data | None,
     n_init: int | None,
     shown: bool,
@@ -209,12 +211,13 @@ def _sweep_family(
     problem, unseen = problem.replace(rows=rows), _as_held_out(held_out, rows)
 
     def together(counts: list[int]) -> Sweep:
-        widest = problem.replace(k=counts[-1], stopping=stopping)
+        widest = problem.replace(k=counts[-1])
         sizes = np.array([k - 1 + family.n_parameters(k, rows.d) for k in counts], rows.dtype)
         recipe = Recipe(reg_covar, as_prior(prior, general, rows, widest.k), sharing=sharing)
-        solver = EM(general, recipe)
+        solver = kind(general, recipe)
         # The many models of mclust share the budget for restarts.
-        restarts = count_restarts(widest, n_init, None if sharing is None else 4 * rows.d)
+        usual = default_restarts(general, rows.n, widest.k, rows.d * (1 if sharing is None else 4))
+        restarts = count_restarts(widest, usual if n_init is None else n_init)
         work = solver._work(widest).replace(takes_spares=False)
         if unseen is not None:  # held-out rows are chosen, or scored, in plain JAX
             work = Work.on_rows(widest).replace(restart_size=work.restart_size)

@@ -23,6 +23,7 @@ from emjax.mixture._shortcuts import parameter_name
 from emjax.mixture._solver import EM, MixtureProblem
 
 _OVERSHOOT = 0.7  # of EM's own step; below 1, it cannot make the fastest directions diverge
+_ROUNDING = 2  # ulps of the objective; were such a loss refused, momentum would die on a ridge
 
 
 class _Momentum(NamedTuple):
@@ -57,7 +58,8 @@ class AcceleratedEM(EM):
         new, objective, health, calm, _ = super().step(State(tried, memory=last), problem)
         # A leap may also gain by emptying a component or collapsing one, which EM would not have.
         sound = all_finite(new) & (health.collapsed <= last.collapsed).all()
-        kept = momentum.plain | (sound & (health.objective >= last.objective))
+        rounding = _ROUNDING * jnp.finfo(objective.dtype).eps * jnp.abs(health.objective)
+        kept = momentum.plain | (sound & (health.objective >= last.objective - rounding))
         streak = momentum.streak + 1
         ahead = _extrapolated(new, safe, tried, streak / (streak + 2), self.recipe)
         forward = _Momentum(ahead, health, objective, streak, jnp.bool_(False), calm)

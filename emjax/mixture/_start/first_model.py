@@ -29,8 +29,13 @@ from emjax.mixture._model import Box, Mixture, shape_of
 from emjax.mixture._noise import box_around, with_noise
 from emjax.mixture._passes import e_step, labelled_e_step, log_prior
 from emjax.mixture._recipe import Recipe
-from emjax.mixture._shortcuts import extra_first_steps, ignores_units, smallest_scale
-from emjax.mixture._start import merging
+from emjax.mixture._shortcuts import (
+    extra_first_steps,
+    ignores_units,
+    smallest_scale,
+    starts_by_chance,
+)
+from emjax.mixture._start import merging, ways
 from emjax.mixture._start.partition import StartRows
 from emjax.mixture.families.gaussian import is_plain_gaussian
 
@@ -38,8 +43,7 @@ Starter = Callable[[Array], tuple[Mixture, Health, Array]]
 
 STARTS = ("auto", "kmeans", *SEEDINGS)
 
-_UNEVEN = 2  # from this ratio of two columns' ranges on, the units may mislead k-means
-_PROBES, _PROBE_TOL = 6, 2e-3  # a cut through overlapping clusters looks worse than it ends
+_PROBE_TOL = 2e-3
 _COIN = np.uint32(2**31 + 1)  # a number of the key that nothing else takes
 
 
@@ -88,8 +92,11 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
     stretches = is_named and ignores_units(family) and not rows.is_sparse and min(k, rows.d) > 1
     problem = problem.replace(start=Start(method="kmeans")) if is_auto else problem
     if (merges or stretches) and recipe.labels is None:
-        factors = data.stretches() if stretches else jnp.ones(rows.d, rows.dtype)
-        return _by_trial(problem, data, family, recipe, box, factors, merges, valid)
+        offered = ways.by_kmeans(problem, data, box, stretches, merges, valid)
+        return _by_trial(problem, data, family, recipe, box, offered, valid)
+    if is_auto and k > 1 and starts_by_chance(family) and recipe.labels is None:
+        offered = ways.by_kmeans_or_chance(problem, data, family, valid)
+        return _by_trial(problem, data, family, recipe, box, offered, valid)
 
     def begin(key: Array) -> tuple[Mixture, Health, Array]:
         chosen = resolve_init(problem, key, functools.partial(as_given, family))
@@ -121,39 +128,23 @@ def _by_trial(
     family: Family,
     recipe: Recipe,
     box: Box | None,
-    stretches: Array,
-    merges: bool,
+    offered: ways.Ways,
     valid: Array,
 ) -> Starter:
-    """Make a starter that chooses among up to four ways to partition the rows.
-
-    k-means sees the columns as they are, or multiplied by `stretches` so that they have one range.
-    It finds k clusters or, if `merges`, more that are then merged down to k. The first restart
-    tries each way and keeps the likeliest model. Each other restart takes one way at random.
-    """
-    name, rows, k = str(problem.start.method), data.rows, problem.k
-
-    def partition(key: Array, factors: Array, is_fine: Array) -> tuple[Array, Array]:
-        if not merges:
-            return data.stretched_partition(key, problem, name, factors, valid)
-        brief = dataclasses.replace(data, updates=jnp.where(is_fine, merging.UPDATES, data.updates))
-        finer = merging.for_cells(problem, rows, is_fine)
-        centers, labels = brief.stretched_partition(key, finer, name, factors, valid, is_fine)
-        merged = functools.partial(merging.merged, problem, rows, centers, labels, box)
-        return cond(is_fine, merged, lambda: (centers[:k], labels))
+    """Make a starter whose first restart tries several ways, and whose others take one each."""
 
     def begin(key: Array) -> tuple[Mixture, Health, Array]:
         def ranked(number: Array) -> tuple[tuple[Mixture, Health], list[Array]]:
-            stretched, is_fine = jnp.divmod(first + number, 1 + merges)
-            found = partition(key, jnp.where(stretched > 0, stretches, 1), is_fine > 0)
-            probes = jnp.where(count > 1, jnp.int32(_PROBES if merges else 1), 0)
+            found, most = offered.partition(key, first + number), offered.probes
+            probes = None if most is None else jnp.where(count > 1, jnp.int32(most), 0)
             model, health, cost = _first_model(data, family, *found, recipe, box, probes)
-            return (model, health), [flaws(model, health, rows).sum(), cost]
+            return (model, health), [flaws(model, health, data.rows).sum(), cost]
 
         is_first = (jax.random.key_data(key) == jax.random.key_data(problem.key)).all()
-        ways = (1 + (stretches.max() > _UNEVEN).astype(jnp.int32)) * (1 + merges)
-        count = jnp.where(is_first, ways, 1)
-        first = jnp.where(is_first, 0, (bits_at(key, _COIN) % 4).astype(jnp.int32) % ways)
+        count = jnp.where(is_first, offered.tried, 1)
+        first = jnp.where(is_first, 0, offered.draw(bits_at(key, _COIN)))
+        if offered.probes is None:
+            return *ranked(jnp.int32(0))[0], valid
         return *best_in_turn(ranked, count)[0], valid
 
     return begin

@@ -19,6 +19,7 @@ from emjax.mixture._gaussian.covariance import Dense
 from emjax.mixture._gaussian.floors import usable_variances
 from emjax.mixture._model import Box, Mixture
 from emjax.mixture._passes import labelled_e_step
+from emjax.mixture._start.partition import clusters_used
 from emjax.mixture.families.gaussian import Gaussian, is_plain_gaussian
 
 UPDATES = 4  # of k-means, for cells
@@ -40,7 +41,7 @@ def merges(problem: Problem, family: Family) -> bool:
 
 def for_cells(problem: Problem, rows: Rows, wanted: Array) -> Problem:
     """Return the k-means problem that finds the cells, or only k unless they are `wanted`."""
-    k = _used(problem)
+    k = clusters_used(problem)
     cells = jnp.minimum(_copies(rows) / (rows.d + 2), _CELLS * _MOST_COMPONENTS).astype(jnp.int32)
     cells = jnp.clip(cells, k, _CELLS * k)
     return problem.replace(k=_CELLS * problem.k, used=jnp.where(wanted, cells, k))
@@ -73,17 +74,13 @@ def merged(
         constant = ENTROPY * math.log(_NOISE_SHARE) + rows.d * math.log(2 * math.pi * math.e) / 2
         noise = jnp.log((box.high - box.low) / units[0]).sum() - constant
 
-    owners = agglomerate(cells, noise, _used(problem))
+    owners = agglomerate(cells, noise, clusters_used(problem))
     index = jnp.arange(len(owners), dtype=jnp.int32)
     ranks = ((owners == index)[None] & (index[None] < owners[:, None])).sum(1, dtype=jnp.int32)
     groups = jnp.where(owners < 0, k - (box is None), ranks)
     members = jnp.where(groups[None] == index[:k, None], shares[None], 0)
     means = quotient((members[:, :, None] * (centers + shifts)[None]).sum(1), members.sum(1))
     return mark_spare(rows.scaled(means), members.sum(1) == 0), lookup(groups, labels)
-
-
-def _used(problem: Problem) -> Array:
-    return jnp.int32(problem.k if problem.used is None else problem.used)
 
 
 def _copies(rows: Rows) -> Array:

@@ -166,6 +166,11 @@ class StartRows:
         return Stopping(updates, jnp.asarray(_KMEANS_TOL, self.rows.dtype))
 
 
+def clusters_used(problem: Problem) -> Array:
+    """Count the clusters that are not spare."""
+    return jnp.int32(problem.k if problem.used is None else problem.used)
+
+
 def _stretched(rows: AnyRows, factors: Array) -> AnyRows:
     origin = {"origin": rows.origin * factors} if isinstance(rows, Centered) else {}
     return rows.replace(x=rows.scaled(rows.x) * factors[None], scale=None, **origin)

@@ -12,6 +12,7 @@ from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
 from emjax._kernels.centers.missing import observed
 from emjax._kernels.sparse.products import product, weighted_sums
+from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Beta
 from emjax.mixture._readers import BlockDensity, BlockReader, ReadsSparse, StartsFromFeatures
@@ -24,6 +25,7 @@ from emjax.mixture.families._columnwise import (
 from emjax.mixture.families._counts import hellinger
 
 _VOCABULARY = 1024  # columns
+_ROUNDING = 16  # ulps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +87,12 @@ class Bernoulli(Columnwise, ReadsSparse, StartsFromFeatures):
 
     def _column_means(self, components: ProbabilityComponents) -> Array:
         return components.probabilities
+
+    def _divergence(self, old: ProbabilityComponents, new: ProbabilityComponents) -> Array:
+        p, q = old.probabilities, new.probabilities
+        # Near 1, the rounding of a probability is a large share of its complement.
+        q = jnp.where(jnp.abs(q - p) > _ROUNDING * jnp.finfo(p.dtype).eps * p, q, p)
+        return jeffreys(p, q) + jeffreys(1 - p, 1 - q)
 
     def _sparse_reader(self, components: ProbabilityComponents) -> BlockReader:
         p = _inside(components.probabilities)

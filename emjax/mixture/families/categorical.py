@@ -14,6 +14,7 @@ from emjax._base.records import is_readable, quotient
 from emjax._base.rows import Rows
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import present_rows
+from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Dirichlet
 from emjax.mixture._readers import StartsFromFeatures
@@ -121,6 +122,9 @@ class Categorical(OfCounts, StartsFromFeatures):
     def constrain(self, free: dict[str, Array]) -> ProbabilityComponents:
         exists = self._exists(free["logits"].shape[1], bool)[None]
         return ProbabilityComponents(jax.nn.softmax(jnp.where(exists, free["logits"], -jnp.inf)))
+
+    def _divergence(self, old: ProbabilityComponents, new: ProbabilityComponents) -> Array:
+        return jeffreys(old.probabilities, new.probabilities)
 
     def _settled_for(self, rows: Rows) -> "Categorical":
         if self.n_categories is not None:

@@ -17,6 +17,7 @@ from emjax._kernels.centers.missing import observed
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.sparse.entries import Entries, sum_by_row, sum_unstored
 from emjax._kernels.sparse.products import product, row_sizes, weighted_sums
+from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Dirichlet
 from emjax.mixture._readers import (
@@ -110,6 +111,9 @@ class Multinomial(OfCounts, ReadsBlocks, ReadsSparse, StartsFromFeatures):
 
     def constrain(self, free: dict[str, Array]) -> MultinomialComponents:
         return MultinomialComponents(jax.nn.softmax(free["logits"]), jnp.exp(free["log_lengths"]))
+
+    def _divergence(self, old: MultinomialComponents, new: MultinomialComponents) -> Array:
+        return new.lengths * jeffreys(old.probabilities, new.probabilities)
 
     def _block_reader(
         self, weights: Array, components: MultinomialComponents, n: int, gaps: bool

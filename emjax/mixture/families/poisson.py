@@ -12,6 +12,7 @@ from emjax._base.records import quotient
 from emjax._base.rows import Rows
 from emjax._base.special import log_poisson
 from emjax._kernels.centers.missing import observed
+from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Constraints
 from emjax.mixture._readers import StartsFromFeatures
 from emjax.mixture.families._columnwise import LOOSENESS, ColumnSums, Columnwise, RateComponents
@@ -81,6 +82,9 @@ class Poisson(OfCounts, Columnwise, StartsFromFeatures):
 
     def _column_means(self, components: RateComponents) -> Array:
         return components.rates
+
+    def _divergence(self, old: RateComponents, new: RateComponents) -> Array:
+        return jeffreys(old.rates, new.rates)
 
     def _start_features(self, rows: Rows) -> Array:
         return jnp.sqrt(rows.x)  # which has the same variance at every rate

@@ -1,0 +1,87 @@
+"""The ways to partition the rows, among which a start by name chooses."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._base.control import cond
+from emjax._engine.problem import Problem
+from emjax.mixture._family import Family
+from emjax.mixture._model import Box
+from emjax.mixture._start import annealing, merging
+from emjax.mixture._start.partition import StartRows
+
+_UNEVEN = 2  # from this ratio of two columns' ranges on, the units may mislead k-means
+_PROBES = 6  # a cut through overlapping clusters looks worse than it ends
+_KMEANS_ONCE_IN = 4  # restarts, where the others start from a random model
+
+
+class Ways(NamedTuple):
+    """Numbered ways to partition the rows.
+
+    Attributes:
+        partition: From a key and the number of a way to centres and labels. The label k is noise.
+        tried: The first restart tries so many ways, from 0 on, and keeps the likeliest model.
+        draw: From 32 random bits to the one way that a later restart takes.
+        probes: The most trial steps of EM by which a way is judged; None if `tried` is always 1.
+    """
+
+    partition: Callable[[Array, Array], tuple[Array, Array]]
+    tried: Array
+    draw: Callable[[Array], Array]
+    probes: int | None
+
+
+def by_kmeans(
+    problem: Problem, data: StartRows, box: Box | None, stretches: bool, merges: bool, valid: Array
+) -> Ways:
+    """Offer up to four ways to use k-means.
+
+    It sees the columns as they are or, if `stretches`, scaled so that they have one range. It finds
+    k clusters or, if `merges`, more that are then merged down to k.
+    """
+    name, rows, k = str(problem.start.method), data.rows, problem.k
+    to_one_range = data.stretches() if stretches else jnp.ones(data.space.d, rows.dtype)
+
+    def partition(key: Array, way: Array) -> tuple[Array, Array]:
+        stretched, fine = jnp.divmod(way, 1 + merges)
+        factors, is_fine = jnp.where(stretched > 0, to_one_range, 1), fine > 0
+        if not merges:
+            return data.stretched_partition(key, problem, name, factors, valid)
+        brief = dataclasses.replace(data, updates=jnp.where(is_fine, merging.UPDATES, data.updates))
+        finer = merging.for_cells(problem, rows, is_fine)
+        centers, labels = brief.stretched_partition(key, finer, name, factors, valid, is_fine)
+        merged = functools.partial(merging.merged, problem, rows, centers, labels, box)
+        return cond(is_fine, merged, lambda: (centers[:k], labels))
+
+    def draw(bits: Array) -> Array:
+        return (bits % 4).astype(jnp.int32) % count
+
+    count = (1 + (to_one_range.max() > _UNEVEN).astype(jnp.int32)) * (1 + merges)
+    return Ways(partition, count, draw, _PROBES if merges else 1)
+
+
+def by_kmeans_or_chance(problem: Problem, data: StartRows, family: Family, valid: Array) -> Ways:
+    """Offer k-means, and a random model.
+
+    On discrete rows k-means has few outcomes, and so its restarts reach few of the optima.
+    """
+
+    def partition(key: Array, way: Array) -> tuple[Array, Array]:
+        def by_chance() -> tuple[Array, Array]:
+            centers = jnp.broadcast_to(data.filled.origin, (problem.k, data.filled.d))
+            return centers, annealing.random_partition(key, problem, data.rows, family)
+
+        return cond(way > 0, by_chance, lambda: data.partition(key, problem, "kmeans", valid))
+
+    def draw(bits: Array) -> Array:
+        return (bits % _KMEANS_ONCE_IN > 0).astype(jnp.int32)
+
+    if not annealing.is_wide(family, data.rows.d):
+        return Ways(partition, jnp.int32(1), draw, None)
+    tried = 1 + annealing.has_few_rows(problem, family).astype(jnp.int32)
+    return Ways(partition, tried, draw, _PROBES)
