@@ -26,7 +26,6 @@ from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._engine.loop import finalize
 from emjax._engine.predict import predicts
-from emjax._engine.restarts import affordable_restarts
 from emjax._inputs.arguments import as_count, as_key, check_model
 from emjax._inputs.arrays import Data, as_labels, as_per_row, labels_in_range, present_mask
 from emjax._inputs.columns import Columns
@@ -34,7 +33,7 @@ from emjax._inputs.errors import raise_unless
 from emjax._kernels.short_axis import first_minimum, posterior
 from emjax._kernels.validity import check_values
 from emjax.mixture import MixtureFit
-from emjax.mixture.internal import as_prior, rows_to_fit
+from emjax.mixture.internal import as_prior, default_restarts, rows_to_fit
 
 __all__ = ["Classifier", "ClassifierFit", "fit", "log_prob", "predict", "predict_proba"]
 
@@ -135,7 +134,7 @@ def fit(
     fits = []
     for label, size in enumerate(sizes):
         members = _rows_of_class(rows, labels, label, size)
-        usual = affordable_restarts(-(-rows.n // len(sizes)), size, rows.d)
+        usual = default_restarts(family, -(-rows.n // len(sizes)), size, rows.d)
         settings = {"n_init": (1 if size == 1 else usual) if n_init is None else n_init, **options}
         settings |= {"family": family, "sample_weight": members.weight, "missing": missing}
         if (prior := settings.get("prior")) is not None:
