@@ -19,6 +19,8 @@ from emjax.mixture._readers import BlockDensity, BlockReader
 
 T = TypeVar("T")
 
+NOISE_PARAMETERS = 2  # its weight and its volume, as mclust counts them
+
 _FIRST_WEIGHT = 0.02  # at least, since EM cannot leave 0
 _FLAT_WIDTH = 1e-3  # of the widest column's range, as a Gaussian's floor is
 

@@ -26,14 +26,22 @@ from emjax.mixture._family import Family, Support
 from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._gaussian.floors import column_variances, resolution, usable_variances
 from emjax.mixture._model import Mixture, shape_of
-from emjax.mixture._priors import Prior, broadcast, completed, conjugates, with_arrays
+from emjax.mixture._priors import (
+    CONCENTRATION,
+    Prior,
+    broadcast,
+    completed,
+    conjugates,
+    with_arrays,
+)
 from emjax.mixture._recipe import Fixed, Recipe, as_fixed, as_known_labels, as_reg_covar
-from emjax.mixture._shortcuts import PriorLimits, weakened_prior
+from emjax.mixture._shortcuts import PriorLimits, is_discrete, weakened_prior
 from emjax.mixture._start.partition import StartRows
 from emjax.mixture.families.gaussian import Gaussian
 
 _WIDENING = 0.01  # of a cluster's variance, from each part of the default prior
 _WELL_SUPPORTED = 10  # rows
+_PRIOR_SHARE, _LEAST_WORTH = 0.05, 2  # of an average component's rows; and rows
 
 
 def fit_recipe(
@@ -46,17 +54,22 @@ def fit_recipe(
     noise: bool = False,
 ) -> Recipe:
     rows, k = problem.rows, problem.k
+    noise = as_noise(noise, family)
+    if noise and len(fixed) and getattr(problem.start.given, "noise", True) is None:
+        raise ValueError("With fixed, init must have the noise already. Make it with noise=True.")
+    reg, whole = as_reg_covar(reg_covar, rows.dtype), as_prior(prior, family, rows, k)
+    held = as_fixed(fixed, problem.start.given)
+    return Recipe(reg, whole, held, as_known_labels(labels, rows, k), noise=noise)
+
+
+def as_noise(noise: bool, family: Family) -> bool:
     if not isinstance(noise, bool | np.bool_):
         raise TypeError(
             f"noise must be True or False, but got {noise!r:.60}. Its weight is learnt."
         )
     if noise and not isinstance(family, Located):
         raise ValueError(f"noise=True needs Gaussian, t or factor components, not {family}.")
-    if noise and len(fixed) and getattr(problem.start.given, "noise", True) is None:
-        raise ValueError("With fixed, init must have the noise already. Make it with noise=True.")
-    reg, whole = as_reg_covar(reg_covar, rows.dtype), as_prior(prior, family, rows, k)
-    held = as_fixed(fixed, problem.start.given)
-    return Recipe(reg, whole, held, as_known_labels(labels, rows, k), noise=bool(noise))
+    return bool(noise)
 
 
 def step_recipe(
@@ -65,13 +78,22 @@ def step_recipe(
     return Recipe(as_reg_covar(reg, dtype), _whole(prior, model, dtype), as_fixed(fixed, model))
 
 
-def as_prior(prior: Prior | str | None, family: Family, rows: Rows, k: int) -> Prior | None:
-    """Check a prior, and fill its empty fields with the defaults for these rows."""
+def as_prior(
+    prior: Prior | str | None, family: Family, rows: Rows, k: int, n_mixtures: int = 1
+) -> Prior | None:
+    """Check a prior, and fill its empty fields with the defaults for these rows.
+
+    The rows are shared among `n_mixtures` mixtures of k components.
+    """
     if prior is None:
         return None
-    defaults, valid = launch_padded(_default_components, Work(), rows, family=family, k=k)
+    defaults, valid = launch_padded(
+        _default_components, Work(), rows, np.asarray(n_mixtures, rows.dtype), family=family, k=k
+    )
     raise_unless(valid, rows)
-    return checked_prior(given_prior(prior, rows.dtype), Prior(2.0, defaults), k, rows.dtype)
+    return checked_prior(
+        given_prior(prior, rows.dtype), Prior(CONCENTRATION, defaults), k, rows.dtype
+    )
 
 
 def _whole(prior: Prior | None, model: Mixture, dtype: DTypeLike) -> Prior | None:
@@ -85,7 +107,9 @@ def _whole(prior: Prior | None, model: Mixture, dtype: DTypeLike) -> Prior | Non
             "make_prior, or fill in every field."
         )
     ones = jnp.ones(d, dtype)
-    return checked_prior(prior, Prior(2.0, model.family.default_prior(k, ones, ones)), k, dtype)
+    return checked_prior(
+        prior, Prior(CONCENTRATION, model.family.default_prior(k, ones, ones)), k, dtype
+    )
 
 
 def given_prior(prior: Prior | str, dtype: DTypeLike) -> Prior:
@@ -124,8 +148,8 @@ def column_scales(rows: Rows) -> tuple[Array, Array, Array]:
     return rows.unscaled(means), usable_variances(rows.unscaled(variances, 2)), valid
 
 
-def _limits(k: int, rows: Rows, mean: Array, spread: Array, valid: Array) -> PriorLimits:
-    """Find how strong a default prior may be, from the clusters of one k-means fit.
+def _widening_limits(k: int, rows: Rows, mean: Array, spread: Array, valid: Array) -> list[Array]:
+    """Find the `squares` and `rows` of `PriorLimits`, from the clusters of one k-means fit.
 
     That fit has a fixed key, so that the prior depends on x and k alone. `mean` and `spread` are
     the means and the variances of the columns, (d,).
@@ -143,15 +167,25 @@ def _limits(k: int, rows: Rows, mean: Array, spread: Array, valid: Array) -> Pri
     allowed = _WIDENING * jnp.where(is_flat, spread[None], squares)
     limits = allowed, quotient(allowed, (means - mean[None]) ** 2, jnp.inf)
     counted = counts >= _WELL_SUPPORTED
-    return PriorLimits(*(jnp.where(counted, limit, jnp.inf).min(0) for limit in limits))
+    return [jnp.where(counted, limit, jnp.inf).min(0) for limit in limits]
 
 
 @functools.partial(jit, static_argnames=("family", "k"))
-def _default_components(rows: Rows, family: Family, k: int) -> tuple[Any, Array]:
+def _default_components(rows: Rows, n_mixtures: Array, family: Family, k: int) -> tuple[Any, Array]:
     means, variances, valid = across(rows.shards, column_scales, rows)
 
     def limits() -> PriorLimits:
-        return across(rows.shards, functools.partial(_limits, k), rows, means, variances, valid)
+        # The same events weigh more in a small component, whose rows then leave for a large one.
+        # A lone component has no rival, and keeps the whole prior.
+        unlimited = worth = jnp.full_like(means, jnp.inf)
+        if k > 1:
+            average = across(rows.shards, lambda local: local.mass, rows) / (k * n_mixtures)
+            worth = jnp.full_like(means, jnp.maximum(_PRIOR_SHARE * average, _LEAST_WORTH))
+        if rows.is_sparse or is_discrete(family):
+            return PriorLimits(unlimited, unlimited, worth)
+        of_clusters = functools.partial(_widening_limits, k)
+        squares, at_mean = across(rows.shards, of_clusters, rows, means, variances, valid)
+        return PriorLimits(squares, at_mean, worth)
 
     prior = weakened_prior(family, k, means, variances, limits)
     valid &= all_finite(prior)

@@ -19,6 +19,8 @@ from emjax._kernels.cholesky import cholesky_and_inverse
 # `completed` make it an array before any arithmetic. No one static type describes both stages.
 Hyperparameter: TypeAlias = Any
 
+CONCENTRATION = 2.0  # of the default prior on the weights
+
 
 class Conjugate:
     """A prior on components. Its fields broadcast against those of the family's default."""

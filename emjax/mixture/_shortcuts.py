@@ -32,10 +32,12 @@ class PriorLimits(NamedTuple):
     Attributes:
         squares: What it may add to a cluster's sum of squares.
         rows: How many rows it may add at the mean of the data.
+        worth: How many rows' worth of events it may add to each component of a discrete family.
     """
 
     squares: Array
     rows: Array
+    worth: Array
 
 
 def block_reader(
@@ -117,7 +119,7 @@ def extra_first_steps(family: Family) -> int:
 def weakened_prior(
     family: Family, k: int, means: Array, variances: Array, limits: Callable[[], PriorLimits]
 ) -> Any:
-    """Return `default_prior`. A built-in one is weakened to the `limits`, which cost a k-means."""
+    """Return `default_prior`. A built-in one is weakened to the `limits`, which may be costly."""
     method = shortcut(family, "_weakened_prior")
     if method is None:
         return family.default_prior(k, means, variances)

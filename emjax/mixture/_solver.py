@@ -19,10 +19,10 @@ from emjax._engine.restarts import Restarts
 from emjax._engine.solver import Solver, State
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
-from emjax._inputs.padding import trimmed
 from emjax._kernels.hardware import warn_if_slow
 from emjax.kmeans import KMeans
 from emjax.mixture._em import Health, convergence, m_step
+from emjax.mixture._empty import holds_rows
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.covariance import Dense
 from emjax.mixture._gaussian.elliptical import Elliptical
@@ -131,7 +131,7 @@ class EM(Solver[MixtureProblem]):
         )
 
     def _report(self, fit: Any, problem: Problem) -> None:
-        raise_or_warn(fit, trimmed(fit.model.weights, problem.k), problem.rows, problem.start)
+        raise_or_warn(fit, holds_rows(fit, problem.rows, self.recipe), problem.rows, problem.start)
 
     _fixed_point = staticmethod(near)
 

@@ -10,7 +10,8 @@ from jax import Array
 from jax.tree_util import KeyPath
 
 from emjax._engine.compile.policy import slots_for_query
-from emjax._inputs.padding import can_pad, extended
+from emjax._engine.compile.resize import without_padding
+from emjax._inputs.padding import can_pad, extended, placed_like
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit, shape_of
 from emjax.mixture._shortcuts import is_shared
@@ -42,11 +43,30 @@ def with_spares(model: Mixture, missing: str) -> Mixture:
 
 def widened_fit(fit: MixtureFit, k: int) -> MixtureFit:
     """Pad a fit with spare components until it has k. This is meant to run under a trace."""
-    spares = 0, k - len(fit.collapsed)
-    copies = np.minimum(np.arange(k), len(fit.collapsed) - 1)
-    model = map_per_component(lambda leaf: leaf[copies], fit.model)
-    model = dataclasses.replace(model, weights=jnp.pad(fit.model.weights, spares))
-    return dataclasses.replace(fit, model=model, collapsed=jnp.pad(fit.collapsed, spares))
+    used = shape_of(fit.model).shape[0]
+    copies = np.minimum(np.arange(k), used - 1)
+
+    def widened(values: Array) -> Array:
+        """Put the spare entries before that of any noise."""
+        return jnp.concatenate([jnp.pad(values[:used], (0, k - used)), values[used:]])
+
+    model = map_per_component(lambda leaf: leaf[copies], dataclasses.replace(fit.model, noise=None))
+    model = dataclasses.replace(model, weights=widened(fit.model.weights), noise=fit.model.noise)
+    return dataclasses.replace(fit, model=model, collapsed=widened(fit.collapsed))
+
+
+def trimmed_fit(fit: MixtureFit, n: int, k: int) -> MixtureFit:
+    """Keep the first n rows and the first k components of a concrete fit, and any noise."""
+    short = without_padding(fit, n, k)
+    if fit.model.noise is None:
+        return short
+    kept = [*range(k), -1]
+    weights, collapsed = (
+        placed_like(np.asarray(values)[kept], values)
+        for values in (fit.model.weights, fit.collapsed)
+    )
+    model = dataclasses.replace(short.model, weights=weights)
+    return dataclasses.replace(short, model=model, collapsed=collapsed)
 
 
 def map_per_component(change: Callable[..., Array], *models: Mixture) -> Mixture:

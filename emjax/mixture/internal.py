@@ -6,11 +6,12 @@ its parts, and the Gaussian-only functions that `gmm` makes public.
 
 from emjax.mixture._defaults import default_restarts, effort_for
 from emjax.mixture._em import m_step
+from emjax.mixture._empty import holds_rows
 from emjax.mixture._gaussian.covariance import PLAIN, STRUCTURES, Dense, Structure, plain_type
 from emjax.mixture._gaussian.elliptical import Elliptical, Located
 from emjax.mixture._gaussian.sharing import MODELS, Sharing
-from emjax.mixture._noise import refuse_noise
-from emjax.mixture._options import as_prior, column_scales
+from emjax.mixture._noise import NOISE_PARAMETERS, refuse_noise
+from emjax.mixture._options import as_noise, as_prior, column_scales
 from emjax.mixture._overrides import require_built_in
 from emjax.mixture._passes import evaluate, labelled_e_step
 from emjax.mixture._queries.conditional import condition, marginal
@@ -21,7 +22,7 @@ from emjax.mixture._recipe import Fixed, Recipe, as_reg_covar, rows_for, rows_to
 from emjax.mixture._solver import EM, Init, as_problem, first_model
 from emjax.mixture._solvers.gradient import Optimizer
 from emjax.mixture._solvers.variational import VariationalFit, fit_variational, predictive_weights
-from emjax.mixture._spares import widened_fit
+from emjax.mixture._spares import trimmed_fit, widened_fit
 from emjax.mixture._start.first_model import STARTS
 from emjax.mixture._tables import categorical_columns
 from emjax.mixture.families.gaussian import gaussian_for, retyped

@@ -17,7 +17,6 @@ from emjax._base.rows import Rows
 from emjax._base.status import ConvergenceWarning, Status, succeeded, warn
 from emjax._engine.compile.launch import launch, launch_fit, launch_padded
 from emjax._engine.compile.policy import Work
-from emjax._engine.compile.resize import without_padding
 from emjax._engine.driver import best_fit
 from emjax._engine.problem import Problem, count_restarts
 from emjax._engine.progress import counted_scan
@@ -27,14 +26,16 @@ from emjax._inputs.arrays import Data, as_rows
 from emjax._inputs.errors import raise_invalid, raise_or_warn, raise_unless
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.validity import check_values
-from emjax.mixture import Family, Gaussian, Mixture, MixtureFit, Prior
+from emjax.mixture import Family, Gaussian, MixtureFit, Prior
 from emjax.mixture.internal import (
     EM,
     MODELS,
+    NOISE_PARAMETERS,
     PLAIN,
     STARTS,
     Recipe,
     Sharing,
+    as_noise,
     as_prior,
     as_problem,
     as_reg_covar,
@@ -42,7 +43,9 @@ from emjax.mixture.internal import (
     default_restarts,
     effort_for,
     evaluate,
+    holds_rows,
     retyped,
+    trimmed_fit,
     widened_fit,
 )
 from emjax.select._blur import blurred
@@ -95,6 +98,7 @@ def mixture(
     held_out: Data | None = None,
     init: str = "auto",
     n_init: int | None = None,
+    noise: bool = False,
     sample_weight: Data | None = None,
     max_iter: ArrayLike | None = None,
     tol: ArrayLike | None = None,
@@ -138,11 +142,12 @@ def mixture(
     ]
     rows, families = posed[0][0].rows, tuple(one for _, one in posed)
     efforts = [effort_for(*pair, Recipe(), max_iter, tol) for pair in posed]
+    noise = all(as_noise(noise, one) for one in families)
     reg = as_reg_covar(reg_covar, rows.dtype)
 
     def sweep(x: Array, given: Given) -> tuple[tuple[MixtureFit, ...], Tables]:
         problems, reg = given
-        settings = counts, reg, prior, held_out, n_init, bool(progress)
+        settings = counts, reg, prior, noise, held_out, n_init, bool(progress)
         sweeps = [
             _sweep_family(one.replace(rows=one.rows.replace(x=x)), family, effort.solver, *settings)
             for one, family, effort in zip(problems, families, efforts, strict=True)
@@ -180,8 +185,9 @@ def mixture(
         return chosen
     if int(k) < 0:
         _explain(fits, rows, counts)
-    fit = without_padding(best[int(winner)], rows.n, int(k))
-    raise_or_warn(fit, fit.model.weights, rows, None)
+    fit = trimmed_fit(best[int(winner)], rows.n, int(k))
+    recipe = Recipe(prior=Prior() if isinstance(prior, str) else prior)
+    raise_or_warn(fit, holds_rows(fit, rows, recipe), rows, None)
     warn_if_at_an_end(chosen)
     if dropped := tried[np.atleast_2d(table["collapsed"]).any(0)].tolist():
         warn(
@@ -202,6 +208,7 @@ def _sweep_family(
     counts: list[int],
     reg_covar: Array,
     prior: Prior | str | None,
+    noise: bool,
     held_out: Data | None,
     n_init: int | None,
     shown: bool,
@@ -213,8 +220,9 @@ def _sweep_family(
     def together(counts: list[int]) -> Sweep:
         widest = problem.replace(k=counts[-1])
         sizes = np.array([k - 1 + family.n_parameters(k, rows.d) for k in counts], rows.dtype)
-        recipe = Recipe(reg_covar, as_prior(prior, general, rows, widest.k), sharing=sharing)
-        solver = kind(general, recipe)
+        sizes += NOISE_PARAMETERS * noise
+        whole = as_prior(prior, general, rows, widest.k)
+        solver = kind(general, Recipe(reg_covar, whole, sharing=sharing, noise=noise))
         # The many models of mclust share the budget for restarts.
         usual = default_restarts(general, rows.n, widest.k, rows.d * (1 if sharing is None else 4))
         restarts = count_restarts(widest, usual if n_init is None else n_init)
@@ -247,13 +255,15 @@ def _generalized(family: Family, prior: object) -> tuple[Family, Sharing | None]
 def _specialized(fit: MixtureFit, family: Family) -> MixtureFit:
     if fit.model.family == family or not isinstance(family, Gaussian):
         return fit
-    model = Mixture(fit.model.weights, retyped(fit.model.components, family), family)
+    components = retyped(fit.model.components, family)
+    model = dataclasses.replace(fit.model, components=components, family=family)
     return dataclasses.replace(fit, model=model)
 
 
 @jit
 def _joined(sweeps: list[Sweep]) -> Sweep:
-    k = sweeps[-1][0].collapsed.shape[1]
+    widest = sweeps[-1][0]
+    k = widest.collapsed.shape[1] - (widest.model.noise is not None)
     wide = [(jax.vmap(lambda fit: widened_fit(fit, k))(fits), table) for fits, table in sweeps]
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *wide)
 
@@ -319,7 +329,7 @@ def _sweep(
         def one(_: None, k_and_size: tuple[Array, Array]) -> tuple[None, Sweep]:
             k, size = k_and_size
             fit = best_fit(problem.replace(rows=rows, used=k), restarts, solver)[0]
-            spare = jnp.arange(problem.k, dtype=jnp.int32) >= k
+            spare = jnp.arange(len(fit.collapsed), dtype=jnp.int32) >= k
             fit = dataclasses.replace(fit, collapsed=fit.collapsed & ~spare)
             table = criteria(evaluate(fit.model, rows, Recipe(hard=True))[0], size)
             if unseen is not None:

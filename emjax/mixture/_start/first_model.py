@@ -91,8 +91,10 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
     merges = is_auto and merging.merges(problem, family)
     stretches = is_named and ignores_units(family) and not rows.is_sparse and min(k, rows.d) > 1
     problem = problem.replace(start=Start(method="kmeans")) if is_auto else problem
-    if (merges or stretches) and recipe.labels is None:
-        offered = ways.by_kmeans(problem, data, box, stretches, merges, valid)
+    trims = is_named and recipe.noise
+    if (merges or stretches or trims) and recipe.labels is None:
+        ways_for = functools.partial(ways.by_kmeans, problem, box, stretches, merges, valid)
+        offered = ways.among_noise(problem, data, ways_for) if trims else ways_for(data)
         return _by_trial(problem, data, family, recipe, box, offered, valid)
     if is_auto and k > 1 and starts_by_chance(family) and recipe.labels is None:
         offered = ways.by_kmeans_or_chance(problem, data, family, valid)

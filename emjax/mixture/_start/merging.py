@@ -19,7 +19,7 @@ from emjax.mixture._gaussian.covariance import Dense
 from emjax.mixture._gaussian.floors import usable_variances
 from emjax.mixture._model import Box, Mixture
 from emjax.mixture._passes import labelled_e_step
-from emjax.mixture._start.partition import clusters_used
+from emjax.mixture._start.partition import clusters_used, count_copies
 from emjax.mixture.families.gaussian import Gaussian, is_plain_gaussian
 
 UPDATES = 4  # of k-means, for cells
@@ -42,7 +42,9 @@ def merges(problem: Problem, family: Family) -> bool:
 def for_cells(problem: Problem, rows: Rows, wanted: Array) -> Problem:
     """Return the k-means problem that finds the cells, or only k unless they are `wanted`."""
     k = clusters_used(problem)
-    cells = jnp.minimum(_copies(rows) / (rows.d + 2), _CELLS * _MOST_COMPONENTS).astype(jnp.int32)
+    cells = jnp.minimum(count_copies(rows) / (rows.d + 2), _CELLS * _MOST_COMPONENTS).astype(
+        jnp.int32
+    )
     cells = jnp.clip(cells, k, _CELLS * k)
     return problem.replace(k=_CELLS * problem.k, used=jnp.where(wanted, cells, k))
 
@@ -64,7 +66,7 @@ def merged(
 
     # A few more rows pull each cell's covariance towards the usual one, whose widths are the units.
     usual = (shares[:, None, None] * scatter).sum(0, keepdims=True)
-    pull = _PULL / _copies(rows)
+    pull = _PULL / count_copies(rows)
     scatter += (pull / (shares + pull))[:, None, None] * (usual - scatter)
     units = jnp.sqrt(usable_variances(diagonal(usual)))
     scatter = scatter / units[:, None] / units[:, :, None] + from_diagonal(_THINNEST * ones[None])
@@ -81,9 +83,3 @@ def merged(
     members = jnp.where(groups[None] == index[:k, None], shares[None], 0)
     means = quotient((members[:, :, None] * (centers + shifts)[None]).sum(1), members.sum(1))
     return mark_spare(rows.scaled(means), members.sum(1) == 0), lookup(groups, labels)
-
-
-def _copies(rows: Rows) -> Array:
-    """Return how many rows the weights stand for, which is at least the number that are present."""
-    total = rows.shards.sum(lax.stop_gradient(rows.weights).sum())
-    return jnp.maximum(total, rows.n_present.astype(rows.dtype))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from emjax._base.control import cond
 from emjax._base.rows import AnyRows, Centered, Rows
@@ -70,6 +70,12 @@ class StartRows:
             x = jnp.where(jnp.isnan(x), space.unscaled(column_moments(space)[0])[None], x)
         filled = rows.replace(x=x, scale=None, domain=None)
         return cls(rows, space, for_distances(filled, magnitude))
+
+    def only(self, kept: Array) -> "StartRows":
+        """Make the rows that are not `kept`, (n,), absent."""
+        weight = jnp.where(kept, self.rows.weights, 0)
+        rows, space = self.rows.replace(weight=weight), self.space.replace(weight=weight)
+        return StartRows(rows, space, self.filled.replace(weight=weight), self.updates)
 
     def partition(
         self, key: Array, problem: Problem, chosen: str | Array, valid: Array
@@ -169,6 +175,12 @@ class StartRows:
 def clusters_used(problem: Problem) -> Array:
     """Count the clusters that are not spare."""
     return jnp.int32(problem.k if problem.used is None else problem.used)
+
+
+def count_copies(rows: Rows) -> Array:
+    """Return how many rows the weights stand for, which is at least the number that are present."""
+    total = rows.shards.sum(lax.stop_gradient(rows.weights).sum())
+    return jnp.maximum(total, rows.n_present.astype(rows.dtype))
 
 
 def _stretched(rows: AnyRows, factors: Array) -> AnyRows:

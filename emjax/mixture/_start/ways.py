@@ -10,9 +10,10 @@ from jax import Array
 
 from emjax._base.control import cond
 from emjax._engine.problem import Problem
+from emjax._kernels.random.keys import solver_key
 from emjax.mixture._family import Family
 from emjax.mixture._model import Box
-from emjax.mixture._start import annealing, merging
+from emjax.mixture._start import annealing, dense_rows, merging
 from emjax.mixture._start.partition import StartRows
 
 _UNEVEN = 2  # from this ratio of two columns' ranges on, the units may mislead k-means
@@ -37,7 +38,7 @@ class Ways(NamedTuple):
 
 
 def by_kmeans(
-    problem: Problem, data: StartRows, box: Box | None, stretches: bool, merges: bool, valid: Array
+    problem: Problem, box: Box | None, stretches: bool, merges: bool, valid: Array, data: StartRows
 ) -> Ways:
     """Offer up to four ways to use k-means.
 
@@ -85,3 +86,19 @@ def by_kmeans_or_chance(problem: Problem, data: StartRows, family: Family, valid
         return Ways(partition, jnp.int32(1), draw, None)
     tried = 1 + annealing.has_few_rows(problem, family).astype(jnp.int32)
     return Ways(partition, tried, draw, _PROBES)
+
+
+def among_noise(problem: Problem, data: StartRows, ways_for: Callable[[StartRows], Ways]) -> Ways:
+    """Offer each way on all the rows, and on those that are left after each round of trimming."""
+    survived = dense_rows.rounds_survived(solver_key(problem.key), data.rows, problem.k)
+    plain, stages = ways_for(data), 1 + dense_rows.ROUNDS
+
+    def partition(key: Array, way: Array) -> tuple[Array, Array]:
+        rounds, inner = jnp.divmod(way, plain.tried)
+        centers, labels = ways_for(data.only(survived >= rounds)).partition(key, inner)
+        return centers, jnp.where(survived >= rounds, labels, problem.k)
+
+    def draw(bits: Array) -> Array:
+        return ((bits >> 16) % stages).astype(jnp.int32) * plain.tried + plain.draw(bits)
+
+    return Ways(partition, stages * plain.tried, draw, _PROBES)

@@ -9,9 +9,12 @@ from emjax._base.sparse import Sparse, Table
 from emjax._kernels.centers.missing import observed
 from emjax._kernels.sparse.products import row_sizes
 from emjax.mixture._family import Family
+from emjax.mixture._shortcuts import PriorLimits
 
 # Below this count, the terms of a log-probability cancel too little to matter.
 SMALL_COUNT = 256
+
+_LEAST_PSEUDOCOUNT = 16  # ulps, since a prior stores it added to 1
 
 
 class OfCounts(Family):
@@ -25,6 +28,16 @@ class OfCounts(Family):
 def at_least_tiny(values: Array) -> Array:
     """Raise zeros to ε², so that what was never seen is most unlikely, but not impossible."""
     return jnp.maximum(values, jnp.finfo(values.dtype).eps ** 2)
+
+
+def pseudocount(events: Array, limits: PriorLimits) -> Array:
+    """Return how many events, up to 1, a default prior adds to each column, (d,).
+
+    `events`, (d,), are those of an average row. In all, the prior adds at most as many as there
+    are in `limits.worth` rows.
+    """
+    least = _LEAST_PSEUDOCOUNT * jnp.finfo(events.dtype).eps
+    return jnp.where(events.any(), jnp.clip(limits.worth * events.mean(), least, 1), 1)
 
 
 def log_small_factorial(counts: Array) -> Array:

@@ -16,13 +16,14 @@ from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Beta
 from emjax.mixture._readers import BlockDensity, BlockReader, ReadsSparse, StartsFromFeatures
+from emjax.mixture._shortcuts import PriorLimits
 from emjax.mixture.families._columnwise import (
     ColumnSums,
     Columnwise,
     ProbabilityComponents,
     loosened,
 )
-from emjax.mixture.families._counts import hellinger
+from emjax.mixture.families._counts import hellinger, pseudocount
 
 _VOCABULARY = 1024  # columns
 _ROUNDING = 16  # ulps
@@ -33,7 +34,7 @@ class Bernoulli(Columnwise, ReadsSparse, StartsFromFeatures):
     """Independent binary columns: p(x) = Πₐ θₐ^xₐ (1 - θₐ)^(1 - xₐ).
 
     Its parameters are `ProbabilityComponents`, (k, d), kept ε away from 0 and 1. Its prior is a
-    `Beta`, by default Beta(2, 2).
+    `Beta`, by default Beta(2, 2), or a weaker one if a component has few rows for its columns.
 
     Examples:
         >>> from emjax import mixture
@@ -87,6 +88,10 @@ class Bernoulli(Columnwise, ReadsSparse, StartsFromFeatures):
 
     def _column_means(self, components: ProbabilityComponents) -> Array:
         return components.probabilities
+
+    def _weakened_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> Beta:
+        each = 1 + pseudocount(jnp.minimum(means, 1 - means), limits)
+        return Beta(each, each)
 
     def _divergence(self, old: ProbabilityComponents, new: ProbabilityComponents) -> Array:
         p, q = old.probabilities, new.probabilities

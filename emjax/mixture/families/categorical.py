@@ -18,7 +18,7 @@ from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Dirichlet
 from emjax.mixture._readers import StartsFromFeatures
-from emjax.mixture._shortcuts import with_settings
+from emjax.mixture._shortcuts import PriorLimits, with_settings
 from emjax.mixture.families._columnwise import ProbabilityComponents, loosened
 from emjax.mixture.families._counts import OfCounts, at_least_tiny
 
@@ -30,7 +30,8 @@ class Categorical(OfCounts, StartsFromFeatures):
     """Independent columns of codes 0, 1, ...: p(x) = Πₐ θ[a, xₐ].
 
     Its parameters are `ProbabilityComponents`, (k, d, m), with zeros beyond a column's own
-    categories. Its prior is a `Dirichlet`, by default one more of each category.
+    categories. Its prior is a `Dirichlet`, by default one more of each category, or a
+    fraction of one if a component has few rows for the categories.
 
     A frame may hold text and categories as well. Their levels get the codes, and the model keeps
     them in `columns.levels`.
@@ -122,6 +123,12 @@ class Categorical(OfCounts, StartsFromFeatures):
     def constrain(self, free: dict[str, Array]) -> ProbabilityComponents:
         exists = self._exists(free["logits"].shape[1], bool)[None]
         return ProbabilityComponents(jax.nn.softmax(jnp.where(exists, free["logits"], -jnp.inf)))
+
+    def _weakened_prior(
+        self, k: int, means: Array, variances: Array, limits: PriorLimits
+    ) -> Dirichlet:
+        occurs = jnp.asarray(self._occurs(len(means), means.dtype))
+        return Dirichlet(1 + occurs * jnp.minimum(limits.worth / occurs.sum(1), 1)[:, None])
 
     def _divergence(self, old: ProbabilityComponents, new: ProbabilityComponents) -> Array:
         return jeffreys(old.probabilities, new.probabilities)

@@ -27,6 +27,7 @@ from emjax.mixture._readers import (
     ReadsSparse,
     StartsFromFeatures,
 )
+from emjax.mixture._shortcuts import PriorLimits
 from emjax.mixture.families._columnwise import loosened
 from emjax.mixture.families._counts import (
     SMALL_COUNT,
@@ -34,6 +35,7 @@ from emjax.mixture.families._counts import (
     at_least_tiny,
     hellinger,
     log_small_factorial,
+    pseudocount,
 )
 
 
@@ -57,7 +59,7 @@ class Multinomial(OfCounts, ReadsBlocks, ReadsSparse, StartsFromFeatures):
 
     With missing counts, N is the total of the others, and θ is renormalised over them. Its
     parameters are `MultinomialComponents`. Its prior is a `Dirichlet`, by default one more of each
-    word.
+    word, or a fraction of one if a component has few words for its vocabulary.
 
     Examples:
         >>> from emjax import mixture
@@ -111,6 +113,11 @@ class Multinomial(OfCounts, ReadsBlocks, ReadsSparse, StartsFromFeatures):
 
     def constrain(self, free: dict[str, Array]) -> MultinomialComponents:
         return MultinomialComponents(jax.nn.softmax(free["logits"]), jnp.exp(free["log_lengths"]))
+
+    def _weakened_prior(
+        self, k: int, means: Array, variances: Array, limits: PriorLimits
+    ) -> Dirichlet:
+        return Dirichlet(1 + pseudocount(means, limits))
 
     def _divergence(self, old: MultinomialComponents, new: MultinomialComponents) -> Array:
         return new.lengths * jeffreys(old.probabilities, new.probabilities)

@@ -15,8 +15,15 @@ from emjax._kernels.centers.missing import observed
 from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Constraints
 from emjax.mixture._readers import StartsFromFeatures
+from emjax.mixture._shortcuts import PriorLimits
 from emjax.mixture.families._columnwise import LOOSENESS, ColumnSums, Columnwise, RateComponents
-from emjax.mixture.families._counts import SMALL_COUNT, OfCounts, at_least_tiny, log_small_factorial
+from emjax.mixture.families._counts import (
+    SMALL_COUNT,
+    OfCounts,
+    at_least_tiny,
+    log_small_factorial,
+    pseudocount,
+)
 from emjax.mixture.families.gamma import Gamma
 
 _NORMAL_FROM = 1e4
@@ -27,7 +34,8 @@ class Poisson(OfCounts, Columnwise, StartsFromFeatures):
     """Independent counts: p(x) = Πₐ λₐ^xₐ exp(-λₐ) / xₐ!.
 
     Its parameters are `RateComponents`. Its prior is a `Gamma`, by default one more event in as
-    many rows as it takes the whole data to have one.
+    many rows as it takes the whole data to have one. Where events are rare, it is a fraction of
+    that.
 
     Examples:
         >>> from emjax import mixture
@@ -82,6 +90,10 @@ class Poisson(OfCounts, Columnwise, StartsFromFeatures):
 
     def _column_means(self, components: RateComponents) -> Array:
         return components.rates
+
+    def _weakened_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> Gamma:
+        events = pseudocount(means, limits)
+        return Gamma(1 + events, events / jnp.where(means > 0, means, 1))
 
     def _divergence(self, old: RateComponents, new: RateComponents) -> Array:
         return jeffreys(old.rates, new.rates)
