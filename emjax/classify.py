@@ -130,7 +130,7 @@ def fit(
     )
     raise_unless(valid, rows)
     if options.get("prior") is not None:  # the classes share one, so that it favours none
-        options["prior"] = as_prior(options["prior"], family, rows, max(sizes))
+        options["prior"] = as_prior(options["prior"], family, rows, max(sizes), len(sizes))
     fits = []
     for label, size in enumerate(sizes):
         members = _rows_of_class(rows, labels, label, size)

@@ -20,6 +20,7 @@ from emjax._inputs.arrays import (
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.validity import check_values
 from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._noise import NOISE_PARAMETERS
 from emjax.mixture._passes import Totals, evaluate, scan_densities
 from emjax.mixture._readers import BlockDensity
 from emjax.mixture._recipe import Recipe, rows_for
@@ -107,7 +108,7 @@ def n_parameters(model: Mixture) -> int:
         3
     """
     k, d = shape_of(model).shape
-    return k - 1 + model.family.n_parameters(k, d) + 2 * (model.noise is not None)
+    return k - 1 + model.family.n_parameters(k, d) + NOISE_PARAMETERS * (model.noise is not None)
 
 
 def bic(

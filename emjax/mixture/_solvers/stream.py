@@ -18,9 +18,10 @@ from emjax._inputs.columns import columns_of
 from emjax._inputs.errors import raise_or_warn
 from emjax._inputs.frames import frame_of
 from emjax.mixture._em import Health, convergence, fresh_health, m_step
+from emjax.mixture._empty import holds_rows
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
-from emjax.mixture._noise import for_users, without_noise
+from emjax.mixture._noise import for_users
 from emjax.mixture._options import fit_recipe
 from emjax.mixture._passes import Totals, e_step, evaluate, log_prior
 from emjax.mixture._priors import Prior
@@ -128,5 +129,5 @@ def fit_stream(
     scores = jnp.asarray(totals.log_likelihood), totals.objective + _log_prior(model, recipe)
     model = dataclasses.replace(model, columns=batches.columns)
     result = MixtureFit(model, labels, *scores, n_iter, status, memory.collapsed > 0)
-    raise_or_warn(result, without_noise(model, model.weights), sample, None)
+    raise_or_warn(result, holds_rows(result, sample, recipe, totals.mass), sample, None)
     return result
