@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from emjax import gmm
+from emjax._base.status import ConvergenceWarning, warn
 from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data, HostArray
 from emjax.estimators._base import Seed, as_scikit_learn, as_weights
@@ -69,8 +70,11 @@ class BayesianGaussianMixture(MixtureEstimator):
         name = "weight_concentration_prior_type"
         weight_prior = _WEIGHT_PRIORS[as_option(getattr(self, name), name, _WEIGHT_PRIORS)]
         init: str | Mixture = STARTS[as_option(self.init_params, "init_params", STARTS)]
-        if self.warm_start and hasattr(self, "means_"):
-            init = mixture_of(self)
+        if resumes := self.warm_start and hasattr(self, "means_"):
+            # The posterior goes on from the rows' shares, which the expected weights are not.
+            counts = np.maximum(self.mean_precision_ - self.mean_precision_prior_, 0)
+            shares: HostArray = (counts / counts.sum()).astype(self.means_.dtype)
+            init = dataclasses.replace(mixture_of(self), weights=shares)
         # scikit-learn gives each component its own copy of a tied prior.
         copies = k if kind == "tied" else 1
         prior = self._prior(x, weight, k, copies)
@@ -78,10 +82,19 @@ class BayesianGaussianMixture(MixtureEstimator):
         fit_to = partial(gmm.fit_variational, self._key(), k=k, covariance=kind, init=init)
         limits = {"n_init": self.n_init, "max_iter": self.max_iter, "tol": float(tol)}
         fit_to = partial(fit_to, weight_prior=weight_prior, prior=prior, history=True, **limits)
-        fit = self._call(fit_to, x, weight)
+        fit = self._call(fit_to, x, weight, quiet=resumes)
+        converged = bool(fit.converged)
+        if resumes and not converged:  # a single update shows its gain only beside the last fit
+            converged = fit.n_iter == 1 and abs(fit.elbo - self.lower_bound_) < self.tol
+            if not converged:
+                message = (
+                    f"The fit did not converge in {fit.n_iter} iterations. Raise max_iter or tol."
+                )
+                with as_scikit_learn(x.dtype):
+                    warn(message, ConvergenceWarning)
 
         set_mixture(self, fit.model)
-        self.converged_, self.n_iter_ = bool(fit.converged), int(fit.n_iter)
+        self.converged_, self.n_iter_ = bool(converged), int(fit.n_iter)
         self.lower_bound_, self.lower_bounds_ = (
             float(fit.elbo),
             fit.history[: self.n_iter_].tolist(),

@@ -24,8 +24,8 @@ from emjax._inputs.arguments import as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax.mixture._em import Health, fresh_health, levels_off
-from emjax.mixture._gaussian.covariance import times
 from emjax.mixture._model import Mixture, Statistics, described_weights
+from emjax.mixture._gaussian.covariance import Dense, times
 from emjax.mixture._noise import refuse_noise
 from emjax.mixture._options import checked_prior, column_scales, given_prior
 from emjax.mixture._overrides import built_in_class, require_built_in
@@ -34,10 +34,12 @@ from emjax.mixture._priors import NormalInverseWishart, Prior
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._solver import EM, Init, MixtureProblem, as_problem
 from emjax.mixture._solvers.conjugate import Bayes, Belief
+from emjax.mixture._solvers.dependence import Blur, blur_for
 from emjax.mixture._start.first_model import starter
 from emjax.mixture.families.gaussian import Gaussian, GaussianComponents, gaussian_for
 
 _LEAST_ACTIVE = 1.0  # rows
+_blur_for = jit(blur_for)
 
 
 @record
@@ -109,7 +111,8 @@ def fit_variational(
     """Fit up to k Gaussians to rows x, (n, d), by variational Bayes, which empties spare ones.
 
     It maximises E_q[log p(x, z, π, μ, Σ) - log q] over q(z) q(π) q(μ, Σ). The other arguments are
-    those of `gmm.fit`.
+    those of `gmm.fit`. With dense covariances and complete rows, columns that depend on others
+    favour no component: all get one small variance in a direction in which the table has none.
 
     Args:
         weight_prior: "dirichlet_process" (stick-breaking) or "dirichlet".
@@ -149,9 +152,14 @@ def fit_variational(
     raise_unless(valid, rows)
     prior = checked_prior(given, Prior(1 / k, default), k, rows.dtype, has_mode=False)
     recipe = Recipe(np.zeros((), rows.dtype))  # type: ignore[arg-type]
-    return solve(
-        _Variational(family, recipe, prior, sticks != "dirichlet"), problem, stopping, n_init
-    )
+    blur = None
+    if isinstance(family._structure.form, Dense) and not rows.gaps:
+        blur, widened = launch_padded(
+            _blur_for, Work.on_rows(problem.replace(k=rows.d)), rows, prior.components
+        )
+        prior = dataclasses.replace(prior, components=widened)
+    solver = _Variational(family, recipe, prior, sticks != "dirichlet", blur)
+    return solve(solver, problem, stopping, n_init)
 
 
 @functools.partial(jit, static_argnames="sticks")
@@ -178,6 +186,7 @@ class _Variational(EM):
 
     prior: Prior
     sticks: bool = static()
+    blur: Blur | None
 
     @property
     def bayes(self) -> Bayes:
@@ -192,25 +201,29 @@ class _Variational(EM):
     def state_at(self, model: Mixture, health: Health, problem: MixtureProblem) -> State:
         weight = problem.rows.weights.sum()
         counts = weight * model.weights
+        if isinstance(problem.start.given, Mixture):  # it may be a posterior, with the prior in it
+            belief = Belief(counts, self._with_excess(model.components, 1))
+            return State(belief, memory=fresh_health(model))
         stats = Statistics(
             counts, self.family.expected_statistics(model.components, counts), weight
         )
-        return State(self.bayes.learn(model.components, stats), memory=fresh_health(model))
+        return State(self._learn(model.components, stats), memory=fresh_health(model))
 
     def step(self, state: State, problem: MixtureProblem) -> State:
         belief, bayes, rows = state.model, self.bayes, problem.rows
         surrogate, constant = bayes.surrogate(belief)
         stats = e_step(surrogate, rows, Recipe())
-        elbo = stats.log_likelihood + rows.weights.sum() * constant - bayes.divergence(belief)
+        elbo = self._elbo(belief, stats.log_likelihood, constant, rows)
         _, settled = levels_off(elbo, stats.counts, state.memory, problem.stopping.tol)
-        improved = bayes.learn(belief.components, stats)
+        improved = self._learn(belief.components, stats)
         return State(improved, elbo, state.memory._replace(objective=elbo), settled)
 
     def result(self, run: Run, problem: MixtureProblem) -> tuple[VariationalFit, tuple[Array]]:
         bayes, family, rows = self.bayes, self.bayes.family, problem.rows
         (counts, components), (surrogate, constant) = run.model, bayes.surrogate(run.model)
         totals, labels = evaluate(surrogate, rows, Recipe())
-        elbo = totals.log_likelihood + rows.weights.sum() * constant - bayes.divergence(run.model)
+        elbo = self._elbo(run.model, totals.log_likelihood, constant, rows)
+        components = self._with_excess(components, -1)
         dof, precisions = bayes.dof(counts), counts + self.prior.components.mean_precision
         scales = family._structure.pack(times(dof, family._spreads(components)))
         dof = jnp.broadcast_to(dof, counts.shape)
@@ -218,6 +231,25 @@ class _Variational(EM):
         model = Mixture(bayes.weights(counts)[0], components, family)
         ending = run.n_iter, run.status, run.history
         return VariationalFit(model, labels, elbo, counts, posterior, *ending), (-elbo,)
+
+    def _learn(self, components: GaussianComponents, stats: Statistics) -> Belief:
+        if self.blur is not None:
+            second = stats.sums.second + times(stats.counts, self.blur.covariance[None])
+            stats = dataclasses.replace(stats, sums=stats.sums._replace(second=second))
+        return self.bayes.learn(components, stats)
+
+    def _elbo(self, belief: Belief, log_likelihood: Array, constant: Array, rows: Rows) -> Array:
+        """Return the bound, from the constant of the surrogate and the log-likelihood under it."""
+        if self.blur is not None:
+            constant -= self.blur.rank / 2
+        return log_likelihood + rows.weights.sum() * constant - self.bayes.divergence(belief)
+
+    def _with_excess(self, components: GaussianComponents, sign: int) -> GaussianComponents:
+        """Add the excess of the blur to the covariances, or take it off."""
+        if self.blur is None:
+            return components
+        excess = jnp.broadcast_to(sign * self.blur.excess, components.covariances.shape)
+        return GaussianComponents(components.means, components.covariances + excess)
 
     def _work(self, problem: Problem) -> Work:
         return super()._work(problem).replace(is_tiny=False)
