@@ -40,11 +40,13 @@ def init(
     *,
     size_priors: bool = False,
     covariance: str | None = None,
-    init: Init = "kmeans",
+    init: Init = "auto",
     sample_weight: Data | None = None,
     reg_covar: ArrayLike | None = None,
 ) -> Mixture:
     """The model that `fit` starts from: the Gaussians of the rows of x, (n, d), nearest each seed.
+
+    With `init="auto"`, ten steps of EM with soft assignments follow.
 
     Examples:
         >>> import jax
@@ -89,7 +91,7 @@ def fit(
     *,
     size_priors: bool = False,
     covariance: str | None = None,
-    init: Init = "kmeans",
+    init: Init = "auto",
     n_init: int | None = None,
     sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
@@ -100,7 +102,8 @@ def fit(
 ) -> MixtureFit:
     """Cluster rows x, (n, d), by maximising Σᵢ wᵢ maxⱼ log(πⱼ N(xᵢ | μⱼ, Σⱼ)).
 
-    That sum is the result's `objective`. The other arguments are those of `gmm.fit`.
+    That sum is the result's `objective`. The other arguments are those of `gmm.fit`. Here
+    `init="auto"` ends in ten steps with soft assignments, which move rows that hard ones cannot.
 
     Args:
         size_priors: Whether πⱼ is the cluster's share of the rows, a prior that favours large

@@ -87,12 +87,12 @@ def fit(
             `VonMisesFisher`, and any family that defines the methods for sparse rows.
         k: The number of components.
         family: The kind of component, such as `Poisson()` or `StudentT()`.
-        init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges four times as many
-            clusters down to k, and for discrete and directional components also starts from
-            random models; a seeding of `kmeans.fit` such as "k-means++" or "random"; centres of
-            shape (k, d); a k-means model; a mixture; or a function `init(key, x, k)` that returns
-            centres or a model. From centres, each component starts as the fit to the rows
-            nearest to its centre; if one has none, k-means runs first.
+        init: "kmeans" (a k-means fit); "auto", which for Gaussian, t and factor components also
+            merges four times as many clusters down to k, and for discrete and directional ones
+            also starts from random models; a seeding of `kmeans.fit` such as "k-means++" or
+            "random"; centres of shape (k, d); a k-means model; a mixture; or a function
+            `init(key, x, k)` that returns centres or a model. From centres, each component starts
+            as the fit to the rows nearest to its centre; if one has none, k-means runs first.
         n_init: How many restarts to run. None takes 10 for small problems, or 30 if the family is
             discrete, falling to 1 for large ones. Given centres or a model are run once.
         algorithm: "em", or "split-merge", which then splits and merges components for as long as

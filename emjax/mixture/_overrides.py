@@ -11,6 +11,13 @@ from typing import Any
 
 from emjax.mixture._family import Family
 
+# The public methods that a fit by EM calls, unless it has a prior or uses the free form.
+METHODS_OF_EM = (
+    *("around", "centers", "log_density", "statistics", "maximize", "supports"),
+    *("start_features", "soften_start", "shared_parameter_names"),
+    *("sparse_log_density", "sparse_statistics"),
+)
+
 # Each private method that a built-in family may define, and the public ones that it relies on.
 # A function in `_shortcuts.py` calls each one, and says what it does.
 _RELIES_ON = {
@@ -19,6 +26,7 @@ _RELIES_ON = {
     "_normals_of": ("log_density", "statistics"),
     "_start_features": ("start_features",),
     "_ignores_units": ("start_features",),
+    "_is_nearly_gaussian": METHODS_OF_EM,
     "_weakened_prior": ("default_prior",),
     "_step_sizes": ("unconstrain", "constrain"),
     "_aligned": ("log_density", "statistics", "maximize"),
@@ -33,13 +41,6 @@ _RELIES_ON = {
     "_checks_direction": (),
     "_part_families": ("shared_parameter_names",),  # as `is_shared` uses it
 }
-
-# The public methods that a fit by EM calls, unless it has a prior or uses the free form.
-METHODS_OF_EM = (
-    *("around", "centers", "log_density", "statistics", "maximize", "supports"),
-    *("start_features", "soften_start", "shared_parameter_names"),
-    *("sparse_log_density", "sparse_statistics"),
-)
 
 # The method for sparse rows that must be rewritten when a subclass changes one for dense rows.
 _SPARSE_TWINS = {

@@ -105,8 +105,14 @@ def start_features(family: Family, rows: Rows) -> Any:
 
 
 def ignores_units(family: Family) -> bool:
-    """Tell whether rescaling a column only rescales the best fit, though it misleads k-means."""
+    """Tell whether rescaling a column hardly changes the best fit, though it misleads k-means."""
     method = shortcut(family, "_ignores_units")
+    return method is not None and method()
+
+
+def is_nearly_gaussian(family: Family) -> bool:
+    """Tell whether a partition that suits Gaussians is a good start for this other family."""
+    method = shortcut(family, "_is_nearly_gaussian")
     return method is not None and method()
 
 

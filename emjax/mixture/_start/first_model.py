@@ -44,6 +44,7 @@ Starter = Callable[[Array], tuple[Mixture, Health, Array]]
 STARTS = ("auto", "kmeans", *SEEDINGS)
 
 _PROBE_TOL = 2e-3
+_SOFT_STEPS = 10
 _COIN = np.uint32(2**31 + 1)  # a number of the key that nothing else takes
 
 
@@ -80,6 +81,23 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
 
     That function also returns the model's `Health`, and whether the input is valid.
     """
+    if not (recipe.hard and problem.start.method == "auto" and is_plain_gaussian(family)):
+        return _starter(problem, rows, family, recipe)
+    # A hard assignment holds a row where it began, so soft steps move the borders first.
+    soft = dataclasses.replace(recipe, hard=False)
+    begin = _starter(problem, rows, family, soft)
+
+    def step(_: Array, last: tuple[Mixture, Health]) -> tuple[Mixture, Health]:
+        return m_step(last[0], e_step(last[0], rows, soft), soft)
+
+    def begin_softly(key: Array) -> tuple[Mixture, Health, Array]:
+        model, health, valid = begin(key)
+        return *fori_loop(0, _SOFT_STEPS, step, (model, health)), valid
+
+    return begin_softly
+
+
+def _starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Starter:
     k = problem.k
     valid, magnitude = _check_rows(rows, family, k)
     valid &= recipe.is_valid(rows, k)

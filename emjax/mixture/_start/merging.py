@@ -1,4 +1,4 @@
-"""A start for Gaussians: cut the rows into many cells, and merge those by their likelihood.
+"""A start for Gaussians and their kin: cut the rows into many cells, and merge by likelihood.
 
 k-means alone cuts large and long clusters apart, and lumps small ones together.
 """
@@ -16,9 +16,11 @@ from emjax._engine.problem import Problem
 from emjax._kernels.agglomerate import ENTROPY, Cells, agglomerate
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.covariance import Dense
+from emjax.mixture._gaussian.elliptical import Elliptical
 from emjax.mixture._gaussian.floors import usable_variances
 from emjax.mixture._model import Box, Mixture
 from emjax.mixture._passes import labelled_e_step
+from emjax.mixture._shortcuts import is_nearly_gaussian
 from emjax.mixture._start.partition import clusters_used, count_copies
 from emjax.mixture.families.gaussian import Gaussian, is_plain_gaussian
 
@@ -33,9 +35,11 @@ _THINNEST = 1e-2  # of the usual variance; dependent columns then favour no merg
 
 def merges(problem: Problem, family: Family) -> bool:
     """Tell whether a start by merging repays its cost, which is O(d³) for each pair of cells."""
-    if not is_plain_gaussian(family) or problem.rows.gaps:
+    is_plain = is_plain_gaussian(family) or is_nearly_gaussian(family)
+    if not is_plain or problem.rows.gaps:
         return False
-    most = _MOST_FEATURES if isinstance(family._structure.form, Dense) else _MOST_DIAGONAL_FEATURES
+    is_diagonal = isinstance(family, Elliptical) and not isinstance(family._structure.form, Dense)
+    most = _MOST_DIAGONAL_FEATURES if is_diagonal else _MOST_FEATURES
     return problem.rows.d <= most and 1 < problem.k <= _MOST_COMPONENTS
 
 

@@ -45,8 +45,8 @@ def by_kmeans(
     It sees the columns as they are or, if `stretches`, scaled so that they have one range. It finds
     k clusters or, if `merges`, more that are then merged down to k.
     """
-    name, rows, k = str(problem.start.method), data.rows, problem.k
-    to_one_range = data.stretches() if stretches else jnp.ones(data.space.d, rows.dtype)
+    name, rows, k = str(problem.start.method), data.space, problem.k
+    to_one_range = data.stretches() if stretches else jnp.ones(rows.d, rows.dtype)
 
     def partition(key: Array, way: Array) -> tuple[Array, Array]:
         stretched, fine = jnp.divmod(way, 1 + merges)

@@ -143,8 +143,11 @@ class _Factored(Located):
         across = jnp.broadcast_to(widths[:, :, None], components.loadings.shape)
         return {**unit_steps(self, components), "means": widths, "loadings": across}
 
+    def _is_nearly_gaussian(self) -> bool:
+        return True
+
     def _ignores_units(self) -> bool:
-        return not self._structure.isotropic
+        return True  # even under isotropic noise, the loadings take up a few wide columns
 
     def _weakened_prior(self, k: int, means: Array, variances: Array, limits: PriorLimits) -> Gamma:
         prior = self.default_prior(k, means, variances)

@@ -137,6 +137,9 @@ class StudentT(Elliptical, StartsFromFeatures):
     def _extra_first_steps(self) -> int:
         return _ROBUST_ROUNDS  # which shed the outliers from the first means and scales
 
+    def _is_nearly_gaussian(self) -> bool:
+        return True
+
     def _start_features(self, rows: Rows) -> Array:
         """Clip the outliers, on which k-means would spend its centres, to a few robust widths."""
 
