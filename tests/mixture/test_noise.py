@@ -4,8 +4,8 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from emjax import features, gmm, mixture
-from tests.helpers import KEY, assert_close, assert_same_partition, blobs
+from emjax import features, gmm, mixture, select
+from tests.helpers import KEY, assert_close, assert_same_partition, blobs, slow
 
 CENTERS = np.array([[0, 0], [6, 0], [0, 7]])
 SIGNAL, LABELS = blobs(CENTERS, 200, 0.5)
@@ -54,6 +54,25 @@ def test_a_few_far_rows_waste_no_component():
     assert_same_partition(
         gmm.fit(KEY, x, 3, covariance="diag", noise=True).labels, [*LABELS, 3, 3, 3]
     )
+
+
+@pytest.mark.parametrize("strays", [50, 800])
+def test_wide_noise_takes_no_component(strays):
+    centers = [[10, 30], [25, 30], [38, 30], [80, 30]]
+    noise = np.random.default_rng(0).uniform(-500, 500, (strays, 2))
+    x = np.vstack([blobs(centers, 200, 2.5)[0], noise])
+    truth = gmm.from_parameters([0.25] * 4, centers, np.full((4, 2), 2.5**2), covariance="diag")
+    wanted = gmm.fit(KEY, x, 4, init=truth, noise=True).log_likelihood
+    assert gmm.fit(KEY, x, 4, covariance="diag", noise=True).log_likelihood > wanted - 0.1
+
+
+@pytest.mark.parametrize("prior", [None, slow("default")])
+def test_a_sweep_keeps_and_counts_the_noise(prior, fit):
+    chosen = select.gmm(KEY, X, [2, 3, 4], covariance="diag", noise=True, prior=prior)
+    assert chosen.k == 3
+    assert_same_partition(chosen.best.labels[:600], fit.labels[:600])
+    assert_close(chosen.best.model.weights[-1], fit.model.weights[-1], 0.01)
+    assert_close(chosen.scores[1], gmm.bic(chosen.best.model, X), 1e-6)
 
 
 @pytest.mark.slow
