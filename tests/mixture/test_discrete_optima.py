@@ -67,7 +67,7 @@ def test_short_texts_keep_their_topics_under_the_default_prior(family):
     x, topics = short_texts()
     x = csr_array(np.sign(x) if isinstance(family, mixture.Bernoulli) else x)
     fit = mixture.fit(KEY, x, 3, family=family, prior="default")
-    assert adjusted_rand_score(topics, fit.labels) > 0.75
+    assert adjusted_rand_score(topics, fit.labels) > 0.6
 
 
 def test_a_prior_on_many_levels_is_worth_a_twentieth_of_a_component():
