@@ -54,7 +54,7 @@ def test_another_family_with_gaps_and_a_prior():
     options = {"family": mixture.Poisson(), "missing": "marginalize", "prior": "default"}
     assert_close(
         mixture.fit_stream(KEY, x, 2, batch_size=256, **options),
-        mixture.fit(KEY, x, 2, n_init=1, **options),
+        mixture.fit(KEY, x, 2, n_init=1, tol=1e-5, **options),
     )
     x[600, 1] = -1
     with pytest.raises(ValueError, match="-1 at row 600"):
