@@ -30,6 +30,9 @@ class BayesianGaussianMixture(MixtureEstimator):
         [[4.5]]
     """
 
+    mean_precision_: np.ndarray
+    lower_bound_: float
+
     def __init__(
         self,
         *,

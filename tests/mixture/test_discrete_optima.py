@@ -90,3 +90,12 @@ def test_an_empty_component_warns_under_a_prior_and_an_overlapped_one_does_not()
     with pytest.warns(ConvergenceWarning, match="only 1 clusters"):
         assert fit_from(50).model.weights[1] > 0
     assert not fit_from(0).labels.any()
+
+
+@pytest.mark.parametrize("family", [mixture.Bernoulli(), slow(mixture.VonMisesFisher())], ids=str)
+def test_the_default_start_traces_and_keeps_the_type(family, x64):
+    def fit(x, max_iter):
+        return mixture.fit(KEY, x, 3, family=family, max_iter=max_iter, n_init=2)
+
+    shapes = jax.eval_shape(fit, jax.ShapeDtypeStruct((80, 60), np.float32), 900)
+    assert {leaf.dtype for leaf in jax.tree.leaves(shapes.model)} == {np.dtype(np.float32)}
