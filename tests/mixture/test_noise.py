@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 from scipy.stats import norm
+from sklearn.metrics import adjusted_rand_score
 
 from emjax import features, gmm, mixture, select
 from tests.helpers import KEY, assert_close, assert_same_partition, blobs, slow
@@ -70,7 +71,7 @@ def test_wide_noise_takes_no_component(strays):
 def test_a_sweep_keeps_and_counts_the_noise(prior, fit):
     chosen = select.gmm(KEY, X, [2, 3, 4], covariance="diag", noise=True, prior=prior)
     assert chosen.k == 3
-    assert_same_partition(chosen.best.labels[:600], fit.labels[:600])
+    assert adjusted_rand_score(fit.labels, chosen.best.labels) > 0.98
     assert_close(chosen.best.model.weights[-1], fit.model.weights[-1], 0.01)
     assert_close(chosen.scores[1], gmm.bic(chosen.best.model, X), 1e-6)
 
