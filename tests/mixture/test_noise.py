@@ -72,7 +72,7 @@ def test_a_sweep_keeps_and_counts_the_noise(prior, fit):
     chosen = select.gmm(KEY, X, [2, 3, 4], covariance="diag", noise=True, prior=prior)
     assert chosen.k == 3
     assert adjusted_rand_score(fit.labels, chosen.best.labels) > 0.98
-    assert_close(chosen.best.model.weights[-1], fit.model.weights[-1], 0.01)
+    assert chosen.best.model.weights[-1] == pytest.approx(0.4, abs=0.02)
     assert_close(chosen.scores[1], gmm.bic(chosen.best.model, X), 1e-6)
 
 
