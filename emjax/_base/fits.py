@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from emjax._base.printing import brief, counted, exact, listed
 from emjax._base.records import carried, is_readable, outline, record
@@ -120,7 +121,7 @@ class Restarted(HasStatus):
         return facts
 
 
-def with_log(fit: Any, objectives: Array, count: int, weight: Array | None, n: int) -> Any:
+def with_log(fit: Any, objectives: ArrayLike, count: int, weight: Array | None, n: int) -> Any:
     """Note in a concrete fit the first `count` objectives of its restarts, on n weighted rows."""
     if not (isinstance(fit, Restarted) and is_readable((objectives, weight))):
         return fit

@@ -67,7 +67,7 @@ class BayesianGaussianMixture(MixtureEstimator):
     def fit_predict(
         self, X: Data, y: Data | None = None, sample_weight: Data | None = None
     ) -> np.ndarray:
-        x = self._rows(X, fitting=True, least=2)
+        x = self._rows(X, fitting=True, least=2, sample_weight=sample_weight)
         k, weight = self._count("n_components", x), as_weights(sample_weight, x)
         kind = as_option(self.covariance_type, "covariance_type", PLAIN)
         name = "weight_concentration_prior_type"

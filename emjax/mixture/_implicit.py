@@ -72,8 +72,9 @@ def near(fit: MixtureFit) -> FixedPoint:
         recipe, rows = solver.recipe, problem.rows
         model = model_of(state, problem, recipe)
         totals = across(rows.shards, lambda *local: evaluate(*local)[0], model, rows, recipe)
-        scores = {"log_likelihood": totals.log_likelihood, "objective": totals.objective}
-        return dataclasses.replace(fit, model=model, **scores)
+        return dataclasses.replace(
+            fit, model=model, log_likelihood=totals.log_likelihood, objective=totals.objective
+        )
 
     return FixedPoint(state_of(fit.model), step, describe)
 

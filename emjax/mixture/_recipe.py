@@ -115,6 +115,13 @@ def rows_for(
     return _with_support(rows, model.family, missing)
 
 
+def rows_like(rows: Rows, family: Family, x: Data, name: str) -> Rows:
+    """Read further rows x, the argument `name`, as the `rows` of a fit were read."""
+    missing = "marginalize" if rows.gaps else "auto"
+    more, missing = _read(family, rows.columns, x, None, missing, like=rows.x, name=name)
+    return _with_support(more.replace(x=more.x.astype(rows.dtype)), family, missing)
+
+
 def rows_to_fit(
     family: Family,
     x: Data,

@@ -18,7 +18,7 @@ from emjax.mixture._queries.conditional import condition, marginal
 from emjax.mixture._queries.parameters import check_parameters, check_weights
 from emjax.mixture._queries.profiles import marginals
 from emjax.mixture._queries.scores import criteria
-from emjax.mixture._recipe import Fixed, Recipe, as_reg_covar, rows_for, rows_to_fit
+from emjax.mixture._recipe import Fixed, Recipe, as_reg_covar, rows_for, rows_like, rows_to_fit
 from emjax.mixture._solver import EM, Init, as_problem, first_model
 from emjax.mixture._solvers.gradient import Optimizer
 from emjax.mixture._solvers.variational import VariationalFit, fit_variational, predictive_weights

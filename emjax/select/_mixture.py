@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit, while_loop
-from emjax._base.records import choose, is_concrete, nan_unless
+from emjax._base.fits import with_log
+from emjax._base.records import choose, is_concrete, is_readable, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.status import ConvergenceWarning, Status, succeeded, warn
 from emjax._engine.compile.launch import launch, launch_fit, launch_padded
@@ -45,6 +46,7 @@ from emjax.mixture.internal import (
     evaluate,
     holds_rows,
     retyped,
+    rows_like,
     trimmed_fit,
     widened_fit,
 )
@@ -54,8 +56,10 @@ from emjax.select._selection import Selection, as_counts, entry, warn_if_at_an_e
 Table = dict[str, Array]  # each score, for every k
 Tables = tuple[Table, ...]  # one for each family
 Sweep = tuple[MixtureFit, Table]  # the fits for every k, stacked, and their table
+Logs = list[tuple[Array, int, int]]  # for each k: a sweep's objectives, its row, and `n_init`
 Blurred = tuple[Array | np.int32, Tables]  # how often the rows were blurred, and the tables
-Given = tuple[list[Problem], Array]  # each family's problem, and reg_covar
+HeldOut = Rows | Array | None  # the rows, or their share
+Given = tuple[list[Problem], list[HeldOut], Array]  # by family, and then reg_covar
 
 _HELD_OUT_SHARE = 0.2
 _SETS = {"all": list(PLAIN), "mclust": MODELS}
@@ -79,8 +83,8 @@ def gmm(
         >>> import jax
         >>> from emjax import select
         >>> x = [0, 1, 2, 3, 20, 21, 22, 23]
-        >>> select.gmm(jax.random.key(0), x, range(1, 4), n_init=1)
-        Selection(k=2, family=Gaussian(covariance='full'), criterion='bic', table=[...])
+        >>> int(select.gmm(jax.random.key(0), x, range(1, 4), n_init=1).k)
+        2
     """
     if isinstance(covariance, str) and covariance not in _SETS:
         return mixture(key, x, ks, family=Gaussian(covariance), **options)
@@ -145,14 +149,18 @@ def mixture(
     noise = all(as_noise(noise, one) for one in families)
     reg = as_reg_covar(reg_covar, rows.dtype)
 
-    def sweep(x: Array, given: Given) -> tuple[tuple[MixtureFit, ...], Tables]:
-        problems, reg = given
-        settings = counts, reg, prior, noise, held_out, n_init, bool(progress)
-        sweeps = [
-            _sweep_family(one.replace(rows=one.rows.replace(x=x)), family, effort.solver, *settings)
-            for one, family, effort in zip(problems, families, efforts, strict=True)
-        ]
-        return tuple(fits for fits, _ in sweeps), tuple(table for _, table in sweeps)
+    # A family of categories has codes where another has the frame's own numbers.
+    is_alike = [problem.rows.columns == rows.columns for problem, _ in posed]
+
+    def sweep(x: Array, given: Given) -> tuple[tuple[MixtureFit, ...], Tables, tuple[Logs, ...]]:
+        problems, unseen, reg = given
+        settings = counts, reg, prior, noise, n_init, bool(progress)
+        sweeps = []
+        for at, one in enumerate(problems):
+            one = one.replace(rows=one.rows.replace(x=x)) if is_alike[at] else one
+            sweeps.append(_sweep_family(one, unseen[at], families[at], efforts[at].solver, *settings))
+        fits, tables, logs = zip(*sweeps, strict=True)
+        return fits, tables, logs
 
     def blurred_tables(everywhere: Array | np.bool_, given: Given) -> Tables:
         first = given[0][0]
@@ -162,8 +170,9 @@ def mixture(
         return sweep(x, given)[1]
 
     pairs = zip(posed, efforts, strict=True)
-    given = [problem.replace(stopping=effort.stopping) for (problem, _), effort in pairs], reg
-    fits, tables = sweep(rows.x, given)
+    problems = [problem.replace(stopping=effort.stopping) for (problem, _), effort in pairs]
+    given = problems, [_as_held_out(held_out, one.rows, family) for one, family in posed], reg
+    fits, tables, logs = sweep(rows.x, given)
     if is_concrete(tables):
         tables = _comparable(blurred_tables, criterion, tables, given)
     else:
@@ -186,6 +195,11 @@ def mixture(
     if int(k) < 0:
         _explain(fits, rows, counts)
     fit = trimmed_fit(best[int(winner)], rows.n, int(k))
+    model = dataclasses.replace(fit.model, columns=problems[int(winner)].rows.columns)
+    objectives, place, count = logs[int(winner)][counts.index(int(k))]
+    fit = dataclasses.replace(fit, model=model)
+    if is_readable(objectives):
+        fit = with_log(fit, np.asarray(objectives)[place], count, rows.weight, rows.n)
     recipe = Recipe(prior=Prior() if isinstance(prior, str) else prior)
     raise_or_warn(fit, holds_rows(fit, rows, recipe), rows, None)
     warn_if_at_an_end(chosen)
@@ -203,19 +217,20 @@ def mixture(
 
 def _sweep_family(
     problem: Problem,
+    unseen: HeldOut,
     family: Family,
     kind: type[EM],
     counts: list[int],
     reg_covar: Array,
     prior: Prior | str | None,
     noise: bool,
-    held_out: Data | None,
     n_init: int | None,
     shown: bool,
-) -> Sweep:
+) -> tuple[MixtureFit, Table, Logs]:
     general, sharing = _generalized(family, prior)
-    rows = problem.rows.replace(domain=dataclasses.replace(problem.rows.domain, family=general))  # type: ignore[type-var]
-    problem, unseen = problem.replace(rows=rows), _as_held_out(held_out, rows)
+    rows, logs = _supported_by(general, problem.rows), Logs()
+    problem = problem.replace(rows=rows)
+    unseen = _supported_by(general, unseen) if isinstance(unseen, Rows) else unseen
 
     def together(counts: list[int]) -> Sweep:
         widest = problem.replace(k=counts[-1])
@@ -230,12 +245,20 @@ def _sweep_family(
         if unseen is not None:  # held-out rows are chosen, or scored, in plain JAX
             work = Work.on_rows(widest).replace(restart_size=work.restart_size)
         rest = solver, np.array(counts, np.int32), sizes, unseen
-        return launch_fit(
+        fits, table = launch_fit(
             _sweep, work, widest, restarts, *rest, trims=False, progress=shown, shown=shown
         )
+        objectives = table.pop("restarts")
+        logs.extend((objectives, place, restarts) for place in range(len(counts)))
+        return fits, table
 
     # A prior would give weight to spare components.
-    return together(counts) if prior is None else _joined([together([k]) for k in counts])
+    fits, table = together(counts) if prior is None else _joined([together([k]) for k in counts])
+    return fits, table, logs
+
+
+def _supported_by(family: Family, rows: Rows) -> Rows:
+    return rows.replace(domain=dataclasses.replace(rows.domain, family=family))  # type: ignore[type-var]
 
 
 def _generalized(family: Family, prior: object) -> tuple[Family, Sharing | None]:
@@ -291,12 +314,11 @@ def _comparable(blurred_tables: Callable, criterion: str, tables: Tables, given:
     return choose(jnp.greater(blurs, 0), last, tables)
 
 
-def _as_held_out(held_out: Any, rows: Rows) -> Rows | Array | None:
+def _as_held_out(held_out: Any, rows: Rows, family: Family) -> HeldOut:
     if held_out is None:
         return None
-    if np.ndim(held_out):
-        unseen = as_rows(held_out, like=rows.x, name="held_out").replace(domain=rows.domain)
-        unseen = unseen.replace(x=unseen.x.astype(rows.dtype))
+    if getattr(held_out, "shape", None) or np.ndim(held_out):
+        unseen = rows_like(rows, family, held_out, "held_out")
         raise_unless(_check_values(unseen)[0], unseen, name="held_out")
         return unseen
     share = as_amount(held_out, "held_out", rows.dtype)
@@ -322,13 +344,13 @@ def _sweep(
     solver: EM,
     counts: Array,
     sizes: Array,
-    held_out: Rows | Array | None,
+    held_out: HeldOut,
     shown: bool,
 ) -> Sweep:
     def sweep(rows: Rows, unseen: Rows | None) -> Sweep:
         def one(_: None, k_and_size: tuple[Array, Array]) -> tuple[None, Sweep]:
             k, size = k_and_size
-            fit = best_fit(problem.replace(rows=rows, used=k), restarts, solver)[0]
+            fit, objectives = best_fit(problem.replace(rows=rows, used=k), restarts, solver)
             spare = jnp.arange(len(fit.collapsed), dtype=jnp.int32) >= k
             fit = dataclasses.replace(fit, collapsed=fit.collapsed & ~spare)
             table = criteria(evaluate(fit.model, rows, Recipe(hard=True))[0], size)
@@ -336,7 +358,7 @@ def _sweep(
                 totals = evaluate(fit.model, unseen, Recipe())[0]
                 table["held_out"] = totals.log_likelihood / totals.mass
             flags = {"collapsed": fit.collapsed.any(), "converged": fit.converged}
-            return None, (fit, table | flags)
+            return None, (fit, table | flags | {"restarts": objectives})
 
         return counted_scan(one, None, (counts, sizes), "fit", shown)[1]
 
