@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from emjax._base.control import cond, scan
@@ -12,6 +13,9 @@ from emjax._base.rows import lookup
 from emjax._base.sparse import Sparse
 from emjax._kernels.by_label import add_by_label
 from emjax._kernels.hardware import Tuning
+
+# Two parts hold all the bits of the columns that dwarf the others, and the third serves those.
+_EXACT_PARTS = 3
 
 
 class Entries(NamedTuple):
@@ -90,18 +94,25 @@ def sum_unstored(tuning: Tuning, x: Sparse, table: Array, labels: Array | None =
     """Sum each row of `table`, (k, d), over the columns that each row of x does not store.
 
     The table must not be negative; `labels` and the result's shape are as in `sum_by_row`. The
-    answer is the whole sum less the stored part, which would cancel. So each number is split into a
-    multiple of a coarse unit, whose sums are exact, and a small remainder.
+    answer is the whole sum less the stored part, which would cancel. So each number is split into
+    multiples of a few ever finer units, whose sums are exact, and a small remainder.
     """
     info = jnp.finfo(table.dtype)
-    table = jnp.minimum(table, info.max)  # also keeps a product from fusing with the difference
-    totals = jnp.maximum(lax.stop_gradient(table).sum(1, keepdims=True), info.tiny / info.eps**2)
-    units = jnp.ldexp(jnp.full_like(totals, 2 * info.eps), jnp.frexp(totals)[1])
-    coarse = jnp.floor(table / units) * units
+    rest = jnp.minimum(table, info.max)  # also keeps a product from fusing with the difference
+    powers = np.ldexp(1.0, np.arange(info.minexp + 2 * info.nmant, info.maxexp)).astype(info.dtype)
 
     def lacking(part: Array) -> Array:
         whole = part.sum(1)[None] if labels is None else lookup(part.sum(1), labels)[:, None]
         return whole - sum_by_row(tuning, lambda _, found: found, x, part, labels)
 
-    counts, large, small = map(lacking, (jnp.sign(table), coarse, table - coarse))
-    return jnp.where(counts == 0, 0, jnp.maximum(large + small, 0))
+    counts, exact = lacking(jnp.sign(rest)), []
+    for _ in range(_EXACT_PARTS):
+        # The power of two is looked up, since a TPU cannot read the bits of a float64.
+        totals = lax.stop_gradient(rest).sum(1, keepdims=True)
+        above = jnp.where(totals < powers[None], powers[None], powers[-1]).min(1, keepdims=True)
+        units = 2 * info.eps * above
+        coarse = jnp.floor(rest / units) * units
+        exact.append(lacking(coarse))
+        rest -= coarse
+    total = sum(reversed(exact), lacking(rest))
+    return jnp.where(counts == 0, 0, jnp.maximum(total, 0))

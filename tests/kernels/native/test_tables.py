@@ -40,6 +40,18 @@ def test_sparse_passes_match_float64_beside_a_column_that_is_far_from_0(body, dt
         assert_close(products.row_sizes(rows.x), (x.sum(1), (x**2).sum(1), x.max(1)), 1e-6)
 
 
+@pytest.mark.parametrize("body", ["native", "jax"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_huge_column_that_a_sparse_row_shares_hides_no_other(body, dtype):
+    for huge in (2.0**30, 1.234e9, 7.7e17):
+        x = np.array([[huge, 0, 0, huge / 3], [huge, 4, 0, huge / 3]], dtype)
+        table = np.array([[huge, 5.1, 0, huge / 3], [huge, 0, 1.1, huge / 3]], dtype)
+        rows, exact = as_rows(sp.csr_array(x), sparse=True), squared_distances(x, table)
+        with native.REQUESTED(body):
+            np.testing.assert_allclose(centers.distances(rows.x, table), exact, rtol=1e-6)
+            assert centers.nearest(rows, table).tolist() == [1, 0]
+
+
 def test_a_sweep_of_k_prototypes():
     rng, sizes = np.random.default_rng(0), np.int32([0, 3, 40, 0, 1] * 4)
     x = np.where(

@@ -1,6 +1,8 @@
 // The passes over sparse rows: products and distances with a dense table of k rows, and sums by
 // cluster. Their cost goes with the number of stored entries, and no row is ever made dense.
+#include <algorithm>
 #include <cmath>
+#include <mutex>
 #include <numeric>
 
 #include "runtime/rows.h"
@@ -134,14 +136,51 @@ void each_product(const Sparse<T>& x, const T* table, Index k, const Pool& pool,
   });
 }
 
+// The sizes of a centre's entries, largest first. They give its squared length outside a row's
+// columns without cancellation, however far the entries inside exceed the others.
+template <class T>
+class SortedCenter {
+ public:
+  // The first call sorts the entries, and any others wait for it. None may be NaN.
+  void sort_once(const T* center, Index d) {
+    std::call_once(is_sorted_, [&] {
+      for (Index a = 0; a < d; ++a) {
+        if (center[a] != 0) sizes_.push_back(std::abs(center[a]));
+      }
+      std::sort(sizes_.rbegin(), sizes_.rend());
+      tails_.assign(sizes_.size() + 1, 0);
+      for (auto at = sizes_.size(); at-- > 0;) tails_[at] = tails_[at + 1] + square(sizes_[at]);
+    });
+  }
+
+  // Returns the sum of the squares of all sizes but the `covered` ones, which it uses up. Those
+  // above the largest that is not covered are skipped, and so never have to be subtracted.
+  double without(std::vector<T>& covered) const {
+    std::make_heap(covered.begin(), covered.end());
+    std::size_t at = 0;
+    for (; at < sizes_.size() && !covered.empty() && covered.front() == sizes_[at]; ++at) {
+      std::pop_heap(covered.begin(), covered.end());
+      covered.pop_back();
+    }
+    double rest = tails_[at];
+    for (const T size : covered) rest -= square(size);
+    return rest;
+  }
+
+ private:
+  static double square(double size) { return size * size; }
+
+  std::once_flag is_sorted_;
+  std::vector<T> sizes_;
+  std::vector<double> tails_;  // the sum of the squares from each place on
+};
+
 // Squared distances to k centres. They come from products, and by differences where those cancel.
 template <class T>
 class SparseDistances {
-  using Wide = std::conditional_t<sizeof(T) == 4, double, long double>;
-
  public:
   SparseDistances(const Sparse<T>& x, const T* centers, Index k, const Pool& pool)
-      : x_(x), centers_(centers), k_(k), norms_(k), rounded_(k), filled_(k) {
+      : x_(x), centers_(centers), k_(k), norms_(k), rounded_(k), filled_(k), sorted_(k) {
     pool.for_each(Chunks(k, static_cast<double>(x.d)), [&](Index begin, Index end) {
       for (Index j = begin; j < end; ++j) measure_center(j);
     });
@@ -150,14 +189,18 @@ class SparseDistances {
   // Measures by differences. The columns that the row lacks add the centre's squared norm, less the
   // part of it that lies in the row's columns.
   T exact(Index i, Index j) const {
-    Wide stored = 0, covered = 0;
+    constexpr double kMostCancelled = sizeof(T) == 4 ? 1 << 24 : 1 << 8;
+    double stored = 0, covered = 0;
     Index lacking = filled_[j];
     x_.each(i, [&](Index column, T value) EMJAX_INLINE {
-      const Wide center = centers_[j * x_.d + column];
+      const double center = centers_[j * x_.d + column];
       stored += (value - center) * (value - center), covered += center * center,
           lacking -= center != 0;
     });
-    return static_cast<T>(stored + (lacking == 0 ? 0 : max<Wide>(0, norms_[j] - covered)));
+    if (lacking == 0) return static_cast<T>(stored);
+    const double distance = stored + max<double>(0, norms_[j] - covered);
+    const bool has_cancelled = kMostCancelled * distance < norms_[j];
+    return static_cast<T>(has_cancelled ? stored + unstored(i, j) : distance);
   }
 
   // Calls `visit(i, first, count, distances)`, as `each_product` does.
@@ -180,16 +223,27 @@ class SparseDistances {
   }
 
  private:
-  void measure_center(Index j) {
-    constexpr Index kSums = sizeof(T) == 4 ? 16 : 2;
+  // Returns centre j's squared length in the columns that row i lacks, by the slow and exact way.
+  double unstored(Index i, Index j) const {
     const T* center = centers_ + j * x_.d;
-    Wide sums[kSums] = {}, total = 0;
+    thread_local std::vector<T> covered;
+    covered.clear();
+    x_.each(i, [&](Index column, T /*value*/) { covered.push_back(std::abs(center[column])); });
+    sorted_[j].sort_once(center, x_.d);
+    return sorted_[j].without(covered);
+  }
+
+  void measure_center(Index j) {
+    constexpr Index kSums = 16;
+    const T* center = centers_ + j * x_.d;
+    double sums[kSums] = {}, total = 0;
     Index a = 0;
     for (; a + kSums <= x_.d; a += kSums) {
-      for (Index s = 0; s < kSums; ++s) sums[s] += static_cast<Wide>(center[a + s]) * center[a + s];
+      for (Index s = 0; s < kSums; ++s)
+        sums[s] += static_cast<double>(center[a + s]) * center[a + s];
     }
-    for (; a < x_.d; ++a) total += static_cast<Wide>(center[a]) * center[a];
-    for (const Wide sum : sums) total += sum;
+    for (; a < x_.d; ++a) total += static_cast<double>(center[a]) * center[a];
+    for (const double sum : sums) total += sum;
     norms_[j] = total, rounded_[j] = static_cast<T>(total);
     filled_[j] = x_.d - std::count(center, center + x_.d, T{0});
   }
@@ -197,9 +251,10 @@ class SparseDistances {
   const Sparse<T>& x_;
   const T* centers_;
   Index k_;
-  Buffer<Wide> norms_;
+  Buffer<double> norms_;
   Buffer<T> rounded_;
   Buffer<Index> filled_;
+  mutable std::vector<SortedCenter<T>> sorted_;
 };
 
 template <class T>
