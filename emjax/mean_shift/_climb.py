@@ -14,6 +14,8 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.pairs.space import MetricSpace
 from emjax._kernels.random.keys import hashed
 
+_DIGIT_BITS = 24  # the precision of a float32
+
 
 def shift(
     space: MetricSpace, seeds: Array, moving: Array, width: Array, is_gaussian: bool
@@ -58,11 +60,11 @@ def binned(space: MetricSpace, width: Array, least: Array) -> tuple[Array, Array
     """Put a seed for each row on the nearest corner of a grid, and say which seeds are used.
 
     One seed is used at each corner whose rows weigh at least `least`. If no two rows share a
-    corner, the seeds are the rows.
+    corner, the seeds are the rows. With many columns a corner may be beyond `width` from every row,
+    and then its seed stays on the row.
     """
     cells = jnp.round(space.points / jnp.where(width > 0, width, 1))
-    words = lax.bitcast_convert_type(jnp.where(cells == 0, 0, cells), jnp.uint32)
-    words = jnp.moveaxis(words, 1, 0).reshape(space.n, -1)
+    words = _words_of(cells.T)
     salts = hashed(jnp.arange(1, 2 * words.shape[1] + 1, dtype=jnp.uint32)).reshape(2, 1, -1)
     rows = jnp.arange(space.n, dtype=jnp.int32)
     *keys, order = lax.sort(
@@ -73,6 +75,21 @@ def binned(space: MetricSpace, width: Array, least: Array) -> tuple[Array, Array
     masses = lookup(sum_by_label(lookup(space.weights, order), groups, space.n), groups)
     used = put(is_new, order, is_new & (masses >= least))
     is_useless = (used.sum(dtype=jnp.int32) == space.present.sum(dtype=jnp.int32)) | (width == 0)
-    return jnp.where(is_useless, space.points, cells * width), jnp.where(
-        is_useless, space.present, used
-    )
+    corners = cells * width
+    is_stranded = shift(space, corners, used, width, is_gaussian=False)[1] == 0
+    seeds = jnp.where((is_useless | is_stranded)[None], space.points, corners)
+    return seeds, jnp.where(is_useless, space.present, used)
+
+
+def _words_of(cells: Array) -> Array:
+    """Spell rows of whole numbers, (n, d), in 32-bit words that are equal if the numbers are.
+
+    A TPU cannot read the bits of a float64, so one is first cut into digits that a float32 holds.
+    """
+    base, digits = 2.0**_DIGIT_BITS, []
+    for _ in range(jnp.finfo(cells.dtype).nmant // _DIGIT_BITS):
+        higher = jnp.floor(cells / base)
+        digits.append(cells - higher * base)
+        cells = higher
+    narrow = jnp.hstack([*digits, cells]).astype(jnp.float32)
+    return lax.bitcast_convert_type(jnp.where(narrow == 0, 0, narrow), jnp.uint32)

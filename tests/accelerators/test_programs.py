@@ -6,8 +6,9 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 
-from emjax import dbscan, gmm, hierarchical, kmeans, spectral
+from emjax import dbscan, gmm, hdbscan, hierarchical, kmeans, mean_shift, optics, spectral
 from tests.accelerators.programs import float_scatter_adds, lowered_for_accelerators, waits_by_loop
 from tests.helpers import KEY, slow
 
@@ -20,6 +21,10 @@ def rows(*shape, dtype=np.float32):
 
 def lloyd(k, **options):
     return lambda x: kmeans.fit(KEY, x, k, init=x[:k], **options)
+
+
+def lloyd_on_entries(x):
+    return kmeans.fit(KEY, BCOO.fromdense(x, nse=len(x)), 3, init=x[:3])
 
 
 def em(k, **options):
@@ -89,8 +94,12 @@ def test_the_gradient_of_k_means_adds_in_a_fixed_order():
         slow(partial(dbscan.fit, eps=1.0)),
         slow(hierarchical.linkage),
         slow(partial(spectral.fit, KEY, k=5)),
+        lloyd_on_entries,
+        partial(mean_shift.fit, bandwidth=1.0, bin_seeding=True),
+        slow(lambda x: hdbscan.fit(x, sample_weight=x[:, 0])),
+        slow(lambda x: optics.fit(x, sample_weight=x[:, 0])),
     ],
-    ids=["kmeans", "gmm", "dbscan", "linkage", "spectral"],
+    ids=["kmeans", "gmm", "dbscan", "linkage", "spectral", "sparse", "bins", "hdbscan", "optics"],
 )
 def test_what_the_estimators_call_lowers_in_float64_without_reading_its_bits(fit, x64):
     program = lowered_for_accelerators(fit, rows(10_000, 100, dtype=np.float64))

@@ -6,6 +6,7 @@ from sklearn.cluster import MeanShift, estimate_bandwidth
 from sklearn.datasets import make_blobs
 
 from emjax import ConvergenceWarning, Status, mean_shift
+from tests.helpers import assert_same_partition
 
 X = make_blobs(150, 3, centers=4, cluster_std=[0.5, 0.8, 1, 1.2], random_state=2)[0]
 
@@ -48,6 +49,11 @@ def test_the_bandwidth_is_scikit_learns_and_a_sample_serves_for_many_rows():
     assert float(mean_shift.estimate_bandwidth(np.repeat(X, counts, 0))) == pytest.approx(
         weighted, 0.04
     )
+
+
+def test_bins_whose_corners_are_far_from_every_row_still_give_the_clusters():
+    x, truth = make_blobs(150, 40, centers=3, cluster_std=0.1, random_state=0)
+    assert_same_partition(mean_shift.fit(x, 2, bin_seeding=True).labels, truth)
 
 
 def test_equal_rows_are_one_peak():

@@ -105,15 +105,20 @@ def _weighted_rank(values: Array, weights: Array, mass: Array) -> Array:
 
     The answer is built one bit at a time, which needs no sorting.
     """
-    width = 8 * values.dtype.itemsize
-    kind = np.dtype(f"int{width}")
-    keys = lax.bitcast_convert_type(jnp.abs(values), kind)  # which sort as the values do
+    info, sizes = jnp.finfo(values.dtype), jnp.abs(values)
+    kind = np.dtype(f"int{info.bits}")
+    powers = np.ldexp(1.0, np.arange(info.minexp, info.maxexp))
+    by_exponent = jnp.asarray(np.concatenate([[0], powers, [np.inf]]), values.dtype)
+
+    def number(bits: Array) -> Array:
+        """Read bits as a float, by arithmetic, since a TPU cannot cast them to a float64."""
+        fraction = (bits & ((1 << info.nmant) - 1)).astype(values.dtype) * info.eps
+        return lookup(by_exponent, bits >> info.nmant) * (1 + fraction)
 
     def decide(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         found, bit = carry
-        below = jnp.where(keys < (found | bit)[:, None], weights[None], 0).sum(1)
+        below = jnp.where(sizes < number(found | bit)[:, None], weights[None], 0).sum(1)
         return jnp.where(below < mass, found | bit, found), bit >> 1
 
-    start = jnp.zeros(len(keys), kind), jnp.asarray(1 << (width - 2), kind)
-    found = lax.bitcast_convert_type(fori_loop(1, width, decide, start)[0], values.dtype)
-    return jnp.where(jnp.isnan(found), jnp.inf, found)
+    start = jnp.zeros(len(values), kind), jnp.asarray(1 << (info.bits - 2), kind)
+    return number(fori_loop(1, info.bits, decide, start)[0])
