@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.cluster.vq
 from scipy.stats import entropy
-from sklearn.datasets import load_sample_image
+from sklearn.datasets import load_digits, load_sample_image
 
 from emjax import kmeans, vq
 from tests.helpers import KEY, assert_close, cloud, item, squared_distances
@@ -79,6 +79,16 @@ def test_quantisers_are_as_good_as_those_of_faiss_and_describe_their_codes(kind)
     np.testing.assert_allclose(found, squared_distances(x[:9], vectors), rtol=2e-4)
     with pytest.raises(ValueError, match="a vector has 3 codes"):
         vq.decode(fit.model, fit.codes[:, :2])
+
+
+@pytest.mark.parametrize("outlier", [0, 1e9])
+def test_a_beam_is_no_worse_than_greedy_and_the_inertia_is_that_of_the_decoded_rows(outlier):
+    x = np.float32(load_digits().data[:600])
+    x[0] += outlier
+    fits = [vq.fit_residual(KEY, x, 16, beam=beam) for beam in (1, 16)]
+    errors = [((np.float64(vq.decode(fit.model, fit.codes)) - x) ** 2).sum() for fit in fits]
+    assert errors[1] <= errors[0]
+    np.testing.assert_allclose([fit.inertia for fit in fits], errors, rtol=1e-4)
 
 
 def test_a_beam_that_holds_every_partial_code_finds_the_best():

@@ -1,12 +1,14 @@
 """The search for a residual quantiser's codes."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._base.control import scan
-from emjax._base.records import Size
+from emjax._base.linalg import squared_norms
+from emjax._base.records import Size, choose
 from emjax._base.rows import Rows, lookup
 from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.beam import best_pairs
@@ -55,19 +57,34 @@ class Beam(NamedTuple):
 
 
 @tuned
-def _search(tuning: Tuning, rows: Rows, books: Array, width: Size) -> tuple[Array, Array]:
+def _search(tuning: Tuning, rows: Rows, books: Array, width: Size) -> Array:
     stages = jnp.arange(len(books), dtype=jnp.int32)
 
     def extend(beam: Beam, stage_and_book: tuple[Array, Array]) -> tuple[Beam, None]:
         return beam.extended(*stage_and_book), None
 
-    def visit(part: Rows) -> tuple[Array, Array]:
-        found, _ = scan(extend, Beam.start(part.x, len(books), width), (stages, books))
-        return found.codes[:, 0], found.residuals[:, 0]
+    def visit(part: Rows) -> Array:
+        return scan(extend, Beam.start(part.x, len(books), width), (stages, books))[0].codes[:, 0]
 
     return map_blocks(visit, rows, block=tuning.block(width * rows.d // 2 + 1))
 
 
 def search(rows: Rows, books: Array, width: int) -> tuple[Array, Array]:
     """Return the rows' codes, (n, m), in codebooks, (m, k, d), and their residuals, (n, d)."""
-    return _search(rows, books, Size(width))
+    return finished(rows, books, _search(rows, books, Size(width)), width)
+
+
+def finished(rows: Rows, books: Array, codes: Array, width: int) -> tuple[Array, Array]:
+    """Return what `search` does, given the best codes of a beam of that width."""
+
+    def residuals(codes: Array) -> Array:
+        # The beam's own are not used, since taking a huge entry off a row rounds the row away.
+        terms = (lookup(book, labels) for book, labels in zip(books, codes.T, strict=True))
+        return rows.scaled(rows.x) - functools.reduce(jnp.add, terms)
+
+    if width > 1:
+        # A beam may drop the greedy code midway, although that would have ended better.
+        greedy = _search(rows, books, Size(1))
+        is_better = squared_norms(residuals(greedy)) < squared_norms(residuals(codes))
+        codes = choose(is_better, greedy, codes)
+    return codes, residuals(codes)

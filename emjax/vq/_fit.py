@@ -34,7 +34,7 @@ from emjax._kernels.random.sampling import uniforms
 from emjax._kernels.validity import safely_scaled
 from emjax.kmeans import KMeans
 from emjax.kmeans.internal import at_centers, lloyd, rough_sample
-from emjax.vq._beam import Beam, search
+from emjax.vq._beam import Beam, finished, search
 from emjax.vq._codebooks import ProductQuantizer, QuantizerFit, ResidualQuantizer, compact, part_of
 
 _CANDIDATES = 3  # for each seed of k-means++; more gain little in a large codebook
@@ -102,8 +102,8 @@ def fit_residual(
 
     Args:
         stages: m.
-        beam: How many partial codes to keep for each row, here and in `encode`. More give a lower
-            error, for that many times the time and the memory.
+        beam: How many partial codes to keep for each row, here and in `encode`. More take that
+            many times the time and the memory, and never give a higher error than 1 does.
         progress: Whether to show a bar.
 
     Examples:
@@ -139,6 +139,23 @@ class _Sampling(NamedTuple):
         return cls(residuals, *(size if n * residuals >= 2 * size else 0 for size in sizes))
 
 
+class _Coding(NamedTuple):
+    """This holds a residual quantiser's codebooks, (m, k, d), and the rows' codes, (n, m).
+
+    Attributes:
+        residuals: What the codes leave of the rows, (n, d); None once no refit will follow.
+    """
+
+    centers: Array
+    codes: Array
+    error: Array
+    residuals: Any
+
+    @classmethod
+    def of(cls, rows: Rows, centers: Array, codes: Array, residuals: Array) -> "_Coding":
+        return cls(centers, codes, rows.total(squared_norms(residuals)), residuals)
+
+
 def _launch(
     key: Array,
     rows: Rows,
@@ -152,46 +169,61 @@ def _launch(
     stopping = as_stopping(max_iter, tol, False, rows.dtype)
     problem = Problem(as_key(key), rows, Start(), as_cluster_count(k, rows.n), stopping=stopping)
     warn_if_slow(rows.n, problem.k, rows.d)
-    sampling = _Sampling.of(rows.n, problem.k, beam)
-    static: dict[str, Any] = {"m": m, "beam": beam, "sampling": sampling, "shown": bool(progress)}
+    samplings = tuple(_Sampling.of(rows.n, problem.k, width) for width in (beam, 1))
+    static: dict[str, Any] = {"m": m, "beam": beam, "samplings": samplings, "shown": bool(progress)}
     result = launch_fit(_fit, Work(in_passes=beam is None), problem, 1, progress=progress, **static)
     # A part may well have fewer than k distinct values, so that is no cause for a warning.
     raise_or_warn(result, np.ones(problem.k), rows, None)
     return result
 
 
-@functools.partial(jit, static_argnames=("m", "beam", "sampling", "shown"))
+@functools.partial(jit, static_argnames=("m", "beam", "samplings", "shown"))
 def _fit(
-    problem: Problem, _: Restarts, m: int, beam: int | None, sampling: _Sampling, shown: bool
+    problem: Problem,
+    _: Restarts,
+    m: int,
+    beam: int | None,
+    samplings: tuple[_Sampling, _Sampling],
+    shown: bool,
 ) -> QuantizerFit:
-    stopping = problem.stopping
+    stopping, (sampling, greedy_sampling) = problem.stopping, samplings
     k, (rows, factor) = problem.k, with_safe_weights(lax.stop_gradient(problem.rows))
     (rows, valid), places = safely_scaled(rows, k), jnp.arange(m, dtype=jnp.int32)
 
-    def learn(place: Array, vectors: Rows, reach: ArrayLike = 1) -> tuple[Run, Array]:
+    def learn(
+        place: Array, vectors: Rows, sizes: _Sampling, reach: ArrayLike = 1
+    ) -> tuple[Run, Array]:
         key = fold_in(problem.key, place)
-        return _codebook(key, vectors, k, reach, sampling, stopping, valid & stopping.valid)
+        return _codebook(key, vectors, k, reach, sizes, stopping, valid & stopping.valid)
 
     def fit_part(_: None, place: Array) -> tuple[None, tuple[Run, Array, Array]]:
         part = part_of(rows, place, rows.d // m)
-        run, labels = learn(place, part)
+        run, labels = learn(place, part, sampling)
         return None, (run, labels, inertia_and_counts(part, run.model.centers, labels)[0])
 
-    def fit_stage(found: Beam, stage: Array) -> tuple[Beam, Run]:
-        reach = jnp.where(stage == 0, 1, _REACH).astype(rows.dtype)
-        count = sampling.residuals
-        weight = None if rows.weight is None else jnp.repeat(rows.weight, count)
-        residuals = Rows(found.residuals[:, :count].reshape(-1, rows.d), weight)
-        run, labels = learn(stage, residuals, reach)
-        return found.extended(stage, run.model.centers, labels), run
+    def fit_stages(width: int, sizes: _Sampling, shown: bool) -> tuple[Run, _Coding]:
+        def fit_stage(found: Beam, stage: Array) -> tuple[Beam, Run]:
+            reach = jnp.where(stage == 0, 1, _REACH).astype(rows.dtype)
+            weight = None if rows.weight is None else jnp.repeat(rows.weight, sizes.residuals)
+            residuals = Rows(found.residuals[:, : sizes.residuals].reshape(-1, rows.d), weight)
+            run, labels = learn(stage, residuals, sizes, reach)
+            return found.extended(stage, run.model.centers, labels), run
+
+        first = Beam.start(rows.scaled(rows.x), m, width)
+        found, runs = counted_scan(fit_stage, first, places, "codebook", shown)
+        centers = runs.model.centers
+        coding = _Coding.of(rows, centers, *finished(rows, centers, found.codes[:, 0], width))
+        return runs, _refined(rows, coding, width)
 
     if beam is None:
         runs, labels, errors = counted_scan(fit_part, None, places, "codebook", shown)[1]
         centers, codes, error = runs.model.centers, labels.T, errors.sum()
     else:
-        first = Beam.start(rows.scaled(rows.x), m, beam)
-        found, runs = counted_scan(fit_stage, first, places, "codebook", shown)
-        centers, codes, error = _refined(rows, runs.model.centers, found)
+        runs, coding = fit_stages(beam, sampling, shown)
+        if beam > 1:
+            greedy = fit_stages(1, greedy_sampling, False)[1]
+            coding = _no_worse_than(rows, coding, greedy.centers, beam)
+        centers, codes, error, _ = coding
     counts = jax.vmap(lambda column: sum_by_label(rows.weights, column, k), 1)(codes) / factor
     arrays = rows.unscaled(centers), counts
     model = ProductQuantizer(*arrays) if beam is None else ResidualQuantizer(*arrays, beam)
@@ -236,10 +268,10 @@ def _codebook(
     return dataclasses.replace(run, memory=None), labels
 
 
-def _refined(rows: Rows, centers: Array, found: Beam) -> tuple[Array, Array, Array]:
+def _refined(rows: Rows, first: _Coding, width: int, rounds: ArrayLike = _ROUNDS) -> _Coding:
     """Refit each stage to what all the others leave, and search again (Martinez et al., 2014).
 
-    Returns the best centres of a few such rounds, their codes and their error.
+    Returns the best of the start and so many such rounds.
     """
 
     def refit(rest: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -248,15 +280,21 @@ def _refined(rows: Rows, centers: Array, found: Beam) -> tuple[Array, Array, Arr
         moves = quotient(sums[:, :-1], sums[:, -1])
         return rest - lookup(moves, labels), book + moves
 
-    def scored(centers: Array, codes: Array, rest: Array) -> tuple[Array, Array, Array]:
-        return centers, codes, rows.total(squared_norms(rest))
+    def one_round(_: Array, state: tuple[_Coding, _Coding]) -> tuple[_Coding, _Coding]:
+        last, best = state
+        centers = scan(refit, last.residuals, (last.centers, last.codes.T))[1]
+        new = _Coding.of(rows, centers, *search(rows, centers, width))
+        return new, choose(new.error < best.error, new._replace(residuals=None), best)
 
-    def one_round(_: Array, state: tuple) -> tuple:
-        (centers, codes, rest), best = state
-        centers = scan(refit, rest, (centers, codes.T))[1]
-        latest = centers, *search(rows, centers, found.codes.shape[1])
-        new = scored(*latest)
-        return latest, choose(new[2] < best[2], new, best)
+    start = first, first._replace(residuals=None)
+    return fori_loop(jnp.int32(0), jnp.int32(rounds), one_round, start)[1]
 
-    first = centers, found.codes[:, 0], found.residuals[:, 0]
-    return fori_loop(0, _ROUNDS, one_round, (first, scored(*first)))[1]
+
+def _no_worse_than(rows: Rows, coding: _Coding, greedy_centers: Array, beam: int) -> _Coding:
+    """Go on from the codebooks of a greedy fit, if the beam finds a lower error in those.
+
+    Stages that learn from a beam also serve its poorer residuals, which on few rows can be a loss.
+    """
+    other = _Coding.of(rows, greedy_centers, *search(rows, greedy_centers, beam))
+    wins = other.error < coding.error
+    return choose(wins, _refined(rows, other, beam, jnp.where(wins, jnp.int32(_ROUNDS), 0)), coding)
