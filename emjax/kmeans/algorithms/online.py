@@ -20,12 +20,15 @@ from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, sum_offsets
 from emjax._kernels.random.keys import solver_key
 from emjax._kernels.random.sampling import sampled, sampler
+from emjax.kmeans._lone_seeds import without_lone_seeds
 from emjax.kmeans._model import KMeans, at_centers, moved_to_means
 from emjax.kmeans._solver import CenterSolver, ScaledProblem, revived
 from emjax.kmeans.algorithms.lloyd import lloyd
 
 BATCHES_IN_A_ROUND = 8
 _MEMORY = 0.5  # of the counts, from one round to the next
+_ROWS_EACH = 16  # for each centre, the least that are read before the counts have faded so far
+_MANY_CENTERS = 100  # from which on some seeds are likely to be lone rows
 _PATIENCE = 3  # rounds without a new lowest inertia
 _SEEDING_BATCHES = 8  # the rows that seeds are drawn from, in batches or in rows for each centre
 _REACH, _SETTLING_UPDATES = 0.1, 5  # for sparse rows: how far out seeds stay, and their updates
@@ -86,15 +89,21 @@ class MiniBatch(CenterSolver[_SampledProblem]):
 
     Attributes:
         seeding_rows: The size of the sample that the seeds are drawn from; 0 for all rows.
+        checks_seeds: Whether to replace the seeds that draw no row but their own.
     """
 
     batch_size: int = static()
     seeding_rows: int = static()
+    checks_seeds: bool = static()
 
     @classmethod
     def for_problem(cls, problem: Problem, batch_size: int) -> "MiniBatch":
-        size = _SEEDING_BATCHES * max(batch_size, problem.k)
-        return cls(batch_size, size if size < problem.rows.n else 0)
+        k, rows = problem.k, problem.rows
+        size = _SEEDING_BATCHES * max(batch_size, k)
+        # With only a few rows for each centre, a cluster of one is no fault.
+        is_crowded = _MANY_CENTERS <= k <= rows.n // _SEEDING_BATCHES
+        checks_seeds = is_crowded and isinstance(problem.start.method, str) and not rows.is_sparse
+        return cls(batch_size, size if size < rows.n else 0, checks_seeds)
 
     def prepare(self, problem: Problem) -> _SampledProblem:
         scaled = super().prepare(problem)
@@ -103,7 +112,12 @@ class MiniBatch(CenterSolver[_SampledProblem]):
     def start(self, key: Array, problem: _SampledProblem) -> State:
         lowest = jnp.full((), jnp.inf, problem.rows.dtype)
         rounds = _Rounds(solver_key(key), lowest, jnp.int32(0))
-        return State(self._seed_on_sample(key, problem), memory=rounds)
+        model = self._seed_on_sample(key, problem)
+        if self.checks_seeds:
+            sample_key, split_key = jax.random.split(solver_key(rounds.key))
+            sample = sampled(problem.rows, problem.sample(sample_key, _ROWS_EACH * problem.k))
+            model = without_lone_seeds(split_key, model.centers, sample)
+        return State(model, memory=rounds)
 
     def step(self, state: State, problem: _SampledProblem) -> State:
         model, rounds, rows = state.model, state.memory, problem.rows
@@ -115,8 +129,11 @@ class MiniBatch(CenterSolver[_SampledProblem]):
             return _absorb(model, batch, labels), (inertia, batch.weights.sum())
 
         key, round_key = jax.random.split(rounds.key)
-        batches = problem.sample(round_key, BATCHES_IN_A_ROUND * self.batch_size)
-        faded = KMeans(model.centers, _MEMORY * model.counts)
+        size = BATCHES_IN_A_ROUND * self.batch_size
+        batches = problem.sample(round_key, size)
+        # With many centres the counts fade more slowly, or each would be the mean of a few rows.
+        memory = _MEMORY ** min(1, size / (_ROWS_EACH * problem.k))
+        faded = KMeans(model.centers, memory * model.counts)
         moved, (inertias, weights) = scan(learn, faded, batches.reshape(-1, self.batch_size))
         mean = inertias.sum() / weights.sum()
         since = jnp.where(mean < rounds.lowest, 0, rounds.since_lowest + 1)
