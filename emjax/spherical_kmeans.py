@@ -32,6 +32,7 @@ from emjax.kmeans.internal import (
     as_problem,
     first_model,
     midpoint,
+    restarts_for,
     rows_for,
 )
 
@@ -39,7 +40,7 @@ __all__ = ["assign", "fit", "init", "refit"]
 
 
 def init(
-    key: Array, x: Data, k: int, *, init: Init = "k-means++", sample_weight: Data | None = None
+    key: Array, x: Data, k: int, *, init: Init = "overcluster", sample_weight: Data | None = None
 ) -> KMeans:
     """`kmeans.init` on the directions xᵢ/‖xᵢ‖ of rows x, (n, d); the centres have length 1.
 
@@ -87,7 +88,7 @@ def fit(
     x: Data,
     k: int,
     *,
-    init: Init = "k-means++",
+    init: Init = "overcluster",
     n_init: int | None = None,
     sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
@@ -98,7 +99,8 @@ def fit(
     """Find k directions for rows x, (n, d), that minimise Σᵢ wᵢ minⱼ (1 - cos(xᵢ, cⱼ)).
 
     That sum is the result's `inertia`. The arguments are those of `kmeans.fit`, including
-    `progress`, which shows a bar.
+    `progress`, which shows a bar. The default `init` gets past the poor optima in which Lloyd's
+    steps stall among short documents; "k-means++" takes about a third of the time.
 
     Examples:
         >>> import jax
@@ -109,7 +111,7 @@ def fit(
     """
     problem = _as_problem(key, x, k, init, sample_weight)
     stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
-    return solve(_Spherical(), problem, stopping, n_init)
+    return solve(_Spherical(), problem, stopping, restarts_for(problem, n_init))
 
 
 def _as_problem(key: Array, x: Data, k: int, init: Init, sample_weight: Data | None) -> Problem:

@@ -1,10 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.preprocessing import normalize
 
-from emjax import Status, spherical_kmeans
-from tests.helpers import KEY, assert_close, cloud
+from emjax import Status, kmeans, spherical_kmeans
+from tests.helpers import KEY, assert_close, cloud, slow
 
 
 @pytest.mark.parametrize("shape", [(300, 3, 4), (3000, 30, 6)], ids=str)
@@ -20,6 +21,22 @@ def test_it_matches_a_plain_reference_whatever_the_lengths(shape):
         model = spherical_kmeans.refit(model, x, spherical_kmeans.assign(model, x))
     assert_close([fit.model.centers, model.centers], [centers] * 2, tol=1e-5)
     assert_close((fit.labels, fit.inertia), (labels, (1 - (unit @ centers.T).max(1)).sum()))
+
+
+@pytest.mark.parametrize("module", [spherical_kmeans, slow(kmeans)], ids=["spherical", "kmeans"])
+def test_short_documents_end_as_low_as_their_topics_lead_to(module):
+    rng, zipf = np.random.default_rng(0), 1 / np.arange(1, 2001)
+    topics = np.array([zipf + rng.permutation(zipf) for _ in range(6)]) / (2 * zipf.sum())
+    labels = rng.integers(6, size=3000)
+    x = TfidfTransformer().fit_transform(rng.multinomial(7, topics[labels]))
+    for _ in range(30):  # Lloyd's algorithm in float64, from the topics
+        centers = (x.T @ np.eye(6)[labels] / np.bincount(labels)).T
+        centers = centers if module is kmeans else normalize(centers)
+        distances = 1 - 2 * x @ centers.T + (centers**2).sum(1)
+        labels = distances.argmin(1)
+    inertia = distances.min(1).sum() / (1 if module is kmeans else 2)
+    for seed in range(3):
+        assert module.fit(jax.random.key(seed), x, 6).inertia <= inertia
 
 
 def test_a_row_of_zeros_is_named():

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax._base.control import scan
@@ -12,7 +13,7 @@ from emjax._engine.loop import Stopping
 from emjax._engine.seeding import kmeans_plus_plus
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts
-from emjax._kernels.random.keys import bits_at, split
+from emjax._kernels.random.keys import bits_at, fold_in, split
 from emjax._kernels.random.sampling import poisson_sample
 from emjax.kmeans._model import at_centers
 from emjax.kmeans.algorithms.lloyd import FEW_FEATURES, lloyd
@@ -35,22 +36,33 @@ def sample_size(rows: Rows, k: int) -> int:
     return size if n >= max(_FEWEST_ROWS, 3 * size) else 0
 
 
-def seed_on_sample(key: Array, rows: Centered, k: int, used: Array | None, valid: Array) -> Array:
+def covering_sample(
+    key: Array, rows: Centered, k: int, count: int, care: int = 1, used: Array | None = None
+) -> tuple[Array, Centered]:
+    """Draw a sample for k clusters that misses no far group, and `count` seeds from it.
+
+    The seeds are those of k-means++, with `care` times the usual number of candidates.
+    """
+
     def refine(centers: Array, key: Array) -> tuple[Array, Centered]:
         sample_key, seed_key = split(key)
         sample = _coreset(sample_key, rows, centers, sample_size(rows, k))
-        return keep_first(kmeans_plus_plus(seed_key, sample, k, _CARE, used), used), sample
+        return keep_first(kmeans_plus_plus(seed_key, sample, count, care, used), used), sample
 
     # The first sample knows only the mean. The second finds whatever its seeds left far away.
-    keys = split(key, 3)
-    mean = keep_first(jnp.broadcast_to(rows.origin, (k, rows.d)), jnp.int32(1))
-    seeds, samples = scan(refine, mean, keys[:2])
-    sample = jax.tree.map(lambda leaf: leaf[-1], samples)
+    mean = keep_first(jnp.broadcast_to(rows.origin, (count, rows.d)), jnp.int32(1))
+    seeds, samples = scan(refine, mean, split(key))
+    return seeds, jax.tree.map(lambda leaf: leaf[-1], samples)
+
+
+def seed_on_sample(key: Array, rows: Centered, k: int, used: Array | None, valid: Array) -> Array:
+    seeds, sample = covering_sample(key, rows, k, k, _CARE, used)
     stopping = Stopping(jnp.int32(_MAX_ITER), jnp.asarray(_TOL, rows.dtype))
     if rows.d > FEW_FEATURES:
         return lloyd(at_centers(seeds), sample, stopping, valid)[0].model.centers
     # With few features, a few trials of split-merge cost little, and mend most bad seeds.
-    return improve_seeds(keys[2], seeds, sample, stopping.inner(_TRIALS), valid, _TRIAL_ITER)
+    trials = stopping.inner(_TRIALS)
+    return improve_seeds(fold_in(key, np.uint32(2)), seeds, sample, trials, valid, _TRIAL_ITER)
 
 
 def rough_sample(key: Array, rows: Centered, k: int, size: int = 0) -> Centered:

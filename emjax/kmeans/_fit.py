@@ -12,6 +12,7 @@ from emjax._inputs.arguments import as_count, as_option, as_precision
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse, refusal
 from emjax.kmeans._model import KMeans, KMeansFit
+from emjax.kmeans._overcluster import restarts_for
 from emjax.kmeans._solver import CenterSolver, Init, as_problem, first_model
 from emjax.kmeans.algorithms.hartigan import Hartigan
 from emjax.kmeans.algorithms.lbg import LBG
@@ -23,7 +24,7 @@ _ALGORITHMS = ("lloyd", "hartigan", "macqueen", "minibatch", "lbg", "split-merge
 
 
 def init(
-    key: Array, x: Data, k: int, *, init: Init = "k-means++", sample_weight: Data | None = None
+    key: Array, x: Data, k: int, *, init: Init = "auto", sample_weight: Data | None = None
 ) -> KMeans:
     """Choose k starting centres: those that `fit` starts from with the same key and `n_init=1`.
 
@@ -48,7 +49,8 @@ def init(
         >>> kmeans.init(jax.random.key(0), [[0, 0], [0, 1], [9, 9]], 2)
         KMeans(centers=float32[2,2], counts=float32[2])
     """
-    return first_model(Lloyd(), as_problem(key, x, k, init, sample_weight, sparse=True))
+    seeding = _seeding_for(init, x, "lloyd")
+    return first_model(Lloyd(), as_problem(key, x, k, seeding, sample_weight, sparse=True))
 
 
 def fit(
@@ -56,7 +58,7 @@ def fit(
     x: Data,
     k: int,
     *,
-    init: Init = "k-means++",
+    init: Init = "auto",
     n_init: int | None = None,
     algorithm: str = "lloyd",
     sample_weight: Data | None = None,
@@ -76,7 +78,10 @@ def fit(
         key: A JAX random key.
         x: Rows, (n, d), dense or sparse; a vector is one feature.
         k: The number of clusters.
-        init: "k-means++", "random" (rows), "farthest" (each the row farthest from those before),
+        init: "auto" is "overcluster" for Lloyd's algorithm on sparse rows, and else "k-means++".
+            "overcluster" settles 2k centres by moves of single rows, and merges them down to k; it
+            takes a few times as long, and finds lower optima, above all among documents.
+            The others are "random" (rows), "farthest" (each the row farthest from those before),
             "random-partition" (the means of random groups), "perturbed-mean", "pca" (the means
             of k equal intervals along the first principal component), centres of shape (k, d),
             a model, or a function `init(key, x, k)` that returns centres or a model. The
@@ -122,7 +127,8 @@ def fit(
     as_option(algorithm, "algorithm", _ALGORITHMS)
     if is_sparse(x) and algorithm not in ("lloyd", "minibatch"):
         raise refusal("x", f"algorithm={algorithm!r}")
-    problem = as_problem(key, x, k, init, sample_weight, algorithm == "lloyd", sparse=True)
+    seeding = _seeding_for(init, x, algorithm)
+    problem = as_problem(key, x, k, seeding, sample_weight, algorithm == "lloyd", sparse=True)
     if as_precision(precision) != "float32":
         if algorithm != "lloyd":
             raise ValueError(f"precision={precision!r} needs algorithm='lloyd'. Leave one out.")
@@ -134,7 +140,14 @@ def fit(
     if algorithm == "exact":
         problem, n_init = _as_exact(problem), 1
     stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
-    return solve(_solver_for(algorithm, problem, batch_size), problem, stopping, n_init)
+    solver = _solver_for(algorithm, problem, batch_size)
+    return solve(solver, problem, stopping, restarts_for(problem, n_init))
+
+
+def _seeding_for(init: Init, x: Data, algorithm: str) -> Init:
+    if not (isinstance(init, str) and init == "auto"):
+        return init
+    return "overcluster" if algorithm == "lloyd" and is_sparse(x) else "k-means++"
 
 
 def _as_exact(problem: Problem) -> Problem:

@@ -54,8 +54,16 @@ def principal_intervals(key: Array, rows: Centered, k: int) -> Array:
     return means_of(rows, rows.origin[None] + midpoints[:, None] * axis[None], labels).centers
 
 
+def overcluster(key: Array, rows: Centered, k: int) -> Array:
+    # That seeding runs k-means, whose solver imports this module.
+    from emjax.kmeans._overcluster import merged_centers
+
+    return merged_centers(key, rows, k)
+
+
 SEEDINGS: dict[str, Callable[[Array, Centered, int], Array]] = {
     "k-means++": kmeans_plus_plus,
+    "overcluster": overcluster,
     "random": random_rows,
     "farthest": farthest,
     "random-partition": random_partition,
