@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from emjax._base.control import cond, jit
 from emjax._base.fits import HasStatus
+from emjax._base.linalg import unit_length
 from emjax._base.records import all_finite, choose, is_concrete, per_row, record
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
@@ -53,6 +54,7 @@ _MAX_ITER, _TOL = 100, 1e-3
 _MOST_DENSE_ROWS = 512
 _DENSE_ARRAYS = 4  # the matrix, its eigenvectors and LAPACK's workspace
 _FEWEST_RESTARTS = 4
+_MOST_CLUSTERS_BY_PLACE = 10  # beyond this, k-means sees the coordinates at unit length
 _FEWEST_VECTORS = 8  # the solver iterates on more vectors than are wanted
 
 
@@ -169,11 +171,13 @@ def fit(
 ) -> SpectralFit:
     """Cut a graph of the rows x, (n, d), into k parts with a low `cut_value`.
 
-    This runs k-means, with `n_init` restarts, on `embed`, whose arguments the others are, and then
-    moves single rows while that lowers the cut. Pass `affinity`, `n_neighbors`, `sample_weight` and
-    the rest as to `graph`. Extra components, and rows with no link, join what is near them. Without
-    rows to tell that by, as for a `Graph`, they join the heaviest cluster. Either gives a warning.
-    As in `embed`, `progress` shows a bar.
+    This runs k-means, with `n_init` restarts, on `embed`, whose arguments the others are. Up to
+    k = 10, single rows then move while that lowers the cut. Beyond, the lowest cut would be slivers
+    beside one huge cluster, so k-means sees the coordinates at unit length, and no row moves.
+
+    Pass `affinity`, `n_neighbors`, `sample_weight` and the rest as to `graph`. Extra components,
+    and rows with no link, join what is near them. Without rows to tell that by, as for a `Graph`,
+    they join the heaviest cluster. Either gives a warning. As in `embed`, `progress` shows a bar.
 
     Examples:
         >>> import jax
@@ -373,10 +377,19 @@ def _fit(
     found = _embed(links, embed_key, stopping, k, normalized, dense)
     x, present = found.coordinates, links.weights > 0
     weights = jnp.where(x.any(1), links.weights, 0)
-    problem = as_problem(cluster_key, x, k, "k-means++", weights)
+    # Many eigenvectors include some that peak on a few rows. Those rows would take the centres,
+    # and leave the rest in one heap at the origin, so only directions count (Ng et al., 2001).
+    by_direction = k > _MOST_CLUSTERS_BY_PLACE
+    problem = as_problem(
+        cluster_key, unit_length(x) if by_direction else x, k, "k-means++", weights
+    )
     labels = solve(Lloyd(), problem, as_stopping(300, 1e-4, False, x.dtype), n_init).labels
     labels = jnp.where(found.n_connected_components >= k, lax.argmax(x, 1, jnp.int32), labels)
-    labels, cut = refine_cut(links, jnp.maximum(labels, 0), k, normalized)
+    labels = jnp.maximum(labels, 0)
+    if by_direction:  # moves that lower the cut would lead back towards that heap
+        cut = measure_cut(links, Groups(labels, k), normalized)
+    else:
+        labels, cut = refine_cut(links, labels, k, normalized)
     labels = number_in_order(labels, present, k)
     rest = found.eigenvalues, found.n_connected_components, found.n_iter, found.status
     fit = finalize(SpectralFit(labels, cut, x, *rest), cut)

@@ -31,6 +31,16 @@ def test_defaults_find_rings_in_any_units_and_moons(affinity):
     assert_same_partition(spectral.fit(KEY, x, 2, affinity=affinity).labels, truth)
 
 
+def test_among_many_clusters_small_knots_of_rows_take_no_centres():
+    rng = np.random.default_rng(0)
+    x, truth = blobs(1.1 * rng.standard_normal((14, 24)), 100)
+    knots = rng.choice(len(x), 12, replace=False).repeat(10)  # as paraphrases of one text are
+    x = np.vstack([x, x[knots] + 0.1 * rng.standard_normal((len(knots), 24))])
+    fit = spectral.fit(KEY, x, 14)
+    assert adjusted_rand_score(truth, fit.labels[: len(truth)]) > 0.6
+    assert_close(fit.cut_value, spectral.cut_value(x, fit.labels))
+
+
 def test_defaults_follow_two_spirals():
     turn = np.repeat(np.sqrt(np.linspace(6, 200, 200)), 2)
     arms = turn[:, None] * np.column_stack([np.cos(turn), np.sin(turn)]) * (1 - 2 * SIDES)[:, None]
