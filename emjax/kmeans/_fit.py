@@ -78,9 +78,9 @@ def fit(
         key: A JAX random key.
         x: Rows, (n, d), dense or sparse; a vector is one feature.
         k: The number of clusters.
-        init: "auto" is "overcluster" for Lloyd's algorithm on sparse rows, and else "k-means++".
-            "overcluster" settles 2k centres by moves of single rows, and merges them down to k; it
-            takes a few times as long, and finds lower optima, above all among documents.
+        init: "auto" is "overcluster" for "hartigan" and for "lloyd" on sparse rows, and else
+            "k-means++". "overcluster" settles 2k centres by moves of single rows, and merges them
+            down to k; it takes a few times as long, and finds lower optima, above all in documents.
             The others are "random" (rows), "farthest" (each the row farthest from those before),
             "random-partition" (the means of random groups), "perturbed-mean", "pca" (the means
             of k equal intervals along the first principal component), centres of shape (k, d),
@@ -147,7 +147,8 @@ def fit(
 def _seeding_for(init: Init, x: Data, algorithm: str) -> Init:
     if not (isinstance(init, str) and init == "auto"):
         return init
-    return "overcluster" if algorithm == "lloyd" and is_sparse(x) else "k-means++"
+    is_thorough = algorithm == "hartigan" or (algorithm == "lloyd" and is_sparse(x))
+    return "overcluster" if is_thorough else "k-means++"
 
 
 def _as_exact(problem: Problem) -> Problem:
