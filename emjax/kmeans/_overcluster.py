@@ -117,7 +117,7 @@ def _merged(distances: Array, sizes: Array, k: int) -> tuple[Array, Array]:
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return ((carry[3] == places).sum(dtype=jnp.int32) > k) & (carry[0] < min(m * m, 2**30))
 
-    start = jnp.int32(0), distances, sizes, places, jnp.zeros_like(sizes)
+    start: tuple[Array, ...] = jnp.int32(0), distances, sizes, places, jnp.zeros_like(sizes)
     owners = while_loop(unfinished, trip, start)[3]
     is_kept = owners == places
     groups = jnp.cumsum(is_kept, dtype=jnp.int32) - 1
