@@ -97,10 +97,10 @@ def init(
     k: int,
     *,
     beta: ArrayLike,
-    init: Init = "k-means++",
+    init: Init = "overcluster",
     sample_weight: Data | None = None,
 ) -> SoftKMeans:
-    """The centres of `kmeans.init` for rows x, (n, d), with the stiffness `beta`.
+    """The centres that `fit` starts from for rows x, (n, d), with the stiffness `beta`.
 
     Examples:
         >>> import jax
@@ -170,7 +170,7 @@ def fit(
     *,
     beta: ArrayLike,
     anneal_steps: int = 0,
-    init: Init = "k-means++",
+    init: Init = "overcluster",
     n_init: int | None = None,
     sample_weight: Data | None = None,
     max_iter: ArrayLike = 300,
