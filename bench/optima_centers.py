@@ -166,8 +166,10 @@ METHODS: dict[str, tuple[Method, Callable[[Path | None], Iterator[Case]]]] = {
         f"kmeans {name}": (starting_at(kmeans.fit, means, algorithm=name), tables)
         for name in ALGORITHMS
     },
+    "kmeans lloyd, overcluster": (starting_at(kmeans.fit, means, init="overcluster"), tables),
     "kmeans lbg": (lbg, tables),
     "kmeans, sparse rows": (starting_at(kmeans.fit, means), texts),
+    "kmeans, sparse rows, overcluster": (starting_at(kmeans.fit, means, init="overcluster"), texts),
     "spherical_kmeans": (starting_at(spherical_kmeans.fit, directions), wide),
     "soft_kmeans": (soft, tables),
     "fuzzy_cmeans": (starting_at(fuzzy_cmeans.fit, means), tables),

@@ -89,7 +89,7 @@ def fitted(family, data, **options):
 
 
 FITS = {
-    "lloyd": (functools.partial(kmeans.fit, init="k-means++", n_init=2), X),
+    "lloyd": (functools.partial(kmeans.fit, n_init=2), X),
     "minibatch": (functools.partial(kmeans.fit, algorithm="minibatch", batch_size=32, n_init=1), X),
     "spherical": (functools.partial(spherical_kmeans.fit, n_init=1), X),
     "multinomial": fitted(mixture.Multinomial(), COUNTS),

@@ -90,6 +90,7 @@ def test_spectral_cuts_sparse_affinities_and_sparse_distances():
     affinity, options = neighbors.kneighbors_graph(X, 9), {"affinity": "precomputed"}
     expected = spectral.fit(KEY, affinity.toarray(), 3, **options).labels
     assert_close(spectral.fit(KEY, affinity, 3, **options).labels, expected)
+    assert_same_partition(spectral.fit(KEY, within(5), 3, **GIVEN).labels, expected)
     for kind, graph in [("precomputed", affinity), ("precomputed_nearest_neighbors", within(5))]:
         found = estimators.SpectralClustering(3, affinity=kind, random_state=0).fit_predict(graph)
         assert_same_partition(found, expected)

@@ -35,8 +35,9 @@ def test_short_documents_end_as_low_as_their_topics_lead_to(module):
         distances = 1 - 2 * x @ centers.T + (centers**2).sum(1)
         labels = distances.argmin(1)
     inertia = distances.min(1).sum() / (1 if module is kmeans else 2)
+    options = {"init": "overcluster"} if module is kmeans else {}
     for seed in range(3):
-        assert module.fit(jax.random.key(seed), x, 6).inertia <= inertia
+        assert module.fit(jax.random.key(seed), x, 6, **options).inertia <= inertia
 
 
 def test_a_row_of_zeros_is_named():

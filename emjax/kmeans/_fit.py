@@ -24,7 +24,7 @@ _ALGORITHMS = ("lloyd", "hartigan", "macqueen", "minibatch", "lbg", "split-merge
 
 
 def init(
-    key: Array, x: Data, k: int, *, init: Init = "auto", sample_weight: Data | None = None
+    key: Array, x: Data, k: int, *, init: Init = "k-means++", sample_weight: Data | None = None
 ) -> KMeans:
     """Choose k starting centres: those that `fit` starts from with the same key and `n_init=1`.
 
@@ -49,8 +49,7 @@ def init(
         >>> kmeans.init(jax.random.key(0), [[0, 0], [0, 1], [9, 9]], 2)
         KMeans(centers=float32[2,2], counts=float32[2])
     """
-    seeding = _seeding_for(init, x, "lloyd")
-    return first_model(Lloyd(), as_problem(key, x, k, seeding, sample_weight, sparse=True))
+    return first_model(Lloyd(), as_problem(key, x, k, init, sample_weight, sparse=True))
 
 
 def fit(
@@ -78,9 +77,9 @@ def fit(
         key: A JAX random key.
         x: Rows, (n, d), dense or sparse; a vector is one feature.
         k: The number of clusters.
-        init: "auto" is "overcluster" for "hartigan" and for "lloyd" on sparse rows, and else
-            "k-means++". "overcluster" settles 2k centres by moves of single rows, and merges them
-            down to k; it takes a few times as long, and finds lower optima, above all in documents.
+        init: "auto" is "k-means++", or for "hartigan" it is "overcluster". That settles 2k centres
+            by moves of single rows, and merges them down to k. It takes a few times as long, and
+            finds lower optima, above all in short documents and among many clusters.
             The others are "random" (rows), "farthest" (each the row farthest from those before),
             "random-partition" (the means of random groups), "perturbed-mean", "pca" (the means
             of k equal intervals along the first principal component), centres of shape (k, d),
@@ -127,8 +126,9 @@ def fit(
     as_option(algorithm, "algorithm", _ALGORITHMS)
     if is_sparse(x) and algorithm not in ("lloyd", "minibatch"):
         raise refusal("x", f"algorithm={algorithm!r}")
-    seeding = _seeding_for(init, x, algorithm)
-    problem = as_problem(key, x, k, seeding, sample_weight, algorithm == "lloyd", sparse=True)
+    if isinstance(init, str) and init == "auto":
+        init = "overcluster" if algorithm == "hartigan" else "k-means++"
+    problem = as_problem(key, x, k, init, sample_weight, algorithm == "lloyd", sparse=True)
     if as_precision(precision) != "float32":
         if algorithm != "lloyd":
             raise ValueError(f"precision={precision!r} needs algorithm='lloyd'. Leave one out.")
@@ -142,13 +142,6 @@ def fit(
     stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
     solver = _solver_for(algorithm, problem, batch_size)
     return solve(solver, problem, stopping, restarts_for(problem, n_init))
-
-
-def _seeding_for(init: Init, x: Data, algorithm: str) -> Init:
-    if not (isinstance(init, str) and init == "auto"):
-        return init
-    is_thorough = algorithm == "hartigan" or (algorithm == "lloyd" and is_sparse(x))
-    return "overcluster" if is_thorough else "k-means++"
 
 
 def _as_exact(problem: Problem) -> Problem:

@@ -34,6 +34,7 @@ _RELIES_ON = {
     "_divergence": ("log_density", "statistics", "maximize", "unconstrain", "constrain"),
     "_for_annealing": ("log_density",),
     "_settled_for": (),
+    "_with_all_codes": (),
     "_coupled_names": (),
     "_dense_side": (),
     "_smallest_scale": (),

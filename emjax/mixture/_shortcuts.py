@@ -217,6 +217,12 @@ def settled_for(family: Family, rows: Rows) -> Family:
     return family if method is None else method(rows)
 
 
+def with_all_codes(family: Family) -> Family:
+    """Return the family without its note of the codes that one table happened not to use."""
+    method = shortcut(family, "_with_all_codes")
+    return family if method is None else method()
+
+
 def dense_side(family: Family, d: int) -> int:
     """Return the side of the family's largest dense covariance matrix on d columns, or 0."""
     method = shortcut(family, "_dense_side")

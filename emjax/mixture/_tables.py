@@ -50,7 +50,7 @@ def families_by_column(family: Family, d: int) -> list[Family]:
     """Return for each of d columns the family that models it, looking inside any `Product`."""
     if not isinstance(family, Product):
         return d * [family]
-    found: list[Family] = d * [family]
+    found = list[Family](d * [family])
     for part, places in family.parts:
         for place, inner in zip(places, families_by_column(part, len(places)), strict=True):
             if place < d:  # a table of another width is refused later

@@ -23,7 +23,7 @@ from emjax._engine.problem import Problem, count_restarts
 from emjax._engine.progress import counted_scan
 from emjax._engine.restarts import Restarts
 from emjax._inputs.arguments import as_amount, as_option
-from emjax._inputs.arrays import Data, as_rows
+from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_invalid, raise_or_warn, raise_unless
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.validity import check_values
@@ -158,7 +158,9 @@ def mixture(
         sweeps = []
         for at, one in enumerate(problems):
             one = one.replace(rows=one.rows.replace(x=x)) if is_alike[at] else one
-            sweeps.append(_sweep_family(one, unseen[at], families[at], efforts[at].solver, *settings))
+            sweeps.append(
+                _sweep_family(one, unseen[at], families[at], efforts[at].solver, *settings)
+            )
         fits, tables, logs = zip(*sweeps, strict=True)
         return fits, tables, logs
 

@@ -35,6 +35,7 @@ from emjax._inputs.arrays import Data, as_numeric, present_mask
 from emjax._inputs.errors import raise_invalid_model
 from emjax._inputs.labels import Groups, as_groups
 from emjax._inputs.precomputed import expanded
+from emjax._inputs.sparse import is_sparse
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.pairs.graph import Graph, degrees_of
 from emjax._kernels.pairs.metric import Metric
@@ -245,7 +246,7 @@ def _cut(
 
     def join_near() -> SpectralFit:
         given = options.get("sample_weight"), options.get("metric", "euclidean"), options.get("p")
-        rows, metric = as_metric_rows(x, *given)
+        rows, metric = as_metric_rows(x, *given, partial=True)
         work = Work(is_square=metric.kind == "precomputed")
         return launch_padded(_with_joins, work, (result, links, rows), kept, metric, **sizes)
 
@@ -270,7 +271,7 @@ def _is_normalized(cut: str) -> bool:
 
 def _uncondensed(x: Any, options: _Options) -> Data | Graph:
     """Expand precomputed distances to a square matrix, and leave any other x as it is."""
-    is_given = options.get("metric") == "precomputed" and not isinstance(x, Graph)
+    is_given = options.get("metric") == "precomputed" and not (isinstance(x, Graph) or is_sparse(x))
     return expanded(as_numeric(x, "x")) if is_given else x
 
 
@@ -316,7 +317,7 @@ def _warn_if_degenerate(
 ) -> None:
     labels, parts = np.asarray(fit.labels), int(fit.n_connected_components)
     sizes, rows = np.bincount(labels[labels >= 0], minlength=k), None
-    if not isinstance(x, Graph) and not is_gower(options.get("metric")):
+    if not (isinstance(x, Graph) or is_sparse(x) or is_gower(options.get("metric"))):
         rows = np.reshape(as_numeric(x, "x"), (len(labels), -1))[labels >= 0]
     few = rows is not None and len(np.unique(rows[:, 0])) < k and len(np.unique(rows, axis=0)) < k
     if parts > k:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import emjax
-from emjax import classify, mixture
+from emjax import classify, mixture, select
 from tests.helpers import KEY, assert_close
 from tests.tables.frames import customers, penguins
 
@@ -116,3 +116,22 @@ def test_sweeps_streams_and_classifiers_take_such_frames():
     assert streamed.model.columns == chosen.best.model.columns
     model = classify.fit(KEY, ANSWERS, groups, family=family, prior="default").model
     assert (classify.predict(model, ANSWERS.iloc[:, ::-1]) == groups).mean() > 0.98
+
+
+def test_a_start_may_come_from_a_table_that_used_other_codes():
+    codes = np.nan_to_num(CODES)
+    start = latent_classes(np.maximum(codes, 1)).model
+    assert start.family.unused == 6 * ((0,),)
+    assert latent_classes(codes, init=start).model.family == mixture.Categorical(6 * (3,))
+
+
+@pytest.mark.slow
+def test_a_selection_reads_held_out_frames_by_name_and_keeps_the_names():
+    seen, unseen = ANSWERS[:200], ANSWERS[200:]
+    options = {"family": mixture.Categorical(), "n_init": 2, "held_out": unseen.iloc[:, ::-1]}
+    chosen = select.mixture(KEY, seen, range(2, 5), **options)
+    model, log = chosen.best.model, chosen.best.restarts
+    assert (chosen.k, model.columns.names) == (3, tuple(ANSWERS))
+    assert_close(chosen.table["held_out"][1], mixture.log_prob(model, unseen).mean())
+    assert len(log.objectives) == 2
+    assert_close(np.float32(max(log.objectives)), chosen.best.objective)

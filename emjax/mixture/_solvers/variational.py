@@ -24,8 +24,8 @@ from emjax._inputs.arguments import as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax.mixture._em import Health, fresh_health, levels_off
-from emjax.mixture._model import Mixture, Statistics, described_weights
 from emjax.mixture._gaussian.covariance import Dense, times
+from emjax.mixture._model import Mixture, Statistics, described_weights
 from emjax.mixture._noise import refuse_noise
 from emjax.mixture._options import checked_prior, column_scales, given_prior
 from emjax.mixture._overrides import built_in_class, require_built_in

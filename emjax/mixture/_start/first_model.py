@@ -34,6 +34,7 @@ from emjax.mixture._shortcuts import (
     ignores_units,
     smallest_scale,
     starts_by_chance,
+    with_all_codes,
 )
 from emjax.mixture._start import merging, ways
 from emjax.mixture._start.partition import StartRows
@@ -67,13 +68,13 @@ def as_given(family: Family, given: Mixture | Data, rows: Rows, k: int) -> Mixtu
     """Check a start that the user gave, which is a mixture of this family or centres, (k, d)."""
     if not isinstance(given, Mixture):
         return as_centers(given, rows, k)
-    if given.family != family:
+    if with_all_codes(given.family) != with_all_codes(family):
         raise ValueError(
             f"init is a mixture of {given.family}, but the fit is of {family}. Ask for the same "
             "family and covariance, or pass its means alone."
         )
     check_start_shape(shape_of(given), rows, k)
-    return dataclasses.replace(given, seen=None)
+    return dataclasses.replace(given, family=family, seen=None)
 
 
 def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Starter:

@@ -29,6 +29,7 @@ from emjax.mixture._shortcuts import (
     start_features,
     step_sizes,
     weakened_prior,
+    with_all_codes,
     with_settings,
 )
 
@@ -184,6 +185,9 @@ class Product(StartsFromFeatures):
             (settled_for(f, part), as_columns(columns)) for f, columns, part in self._split(rows)
         )
         return with_settings(self, parts=tuple(parts))
+
+    def _with_all_codes(self) -> "Product":
+        return with_settings(self, parts=tuple((with_all_codes(f), at) for f, at in self.parts))
 
     def _extra_first_steps(self) -> int:
         return max(map(extra_first_steps, self._part_families()))
