@@ -47,10 +47,13 @@ def merged_centers(key: Array, rows: Centered, k: int) -> Array:
 
 def restarts_for(problem: Problem, n_init: int | None) -> int:
     """Count the restarts of a fit. With this seeding, a sparse row costs what its entries do."""
-    rows = problem.rows
-    if not (isinstance(rows.x, Sparse) and problem.start.method == "overcluster"):
-        return count_restarts(problem, n_init)
-    return count_restarts(problem, n_init, d=1 + (rows.x.entries + rows.d) // rows.n)
+    is_used = problem.start.method == "overcluster"
+    return count_restarts(problem, n_init, stored_width(problem.rows) if is_used else None)
+
+
+def stored_width(rows: Rows) -> int:
+    """Return how many columns a dense table would need to cost as much as these rows."""
+    return 1 + (rows.x.entries + rows.d) // rows.n if isinstance(rows.x, Sparse) else rows.d
 
 
 def _settled(

@@ -7,7 +7,7 @@ from emjax.kmeans._coreset import rough_sample
 from emjax.kmeans._empty_clusters import is_empty, revive_empty
 from emjax.kmeans._missing import lloyd_with_gaps, nearest_with_gaps, seed_with_gaps
 from emjax.kmeans._model import at_centers, midpoint, moved_to_means
-from emjax.kmeans._overcluster import restarts_for
+from emjax.kmeans._overcluster import restarts_for, stored_width
 from emjax.kmeans._seeding import DISTINCT_ROWS, SEEDINGS
 from emjax.kmeans._solver import (
     CenterSolver,

@@ -9,12 +9,14 @@ from emjax._engine.driver import solve
 from emjax._inputs.arguments import as_count, as_option, as_precision
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse, refusal
+from emjax.kmeans.internal import stored_width
 from emjax.mixture._defaults import default_restarts, effort_for
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._options import as_prior, fit_recipe
 from emjax.mixture._priors import Prior
 from emjax.mixture._recipe import Fixed, is_hard, rows_to_fit
+from emjax.mixture._shortcuts import checks_direction
 from emjax.mixture._solver import Init, as_problem, first_model
 from emjax.mixture._solvers.split_merge import SplitMerge
 
@@ -88,9 +90,9 @@ def fit(
         k: The number of components.
         family: The kind of component, such as `Poisson()` or `StudentT()`.
         init: "kmeans" (a k-means fit); "auto", which for Gaussian, t and factor components also
-            merges four times as many clusters down to k, and for discrete and directional ones
-            also starts from random models; a seeding of `kmeans.fit` such as "k-means++" or
-            "random"; centres of shape (k, d); a k-means model; a mixture; or a function
+            merges four times as many clusters down to k, for discrete ones also starts from random
+            models, and for directions is "overcluster"; a seeding of `kmeans.fit` such as that one
+            or "k-means++"; centres of shape (k, d); a k-means model; a mixture; or a function
             `init(key, x, k)` that returns centres or a model. From centres, each component starts
             as the fit to the rows nearest to its centre; if one has none, k-means runs first.
         n_init: How many restarts to run. None takes 10 for small problems, or 30 if the family is
@@ -158,7 +160,8 @@ def fit(
         solver = SplitMerge(family, recipe, solver)
     if n_init is None:
         rows = problem.rows
-        n_init = 1 if searches else default_restarts(family, rows.n, problem.k, rows.d)
+        width = stored_width(rows) if checks_direction(family) else rows.d
+        n_init = 1 if searches else default_restarts(family, rows.n, problem.k, width)
     return solve(solver, problem, effort.stopping, n_init)
 
 

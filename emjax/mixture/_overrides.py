@@ -32,7 +32,6 @@ _RELIES_ON = {
     "_aligned": ("log_density", "statistics", "maximize"),
     "_has_free_form": ("unconstrain",),
     "_divergence": ("log_density", "statistics", "maximize", "unconstrain", "constrain"),
-    "_for_annealing": ("log_density",),
     "_settled_for": (),
     "_with_all_codes": (),
     "_coupled_names": (),

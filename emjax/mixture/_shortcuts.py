@@ -154,15 +154,8 @@ def starts_by_chance(family: Family) -> bool:
     """Tell whether `init="auto"` also starts from random models, and not only from k-means."""
     if overridden(family, *METHODS_OF_EM, "unconstrain", "constrain"):
         return False
-    if parts := shortcut(family, "_part_families"):
-        return is_discrete(family) and all(map(starts_by_chance, parts()))
-    return is_discrete(family) or shortcut(family, "_for_annealing") is not None
-
-
-def for_annealing(family: Family, components: Any) -> Any:
-    """Return the components by which a step of annealing shares out the rows."""
-    method = shortcut(family, "_for_annealing")
-    return family.soften_start(components) if method is None else method(components)
+    parts = shortcut(family, "_part_families")
+    return is_discrete(family) and (parts is None or all(map(starts_by_chance, parts())))
 
 
 def has_free_form(family: Family) -> bool:

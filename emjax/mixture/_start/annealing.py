@@ -22,7 +22,7 @@ from emjax.mixture._gaussian.floors import usable_variances
 from emjax.mixture._model import Mixture
 from emjax.mixture._passes import evaluate, tempered_e_step
 from emjax.mixture._recipe import Recipe
-from emjax.mixture._shortcuts import for_annealing, step_sizes
+from emjax.mixture._shortcuts import step_sizes
 from emjax.mixture._start.partition import clusters_used
 
 _STEPS = 50
@@ -56,7 +56,7 @@ def random_partition(key: Array, problem: Problem, rows: Rows, family: Family) -
         for leaf, size, leaf_key in zip(free, sizes, split(key, len(free)), strict=True)
     ]
     components = family.constrain(jax.tree.unflatten(structure, moved))
-    model = Mixture(weights / weights.sum(), for_annealing(family, components), family)
+    model = Mixture(weights / weights.sum(), family.soften_start(components), family)
     if is_wide(family, rows.d):
         model = _annealed(model, rows)
     return evaluate(model, rows, Recipe())[1]
@@ -69,6 +69,6 @@ def _annealed(model: Mixture, rows: Rows) -> Mixture:
         done = jnp.asarray(number, rows.dtype) / (_STEPS - 1)
         sharpness = _FIRST_SHARPNESS * (_LAST_SHARPNESS / _FIRST_SHARPNESS) ** done
         new, _ = m_step(model, tempered_e_step(model, rows, sharpness), Recipe())
-        return dataclasses.replace(model, components=for_annealing(model.family, new.components))
+        return dataclasses.replace(model, components=model.family.soften_start(new.components))
 
     return fori_loop(0, _STEPS, step, model)

@@ -30,6 +30,7 @@ from emjax.mixture._noise import box_around, with_noise
 from emjax.mixture._passes import e_step, labelled_e_step, log_prior
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._shortcuts import (
+    checks_direction,
     extra_first_steps,
     ignores_units,
     smallest_scale,
@@ -109,7 +110,10 @@ def _starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> St
     data = StartRows.of(rows, family, magnitude, embeds=is_named)
     merges = is_auto and merging.merges(problem, family)
     stretches = is_named and ignores_units(family) and not rows.is_sparse and min(k, rows.d) > 1
-    problem = problem.replace(start=Start(method="kmeans")) if is_auto else problem
+    if is_auto:
+        # Directions are often documents. That seeding cannot serve a sweep, whose k is traced.
+        overclusters = checks_direction(family) and problem.used is None
+        problem = problem.replace(start=Start(method="overcluster" if overclusters else "kmeans"))
     trims = is_named and recipe.noise
     if (merges or stretches or trims) and recipe.labels is None:
         ways_for = functools.partial(ways.by_kmeans, problem, box, stretches, merges, valid)

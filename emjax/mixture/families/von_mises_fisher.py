@@ -173,11 +173,6 @@ class VonMisesFisher(ReadsBlocks, ReadsSparse, StartsFromFeatures):
     def _start_features(self, rows: Rows) -> Array:
         return unit_rows(rows.x)
 
-    def _for_annealing(self, components: DirectionComponents) -> DirectionComponents:
-        """Make the concentrations equal, or their differences would decide every row."""
-        equal = jnp.full_like(components.concentrations, components.means.shape[1])
-        return DirectionComponents(components.means, equal)
-
     def _extra_first_steps(self) -> int:
         return 1  # rows of unequal length leave the first means too far off for an exact κ
 
