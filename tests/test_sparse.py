@@ -204,7 +204,7 @@ def test_errors_name_the_entry_or_the_remedy():
         (lambda: kmeans.fit(KEY, x, 3, algorithm="hartigan"), "'hartigan' needs dense.*toarray"),
         (lambda: gmm.fit(KEY, x, 3), "Gaussian.* needs dense.*TruncatedSVD"),
         (lambda: dbscan.fit(x, 1), "needs dense"),
-        (lambda: estimators.DBSCAN().fit(x), "DBSCAN needs dense"),
+        (lambda: estimators.MeanShift().fit(x), "MeanShift needs dense"),
         (lambda: metrics.silhouette(x, WEIGHT, metric="hamming"), "'cosine' needs dense"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):

@@ -82,7 +82,7 @@ def test_a_sparse_affinity_is_the_dense_one_and_a_hub_does_not_widen_it():
     affinity[0, 1:] = 1e-3
     graph = spectral.graph(affinity, affinity="precomputed")
     assert graph.values.shape[1] <= 16
-    assert_close(graph.dense(), np.float32(affinity + affinity.T).toarray() / 2)
+    assert_close(graph.dense(), np.float32((affinity + affinity.T).toarray()) / 2)
 
 
 @pytest.mark.slow

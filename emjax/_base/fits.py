@@ -123,7 +123,7 @@ class Restarted(HasStatus):
 
 def with_log(fit: Any, objectives: ArrayLike, count: int, weight: Array | None, n: int) -> Any:
     """Note in a concrete fit the first `count` objectives of its restarts, on n weighted rows."""
-    if not (isinstance(fit, Restarted) and is_readable((objectives, weight))):
+    if not (isinstance(fit, Restarted) and is_readable((fit, objectives, weight))):
         return fit
     total = float(n if weight is None else np.asarray(weight).sum(dtype=float))
     best, found = np.asarray(fit.objective).item(), np.asarray(objectives)[:count].tolist()  # type: ignore[attr-defined]

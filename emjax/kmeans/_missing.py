@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._base.rows import Rows
+from emjax._base.spare import is_spare
 from emjax._engine.loop import Stopping, iterate
 from emjax._kernels.blocks import map_blocks, scan_blocks
 from emjax._kernels.centers.missing import observed_means, partial_distances
@@ -31,11 +32,12 @@ def lloyd_with_gaps(rows: Rows, centers: Array, stopping: Stopping, valid: Array
 
 @tuned
 def nearest_with_gaps(tuning: Tuning, rows: Rows, centers: Array) -> Array:
-    return map_blocks(
-        lambda part: first_minimum(partial_distances(part.x, centers)),
-        rows,
-        block=tuning.block(centers.size),
-    )
+    def visit(part: Rows) -> Array:
+        # A spare centre is far away in one column only, which a row may lack.
+        distances = partial_distances(part.x, centers)
+        return first_minimum(jnp.where(is_spare(centers)[:, None], jnp.inf, distances))
+
+    return map_blocks(visit, rows, block=tuning.block(centers.size))
 
 
 @tuned

@@ -19,6 +19,7 @@ from emjax.mixture._recipe import Recipe
 from emjax.mixture._shortcuts import divergence, parameter_name
 
 _FLOOR_NOISE = 1e-3  # of the penalty; a floored covariance is known only this well
+_ROUNDING = 16  # ulps of the objective
 _MANY_ROWS = 3  # for each dimension
 
 
@@ -47,6 +48,11 @@ def convergence(
     if recipe.watches_parameters:
         converged = relative_change(model, improved) < tol
     elif (gain := _next_gain(model, improved)) is not None:
+        # An objective that swings by its rounding would never pass a finer `tol`.
+        rounding = (
+            _ROUNDING * jnp.finfo(objective.dtype).eps * jnp.abs(objective) / stats.counts.sum()
+        )
+        converged = levels_off(objective, stats.counts, last, jnp.maximum(tol, rounding))[1]
         converged &= gain < tol
     return objective, watched, converged
 
@@ -72,7 +78,7 @@ def levels_off(
     objective -= penalty
     gain, worthwhile = objective - previous.objective, tol * counts.sum()
     # EM cannot lose, so a loss that rounding explains means that rounding has taken over.
-    rounding = 16 * jnp.finfo(counts.dtype).eps * jnp.abs(objective) + _FLOOR_NOISE * penalty
+    rounding = _ROUNDING * jnp.finfo(counts.dtype).eps * jnp.abs(objective) + _FLOOR_NOISE * penalty
     return objective, (gain < worthwhile) & (-gain < worthwhile + rounding) & (tol > 0)
 
 

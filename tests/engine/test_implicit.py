@@ -25,7 +25,9 @@ def centers(beta):
 
 FITS = {
     "kmeans": lambda x, w, s: kmeans.fit(KEY, x, 2, sample_weight=w, n_init=2, tol=0),
-    "spherical": lambda x, w, s: spherical_kmeans.fit(KEY, x, 2, sample_weight=w, n_init=1, tol=0),
+    "spherical": lambda x, w, s: spherical_kmeans.fit(
+        KEY, x, 2, sample_weight=w, init="k-means++", n_init=1, tol=0
+    ),
     "soft": lambda x, w, s: soft_kmeans.fit(
         KEY, x, 2, beta=s, sample_weight=w, init=START, **TIGHT
     ),

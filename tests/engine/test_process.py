@@ -82,7 +82,14 @@ FITS = {
     "hartigan": lambda x, **more: kmeans.fit(KEY, x, 3, algorithm="hartigan", n_init=1, **more),
     "kprototypes": lambda x, **more: kprototypes.fit(KEY, x, 3, n_init=1, **more),
     "poisson": lambda x, **more: mixture.fit(
-        KEY, abs(x).round(), 2, family=mixture.Poisson(), n_init=1, prior="default", **more
+        KEY,
+        abs(x).round(),
+        2,
+        family=mixture.Poisson(),
+        n_init=1,
+        tol=1e-4,
+        prior="default",
+        **more,
     ),
     "select-gmm": lambda x, **more: select.gmm(KEY, x, [2, 3], n_init=1, **more).scores,
 }

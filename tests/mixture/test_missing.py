@@ -101,7 +101,7 @@ def test_gaps_neither_compound_reg_covar_nor_pass_for_a_collapse(family):
 def test_slips():
     model = CASES["full"].truth
     for slip, message in [
-        (lambda: gmm.fit(KEY, ROW, 1, missing="marginalize"), "Column 0 of x has no observed"),
+        (lambda: gmm.fit(KEY, ROW, 1, missing="marginalize"), "Column 0 has no observed"),
         (lambda: gmm.impute(model, np.where(ROW == 2, np.inf, ROW)), "infinity.* column 3"),
         (lambda: gmm.marginal(model, [4]), "from 0 to 3"),
         (lambda: gmm.marginal(model, [1, 1]), "each once"),

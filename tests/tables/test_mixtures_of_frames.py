@@ -112,6 +112,10 @@ def test_sweeps_streams_and_classifiers_take_such_frames():
     chosen = emjax.select.mixture(KEY, ANSWERS, range(1, 5), family=family, held_out=ANSWERS[:50])
     streamed = mixture.fit_stream(KEY, ANSWERS, 3, family=family, batch_size=128)
     assert chosen.k == 3
+    # One class has a closed form, which rows that lack the first column must not disturb.
+    counts = np.array([ANSWERS[name].value_counts() for name in ANSWERS])
+    alone = (counts * np.log(counts / counts.sum(1, keepdims=True))).sum()
+    assert_close(chosen.table["log_likelihood"][0], alone)
     assert_close(streamed.log_likelihood, chosen.best.log_likelihood, 1e-3)
     assert streamed.model.columns == chosen.best.model.columns
     model = classify.fit(KEY, ANSWERS, groups, family=family, prior="default").model
