@@ -108,7 +108,7 @@ def test_slips():
         (lambda: gmm.condition(model, [0], [1, 2]), "one number for each"),
         (lambda: gmm.condition(model, [0], [np.nan]), "finite"),
         (lambda: gmm.condition(model, range(4), [0] * 4), "leaves none"),
-        (lambda: mixture.impute(CASES["poisson"].truth, ROW**2), "needs Gaussian"),
+        (lambda: mixture.impute(CASES["multinomial"].truth, ROW**2), "no formula"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             slip()

@@ -32,7 +32,7 @@ from emjax.kmeans.internal import (
     seeded,
 )
 from emjax.mixture._family import Family, Support
-from emjax.mixture._shortcuts import start_features
+from emjax.mixture._shortcuts import checks_direction, start_features
 from emjax.mixture.families.gaussian import Gaussian
 
 _KMEANS_MAX_ITER, _KMEANS_TOL = 300, 1e-4
@@ -68,7 +68,7 @@ class StartRows:
         x = space.x
         if rows.gaps:
             x = jnp.where(jnp.isnan(x), space.unscaled(column_moments(space)[0])[None], x)
-        filled = rows.replace(x=x, scale=None, domain=None)
+        filled = rows.replace(x=x, scale=None, domain=None, directional=checks_direction(family))
         return cls(rows, space, for_distances(filled, magnitude))
 
     def only(self, kept: Array) -> "StartRows":
