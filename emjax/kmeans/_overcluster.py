@@ -5,6 +5,7 @@ are needed least. Rows move by Hartigan's rule, which does not stall where Lloyd
 once, so that a step is a pass.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -52,8 +53,13 @@ def restarts_for(problem: Problem, n_init: int | None) -> int:
 
 
 def stored_width(rows: Rows) -> int:
-    """Return how many columns a dense table would need to cost as much as these rows."""
-    return 1 + (rows.x.entries + rows.d) // rows.n if isinstance(rows.x, Sparse) else rows.d
+    """Return how many columns a dense table would need to cost as much as these rows.
+
+    An accelerator runs restarts side by side, and there the memory of more would not be repaid.
+    """
+    if not isinstance(rows.x, Sparse) or jax.default_backend() != "cpu":
+        return rows.d
+    return 1 + (rows.x.entries + rows.d) // rows.n
 
 
 def _settled(
