@@ -44,15 +44,15 @@ def convergence(
 ) -> tuple[Array, Array, Array]:
     """Return the objective of `model`, the value that stopping watches, and whether to stop."""
     objective = stats.log_likelihood + log_prior(model, recipe)
-    watched, converged = levels_off(objective, stats.counts, last, tol)
+    gain, level = None if recipe.watches_parameters else _next_gain(model, improved), tol
+    if gain is not None:
+        # An objective that swings by its rounding would never pass a finer `tol`.
+        rounding = _ROUNDING * jnp.finfo(objective.dtype).eps * jnp.abs(objective)
+        level = jnp.maximum(tol, rounding / stats.counts.sum())
+    watched, converged = levels_off(objective, stats.counts, last, level)
     if recipe.watches_parameters:
         converged = relative_change(model, improved) < tol
-    elif (gain := _next_gain(model, improved)) is not None:
-        # An objective that swings by its rounding would never pass a finer `tol`.
-        rounding = (
-            _ROUNDING * jnp.finfo(objective.dtype).eps * jnp.abs(objective) / stats.counts.sum()
-        )
-        converged = levels_off(objective, stats.counts, last, jnp.maximum(tol, rounding))[1]
+    elif gain is not None:
         converged &= gain < tol
     return objective, watched, converged
 
