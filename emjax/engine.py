@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from emjax._base.fits import RestartLog
 from emjax._base.linalg import matmul
-from emjax._base.records import all_finite, nan_unless, per_row, record, static
+from emjax._base.records import all_finite, nan_unless, per_row, quotient, record, static
 from emjax._base.rows import Rows
 from emjax._engine.driver import solve_quietly
 from emjax._engine.loop import Run, as_stopping
@@ -36,6 +36,7 @@ from emjax._inputs.arrays import Data, as_rows, as_square
 from emjax._inputs.columns import Columns, Model, columns_of
 from emjax._kernels.blocks import sum_blocks
 from emjax._kernels.centers import distances
+from emjax._kernels.centers.soft import fuzzy_sums
 from emjax._kernels.hardware import Tuning, expected, tuned
 from emjax._kernels.validity import check_values, with_stand_ins
 
@@ -51,6 +52,7 @@ __all__ = [
     "Solver",
     "State",
     "fit",
+    "fuzzy_step",
     "matmul",
     "per_row",
     "predicts",
@@ -173,6 +175,26 @@ def squared_distances(rows: Rows | Array, centers: Array) -> Array:
     """
     rows = rows if isinstance(rows, Rows) else Rows(rows)
     return _squared_distances(rows.local.about(centers.mean(0)), centers).T
+
+
+def fuzzy_step(rows: Rows, centers: Array, m: ArrayLike) -> tuple[Array, Array]:
+    """Move centres, (k, d), to cⱼ = Σᵢ wᵢ uᵢⱼᵐ xᵢ / Σᵢ wᵢ uᵢⱼᵐ, for uᵢⱼ ∝ ‖xᵢ - cⱼ‖^(-2 / (m - 1)).
+
+    This is one pass over the rows, which is native on CPU, and data-parallel.
+
+    Returns:
+        The new centres, and the objective of the given ones, Σᵢ Σⱼ wᵢ uᵢⱼᵐ ‖xᵢ - cⱼ‖².
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from emjax import engine
+        >>> rows = engine.Rows(jnp.array([[0.0], [4.0]]))
+        >>> centers, objective = engine.fuzzy_step(rows, jnp.array([[1.0]]), 2.0)
+        >>> centers.tolist(), float(objective)
+        ([[2.0]], 10.0)
+    """
+    sums, objective = fuzzy_sums(rows.about(centers.mean(0)), centers, jnp.asarray(m, rows.dtype))
+    return centers + quotient(sums[:, :-1], sums[:, -1]), objective
 
 
 def sum_over_rows(visit: Callable[[Rows], T], rows: Rows, width: int) -> T:

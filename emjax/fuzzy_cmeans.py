@@ -141,17 +141,7 @@ class _Solver(engine.Solver):
         return engine.State(engine.seed(key, problem))
 
     def step(self, state: engine.State, problem: engine.Problem) -> engine.State:
-        centers, rows = state.model, problem.rows
-        origin = centers.mean(0, keepdims=True)  # sums about it keep their digits far from 0
-
-        def visit(block: engine.Rows) -> tuple[Array, Array, Array]:
-            squares = engine.squared_distances(block, centers)
-            pulls = block.weights[:, None] * jnp.exp(self.m * _log_memberships(squares, self.m))
-            return engine.matmul(pulls.T, block.x - origin), pulls.sum(0), (pulls * squares).sum()
-
-        sums, masses, objective = engine.sum_over_rows(visit, rows, 3 * problem.k + rows.d)
-        moved = jnp.where(masses[:, None] > 0, origin + sums / masses[:, None], centers)
-        return engine.State(moved, objective)
+        return engine.State(*engine.fuzzy_step(problem.rows, state.model, self.m))
 
     def result(self, run: engine.Run, problem: engine.Problem) -> engine.Fit:
         labels = engine.squared_distances(problem.rows, run.model).argmin(1)

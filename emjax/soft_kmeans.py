@@ -26,13 +26,13 @@ from emjax._engine.queries import checked, checked_by_row
 from emjax._engine.solver import State
 from emjax._inputs.arguments import as_count, as_positive
 from emjax._inputs.arrays import Data
-from emjax._kernels.blocks import map_blocks, sum_blocks
+from emjax._kernels.blocks import map_blocks
 from emjax._kernels.centers.distances import squared_distances
 from emjax._kernels.centers.nearest import nearest
-from emjax._kernels.centers.sums import mean_square, shared_offsets
+from emjax._kernels.centers.soft import soft_shares, soft_sums
+from emjax._kernels.centers.sums import mean_square
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import normals, solver_key
-from emjax._kernels.short_axis import first_minimum, least, posterior
 from emjax.kmeans import KMeans
 from emjax.kmeans.internal import (
     DISTINCT_ROWS,
@@ -202,37 +202,18 @@ def fit(
     return solve(solver, problem, as_stopping(max_iter, tol, history, dtype, progress), n_init)
 
 
-def _share(tuning: Tuning, part: Rows, centers: Array, beta: Array) -> tuple[Array, Array, Array]:
-    """Return the responsibilities, (k, b), each row's free energy, and its nearest centre."""
-    distances = squared_distances(tuning, part, centers)
-    closest, labels = least(distances), first_minimum(distances)
-    # XLA may round two copies of a distance differently, which a large β would blow up.
-    is_nearest = jax.nn.one_hot(labels, len(centers), dtype=bool, axis=0)
-    excess = jnp.where(
-        is_nearest,
-        distances - jax.lax.stop_gradient(distances),
-        jnp.maximum(distances - closest[None], 0),
-    )
-    shares, log_total = posterior(-beta * excess)
-    return shares, closest - log_total / beta, labels
-
-
-@tuned
-def _advance(tuning: Tuning, rows: Rows, centers: Array, beta: Array) -> tuple[KMeans, Array]:
+def _advance(rows: Centered, centers: Array, beta: Array) -> tuple[KMeans, Array]:
     """Return the next model, and the free energy of the given centres."""
-
-    def visit(part: Centered) -> tuple[Array, Array]:
-        shares, energies, labels = _share(tuning, part, centers, beta)
-        return shared_offsets(tuning, part, centers, shares, labels), part.total(energies)
-
-    sums, energy = sum_blocks(visit, rows, block=tuning.block(3 * len(centers) + 2 * rows.d))
+    sums, energy = soft_sums(rows, centers, beta)
     return moved_to_means(centers, sums), energy
 
 
 @tuned
 def _all_shares(tuning: Tuning, rows: Rows, centers: Array, beta: Array) -> Array:
-    block = tuning.block(3 * len(centers) + rows.d)
-    return map_blocks(lambda part: _share(tuning, part, centers, beta)[0].T, rows, block=block)
+    def visit(part: Rows) -> Array:
+        return soft_shares(squared_distances(tuning, part, centers), beta)[0].T
+
+    return map_blocks(visit, rows, block=tuning.block(3 * len(centers) + rows.d))
 
 
 @checked_by_row

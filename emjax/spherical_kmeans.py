@@ -17,8 +17,9 @@ from emjax._base.scaling import with_safe_weights
 from emjax._engine.compile.policy import Work
 from emjax._engine.driver import solve
 from emjax._engine.loop import Run, as_stopping
-from emjax._engine.problem import Problem
+from emjax._engine.problem import Problem, Start
 from emjax._engine.queries import checked, checked_by_row
+from emjax._inputs.arguments import as_option
 from emjax._inputs.arrays import Data, as_labels, labels_in_range
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition
@@ -26,10 +27,15 @@ from emjax._kernels.sparse.products import unit_rows
 from emjax._kernels.validity import check_values
 from emjax.kmeans import KMeans, KMeansFit
 from emjax.kmeans.internal import (
+    IN_CELLS,
+    MAX_ITER,
+    CenterSolver,
     Init,
     Lloyd,
     ScaledProblem,
+    TwoLevel,
     as_problem,
+    check_options,
     first_model,
     midpoint,
     restarts_for,
@@ -88,18 +94,21 @@ def fit(
     x: Data,
     k: int,
     *,
-    init: Init = "overcluster",
+    init: Init = "auto",
     n_init: int | None = None,
+    algorithm: str = "lloyd",
     sample_weight: Data | None = None,
-    max_iter: ArrayLike = 300,
+    max_iter: ArrayLike | None = None,
     tol: ArrayLike = 1e-4,
+    max_size: ArrayLike | None = None,
     history: bool = False,
     progress: bool = False,
 ) -> KMeansFit:
     """Find k directions for rows x, (n, d), that minimise Σᵢ wᵢ minⱼ (1 - cos(xᵢ, cⱼ)).
 
     That sum is the result's `inertia`. The arguments are those of `kmeans.fit`, including
-    `progress`, which shows a bar. The default `init` gets past the poor optima in which Lloyd's
+    `progress`, which shows a bar. `algorithm` is "lloyd", or for thousands of centres "two-level".
+    For "lloyd" the default `init` is "overcluster", which gets past the poor optima in which its
     steps stall among short documents; "k-means++" takes about a third of the time.
 
     Examples:
@@ -109,9 +118,16 @@ def fit(
         >>> sorted(fit.model.centers.tolist()), float(fit.inertia)
         ([[0.0, 1.0], [1.0, 0.0]], 0.0)
     """
-    problem = _as_problem(key, x, k, init, sample_weight)
-    stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
-    return solve(_Spherical(), problem, stopping, restarts_for(problem, n_init))
+    check_options(as_option(algorithm, "algorithm", ("lloyd", "two-level")), x, max_size)
+    starts_itself = isinstance(init, str) and init == "auto"
+    problem = _as_problem(key, x, k, "overcluster" if starts_itself else init, sample_weight)
+    limit = MAX_ITER if max_iter is None else max_iter
+    stopping = as_stopping(limit, tol, history, problem.rows.dtype, progress)
+    solver: CenterSolver = _Spherical()
+    if algorithm == "two-level":
+        problem = problem.replace(start=Start(method=IN_CELLS)) if starts_itself else problem
+        solver = _SphericalTwoLevel.of(problem, max_iter is None, max_size)
+    return solve(solver, problem, stopping, restarts_for(problem, n_init))
 
 
 def _as_problem(key: Array, x: Data, k: int, init: Init, sample_weight: Data | None) -> Problem:
@@ -119,24 +135,16 @@ def _as_problem(key: Array, x: Data, k: int, init: Init, sample_weight: Data | N
     return problem.replace(rows=problem.rows.replace(directional=True))
 
 
-@record
-class _Spherical(Lloyd):
-    """Lloyd's algorithm on rows of length 1, with the means brought back to the sphere."""
+class _OnSphere(CenterSolver):
+    """A solver on rows of length 1, whose means are brought back to the sphere."""
 
     def embedded(self, rows: Rows, magnitude: Array) -> tuple[Rows, Array]:
         return rows.replace(x=unit_rows(rows.x)), jnp.ones_like(magnitude)
 
-    def projected(self, centers: Array) -> Array:
+    def projected(self, centers: Array, last: Array | None = None) -> Array:
+        if last is not None:  # rows that cancel out are served equally well by any direction
+            centers = jnp.where((centers != 0).any(1, keepdims=True), centers, last)
         return unit_length(centers)
-
-    def refit(self, model: KMeans, rows: Rows, partition: Partition) -> tuple[KMeans, Partition]:
-        means, partition = super().refit(model, rows, partition)
-        # Rows that cancel out are served equally well by any direction.
-        cancelled = ~(means.centers != 0).any(1, keepdims=True)
-        centers = unit_length(jnp.where(cancelled, model.centers, means.centers))
-        return KMeans(
-            jnp.where(partition.repaired, means.centers, centers), means.counts
-        ), partition
 
     def described(
         self, run: Run, labels: Array, cost: Array, counts: Array, problem: ScaledProblem
@@ -148,6 +156,22 @@ class _Spherical(Lloyd):
 
     def _work(self, problem: Problem) -> Work:
         return Work.on_rows(problem)
+
+
+@record
+class _Spherical(_OnSphere, Lloyd):
+    """Lloyd's algorithm on the sphere."""
+
+    def refit(self, model: KMeans, rows: Rows, partition: Partition) -> tuple[KMeans, Partition]:
+        means, partition = super().refit(model, rows, partition)
+        centers = self.projected(means.centers, model.centers)
+        centers = jnp.where(partition.repaired, means.centers, centers)
+        return KMeans(centers, means.counts), partition
+
+
+@record
+class _SphericalTwoLevel(_OnSphere, TwoLevel):
+    """The two-level algorithm on the sphere."""
 
 
 def _directions(model: KMeans, rows: Rows) -> tuple[KMeans, Centered]:

@@ -3,6 +3,7 @@
 Differences are accurate wherever a component lies, and however its columns are correlated.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from emjax._base.linalg import diagonal, matmul, rounded
-from emjax._base.records import record, static
+from emjax._base.records import record, static, zeros_like
 from emjax._base.rows import Rows
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
@@ -43,6 +44,37 @@ class Scatter(NamedTuple):
         return cls(first, second, jnp.zeros((), first.dtype))
 
 
+class TailSums(NamedTuple):
+    """The sums of Student's t, in which a row has a latent precision u.
+
+    Attributes:
+        moments: Those under the responsibilities r times E[u].
+        mass: Σ r E[u], (k,).
+        spread: Σ r E[u - 1 - log u], (k,). `Normals.expect` gives it with log E[u] for E[log u].
+    """
+
+    moments: Scatter
+    mass: Array
+    spread: Array
+
+
+class Expected(NamedTuple):
+    """What a native E-step finds. Either the labels or the statistics are empty.
+
+    Attributes:
+        totals: They start with the log-likelihood, the objective and the total weight.
+        labels: (n,).
+        counts, sums: The statistics.
+        is_accurate: If the pass can lose too many digits, whether it has kept them.
+    """
+
+    totals: Array
+    labels: Array
+    counts: Array
+    sums: Any
+    is_accurate: Array | None = None
+
+
 @record
 class Normals:
     """k normal densities, factored.
@@ -52,12 +84,16 @@ class Normals:
         whiteners: W with WᵀW = Σ⁻¹: lower triangular, (k, d, d) or (1, d, d); or diagonal, (k, d).
         log_norms: The log-density at each mean, (k,).
         precision: The precision of the products with dense whiteners, as in `linalg.matmul`.
+        dof: For `expect` alone: degrees of freedom, (k,), which make the densities Student's t.
+        on_sphere: For `expect` alone: whether it brings each row to length 1.
     """
 
     means: Array
     whiteners: Array
     log_norms: Array
     precision: str = static(default="float32")
+    dof: Array | None = None
+    on_sphere: bool = static(default=False)
 
     @classmethod
     def of(cls, means: Array, whiteners: Array, log_dets: Array) -> "Normals":
@@ -86,56 +122,57 @@ class Normals:
         return Normals(self.means, whiteners, self.log_norms + jnp.log(ratios).sum(1), precision)
 
     def serves(self, rows: Rows, weights: Array) -> bool:
-        """Return whether `native_statistics` and `native_labels` can take these rows.
+        """Return whether `expect` can take these rows.
 
         Rows with gaps need dense whiteners, and `weights` with no entry for a noise component.
         """
-        return not rows.gaps or (self.dense and len(weights) == len(self.means))
+        is_plain = self.dense and self.dof is None and len(weights) == len(self.means)
+        return is_plain or not rows.gaps
 
-    def native_statistics(
-        self, log_weights: Array, rows: Rows, known: Array | None, hard: int
-    ) -> tuple[Array, Scatter, Array]:
-        """Run a whole E-step natively, and return the counts, the moments and the objective.
+    def for_known_labels(self, rows: Rows) -> "Normals":
+        """Flatten the densities if known labels need none. Those cost nothing to prepare."""
+        if rows.gaps or self.dof is not None:
+            return self
+        return dataclasses.replace(zeros_like(self), means=self.means)
+
+    def expect(
+        self, log_weights: Array, rows: Rows, known: Array | None, hard: int, labels: bool
+    ) -> Expected:
+        """Run a whole E-step natively, for the `labels` or else for the statistics.
 
         If `log_weights` has one more entry than there are normals, the last is the log-joint of
         uniform noise. `known` holds the labels that are given. `hard` is whether each row goes
         wholly to its most probable component, or else it is `ALL_KNOWN`.
+
+        The sums are a `Scatter`. With `dof` they are a `TailSums`.
         """
-        doubt = self.second_shape if rows.gaps else (0, 0, 0)
-        shapes = self.log_norms.shape, self.means.shape, self.second_shape, doubt
-        totals, _, counts, *moments = self._expect(log_weights, rows, known, hard, 0, shapes)
-        if len(log_weights) > len(counts):
-            counts = jnp.append(counts, totals[3])
-        return counts, Scatter(*moments) if rows.gaps else Scatter.whole(*moments[:2]), totals[1]
-
-    def native_labels(
-        self, log_weights: Array, rows: Rows, known: Array | None, hard: int
-    ) -> tuple[Array, Array]:
-        """Return the log-likelihood, objective and total weight, (3,), and the labels, (n,)."""
-        shapes = (0,), (0, 0), (0,) * self.whiteners.ndim, (0, 0, 0)
-        totals, labels, *_ = self._expect(log_weights, rows, known, hard, rows.n, shapes)
-        return totals[:3], labels
-
-    def _expect(
-        self, log_weights: Array, rows: Rows, known: Array | None, hard: int, n: int, shapes: Any
-    ) -> Any:
-        """Call the native E-step, asking for n labels and for statistics of the given `shapes`.
-
-        An output of size 0 is not wanted. The results are four totals (the log-likelihood, the
-        objective, the whole weight and that of the noise), the labels, and the statistics.
-        """
-        k, results = len(self.means), [native.shaped(rows.dtype, 4), native.shaped(np.int32, n)]
-        return native.call(
+        k, has_noise = len(self.means), len(log_weights) > len(self.means)
+        # An output of size 0 is not wanted.
+        shapes = [(k,), self.means.shape, self.second_shape]
+        shapes += [
+            self.second_shape if rows.gaps else (0, 0, 0),
+            (0, 0) if self.dof is None else (k, 2),
+        ]
+        results = [native.shaped(rows.dtype, 4), native.shaped(np.int32, rows.n * labels)]
+        results += [native.shaped(rows.dtype, *((0,) * len(s) if labels else s)) for s in shapes]
+        totals, found, counts, first, second, doubt, tails = native.call(
             "expect",
-            results + [native.shaped(rows.dtype, *shape) for shape in shapes],
+            results,
             *native.operands(rows),
             *self._operands(),
             self.log_norms + log_weights[:k],
             native.optional(known, np.int32),
             np.int32(hard),
             np.int32(rows.gaps),
-            native.optional(log_weights[k:] if len(log_weights) > k else None, rows.dtype),
+            native.optional(log_weights[k:] if has_noise else None, rows.dtype),
+            native.optional(self.dof, rows.dtype),
+            np.int32(self.on_sphere),
         )
+        sums: Any = Scatter(first, second, doubt) if rows.gaps else Scatter.whole(first, second)
+        if self.dof is not None and not labels:
+            counts, sums = tails[:, 0], TailSums(sums, counts, tails[:, 1])
+        counts = jnp.append(counts, totals[3]) if has_noise else counts
+        return Expected(totals, found, counts, sums)
 
     def _operands(self) -> tuple[Any, ...]:
         """Return the means, dense whiteners and diagonal whiteners; the unused kind is empty."""

@@ -128,7 +128,10 @@ class KMeans(_Centered):
     def _starts(self, x: np.ndarray, k: int) -> Iterator[str | Data]:
         """Yield `init` itself, or if it is a function, its centres for each restart."""
         if not callable(self.init):
-            yield self.init
+            # For "two-level", the default is the same seeding, run inside coarse cells.
+            is_usual = isinstance(self.init, str) and self.init == "k-means++"
+            is_own = getattr(self, "algorithm", None) in ("auto", "two-level")
+            yield "auto" if is_usual and is_own else self.init
             return
         random = check_random_state(self.random_state)
         is_named = "random_state" in inspect.signature(self.init).parameters

@@ -89,8 +89,8 @@ class CenterSolver(Solver[Scaled]):
         """Return the rows as the method compares them, and the largest magnitude in those."""
         return rows, magnitude
 
-    def projected(self, centers: Array) -> Array:
-        """Return the nearest centres that the method allows."""
+    def projected(self, centers: Array, last: Array | None = None) -> Array:
+        """Return the nearest centres that the method allows; where all are as near, the `last`."""
         return centers
 
     def seed(self, key: Array, problem: ScaledProblem) -> KMeans:

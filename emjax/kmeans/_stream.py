@@ -1,6 +1,8 @@
 """Lloyd's algorithm on data that does not fit in memory."""
 
 import os
+import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,10 @@ from emjax._base.control import jit
 from emjax._base.rows import Centered, Rows
 from emjax._base.scaling import safe_scale
 from emjax._base.spare import mark_spare
+from emjax._base.status import ConvergenceWarning, Status
 from emjax._engine.loop import as_stopping
 from emjax._engine.stream import SAMPLE_ELEMENTS, Stream, require_concrete, require_finite
-from emjax._inputs.arguments import as_count, as_key
+from emjax._inputs.arguments import as_count, as_key, as_option
 from emjax._inputs.arrays import Data, HostArray, read_numbers
 from emjax._inputs.batches import Batches, Source, sample_of
 from emjax._inputs.columns import columns_of
@@ -22,6 +25,7 @@ from emjax._inputs.errors import raise_or_warn
 from emjax._inputs.frames import frame_of
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts, sum_offsets
+from emjax.kmeans._fit import MAX_ITER, fit
 from emjax.kmeans._fit import init as first_model
 from emjax.kmeans._model import KMeans, KMeansFit, moved_to_means
 from emjax.kmeans._solver import Init
@@ -30,7 +34,8 @@ _Units = tuple[Array, Array]  # the scale of the rows, and their origin
 _HostUnits = tuple[np.ndarray, np.ndarray]  # the same, before they enter a compiled function
 _State = tuple[np.ndarray, np.ndarray]  # the centres, and the weight of each
 
-_SAMPLED_PER_CLUSTER = 16  # the sample for the seeding has room for at least this many rows each
+# The sample for the start has room for at least so many rows for each cluster.
+_SAMPLED_PER_CLUSTER = {"lloyd": 16, "two-level": 64}
 
 
 def fit_stream(
@@ -38,9 +43,10 @@ def fit_stream(
     source: Source,
     k: int,
     *,
-    init: Init = "k-means++",
+    init: Init = "auto",
+    algorithm: str = "lloyd",
     sample_weight: Data | None = None,
-    max_iter: ArrayLike = 300,
+    max_iter: ArrayLike | None = None,
     tol: ArrayLike = 1e-4,
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -55,6 +61,8 @@ def fit_stream(
             iterator. A batch is rows, (b, d), or a tuple of rows and weights.
         init: As in `fit`. A start by name or function sees an even sample of the rows: all of
             them, if they hold up to 4 million numbers.
+        algorithm: "two-level" first fits that to a sample, of 64 rows for each centre. Without
+            `max_iter` it then only labels the source, which it so reads twice.
         sample_weight: Weights, (n,), for an array.
         batch_size: The rows that are compiled for and held at a time; by default 8 MiB of them.
         checkpoint: A file that is rewritten after each update. If it is there, the fit carries on
@@ -72,20 +80,23 @@ def fit_stream(
     """
     require_concrete(key, init)
     key, k = as_key(key), as_count(k, "k")
+    each = _SAMPLED_PER_CLUSTER[as_option(algorithm, "algorithm", _SAMPLED_PER_CLUSTER)]
     batches = Batches.of(source, sample_weight, batch_size, columns_of(init))
     if frame_of(init, "init") is not None:
         init = read_numbers(init, "init", batches.columns, is_new=False)[0]  # type: ignore[arg-type]
     stream = Stream(batches, progress, checkpoint)
-    stopping = as_stopping(max_iter, tol, False, batches.dtype)
-    sample = sample_of(
-        stream.checked(), key, max(SAMPLE_ELEMENTS // batches.d, _SAMPLED_PER_CLUSTER * k)
-    )
-    start = first_model(key, sample.x, k, init=init, sample_weight=sample.weight).centers
+    is_rough = algorithm == "two-level" and max_iter is None
+    limit = max_iter if max_iter is not None else 0 if is_rough else MAX_ITER
+    stopping = as_stopping(limit, tol, False, batches.dtype)
+    size = max(SAMPLE_ELEMENTS // batches.d, each * k)
+    sample = sample_of(stream.checked(), key, size)
+    start = _first_centers(key, sample, k, init, algorithm)
     magnitude = max(stream.magnitude, np.abs(start).max())
     scale = np.asarray(safe_scale(jnp.asarray(magnitude, batches.dtype)))
-    origin = np.mean(sample.x * scale, 0, np.float64).astype(batches.dtype)
-    units, spread = (scale, origin), np.std(sample.x * scale, 0, np.float64).max()
-    limit = stopping.tol and stopping.tol * _mean_variance(stream, units)
+    some = sample.x[:: -(-sample.x.size // SAMPLE_ELEMENTS)] * scale
+    origin = np.mean(some, 0, np.float64).astype(batches.dtype)
+    units, spread = (scale, origin), np.std(some, 0, np.float64).max()
+    least = not is_rough and stopping.tol and stopping.tol * _mean_variance(stream, units)
 
     def step(state: _State) -> tuple[_State, bool]:
         centers, before = state
@@ -96,10 +107,11 @@ def fit_stream(
         # Centres that are the means of unchanged labels move by rounding alone.
         rounding = 4 * np.finfo(moved.dtype).eps * np.maximum(np.abs(moved), spread)
         unchanged = (sums[:, -1] == before).all() and (np.abs(moved - centers) <= rounding).all()
-        return (moved, sums[:, -1]), unchanged or movement <= limit
+        return (moved, sums[:, -1]), unchanged or movement <= least
 
     state = np.asarray(start) * scale, np.zeros(k, batches.dtype)
     (centers, _), n_iter, status = stream.iterate(step, state, stopping, "k-means")
+    status = jnp.int32(Status.CONVERGED.value) if is_rough else status
     (inertia, counts), labels = stream.finish(
         lambda rows: _label(rows, units, centers), keep_labels
     )
@@ -108,6 +120,16 @@ def fit_stream(
     require_finite((model, result.inertia))
     raise_or_warn(result, counts, sample, None)
     return result
+
+
+def _first_centers(key: Array, sample: Rows, k: int, init: Init, algorithm: str) -> Array:
+    if algorithm == "two-level":
+        with warnings.catch_warnings():  # the caller warns about the fit to the whole source
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            options: dict[str, Any] = {"algorithm": algorithm, "sample_weight": sample.weight}
+            return fit(key, sample.x, k, init=init, **options).model.centers
+    init = "k-means++" if isinstance(init, str) and init == "auto" else init
+    return first_model(key, sample.x, k, init=init, sample_weight=sample.weight).centers
 
 
 def _add_up(stream: Stream, units: _HostUnits, centers: np.ndarray) -> tuple[HostArray, HostArray]:

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from emjax._base.control import while_loop
 from emjax._base.linalg import matmul
-from emjax._base.records import quotient
+from emjax._base.records import Size, quotient
 from emjax._base.rows import Rows, lookup, put
 from emjax._kernels import native
 from emjax._kernels.blocks import map_blocks
@@ -54,6 +55,46 @@ def _shift_sums(
 
     sums = map_blocks(visit, Rows(seeds.T), block=tuning.pair_block(space.n))
     return jnp.where(flags[None] > 0, sums.T, 0)
+
+
+def _native_peaks(
+    space: MetricSpace, seeds: Array, masses: Array, width: Array, room: Size
+) -> tuple[Array, ...]:
+    number, labels = native.shaped(jnp.int32), native.shaped(jnp.int32, space.n)
+    results = native.shaped(seeds.dtype, room, len(seeds)), number, labels, space.weights, number
+    given = space.points, space.weights, seeds, masses, width**2
+    *found, is_cut_short = native.call("peaks", results, *given)
+    return *found, is_cut_short > 0
+
+
+@with_native(_native_peaks)
+def peaks(
+    space: MetricSpace, seeds: Array, masses: Array, width: Array, room: Size
+) -> tuple[Array, ...]:
+    """Take the highest seed, drop those within `width` of it, and so on.
+
+    Returns the peaks and their number; each present row's nearest, and its squared distance; and
+    whether the room ran out.
+    """
+
+    def take(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        centers, count, labels, squares, masses = carry
+        # A tie goes to the greater first coordinate, whatever the order of the rows.
+        place = jnp.where(masses >= masses.max(), seeds[0], -jnp.inf).argmax()
+        peak = seeds[:, place]
+        to_rows, to_seeds = (
+            ((points - peak[:, None]) ** 2).sum(0) for points in (space.points, seeds)
+        )
+        labels, masses = (
+            jnp.where(to_rows < squares, count, labels),
+            jnp.where(to_seeds > width**2, masses, 0),
+        )
+        return centers.at[count].set(peak), count + 1, labels, jnp.minimum(to_rows, squares), masses
+
+    centers, far = jnp.zeros((room, len(seeds)), seeds.dtype), jnp.full_like(space.weights, jnp.inf)
+    start: tuple[Array, ...] = centers, jnp.int32(0), jnp.zeros(space.n, jnp.int32), far, masses
+    *found, masses = while_loop(lambda carry: (carry[4] > 0).any() & (carry[1] < room), take, start)
+    return *found, (masses > 0).any()
 
 
 def binned(space: MetricSpace, width: Array, least: Array) -> tuple[Array, Array]:

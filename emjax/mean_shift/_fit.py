@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from emjax._base.control import while_loop
 from emjax._base.fits import HasStatus
-from emjax._base.records import all_finite, is_concrete, nan_unless, per_row, record, static
+from emjax._base.records import Size, all_finite, is_concrete, nan_unless, per_row, record, static
 from emjax._base.rows import Rows
 from emjax._base.scaling import safe_scale
 from emjax._base.spare import keep_first
@@ -33,7 +32,7 @@ from emjax._kernels.pairs.metric import EUCLIDEAN
 from emjax._kernels.pairs.space import MetricSpace, space_of
 from emjax._kernels.validity import check_values
 from emjax.mean_shift._bandwidth import QUANTILE, mean_radius
-from emjax.mean_shift._climb import binned, shift
+from emjax.mean_shift._climb import binned, peaks, shift
 
 
 @record
@@ -213,7 +212,7 @@ class _Climb(Solver[_InSpace]):
 
     def result(self, run: Run, problem: _InSpace) -> MeanShiftFit:
         space, width, room = problem.space, problem.width, self.room or run.model.shape[1]
-        found = _peaks(space, run.model, run.memory[1], width, room)
+        found = peaks(space, run.model, run.memory[1], width, Size(room))
         centers, count, labels, squares, is_cut_short = found
         labels = jnp.where(space.present & (self.cluster_all | (squares <= width**2)), labels, -1)
         counts = sum_by_label(space.weights, jnp.where(labels < 0, room, labels), room)
@@ -248,35 +247,6 @@ class _Climb(Solver[_InSpace]):
                 f"Some seeds still moved after {result.n_iter} steps. Raise max_iter or tol.",
                 ConvergenceWarning,
             )
-
-
-def _peaks(
-    space: MetricSpace, seeds: Array, masses: Array, width: Array, room: int
-) -> tuple[Array, ...]:
-    """Take the highest seed, drop those within `width` of it, and so on.
-
-    Returns the peaks and their number; each row's nearest, and its squared distance; and whether
-    the room ran out.
-    """
-
-    def take(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        centers, count, labels, squares, masses = carry
-        # A tie goes to the greater first coordinate, whatever the order of the rows.
-        place = jnp.where(masses >= masses.max(), seeds[0], -jnp.inf).argmax()
-        peak = seeds[:, place]
-        to_rows, to_seeds = (
-            ((points - peak[:, None]) ** 2).sum(0) for points in (space.points, seeds)
-        )
-        labels, masses = (
-            jnp.where(to_rows < squares, count, labels),
-            jnp.where(to_seeds > width**2, masses, 0),
-        )
-        return centers.at[count].set(peak), count + 1, labels, jnp.minimum(to_rows, squares), masses
-
-    centers, far = jnp.zeros((room, len(seeds)), seeds.dtype), jnp.full_like(space.weights, jnp.inf)
-    start: tuple[Array, ...] = centers, jnp.int32(0), jnp.zeros(space.n, jnp.int32), far, masses
-    *found, masses = while_loop(lambda carry: (carry[4] > 0).any() & (carry[1] < room), take, start)
-    return *found, (masses > 0).any()
 
 
 @checked_by_row

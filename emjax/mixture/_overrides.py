@@ -24,6 +24,7 @@ _RELIES_ON = {
     "_block_reader": (),  # `block_reader` replaces the half of its result that is overridden
     "_sparse_reader": (),  # likewise
     "_normals_of": ("log_density", "statistics"),
+    "_native_step": ("log_density", "statistics", "supports"),
     "_start_features": ("start_features",),
     "_ignores_units": ("start_features",),
     "_is_nearly_gaussian": METHODS_OF_EM,

@@ -1,10 +1,9 @@
 """The passes of a mixture over the rows: the E-step, the scores, and queries for each row.
 
 A pass reads the rows in blocks, through the `BlockReader` of the model's family. The passes marked
-`with_native` run in C++ on a CPU if the components are plain normal densities.
+`with_native` run in C++ on a CPU if the family has a `NativeStep`.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,22 +12,29 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
+from emjax._base.control import cond
 from emjax._base.linalg import is_rounded, matmul
-from emjax._base.records import zeros_like
 from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
 from emjax._kernels.blocks import scan_blocks, sum_blocks
 from emjax._kernels.dispatch import with_native
-from emjax._kernels.gaussians import ALL_KNOWN, Normals
+from emjax._kernels.gaussians import ALL_KNOWN, Expected
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.linear import Linear
 from emjax._kernels.short_axis import first_minimum, posterior
 from emjax._kernels.sparse.products import block_size
 from emjax._kernels.validity import usable_rows
 from emjax.mixture._model import Mixture, Statistics
 from emjax.mixture._noise import log_volume, reader_with_noise, without_noise
-from emjax.mixture._readers import BlockDensity, BlockReader
+from emjax.mixture._readers import BlockDensity, BlockReader, NativeStep
 from emjax.mixture._recipe import Recipe
-from emjax.mixture._shortcuts import block_reader, is_discrete, normals_of, sparse_reader
+from emjax.mixture._shortcuts import (
+    block_reader,
+    is_discrete,
+    native_step,
+    normals_of,
+    sparse_reader,
+)
 
 T = TypeVar("T")
 
@@ -53,22 +59,24 @@ def evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]
     return totals._replace(objective=totals.objective + log_prior(model, recipe)), labels
 
 
-def _native_e_step(model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
-    if (normals := _native_normals(model, rows)) is None:
-        return NotImplemented
-    arguments = _native_weights(model), rows, recipe.labels, recipe.hard
-    return Statistics(*normals.native_statistics(*arguments))
-
-
-@with_native(_native_e_step)
 @tuned
-def _e_step(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
+def _array_e_step(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
     def share(part: Rows, density: BlockDensity, known: Array | None) -> tuple[Array, Array]:
         log_joint = _restricted(_log_joint(model, density), known)
         responsibilities, terms = _share(log_joint, recipe.hard)
         return responsibilities, _total(model, part, terms)
 
     return _sum_statistics(tuning, share, model, rows, _known(rows, recipe))
+
+
+def _native_e_step(model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
+    if (step := _native_step(model, rows)) is None:
+        return NotImplemented
+    found = step.densities.expect(_native_weights(model), rows, recipe.labels, recipe.hard, False)
+    return _statistics_of(model, step, found, lambda: _array_e_step(model, rows, recipe))
+
+
+_e_step = with_native(_native_e_step)(_array_e_step)
 
 
 def labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statistics:
@@ -79,26 +87,25 @@ def labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statistics:
     return rows.shards.sum(_labelled_e_step(model, rows.local, labels))
 
 
-def _native_labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statistics:
-    if (normals := _native_normals(model, rows)) is None:
-        return NotImplemented
-    if not rows.gaps:
-        # Known labels need no densities; flat ones cost nothing to prepare, and cannot overflow.
-        normals = dataclasses.replace(zeros_like(normals), means=normals.means)
-    counts, sums, _ = normals.native_statistics(
-        jnp.zeros_like(model.weights), rows, labels, ALL_KNOWN
-    )
-    return Statistics(counts, sums, jnp.zeros((), rows.dtype))
-
-
-@with_native(_native_labelled_e_step)
 @tuned
-def _labelled_e_step(tuning: Tuning, model: Mixture, rows: Rows, labels: Array) -> Statistics:
+def _array_labelled_e_step(tuning: Tuning, model: Mixture, rows: Rows, labels: Array) -> Statistics:
     def share(part: Rows, density: BlockDensity, labels: Array) -> tuple[Array, Array]:
         members = jax.nn.one_hot(labels, len(model.weights), dtype=rows.dtype, axis=0)
         return members, jnp.zeros((), rows.dtype)
 
     return _sum_statistics(tuning, share, model, rows, labels)
+
+
+def _native_labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statistics:
+    if (step := _native_step(model, rows)) is None:
+        return NotImplemented
+    densities = step.densities.for_known_labels(rows)
+    found = densities.expect(jnp.zeros_like(model.weights), rows, labels, ALL_KNOWN, False)
+    found = found._replace(totals=jnp.zeros_like(found.totals))
+    return _statistics_of(model, step, found, lambda: _array_labelled_e_step(model, rows, labels))
+
+
+_labelled_e_step = with_native(_native_labelled_e_step)(_array_labelled_e_step)
 
 
 def tempered_e_step(model: Mixture, rows: Rows, sharpness: Array) -> Statistics:
@@ -165,16 +172,10 @@ def row_query(read: Callable[..., Array]) -> Callable[..., Array]:
 row_log_probs = row_query(lambda log_joint: posterior(log_joint)[1])
 
 
-def _native_evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]:
-    if (normals := _native_normals(model, rows)) is None:
-        return NotImplemented
-    totals, labels = normals.native_labels(_native_weights(model), rows, recipe.labels, recipe.hard)
-    return Totals(*totals), labels
-
-
-@with_native(_native_evaluate)
 @tuned
-def _evaluate(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]:
+def _array_evaluate(
+    tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe
+) -> tuple[Totals, Array]:
     def visit(
         part: Rows, log_joint: Array, _: BlockDensity, known: Array | None
     ) -> tuple[Totals, Array]:
@@ -186,6 +187,20 @@ def _evaluate(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> tup
         return Totals(log_likelihood, objective, part.weights.sum()), labels
 
     return scan_densities(tuning, visit, model, rows, _known(rows, recipe))
+
+
+def _native_evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]:
+    if (step := _native_step(model, rows)) is None:
+        return NotImplemented
+    found = step.densities.expect(_native_weights(model), rows, recipe.labels, recipe.hard, True)
+    totals, labels = Totals(*found.totals[:3]), found.labels
+    if isinstance(step.densities, Linear):  # that pass does not know which values are allowed
+        labels = jnp.where(usable_rows(rows, rows.x), labels, -1)
+    flags = found.is_accurate, step.is_accurate and step.is_accurate(None)
+    return _if_accurate(flags, (totals, labels), lambda: _array_evaluate(model, rows, recipe))
+
+
+_evaluate = with_native(_native_evaluate)(_array_evaluate)
 
 
 def _total(model: Mixture, part: Rows, terms: Array) -> Array:
@@ -262,10 +277,27 @@ def _reader_for(model: Mixture, rows: Rows) -> BlockReader:
     return reader_with_noise(reader, model.noise)
 
 
-def _native_normals(model: Mixture, rows: Rows) -> Normals | None:
-    """Return the components as normal densities, if the native passes can serve them."""
-    normals = normals_of(model.family, model.components)
-    return normals if normals is not None and normals.serves(rows, model.weights) else None
+def _native_step(model: Mixture, rows: Rows) -> NativeStep | None:
+    """Return the components in the form of a native pass, if one can serve them and the rows."""
+    step = None if rows.is_sparse else native_step(model.family, model.components, rows.gaps)
+    return step if step is not None and step.densities.serves(rows, model.weights) else None
+
+
+def _statistics_of(
+    model: Mixture, step: NativeStep, found: Expected, by_arrays: Callable[[], Statistics]
+) -> Statistics:
+    sums = step.statistics(found.sums, without_noise(model, found.counts))
+    flags = found.is_accurate, step.is_accurate and step.is_accurate(sums)
+    return _if_accurate(flags, Statistics(found.counts, sums, found.totals[1]), by_arrays)
+
+
+def _if_accurate(flags: tuple[Any, ...], found: T, by_arrays: Callable[[], T]) -> T:
+    """Return what a native pass has `found`, unless a flag says that it has lost too many digits.
+
+    The array bodies avoid cancellation at any size, at several times the cost.
+    """
+    given = [flag for flag in flags if flag is not None]
+    return cond(jnp.stack(given).all(), lambda: found, by_arrays) if given else found
 
 
 def _native_weights(model: Mixture) -> Array:

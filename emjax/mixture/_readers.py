@@ -15,6 +15,7 @@ from jax import Array
 from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
 from emjax._kernels.gaussians import Normals, normal_log_density, normal_moments
+from emjax._kernels.linear import Linear
 from emjax.mixture._family import Family
 from emjax.mixture._sparse_rows import SparseRows
 
@@ -52,6 +53,21 @@ class BlockReader(NamedTuple):
             return BlockDensity(normal_log_density(normals, x), moments)
 
         return cls(2 * normals.means.size + 3 * len(normals.means), read)
+
+
+class NativeStep(NamedTuple):
+    """The components of one model, in the form that a native E-step takes.
+
+    Attributes:
+        densities: What the pass computes with.
+        statistics: From the pass's sums, and the counts, (k,), to the result of `Family.statistics`.
+        is_accurate: If the pass can lose too many digits: from those statistics, or None where only
+            labels are wanted, to whether it has kept them.
+    """
+
+    densities: Normals | Linear
+    statistics: Callable[[Any, Array], Any] = lambda sums, counts: sums
+    is_accurate: Callable[[Any], Array] | None = None
 
 
 class ReadsBlocks(Family):

@@ -20,7 +20,7 @@ from emjax._base.sparse import Sparse
 from emjax._kernels.gaussians import Normals
 from emjax.mixture._family import Family
 from emjax.mixture._overrides import METHODS_OF_EM, defines, overridden, shortcut
-from emjax.mixture._readers import BlockDensity, BlockReader
+from emjax.mixture._readers import BlockDensity, BlockReader, NativeStep
 from emjax.mixture._sparse_rows import SparseRows
 
 AnyFamily = TypeVar("AnyFamily", bound=Family)
@@ -85,6 +85,14 @@ def normals_of(family: Family, components: Any) -> Normals | None:
     """Return factored normal densities, if the family's E-step on complete rows is theirs."""
     method = shortcut(family, "_normals_of")
     return None if method is None else method(components)
+
+
+def native_step(family: Family, components: Any, gaps: bool) -> NativeStep | None:
+    """Return the components as a native E-step takes them, if there is one for the family."""
+    if (normals := normals_of(family, components)) is not None:
+        return NativeStep(normals)
+    method = shortcut(family, "_native_step")
+    return None if method is None else method(components, gaps)
 
 
 def start_features(family: Family, rows: Rows) -> Any:

@@ -20,7 +20,7 @@ from emjax._kernels.random.keys import uniform_at
 from emjax._kernels.random.sampling import draw, uniforms
 from emjax._kernels.sparse import centers as sparse
 
-_TIE_EPSILONS = 16  # total costs that differ by up to this many eps are a tie
+TIE_EPSILONS = 16  # total costs that differ by up to this many eps are a tie
 
 
 class Seeds(NamedTuple):
@@ -152,7 +152,7 @@ def _first_of_the_best(totals: Array) -> Array:
 
     Two candidates that are each other's neighbours tie, and rounding must not choose between them.
     """
-    return jnp.argmax(totals <= totals.min() * (1 + _TIE_EPSILONS * jnp.finfo(totals.dtype).eps))
+    return jnp.argmax(totals <= totals.min() * (1 + TIE_EPSILONS * jnp.finfo(totals.dtype).eps))
 
 
 def add_center_by_trial(

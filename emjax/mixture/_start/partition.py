@@ -32,10 +32,12 @@ from emjax.kmeans.internal import (
     seeded,
 )
 from emjax.mixture._family import Family, Support
-from emjax.mixture._shortcuts import checks_direction, start_features
+from emjax.mixture._shortcuts import checks_direction, is_discrete, start_features
 from emjax.mixture.families.gaussian import Gaussian
 
 _KMEANS_MAX_ITER, _KMEANS_TOL = 300, 1e-4
+# On a long table of codes or counts, k-means crawls, and a step of EM costs hardly more.
+_LONG_TABLE, _FEW_UPDATES = 2**14, 8
 _LARGEST_COPY = 2**21  # numbers; a larger table is stretched only in a sample
 _MANY_ROWS = 2**16  # which are never padded
 _MOST_STRETCH = 2.0**30  # whose square keeps distances in range
@@ -69,7 +71,10 @@ class StartRows:
         if rows.gaps:
             x = jnp.where(jnp.isnan(x), space.unscaled(column_moments(space)[0])[None], x)
         filled = rows.replace(x=x, scale=None, domain=None, directional=checks_direction(family))
-        return cls(rows, space, for_distances(filled, magnitude))
+        updates: Array | int = _KMEANS_MAX_ITER
+        if is_discrete(family) and not rows.is_sparse:
+            updates = jnp.where(rows.n_present < _LONG_TABLE, jnp.int32(updates), _FEW_UPDATES)
+        return cls(rows, space, for_distances(filled, magnitude), updates)
 
     def only(self, kept: Array) -> "StartRows":
         """Make the rows that are not `kept`, (n,), absent."""

@@ -9,7 +9,9 @@ from jax import Array
 from emjax._base.linalg import matmul
 from emjax._base.records import record
 from emjax._kernels.centers.missing import observed
+from emjax._kernels.linear import Linear, observed_counts
 from emjax.mixture._family import Family
+from emjax.mixture._readers import NativeStep
 
 # A first model takes this share of its probabilities from outside each cluster.
 LOOSENESS = 0.1
@@ -65,6 +67,15 @@ class Columnwise(Family):
     @abc.abstractmethod
     def _column_means(self, components: Any) -> Array:
         """Return the means, (k, d). A subclass may make `centers` something else."""
+
+
+def linear_step(kind: str, slopes: Array, constants: Array, gaps: bool) -> NativeStep:
+    """Make the native step of columns whose log-density is slope · x + constant, each (k, d)."""
+
+    def statistics(sums: Array, counts: Array) -> ColumnSums:
+        return ColumnSums(sums[:, 0], observed_counts(sums, counts, gaps))
+
+    return NativeStep(Linear.of(kind, [slopes], constants, gaps), statistics)
 
 
 def loosened(probabilities: Array) -> Array:

@@ -7,12 +7,10 @@ from jax.scipy.special import gammaln
 from emjax._base.rows import lookup
 from emjax._base.sparse import Sparse, Table
 from emjax._kernels.centers.missing import observed
+from emjax._kernels.linear import SMALL_COUNT
 from emjax._kernels.sparse.products import row_sizes
 from emjax.mixture._family import Family
 from emjax.mixture._shortcuts import PriorLimits
-
-# Below this count, the terms of a log-probability cancel too little to matter.
-SMALL_COUNT = 256
 
 _LEAST_PSEUDOCOUNT = 16  # ulps, since a prior stores it added to 1
 

@@ -11,21 +11,30 @@ from emjax._base.records import quotient
 from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
 from emjax._kernels.centers.missing import observed
+from emjax._kernels.linear import Linear
 from emjax._kernels.sparse.products import product, weighted_sums
 from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Beta
-from emjax.mixture._readers import BlockDensity, BlockReader, ReadsSparse, StartsFromFeatures
+from emjax.mixture._readers import (
+    BlockDensity,
+    BlockReader,
+    NativeStep,
+    ReadsSparse,
+    StartsFromFeatures,
+)
 from emjax.mixture._shortcuts import PriorLimits
 from emjax.mixture.families._columnwise import (
     ColumnSums,
     Columnwise,
     ProbabilityComponents,
+    linear_step,
     loosened,
 )
 from emjax.mixture.families._counts import hellinger, pseudocount
 
 _VOCABULARY = 1024  # columns
+_MOST_CODED = 48  # columns; with more, log-odds are faster than codes, and cancel relatively less
 _ROUNDING = 16  # ulps
 
 
@@ -98,6 +107,13 @@ class Bernoulli(Columnwise, ReadsSparse, StartsFromFeatures):
         # Near 1, the rounding of a probability is a large share of its complement.
         q = jnp.where(jnp.abs(q - p) > _ROUNDING * jnp.finfo(p.dtype).eps * p, q, p)
         return jeffreys(p, q) + jeffreys(1 - p, 1 - q)
+
+    def _native_step(self, components: ProbabilityComponents, gaps: bool) -> NativeStep:
+        p = _inside(components.probabilities)
+        if p.shape[1] > _MOST_CODED and not gaps:
+            return linear_step("values", jnp.log(p) - jnp.log1p(-p), jnp.log1p(-p), gaps)
+        codes = Linear(jnp.stack([jnp.log1p(-p), jnp.log(p)], 1), jnp.zeros_like(p[:, 0]), "codes")
+        return NativeStep(codes, lambda sums, _: ColumnSums(sums[:, 1], sums.sum(1)))
 
     def _sparse_reader(self, components: ProbabilityComponents) -> BlockReader:
         p = _inside(components.probabilities)

@@ -14,10 +14,11 @@ from emjax._base.records import is_readable, quotient
 from emjax._base.rows import Rows
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import present_rows
+from emjax._kernels.linear import Linear
 from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Constraints
 from emjax.mixture._priors import Dirichlet
-from emjax.mixture._readers import StartsFromFeatures
+from emjax.mixture._readers import NativeStep, StartsFromFeatures
 from emjax.mixture._shortcuts import PriorLimits, with_settings
 from emjax.mixture.families._columnwise import ProbabilityComponents, loosened
 from emjax.mixture.families._counts import OfCounts, at_least_tiny
@@ -132,6 +133,12 @@ class Categorical(OfCounts, StartsFromFeatures):
 
     def _divergence(self, old: ProbabilityComponents, new: ProbabilityComponents) -> Array:
         return jeffreys(old.probabilities, new.probabilities)
+
+    def _native_step(self, components: ProbabilityComponents, gaps: bool) -> NativeStep:
+        logs = jnp.log(at_least_tiny(components.probabilities)).mT
+        return NativeStep(
+            Linear(logs, jnp.zeros_like(logs[:, 0, 0]), "codes"), lambda sums, _: sums.mT
+        )
 
     def _settled_for(self, rows: Rows) -> "Categorical":
         if self.n_categories is not None:

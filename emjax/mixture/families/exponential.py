@@ -13,8 +13,8 @@ from emjax._base.rows import Rows
 from emjax._kernels.centers.missing import column_moments, observed
 from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.floors import least_variance, made_positive
-from emjax.mixture._readers import StartsFromFeatures
-from emjax.mixture.families._columnwise import ColumnSums, Columnwise, RateComponents
+from emjax.mixture._readers import NativeStep, StartsFromFeatures
+from emjax.mixture.families._columnwise import ColumnSums, Columnwise, RateComponents, linear_step
 from emjax.mixture.families.gamma import Gamma
 
 
@@ -77,6 +77,9 @@ class Exponential(Columnwise, StartsFromFeatures):
 
     def _column_means(self, components: RateComponents) -> Array:
         return 1 / components.rates
+
+    def _native_step(self, components: RateComponents, gaps: bool) -> NativeStep:
+        return linear_step("values", -components.rates, jnp.log(components.rates), gaps)
 
     def _smallest_scale(self, dtype: DTypeLike) -> float:
         return 1e6 * least_variance(dtype)

@@ -18,14 +18,22 @@ from emjax._base.special import (
 )
 from emjax._kernels.centers.missing import column_moments, observed
 from emjax._kernels.gaussians import weigh
+from emjax._kernels.linear import Linear, observed_counts
 from emjax._kernels.short_axis import positive_sum
 from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.floors import least_variance, made_positive
 from emjax.mixture._priors import Conjugate, Hyperparameter
-from emjax.mixture._readers import BlockDensity, BlockReader, ReadsBlocks, StartsFromFeatures
+from emjax.mixture._readers import (
+    BlockDensity,
+    BlockReader,
+    NativeStep,
+    ReadsBlocks,
+    StartsFromFeatures,
+)
 from emjax.mixture._shortcuts import unit_steps
 
 _LEAST_SHAPE = 1e-3
+_MOST_CANCELLING = 256  # how many times its sum the terms of a native step may be
 
 
 @record
@@ -140,7 +148,7 @@ class Gamma(Conjugate, ReadsBlocks, StartsFromFeatures):
         self, weights: Array, components: GammaComponents, n: int, gaps: bool
     ) -> BlockReader:
         shapes, means = components.shapes[:, :, None], _means(components)[:, :, None]
-        at_means = jnp.log(shapes) / 2 - HALF_LOG_TAU - stirling_error(shapes)
+        at_means = _at_means(shapes)
 
         def read(x: Array) -> BlockDensity:
             seen = observed(x.T)[1][None]
@@ -157,6 +165,30 @@ class Gamma(Conjugate, ReadsBlocks, StartsFromFeatures):
             return BlockDensity((seen * (at_means - logs)).sum(1) - far, statistics)
 
         return BlockReader(4 * means.size, read)
+
+    def _native_step(self, components: GammaComponents, gaps: bool) -> NativeStep:
+        """Expand the density about one unit for each column, which suits moderate shapes."""
+        shapes = components.shapes
+        units = jnp.exp(jnp.log(_means(components)).mean(0))
+        means = _means(components) / units[None]
+        logs = jnp.log(means)
+        constants = _at_means(shapes) + shapes * (1 - logs) - jnp.log(units)[None]
+
+        def statistics(sums: Array, counts: Array) -> _Sums:
+            seen, ratios = observed_counts(sums, counts, gaps), sums[:, 0] / means
+            return _Sums(seen, ratios, ratios - sums[:, 1] + seen * (logs - 1))
+
+        def is_accurate(sums: _Sums | None) -> Array:
+            sizes = (1 + jnp.abs(logs)) / _MOST_CANCELLING
+            if sums is None:
+                return (shapes * sizes <= 1).all()
+            # The next shape is about 1 / (2 · spread), where the spread is about the new mean.
+            growth = quotient(sums.ratios, sums.counts, 1)
+            spreads = sums.spreads - sums.counts * (growth - 1 - jnp.log(growth))
+            return is_accurate(None) & (sums.counts * sizes <= 2 * spreads).all()
+
+        densities = Linear.of("positive", [-shapes / means, shapes], constants, gaps, units)
+        return NativeStep(densities, statistics, is_accurate)
 
     def _settled_for(self, rows: Rows) -> "Gamma":
         if not self._is_bare:
@@ -182,6 +214,11 @@ class Gamma(Conjugate, ReadsBlocks, StartsFromFeatures):
 
     def _is_valid(self) -> Array:
         return ((self.shape >= 1) & (self.rate >= 0)).all()
+
+
+def _at_means(shapes: Array) -> Array:
+    """Return log(x p(x)) where x is the mean."""
+    return jnp.log(shapes) / 2 - HALF_LOG_TAU - stirling_error(shapes)
 
 
 def _means(components: GammaComponents) -> Array:

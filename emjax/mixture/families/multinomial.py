@@ -15,6 +15,7 @@ from emjax._base.sparse import Sparse
 from emjax._base.special import log_poisson
 from emjax._kernels.centers.missing import observed
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.linear import SMALL_COUNT, Linear
 from emjax._kernels.sparse.entries import Entries, sum_by_row, sum_unstored
 from emjax._kernels.sparse.products import product, row_sizes, weighted_sums
 from emjax.mixture._divergence import jeffreys
@@ -23,6 +24,7 @@ from emjax.mixture._priors import Dirichlet
 from emjax.mixture._readers import (
     BlockDensity,
     BlockReader,
+    NativeStep,
     ReadsBlocks,
     ReadsSparse,
     StartsFromFeatures,
@@ -30,7 +32,6 @@ from emjax.mixture._readers import (
 from emjax.mixture._shortcuts import PriorLimits
 from emjax.mixture.families._columnwise import loosened
 from emjax.mixture.families._counts import (
-    SMALL_COUNT,
     OfCounts,
     at_least_tiny,
     hellinger,
@@ -152,6 +153,14 @@ class Multinomial(OfCounts, ReadsBlocks, ReadsSparse, StartsFromFeatures):
             return BlockDensity(joint - log_poisson(lengths, at_least_tiny(lengths)), statistics)
 
         return BlockReader(p.size, read)
+
+    def _native_step(self, components: MultinomialComponents, gaps: bool) -> NativeStep | None:
+        if gaps:  # a row's probabilities are then renormalised, which is not linear
+            return None
+        p = at_least_tiny(components.probabilities)
+        logs = jnp.log(p / p.sum(1, keepdims=True))
+        words = Linear.of("words", [logs], jnp.zeros_like(p), gaps)
+        return NativeStep(words, lambda sums, _: sums[:, 0])
 
     def _sparse_reader(self, components: MultinomialComponents) -> BlockReader:
         p = at_least_tiny(components.probabilities)

@@ -12,18 +12,19 @@ from emjax._base.records import quotient
 from emjax._base.rows import Rows
 from emjax._base.special import log_poisson
 from emjax._kernels.centers.missing import observed
+from emjax._kernels.linear import SMALL_COUNT
 from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Constraints
-from emjax.mixture._readers import StartsFromFeatures
+from emjax.mixture._readers import NativeStep, StartsFromFeatures
 from emjax.mixture._shortcuts import PriorLimits
-from emjax.mixture.families._columnwise import LOOSENESS, ColumnSums, Columnwise, RateComponents
-from emjax.mixture.families._counts import (
-    SMALL_COUNT,
-    OfCounts,
-    at_least_tiny,
-    log_small_factorial,
-    pseudocount,
+from emjax.mixture.families._columnwise import (
+    LOOSENESS,
+    ColumnSums,
+    Columnwise,
+    RateComponents,
+    linear_step,
 )
+from emjax.mixture.families._counts import OfCounts, at_least_tiny, log_small_factorial, pseudocount
 from emjax.mixture.families.gamma import Gamma
 
 _NORMAL_FROM = 1e4
@@ -97,6 +98,10 @@ class Poisson(OfCounts, Columnwise, StartsFromFeatures):
 
     def _divergence(self, old: RateComponents, new: RateComponents) -> Array:
         return jeffreys(old.rates, new.rates)
+
+    def _native_step(self, components: RateComponents, gaps: bool) -> NativeStep:
+        rates = at_least_tiny(components.rates)
+        return linear_step("counts", jnp.log(rates), -rates, gaps)
 
     def _start_features(self, rows: Rows) -> Array:
         return jnp.sqrt(rows.x)  # which has the same variance at every rate

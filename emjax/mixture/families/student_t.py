@@ -1,7 +1,6 @@
 """Student's t components, which outliers do not drag."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ from emjax._base.rows import Rows
 from emjax._base.special import HALF_LOG_TAU, gamma_shape, log_gamma_ratio, log_minus_digamma
 from emjax._inputs.arguments import as_setting
 from emjax._kernels.centers.missing import column_moments
-from emjax._kernels.gaussians import Scatter
+from emjax._kernels.gaussians import Normals, TailSums
 from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.elliptical import Elliptical
 from emjax.mixture._gaussian.missing import completer
-from emjax.mixture._readers import BlockDensity, BlockReader, StartsFromFeatures
+from emjax.mixture._readers import BlockDensity, BlockReader, NativeStep, StartsFromFeatures
 
 _FIRST_DOF, _LEAST_DOF, _MOST_DOF = 10.0, 0.25, 1000.0
 _ROBUST_ROUNDS = 24
@@ -38,14 +37,6 @@ class StudentTComponents:
     means: Array
     scales: Array
     dof: Array
-
-
-class _Sums(NamedTuple):
-    """For a row's latent precision u: moments weighted by it, Σ r E[u], Σ r E[u - 1 - log u]."""
-
-    moments: Scatter
-    mass: Array
-    spread: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +69,11 @@ class StudentT(Elliptical, StartsFromFeatures):
         return StudentTComponents(centers, self._matrices_from(variances, len(centers)), dof)
 
     def maximize(
-        self, components: StudentTComponents, sums: _Sums, counts: Array, constraints: Constraints
+        self,
+        components: StudentTComponents,
+        sums: TailSums,
+        counts: Array,
+        constraints: Constraints,
     ) -> Estimate:
         estimate = self._estimate(components, sums.moments, sums.mass, counts, constraints)
         if self.dof is not None:
@@ -97,9 +92,9 @@ class StudentT(Elliptical, StartsFromFeatures):
     def n_parameters(self, k: int, d: int) -> int:
         return super().n_parameters(k, d) + (k if self.dof is None else 0)
 
-    def expected_statistics(self, components: StudentTComponents, counts: Array) -> _Sums:
+    def expected_statistics(self, components: StudentTComponents, counts: Array) -> TailSums:
         spread = counts * log_minus_digamma(components.dof / 2)
-        return _Sums(super().expected_statistics(components, counts), counts, spread)
+        return TailSums(super().expected_statistics(components, counts), counts, spread)
 
     def unconstrain(self, components: StudentTComponents) -> dict[str, Array]:
         learnt = {"log_dof": jnp.log(components.dof)} if self.dof is None else {}
@@ -122,17 +117,30 @@ class StudentT(Elliptical, StartsFromFeatures):
             log_norms = log_gamma_ratio(dof / 2, done.sizes / 2) - HALF_LOG_TAU * done.sizes
             log_stretch = jnp.log1p(done.distances / dof)
 
-            def statistics(responsibilities: Array) -> _Sums:
+            def statistics(responsibilities: Array) -> TailSums:
                 log_precisions = jnp.log1p(done.sizes / dof) - log_stretch
                 weighted = responsibilities * (2 * shape / (dof + done.distances))
                 spread = jnp.expm1(log_precisions) - log_precisions + log_minus_digamma(shape)
                 moments = done.moments(form, responsibilities, weighted)
-                return _Sums(moments, weighted.sum(1), (responsibilities * spread).sum(1))
+                return TailSums(moments, weighted.sum(1), (responsibilities * spread).sum(1))
 
             log_density = log_norms - done.log_dets / 2 - shape * log_stretch
             return BlockDensity(log_density, statistics, lambda: means[:, :, None] + done.offsets)
 
         return BlockReader(width, read)
+
+    def _native_step(self, components: StudentTComponents, gaps: bool) -> NativeStep:
+        (whiteners, log_dets), dof = (
+            self._structure.form.factor(self._spreads(components)),
+            components.dof,
+        )
+        half = jnp.full_like(dof, components.means.shape[1] / 2)
+        log_norms = log_gamma_ratio(dof / 2, half) - 2 * half * HALF_LOG_TAU - log_dets / 2
+
+        def statistics(sums: TailSums, counts: Array) -> TailSums:
+            return sums._replace(spread=sums.spread + counts * log_minus_digamma(dof / 2 + half))
+
+        return NativeStep(Normals(components.means, whiteners, log_norms, dof=dof), statistics)
 
     def _extra_first_steps(self) -> int:
         return _ROBUST_ROUNDS  # which shed the outliers from the first means and scales

@@ -14,13 +14,14 @@ from emjax._base.linalg import safe_sqrt, squared_norms, unit_length
 from emjax._base.records import choose, quotient, record
 from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
-from emjax._kernels.gaussians import Normals
+from emjax._kernels.gaussians import Normals, Scatter
 from emjax._kernels.sparse.centers import distances
 from emjax._kernels.sparse.products import unit_rows, weighted_sums
 from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._readers import (
     BlockDensity,
     BlockReader,
+    NativeStep,
     ReadsBlocks,
     ReadsSparse,
     StartsFromFeatures,
@@ -130,21 +131,16 @@ class VonMisesFisher(ReadsBlocks, ReadsSparse, StartsFromFeatures):
     def _block_reader(
         self, weights: Array, components: DirectionComponents, n: int, gaps: bool
     ) -> BlockReader:
-        """Read the rows as a round Gaussian does: on the sphere, κ μᵀx is κ - κ ‖x - μ‖² / 2."""
-        means, concentrations = components.means, components.concentrations
-        whiteners = jnp.broadcast_to(jnp.sqrt(concentrations)[:, None], means.shape)
-        normal = BlockReader.of(Normals(means, whiteners, _peaks(components)))
+        normal = BlockReader.of(_as_normals(components))
 
         def read(x: Array) -> BlockDensity:
             density = normal.read(unit_length(x))
-
-            def statistics(responsibilities: Array) -> _Sums:
-                first, second, _ = density.statistics(responsibilities)
-                return _Sums(first, second.sum(1))
-
-            return BlockDensity(density.log_density, statistics)
+            return BlockDensity(density.log_density, lambda r: _summed(density.statistics(r)))
 
         return BlockReader(normal.width, read)
+
+    def _native_step(self, components: DirectionComponents, gaps: bool) -> NativeStep:
+        return NativeStep(_as_normals(components), lambda moments, _: _summed(moments))
 
     def _sparse_reader(self, components: DirectionComponents) -> BlockReader:
         means, peaks = components.means, _peaks(components)
@@ -179,6 +175,17 @@ class VonMisesFisher(ReadsBlocks, ReadsSparse, StartsFromFeatures):
     def _step_sizes(self, components: DirectionComponents) -> dict[str, Array]:
         widths = (components.concentrations[:, None] + components.means.shape[1]) ** -0.5
         return {**unit_steps(self, components), "means": widths * jnp.ones_like(components.means)}
+
+
+def _as_normals(components: DirectionComponents) -> Normals:
+    """Return round normals of the same density: on the sphere, κ μᵀx is κ - κ ‖x - μ‖² / 2."""
+    means, roots = components.means, jnp.sqrt(components.concentrations)
+    whiteners = jnp.broadcast_to(roots[:, None], means.shape)
+    return Normals(means, whiteners, _peaks(components), on_sphere=True)
+
+
+def _summed(moments: Scatter) -> _Sums:
+    return _Sums(moments.first, moments.second.sum(1))
 
 
 def _peaks(components: DirectionComponents) -> Array:

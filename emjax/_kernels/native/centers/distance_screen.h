@@ -57,14 +57,17 @@ class DistanceScreen {
         Index index[2 * kTile];
         points.number_from(first, index);
         roughen(points, index, rough);
-        for (Index i = 0; i < std::min(kTile, end - first); ++i) {
-          norms_[first + i] = rough.norms[i];
-          lengths_[first + i] = rough.lengths[i] * (2 / (kUnit * kUnit));
-          Word* words = &words_[(first + i) * stride_];
-          for (Index a = 0; a < width_; ++a) words[a] = rough.words[a * kTile + i];
-        }
+        for (Index i = 0; i < std::min(kTile, end - first); ++i) set(first + i, rough, i);
       }
     });
+  }
+
+  // Makes row i of a tile the centre j.
+  void set(Index j, const RoughTile& rough, Index i) {
+    norms_[j] = rough.norms[i];
+    lengths_[j] = rough.lengths[i] * (2 / (kUnit * kUnit));
+    Word* words = &words_[j * stride_];
+    for (Index a = 0; a < width_; ++a) words[a] = rough.words[a * kTile + i];
   }
 
   // Converts the kTile rows at `index` to low precision. The next kTile are prefetched.
@@ -134,8 +137,9 @@ class DistanceScreen {
     lower_bounds(rough, 0, k_, visit);
   }
 
-  // This does the same for the centres from `begin` up to `end`.
-  template <class Visit>
+  // This does the same for the centres from `begin` up to `end`. A tile that was roughened long
+  // ago has no next one worth prefetching.
+  template <bool Prefetches = true, class Visit>
   EMJAX_INLINE void lower_bounds(const RoughTile& rough, Index begin, Index end,
                                  Visit visit) const {
     const Word* tile = rough.words.data();
@@ -163,7 +167,7 @@ class DistanceScreen {
         }
       };
       Index a = 0;
-      if (const Index row = first / kGroup * kRowsPerGroup; row < late_rows_) {
+      if (const Index row = first / kGroup * kRowsPerGroup; Prefetches && row < late_rows_) {
         do {
           const std::size_t at = a;
           __builtin_prefetch(rough.ahead[row + at % kRowsPerGroup] + at / kRowsPerGroup * 64, 0, 2);

@@ -105,6 +105,26 @@ inline void whitened_norms(const T* slab, Index d, const T* mean, const T* white
   norms[0] = totals[0], norms[1] = totals[1];
 }
 
+// Writes minus half of a finite tile's squared distances from component j alone.
+template <class T>
+void one_log_density(const Gaussians<T>& model, Index j, const T* tile, T* offsets, T* out) {
+  const Index d = model.d;
+  const T* mean = model.means + j * d;
+  const T* whitener = model.whiteners + (model.tied ? 0 : j * d * (model.dense ? d : 1));
+  for (Index at = 0; at < kTile; at += kSlab<T>) {
+    Vec<T> norms[2];
+    if (model.dense) {
+      whitened_norms(tile + at, d, mean, whitener, offsets, norms);
+    } else {
+      slab_squares(
+          tile + at, d, 1, [=](Vec<T> x, Index a) { return (x - mean[a]) * whitener[a]; },
+          [&](Index /*j*/, int v, Vec<T> found) { norms[v] = found; });
+    }
+    const Vec<T> farthest = splat(std::numeric_limits<T>::max() / 4);
+    for (int v = 0; v < 2; ++v) store(out + at + v * kLanes<T>, min(farthest, norms[v]) * T(-0.5));
+  }
+}
+
 // Writes the log-density under component j to `out + j * stride`; NaN for a row that is not finite.
 template <class T>
 void log_densities(const Gaussians<T>& model, const T* tile, T* offsets, T* out, Index stride,

@@ -1,6 +1,8 @@
 // The pass `shift_sums`, which is one step of mean shift: for each seed, the weighted sum of the
 // offsets to the rows within its reach. The seeds get a k-d tree too, so that close ones share a
 // search.
+#include <optional>
+
 #include "neighbors/kd_search.h"
 #include "runtime/exp_log.h"
 
@@ -46,6 +48,66 @@ void add_run(KdSearch<T>& search, const KdTree<T>& tree, const T* weights, Index
   });
 }
 
+// Each node's weight, and the sum of its rows' weighted offsets from the low corner of its box. Under
+// a flat kernel, a box that is wholly within reach is added in one step.
+template <class T>
+class NodeSums {
+ public:
+  using Node = typename KdTree<T>::Node;
+
+  NodeSums(const KdTree<T>& tree, const T* weights)
+      : tree_(tree), d_(tree.d), sums_(2 * tree.leaves * (d_ + 1)) {
+    if (tree.size > 0) add_up(tree.root(), weights);
+  }
+
+  // Adds a node to a tile's `sums`, and returns true, if all its seeds reach all of the box.
+  bool add_whole(const KdSearch<T>& search, const Node& node, T* sums) const {
+    const T *low = tree_.low(node), *high = tree_.high(node);
+    for (Index at = 0; at < kTile; at += kLanes<T>) {
+      Vec<T> farthest{};
+      for (Index a = 0; a < d_; ++a) {
+        const Vec<T> seeds = load(search.column(a) + at), side = max(seeds - low[a], high[a] - seeds);
+        farthest += side * side;
+      }
+      if (not_above<T>(load(search.reach + at) * T(kBoxMargin), farthest) != 0) return false;
+    }
+    const double* own = &sums_[node.number * (d_ + 1)];
+    const auto weight = static_cast<T>(own[d_]);
+    for (Index a = 0; a < d_; ++a) {
+      const auto offset = static_cast<T>(own[a] / own[d_]);
+      const T* seeds = search.column(a);
+      for (Index i = 0; i < kTile; ++i) sums[a * kTile + i] += weight * (low[a] - seeds[i] + offset);
+    }
+    for (Index i = 0; i < kTile; ++i) sums[d_ * kTile + i] += weight;
+    return true;
+  }
+
+ private:
+  // NOLINTNEXTLINE(misc-no-recursion): the tree is balanced
+  void add_up(const Node& node, const T* weights) {
+    double* own = &sums_[node.number * (d_ + 1)];
+    const auto include = [&](const T* corner, double weight) {
+      for (Index a = 0; a < d_; ++a) own[a] += weight * (corner[a] - tree_.low(node)[a]);
+      own[d_] += weight;
+    };
+    if (node.is_leaf()) {
+      const Index first = node.first * kTile;
+      for (Index at = first; at < first + tree_.count_in(node.first); ++at) include(tree_.point(at), weights[at]);
+      return;
+    }
+    for (const Node& child : {node.left(), node.right()}) {
+      add_up(child, weights);
+      const double* part = &sums_[child.number * (d_ + 1)];
+      include(tree_.low(child), part[d_]);
+      for (Index a = 0; a < d_; ++a) own[a] += part[a];
+    }
+  }
+
+  const KdTree<T>& tree_;
+  Index d_;
+  std::vector<double> sums_;
+};
+
 // The radius is squared. Seeds whose flag is not positive get zeros.
 template <class T>
 void shift_sums(Call& call) {
@@ -63,9 +125,14 @@ void shift_sums(Call& call) {
     T* out = results[p];
     const T decay = *decays[p];
     std::fill_n(out, (d + 1) * s, 0);
+    std::optional<NodeSums<T>> nodes;
+    if (decay == 0 && !all.projection) nodes.emplace(all, placed.data());
     from_each_leaf(moving, *radii[p], pool, [&](KdSearch<T>& search, Index leaf) {
       std::vector<T> sums((d + 1) * kTile);
-      search.visit_runs(all, kEvery, [&](Index first, Index count) {
+      const auto wanted = [&](const auto& node) {
+        return nodes && nodes->add_whole(search, node, sums.data()) ? 0U : kAllLanes;
+      };
+      search.visit_runs(all, wanted, [&](Index first, Index count) {
         search.measure(all.point(first), count);
         add_run(search, all, placed.data(), first, count, decay, sums.data());
       });

@@ -1,6 +1,12 @@
 // The pass `optics_order`. OPTICS always goes on to the row that is easiest to reach, and in a tie
 // to the first, so the walk is serial. A k-d tree keeps each step short: every node knows its next
 // row, and nodes whose reaches the step cannot lower are skipped.
+//
+// A row offers itself only to the nodes near it. It offers itself to the rest later, once the next
+// reach is as long as the way to them. Otherwise a walk along a line would lower the reach of every
+// row ahead at every step.
+#include <queue>
+
 #include "neighbors/kd_tree.h"
 
 namespace emjax {
@@ -32,33 +38,62 @@ class OpticsWalk {
         tie_(tie),
         tiles_(tree.leaves, d_ * kTile),
         reach_(tree.leaves * kTile, -1),
-        nodes_(2 * tree.leaves) {
-    const Watch& watch = Watch::current();
+        nodes_(2 * tree.leaves),
+        steps_(tree.size) {
     for (Index leaf = 0; leaf < tree.leaves; ++leaf) {
-      watch.check();
+      watch_.check();
       load_tile(tree.all(), leaf * kTile, &tiles_[leaf * d_ * kTile]);
     }
     std::fill_n(reach_.begin(), tree.size, kInfinity<T>);
     begin(tree.root());
   }
 
-  const Summary& next() const { return nodes_[0]; }
+  // Returns the next row, once every offer that could decide it has been made.
+  const Summary& next() {
+    while (!waiting_.empty() && waiting_.top().nearest <= nodes_[0].least) {
+      watch_.check();
+      const Waiting source = waiting_.top();
+      waiting_.pop();
+      spread(source.place, source.core, source.radius, kGrowth * source.nearest);
+    }
+    return nodes_[0];
+  }
 
   // Marks a place as visited, and lowers the reach of those that it brings nearer.
   void leave(Index place, T core) {
     // A copy of the last row has nothing new to offer.
     const T* point = tree_.point(place);
-    const bool is_copy = core >= last_core_ && std::equal(point, point + d_, tree_.point(from_));
-    reach_[place] = -1, from_ = place, last_core_ = core, core_ = is_copy ? kInfinity<T> : core;
-    update(tree_.root());
+    const bool is_copy = core >= last_core_ && std::equal(point, point + d_, tree_.point(last_));
+    const T level = reach_[place] < kInfinity<T> ? reach_[place] : 0;
+    reach_[place] = -1, steps_[place] = step_++, last_ = place, last_core_ = core;
+    spread(place, is_copy ? kInfinity<T> : core, -1, kNear * max(core, level));
   }
 
-  std::vector<Label> sources;  // the row that gave each place its reach
+  std::vector<Label> sources;  // the place that gave each place its reach
 
  private:
   // So many leaves are measured side by side.
   static constexpr int kLeaves = 4;
   static constexpr Index kCount = kTile / kLanes<T>;
+
+  // The squared radius of a row's first offers, over its squared reach; and of each later round of
+  // them, over the squared distance to the nearest node that was left out.
+  static constexpr T kNear = 16, kGrowth = 16;
+
+  // A visited row that has made its offers only to the nodes within `radius`.
+  struct Waiting {
+    T nearest, radius, core;
+    Label place;
+
+    bool operator<(const Waiting& other) const { return nearest > other.nearest; }
+  };
+
+  // Makes the offers of a place to the nodes beyond the squared distance `done`, up to `radius`.
+  void spread(Index place, T core, T done, T radius) {
+    from_ = place, core_ = core, done_ = done, radius_ = radius, left_out_ = kInfinity<T>;
+    update(tree_.root());
+    if (left_out_ < kInfinity<T>) waiting_.push({left_out_, radius, core, static_cast<Label>(place)});
+  }
 
   static bool is_small(const Node& node) { return node.last - node.first <= kLeaves; }
 
@@ -70,7 +105,7 @@ class OpticsWalk {
 
   // NOLINTNEXTLINE(misc-no-recursion)
   bool update(const Node& node) {
-    bool changed = node.first * kTile <= from_ && from_ < node.last * kTile;
+    bool changed = done_ < 0 && node.first * kTile <= from_ && from_ < node.last * kTile;
     if (!changed && !may_gain(node)) return false;
     if (is_small(node)) {
       in_groups<kLeaves>(node.last - node.first, [&](auto leaves, Index /*first*/) {
@@ -84,9 +119,10 @@ class OpticsWalk {
     return changed;
   }
 
-  bool may_gain(const Node& node) const {
+  bool may_gain(const Node& node) {
     const T most = nodes_[node.number].most;
-    if (!(core_ < most)) return false;
+    // A late offer also wins a tie, if its row was visited earlier.
+    if (!(core_ < most || (core_ == most && done_ >= 0))) return false;
     const T *point = tree_.coordinates(from_), *low = tree_.low(node), *high = tree_.high(node);
     Vec<T> sums{};
     in_vectors<T>(tree_.width, [&](Index a, auto read) EMJAX_INLINE {
@@ -94,7 +130,10 @@ class OpticsWalk {
                    difference = values - min(max(values, read(low + a)), read(high + a));
       sums += difference * difference;
     });
-    return sum_lanes<T>(sums) * T(kBoxMargin) <= min(most, limit_);
+    const T square = sum_lanes<T>(sums) * T(kBoxMargin);
+    if (!(square <= min(most, limit_)) || (is_small(node) && square <= done_)) return false;
+    if (square > radius_) left_out_ = min(square, left_out_);
+    return square <= radius_;
   }
 
   template <int Leaves>
@@ -116,10 +155,17 @@ class OpticsWalk {
       const Index at = first * kTile + v * kLanes<T>;
       const Vec<T> offers = sums[v] <= core * tie_ ? core : sums[v] <= limit_ ? sums[v] : far;
       const Vec<T> old = load(&reach_[at]);
+      if (done_ >= 0) {
+        const unsigned ties = not_above<T>(offers, old) & not_above<T>(old, offers);
+        for_each_bit(ties, [&](int i) {
+          Label& source = sources[at + i];
+          if (source >= 0 && steps_[from_] < steps_[source]) source = static_cast<Label>(from_);
+        });
+      }
       const unsigned lower = ~not_above<T>(old, offers) & ((1U << kLanes<T>)-1);
       if (lower == 0) continue;
       store(&reach_[at], min(offers, old));
-      for_each_bit(lower, [&](int i) { sources[at + i] = tree_.rows[from_]; });
+      for_each_bit(lower, [&](int i) { sources[at + i] = static_cast<Label>(from_); });
       changed = true;
     }
     return changed;
@@ -150,11 +196,16 @@ class OpticsWalk {
   }
 
   const KdTree<T>& tree_;
-  Index d_, from_ = 0;
+  const Watch& watch_ = Watch::current();
+  Index d_, from_ = 0, last_ = 0;
+  Label step_ = 0;
   T limit_, tie_, core_ = 0, last_core_ = kInfinity<T>;
+  T done_ = -1, radius_ = 0, left_out_ = 0;
   Buffer<T> tiles_;
   std::vector<T> reach_;  // -1 for a place that has been visited
   std::vector<Summary> nodes_;
+  std::vector<Label> steps_;  // at which each place was visited
+  std::priority_queue<Waiting> waiting_;
 };
 
 // All distances are squared. One within the factor `tie` of a core distance counts as equal to it.
@@ -186,7 +237,8 @@ void optics_order(Call& call) {
     for (Index step = 0; step < tree.size; ++step) {
       watch.check();
       const auto [least, most, row, place] = walk.next();
-      order[step] = row, reach[row] = least, source[row] = walk.sources[place];
+      const Label from = walk.sources[place];
+      order[step] = row, reach[row] = least, source[row] = from < 0 ? -1 : tree.rows[from];
       walk.leave(place, core[row] >= 0 ? core[row] : kInfinity<T>);
       progress.set(step + 1);
     }

@@ -37,21 +37,31 @@ inline Vec<T> exp(Vec<T> x) {
   return series * bit_cast<Vec<T>>(power);
 }
 
-// x must be NaN, or finite and at least 1.
+// x must be NaN, or a positive normal number.
 template <class T>
 inline Vec<T> log(Vec<T> x) {
   constexpr int kTerms = sizeof(T) == 4 ? 5 : 11;
   // x = 2^twos · m, with m within √2 of 1; and log m = 2 atanh((m - 1) / (m + 1)).
   const auto bits = bit_cast<Bits<T>>(x);
-  const Bits<T> exponent = (bits - bit_cast<Bits<T>>(splat(T(0.7071067811865476)))) >> kMantissa<T>;
-  const auto m = bit_cast<Vec<T>>(bits - (exponent << kMantissa<T>));
-  const Vec<T> twos =
-      bit_cast<Vec<T>>(exponent + bit_cast<Bits<T>>(splat(kRounder<T>))) - kRounder<T>;
+  // The exponent keeps the bias of the format, so that it is never negative.
+  const auto one = bit_cast<Bits<T>>(splat<T>(1));
+  const Bits<T> exponent =
+      (bits + (one - bit_cast<Bits<T>>(splat(T(0.7071067811865476))))) >> kMantissa<T>;
+  const auto m = bit_cast<Vec<T>>(bits + one - (exponent << kMantissa<T>));
+  constexpr T kBiased = kRounder<T> + (std::numeric_limits<T>::max_exponent - 1);
+  const Vec<T> twos = bit_cast<Vec<T>>(exponent + bit_cast<Bits<T>>(splat(kRounder<T>))) - kBiased;
   const Vec<T> ratio = (m - 1) / (m + 1);
   Vec<T> series = x * 0;
   EMJAX_UNROLL
   for (int i = kTerms - 1; i >= 0; --i) series = series * (ratio * ratio) + T(2.0 / (2 * i + 1));
   return series * ratio + twos * T(kLogTwoLow) + twos * T(kLogTwoHigh);
+}
+
+// Returns log(1 + x), for x that is NaN or not negative. It restores what the sum rounds away.
+template <class T>
+inline Vec<T> log1p(Vec<T> x) {
+  const Vec<T> sum = 1 + x;
+  return log<T>(sum) + (x < 1 ? (x - (sum - 1)) * (1 - x / 2) : Vec<T>{});
 }
 
 }  // namespace emjax

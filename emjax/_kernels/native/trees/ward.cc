@@ -1,8 +1,9 @@
 // The pass `ward`: Ward's merges, by following a chain of nearest neighbours until two clusters are
 // each other's nearest. It works on the clusters' centres, so it needs no matrix of distances.
+// With many features, ward_rounds.h takes over.
 #include <mutex>
 
-#include "neighbors/space.h"
+#include "trees/ward_rounds.h"
 
 namespace emjax {
 namespace {
@@ -162,6 +163,10 @@ void merge_all(const Space<T>& space, Label* pairs, T* heights, const Pool& pool
   }
 }
 
+// Rounds are faster with fewer features too. But there distances often tie, as on a grid, and the
+// chain breaks ties as SciPy's does.
+constexpr Index kManyFeatures = 24;
+
 // For each merge, the outputs are a row of each of its two clusters, and its squared height. A
 // merge that is not needed has an infinite height.
 template <class T>
@@ -176,7 +181,9 @@ void ward(Call& call) {
   call.for_each_problem(n * row_cycles<T>(d, 3 * n), [&](Index p, const Pool& pool) {
     std::fill_n(pairs[p], 2 * (n - 1), 0);
     std::fill_n(heights[p], n - 1, kInfinity<T>);
-    merge_all<T>({points[p], weights[p], n, d}, pairs[p], heights[p], pool);
+    const Space<T> space{points[p], weights[p], n, d};
+    if (d < kManyFeatures) return merge_all(space, pairs[p], heights[p], pool);
+    WardRounds<T>(space, pool).merge_all(pairs[p], heights[p]);
   });
 }
 
