@@ -36,12 +36,14 @@ class Restarts:
         in_turn: If given, this many restarts run one after another, in place of `count`. It is
             traced, so a new number does not compile a new program.
         tuning: The tuning of the device that runs them, if that is not the default device.
+        done: If given, so many restarts were run before, and these are the next ones.
     """
 
     count: int = static()
     size: int | None = static(default=None)
     in_turn: Array | np.int32 | None = None
     tuning: hardware.Tuning | None = static(default=None)
+    done: Array | None = None
 
     def for_accelerator(self) -> "Restarts":
         return Restarts(self.count, self.size, tuning=hardware.ACCELERATOR)
@@ -50,7 +52,9 @@ class Restarts:
         """Return the best result of `attempt(key)` and the objectives, as `logged_best_of` does."""
         count: Any = self.count if self.in_turn is None else self.in_turn
         elements = rows.n * (self.size or k + rows.d)
-        return logged_best_of(attempt, key, count, elements, rows.shards.copies, self.tuning)
+        return logged_best_of(
+            attempt, key, count, elements, rows.shards.copies, self.tuning, self.done
+        )
 
 
 def affordable_restarts(n: int, k: int, d: int, most: int = _MOST_RESTARTS) -> int:
@@ -75,13 +79,15 @@ def logged_best_of(
     elements: int,
     devices: Shards = ALONE,
     tuning: hardware.Tuning | None = None,
+    done: Array | None = None,
 ) -> tuple[AnyFit, Array]:
     """Return the best of `n_init` calls of `attempt(key)`, each of which holds so many `elements`.
 
     `attempt` returns a fit and its costs. The lowest costs win, compared in order; a failed fit
     loses to any other, and the earliest wins a tie. The first attempt uses `key` itself, so it
     starts where `init(key, ...)` does, and more restarts only add candidates. The attempts are
-    dealt out to `devices`, which hold the same rows. A traced `n_init` runs them one at a time.
+    dealt out to `devices`, which hold the same rows. A traced `n_init` runs them one at a time,
+    and may leave out the first few, as `done`.
 
     The second result starts with the objectives of the first attempts, in order.
     """
@@ -90,6 +96,7 @@ def logged_best_of(
         return fit, _objective(fit)[None]
 
     def ranked(index: Array) -> tuple[AnyFit, list[Array], Array]:
+        index = index if done is None else index + done
         fit, costs = attempt(lax.select(index == 0, key, fold_in(key, index)))
         return fit, [~succeeded(fit.status), *costs], _objective(fit)
 

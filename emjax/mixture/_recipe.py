@@ -44,6 +44,7 @@ class Recipe:
     Attributes:
         labels: The component of each row, or -1 where it is not known.
         sharing: Constraints on the covariances of a full or diagonal Gaussian.
+        hint: Labels from another fit, (n,), for a start by trial to take; or all -1 for none.
         noise: Start with a uniform component, if the start has none.
         hard: Give each row wholly to its most probable component.
         equal_weights: Keep the mixing weights equal.
@@ -55,6 +56,7 @@ class Recipe:
     held: dict[str, Array] | None = None
     labels: Array | None = per_row(default=None)
     sharing: Sharing | None = None
+    hint: Array | None = None
     noise: bool = static(default=False)
     hard: bool = static(default=False)
     equal_weights: bool = static(default=False)

@@ -25,6 +25,7 @@ from emjax._engine.restarts import Restarts
 from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_invalid, raise_or_warn, raise_unless
+from emjax._inputs.padding import is_eager
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.validity import check_values
 from emjax.mixture import Family, Gaussian, MixtureFit, Prior
@@ -51,12 +52,13 @@ from emjax.mixture.internal import (
     widened_fit,
 )
 from emjax.select._blur import blurred
+from emjax.select._race import Heat, can_race, raced
 from emjax.select._selection import Selection, as_counts, entry, warn_if_at_an_end
 
 Table = dict[str, Array]  # each score, for every k
 Tables = tuple[Table, ...]  # one for each family
 Sweep = tuple[MixtureFit, Table]  # the fits for every k, stacked, and their table
-Logs = list[tuple[Array, int, int]]  # for each k: a sweep's objectives, its row, and `n_init`
+Logs = list[np.ndarray]  # for each k, the objectives of its restarts; empty under a trace
 Blurred = tuple[Array | np.int32, Tables]  # how often the rows were blurred, and the tables
 HeldOut = Rows | Array | None  # the rows, or their share
 Given = tuple[list[Problem], list[HeldOut], Array]  # by family, and then reg_covar
@@ -77,7 +79,8 @@ def gmm(
     """`select.mixture` for Gaussians.
 
     `covariance` is a type, or several of them; "all" for scikit-learn's four; or "mclust" for
-    mclust's 14 models, which share two compiled programs.
+    mclust's 14 models, which share two compiled programs. Unless you pass `n_init`, their restarts
+    then go to the fits that could win, and the others get one start.
 
     Examples:
         >>> import jax
@@ -152,15 +155,22 @@ def mixture(
     # A family of categories has codes where another has the frame's own numbers.
     is_alike = [problem.rows.columns == rows.columns for problem, _ in posed]
 
+    is_plain = prior is None and held_out is None and tol is None and not noise and not rows.gaps
+    may_race = is_plain and n_init is None and init == "auto" and can_race(families)
+
     def sweep(x: Array, given: Given) -> tuple[tuple[MixtureFit, ...], Tables, tuple[Logs, ...]]:
         problems, unseen, reg = given
         settings = counts, reg, prior, noise, n_init, bool(progress)
-        sweeps = []
+        runs = []
         for at, one in enumerate(problems):
             one = one.replace(rows=one.rows.replace(x=x)) if is_alike[at] else one
-            sweeps.append(
-                _sweep_family(one, unseen[at], families[at], efforts[at].solver, *settings)
-            )
+            given_one = one, unseen[at], families[at], efforts[at].solver
+            runs.append(functools.partial(_sweep_family, *given_one, *settings))
+        most = _usual_restarts(families[0], prior, rows, counts[-1])
+        if may_race and most > 1 and is_eager((x, given)):
+            sweeps = raced(runs, families, (len(tried), rows.n), most, criterion)
+        else:
+            sweeps = [run() for run in runs]
         fits, tables, logs = zip(*sweeps, strict=True)
         return fits, tables, logs
 
@@ -198,10 +208,10 @@ def mixture(
         _explain(fits, rows, counts)
     fit = trimmed_fit(best[int(winner)], rows.n, int(k))
     model = dataclasses.replace(fit.model, columns=problems[int(winner)].rows.columns)
-    objectives, place, count = logs[int(winner)][counts.index(int(k))]
     fit = dataclasses.replace(fit, model=model)
-    if is_readable(objectives):
-        fit = with_log(fit, np.asarray(objectives)[place], count, rows.weight, rows.n)
+    if log := logs[int(winner)]:
+        objectives = log[counts.index(int(k))]
+        fit = with_log(fit, objectives, len(objectives), rows.weight, rows.n)
     recipe = Recipe(prior=Prior() if isinstance(prior, str) else prior)
     raise_or_warn(fit, holds_rows(fit, rows, recipe), rows, None)
     warn_if_at_an_end(chosen)
@@ -228,6 +238,7 @@ def _sweep_family(
     noise: bool,
     n_init: int | None,
     shown: bool,
+    heat: Heat | None = None,
 ) -> tuple[MixtureFit, Table, Logs]:
     general, sharing = _generalized(family, prior)
     rows, logs = _supported_by(general, problem.rows), Logs()
@@ -240,23 +251,32 @@ def _sweep_family(
         sizes += NOISE_PARAMETERS * noise
         whole = as_prior(prior, general, rows, widest.k)
         solver = kind(general, Recipe(reg_covar, whole, sharing=sharing, noise=noise))
-        # The many models of mclust share the budget for restarts.
-        usual = default_restarts(general, rows.n, widest.k, rows.d * (1 if sharing is None else 4))
+        usual = _usual_restarts(family, prior, rows, widest.k)
         restarts = count_restarts(widest, usual if n_init is None else n_init)
         work = solver._work(widest).replace(takes_spares=False)
         if unseen is not None:  # held-out rows are chosen, or scored, in plain JAX
             work = Work.on_rows(widest).replace(restart_size=work.restart_size)
-        rest = solver, np.array(counts, np.int32), sizes, unseen
+        if heat is not None:  # its thousands of steps repay optimising their small operations
+            work = work.replace(is_light=False, is_tiny=False)
+        rest = solver, np.array(counts, np.int32), sizes, unseen, heat
         fits, table = launch_fit(
             _sweep, work, widest, restarts, *rest, trims=False, progress=shown, shown=shown
         )
         objectives = table.pop("restarts")
-        logs.extend((objectives, place, restarts) for place in range(len(counts)))
+        if is_readable(objectives):
+            made = [restarts] * len(counts) if heat is None else heat.count
+            logs.extend(row[:count] for row, count in zip(np.asarray(objectives), made, strict=True))
         return fits, table
 
     # A prior would give weight to spare components.
     fits, table = together(counts) if prior is None else _joined([together([k]) for k in counts])
     return fits, table, logs
+
+
+def _usual_restarts(family: Family, prior: object, rows: Rows, k: int) -> int:
+    """Choose the default `n_init` of a sweep. The many models of mclust share the budget."""
+    general, sharing = _generalized(family, prior)
+    return default_restarts(general, rows.n, k, rows.d * (1 if sharing is None else 4))
 
 
 def _supported_by(family: Family, rows: Rows) -> Rows:
@@ -347,12 +367,15 @@ def _sweep(
     counts: Array,
     sizes: Array,
     held_out: HeldOut,
+    heat: Heat | None,
     shown: bool,
 ) -> Sweep:
     def sweep(rows: Rows, unseen: Rows | None) -> Sweep:
-        def one(_: None, k_and_size: tuple[Array, Array]) -> tuple[None, Sweep]:
-            k, size = k_and_size
-            fit, objectives = best_fit(problem.replace(rows=rows, used=k), restarts, solver)
+        def one(_: None, cell: tuple[Array, Array, Heat | None]) -> tuple[None, Sweep]:
+            k, size, entered = cell
+            posed = problem.replace(rows=rows, used=k)
+            plan = (posed, restarts, solver) if entered is None else entered.applied(posed, solver)
+            fit, objectives = best_fit(*plan)
             spare = jnp.arange(len(fit.collapsed), dtype=jnp.int32) >= k
             fit = dataclasses.replace(fit, collapsed=fit.collapsed & ~spare)
             table = criteria(evaluate(fit.model, rows, Recipe(hard=True))[0], size)
@@ -362,7 +385,7 @@ def _sweep(
             flags = {"collapsed": fit.collapsed.any(), "converged": fit.converged}
             return None, (fit, table | flags | {"restarts": objectives})
 
-        return counted_scan(one, None, (counts, sizes), "fit", shown)[1]
+        return counted_scan(one, None, (counts, sizes, heat), "fit", shown)[1]
 
     rows = problem.rows
     if held_out is None or isinstance(held_out, Rows):

@@ -158,6 +158,10 @@ def _by_trial(
 ) -> Starter:
     """Make a starter whose first restart tries several ways, and whose others take one each."""
 
+    offered = (
+        offered if recipe.hint is None else ways.unless_hinted(offered, problem, data, recipe.hint)
+    )
+
     def begin(key: Array) -> tuple[Mixture, Health, Array]:
         def ranked(number: Array) -> tuple[tuple[Mixture, Health], list[Array]]:
             found, most = offered.partition(key, first + number), offered.probes

@@ -10,7 +10,9 @@ from jax import Array
 
 from emjax._base.control import cond
 from emjax._engine.problem import Problem
+from emjax._kernels.centers.sums import sum_offsets
 from emjax._kernels.random.keys import solver_key
+from emjax.kmeans.internal import moved_to_means
 from emjax.mixture._family import Family
 from emjax.mixture._model import Box
 from emjax.mixture._start import annealing, dense_rows, merging
@@ -102,3 +104,17 @@ def among_noise(problem: Problem, data: StartRows, ways_for: Callable[[StartRows
         return ((bits >> 16) % stages).astype(jnp.int32) * plain.tried + plain.draw(bits)
 
     return Ways(partition, stages * plain.tried, draw, _PROBES)
+
+
+def unless_hinted(ways: Ways, problem: Problem, data: StartRows, hint: Array) -> Ways:
+    """Offer only the labels `hint`, (n,), unless they are all -1."""
+    is_hinted = ((hint >= 0) & data.rows.present).any()
+
+    def hinted() -> tuple[Array, Array]:
+        origins = jnp.broadcast_to(data.filled.origin, (problem.k, data.filled.d))
+        return moved_to_means(origins, sum_offsets(data.filled, origins, hint)).centers, hint
+
+    def partition(key: Array, way: Array) -> tuple[Array, Array]:
+        return cond(is_hinted, hinted, lambda: ways.partition(key, way))
+
+    return ways._replace(partition=partition, tried=jnp.where(is_hinted, 1, ways.tried))

@@ -13,17 +13,19 @@ template <class T>
 class RotatedMatrices {
  public:
   RotatedMatrices(const T* matrices, const T* axes, Index m, Index d)
-      : m_(m), d_(d), axes_(d, d), rotated_(m * d, d) {
+      : m_(m), d_(d), axes_(d, d), rotated_(d, d * m) {
     for (Index a = 0; a < d; ++a) {
-      for (Index b = 0; b < d; ++b) axes_[a * d + b] = axes[b * d + a];
-    }
-    const Buffer<double> half(d, d), turned(d, d);
-    for (Index j = 0; j < m; ++j) {
-      multiply(matrices + j * d * d, half.data());
-      for (Index a = 0; a < d; ++a) {
-        for (Index b = 0; b < d; ++b) turned[a * d + b] = half[b * d + a];
+      for (Index b = 0; b < d; ++b) {
+        axes_[a * d + b] = axes[b * d + a];
+        for (Index j = 0; j < m; ++j) entry(a, b)[j] = matrices[(j * d + a) * d + b];
       }
-      multiply(turned.data(), &rotated_[j * d * d]);
+    }
+    const Buffer<double> half(d, d * m);
+    for (int side = 0; side < 2; ++side) {
+      multiply(half.data());
+      for (Index a = 0; a < d; ++a) {
+        for (Index b = 0; b < d; ++b) copy(&half[(b * d + a) * m], entry(a, b));
+      }
     }
   }
 
@@ -33,30 +35,37 @@ class RotatedMatrices {
     const Index d = d_;
     double along = 0, across = 0, size = 0;  // the cost is along · cos 2θ + across · sin 2θ
     for (Index j = 0; j < m_; ++j) {
-      const double* matrix = &rotated_[j * d * d];
       const double difference = weights[j * d + a] - weights[j * d + b];
-      const double first = difference * matrix[a * d + a], second = difference * matrix[b * d + b];
+      const double first = difference * entry(a, a)[j], second = difference * entry(b, b)[j];
       along += (first - second) / 2;
-      across += difference * matrix[a * d + b];
+      across += difference * entry(a, b)[j];
       size += std::abs(first * second);
     }
     if (!(along > 0 || across * across > size * kEpsilon<T> * kEpsilon<T>)) return false;
-    const double radius = std::hypot(along, across);
+    // The standard hypot is slow, and needed only where the squares leave the range of doubles.
+    const double square = along * along + across * across;
+    const double radius = std::isnormal(square) ? std::sqrt(square) : std::hypot(along, across);
     const double larger = std::sqrt(0.5 + std::abs(along) / radius / 2);
     const double smaller = std::abs(across) / radius / larger / 2;
     const double cosine = along > 0 ? smaller : larger;
     const double sine = std::copysign(along > 0 ? larger : smaller, -across);
-    const auto rotate = [=](double* first, double* second, Index stride) EMJAX_INLINE {
-      for (Index c = 0; c < d * stride; c += stride) {
+    const auto rotate = [=](double* __restrict first, double* __restrict second, Index count)
+                            EMJAX_INLINE {
+      for (Index c = 0; c < count; ++c) {
         const double old = first[c];
         first[c] = cosine * old + sine * second[c];
         second[c] = cosine * second[c] - sine * old;
       }
     };
-    rotate(&axes_[a * d], &axes_[b * d], 1);
-    for (Index j = 0; j < m_; ++j)
-      rotate(&rotated_[(j * d + a) * d], &rotated_[(j * d + b) * d], 1);
-    for (Index j = 0; j < m_; ++j) rotate(&rotated_[j * d * d + a], &rotated_[j * d * d + b], d);
+    rotate(&axes_[a * d], &axes_[b * d], d);
+    rotate(entry(a, 0), entry(b, 0), d * m_);
+    // By symmetry the columns are the rows, except where they cross.
+    rotate(entry(a, a), entry(a, b), m_);
+    rotate(entry(b, a), entry(b, b), m_);
+    for (Index c = 0; c < d; ++c) {
+      if (c != a && c != b) copy(entry(a, c), entry(c, a)), copy(entry(b, c), entry(c, b));
+    }
+    copy(entry(a, b), entry(b, a));
     return true;
   }
 
@@ -69,22 +78,33 @@ class RotatedMatrices {
       for (Index b = 0; b < d_; ++b)
         axes[b * d_ + a] = static_cast<T>(side < 0 ? -axis[b] : axis[b]);
       for (Index j = 0; j < m_; ++j) {
-        variances[j * d_ + a] = static_cast<T>(rotated_[(j * d_ + a) * d_ + a]);
+        variances[j * d_ + a] = static_cast<T>(entry(a, a)[j]);
       }
     }
   }
 
  private:
-  template <class Value>
-  void multiply(const Value* matrix, double* product) const {
-    const Index d = d_;
-    std::fill_n(product, d * d, 0);
+  // Entry (a, b) of all the matrices lies together, so that one loop rotates a row of each.
+  double* entry(Index a, Index b) const { return &rotated_[(a * d_ + b) * m_]; }
+
+  EMJAX_INLINE void copy(const double* from, double* to) const {
+    Index j = 0;
+    for (; j + kLanes<double> <= m_; j += kLanes<double>) store(to + j, load(from + j));
+    EMJAX_UNROLL
+    for (Index rest = 0; rest < kLanes<double> - 1; ++rest) {
+      if (j + rest < m_) to[j + rest] = from[j + rest];
+    }
+  }
+
+  // Writes the product of the axes with each matrix.
+  void multiply(double* __restrict product) const {
+    const Index d = d_, width = d * m_;
+    std::fill_n(product, d * width, 0);
     for (Index a = 0; a < d; ++a) {
       watch_.check();
       for (Index b = 0; b < d; ++b) {
-        const double factor = axes_[a * d + b];
-        for (Index c = 0; factor != 0 && c < d; ++c)
-          product[a * d + c] += factor * matrix[b * d + c];
+        const double factor = axes_[a * d + b], *row = entry(b, 0);
+        for (Index c = 0; factor != 0 && c < width; ++c) product[a * width + c] += factor * row[c];
       }
     }
   }
