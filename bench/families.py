@@ -89,9 +89,7 @@ def main() -> None:
     first = {name: seconds(fit) for name, (fit, _) in chosen.items()}
     runs = [{name: seconds(fit) for name, (fit, _) in chosen.items()} for _ in range(_RUNS)]
     warm = {name: statistics.median(run[name] for run in runs) for name in chosen}
-    print(
-        f"| ({n}, {d}), k = {k} | Warm, s | Over the Gaussian's | First call, s |\n|---|--:|--:|--:|"
-    )
+    print(f"| ({n}, {d}), k = {k} | Warm, s | Ratio | First call, s |\n|---|--:|--:|--:|")
     for name, (_, peer) in chosen.items():
         print(f"| {name} | {warm[name]:.3f} | {warm[name] / warm[peer]:.2f} | {first[name]:.1f} |")
     if importlib.util.find_spec("stepmix") and not options.only:

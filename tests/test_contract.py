@@ -207,6 +207,7 @@ ALGORITHMS = {
     "minibatch": k_means("minibatch", init="perturbed-mean"),
     "lbg": k_means("lbg"),
     "split-merge": k_means("split-merge", init="farthest", copies=False),
+    "two-level": k_means("two-level", max_iter=30, max_size=2.5, copies=False),
     "soft": Algorithm(
         soft_kmeans.fit, {"beta": 1, "anneal_steps": 5, "n_init": 1}, ("tol", "beta")
     ),

@@ -143,26 +143,29 @@ def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Row
     Each row gets a random number, and those with the least numbers are kept as the batches go by.
     """
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    kept: list[tuple[np.ndarray, ...]] = []
-    limit = np.inf
-
-    def thinned() -> list[np.ndarray]:
-        draws = np.concatenate([part[0] for part in kept])
-        cut = np.partition(draws, size)[size] if len(draws) > size else np.inf
-        parts = [[column[part[0] < cut] for column in part] for part in kept]
-        return list(map(np.concatenate, zip(*parts, strict=True)))
-
+    # A row that is pushed out gives its place in `x` to a new one, so the rows are never regrouped.
+    x = weights = None
+    draws, arrivals = np.empty(size), np.empty(size, np.int64)
+    filled = seen = 0
     for rows, count in batches:
-        draws, weight = random.random(count), np.asarray(rows.weight)[:count]
-        index = np.flatnonzero((weight > 0) & (draws < limit))
-        kept.append((draws[index], np.asarray(rows.x)[index], weight[index]))
-        if sum(len(part[0]) for part in kept) > 2 * size:
-            kept = [tuple(thinned())]
-            limit = kept[0][0].max()
-    _, x, weight = thinned()
-    if not len(x):
+        if x is None or weights is None:
+            x, weights = np.empty((size, rows.d), rows.dtype), np.empty(size, rows.dtype)
+        new, weight = random.random(count), np.asarray(rows.weight)[:count]
+        limit = draws.max() if filled == size else np.inf
+        index = np.flatnonzero((weight > 0) & (new < limit))
+        places = np.arange(filled, min(filled + len(index), size))
+        if filled + len(index) > size:
+            cut = np.partition(np.concatenate([draws[:filled], new[index]]), size)[size]
+            index = index[new[index] < cut]
+            places = np.concatenate([np.flatnonzero(draws[:filled] >= cut), places])[: len(index)]
+        x[places], weights[places] = np.asarray(rows.x)[index], weight[index]
+        draws[places], arrivals[places] = new[index], seen + index
+        filled, seen = max(filled, places.max(initial=-1) + 1), seen + count
+    if x is None or weights is None or not filled:
         raise ValueError("sample_weight is zero for all rows. Give some rows a positive weight.")
-    return as_rows(x, weight)
+    order = np.argsort(arrivals[:filled])
+    x = x[order]  # which frees the first copy before `as_rows` may make another
+    return as_rows(x, weights[order])
 
 
 def _is_array(value: Any) -> bool:

@@ -70,7 +70,7 @@ class Linear:
         shapes = ((0,), (0, 0, 0)) if labels else (self.biases.shape, self.slopes.shape)
         results = [native.shaped(rows.dtype, 3), native.shaped(np.int32, rows.n * labels)]
         results += [native.shaped(rows.dtype, *shape) for shape in shapes]
-        *found, refused = native.call(
+        totals, found, counts, sums, refused = native.call(
             "expect_linear",
             [*results, native.shaped(np.int32)],
             *native.operands(rows),
@@ -78,11 +78,11 @@ class Linear:
             self.biases + log_weights,
             native.optional(self.units, rows.dtype),
             native.optional(known, np.int32),
-            *np.int32([hard, KINDS.index(self.kind), rows.gaps]),
+            *map(np.int32, (hard, KINDS.index(self.kind), rows.gaps)),
         )
         has_factorials = self.kind in ("counts", "words") and hard != ALL_KNOWN
         is_accurate = refused == 0 if has_factorials or self.kind == "positive" else None
-        return Expected(*found, is_accurate)  # type: ignore[call-arg]
+        return Expected(totals, found, counts, sums, is_accurate)
 
 
 def observed_counts(sums: Array, counts: Array, gaps: bool) -> Array:

@@ -7,17 +7,19 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._base.control import cond, while_loop
 from emjax._base.records import all_finite
-from emjax._base.rows import Rows, put
-from emjax._base.spare import is_spare
+from emjax._base.rows import Rows, lookup, put
+from emjax._base.spare import is_spare, mark_spare
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition
 from emjax._kernels.centers.sums import assigned_distances, sum_offsets
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.queue import flagged_indices
 from emjax.kmeans._model import KMeans
 
 
@@ -144,3 +146,39 @@ def fill_empty(
     start: tuple[Array, ...] = centers, labels, sums, distances, true, true
     centers, labels, sums, *_ = while_loop(any_to_fill, fill, start)
     return centers, labels, sums
+
+
+def fill_many(rows: Rows, centers: Array, labels: Array, counts: Array) -> tuple[Array, Array]:
+    """Fill any number of empty clusters at once, each with the farthest row of another cluster.
+
+    That takes a few passes where `fill_empty` takes two for each. The rows must be on one device.
+    Returns the centres and the labels; those that were the nearest centres still are.
+    """
+    k = len(centers)
+
+    def fill(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, centers, labels, is_empty = carry
+        distances = assigned_distances(rows, centers, labels)
+        index, reach = farthest_members(rows, distances, labels, k)
+        donors, places = jnp.argsort(-reach), flagged_indices(is_empty, k + 1)[0][:k]
+        places = jnp.where(lookup(reach, donors) > 0, places, k)
+        taken = rows.take(lookup(index, donors))
+        # The spare centres come last, where a search skips them.
+        winners = nearest(rows, mark_spare(taken, places == k))
+        offers, rivals = assigned_distances(rows, taken, winners), lookup(places, winners)
+        moves = (rivals < k) & ((offers < distances) | ((offers == distances) & (rivals < labels)))
+        labels = jnp.where(moves, rivals, labels)
+        is_empty = (_has_rows(rows, centers, labels)[:, 0] == 0) & (places < k).any()
+        return count + 1, put(centers, places, taken), labels, is_empty
+
+    start: tuple[Array, ...] = jnp.int32(0), centers, labels, counts == 0
+    return while_loop(lambda carry: carry[3].any() & (carry[0] < k), fill, start)[1:3]  # type: ignore[return-value]
+
+
+def farthest_members(rows: Rows, distances: Array, labels: Array, k: int) -> tuple[Array, Array]:
+    """Return the first row of each cluster with the greatest of the `distances`, and that: (k,)."""
+    labels = jnp.where(rows.present, labels, k)
+    reach = jnp.maximum(jax.ops.segment_max(distances, labels, k), 0)
+    is_farthest = distances >= lookup(reach, labels)
+    numbers = jnp.where(is_farthest, jnp.arange(rows.n, dtype=jnp.int32), rows.n - 1)
+    return jnp.minimum(jax.ops.segment_min(numbers, labels, k), rows.n - 1), reach

@@ -12,6 +12,7 @@ from emjax._base.linalg import squared_norms
 from emjax._base.records import quotient
 from emjax._base.rows import Rows, lookup, put
 from emjax._kernels.centers.sums import assigned_distances, sum_offsets
+from emjax.kmeans._empty_clusters import farthest_members
 from emjax.kmeans._model import KMeans
 
 # Later updates add to the gain of a cut and take from the cost of a merge.
@@ -78,7 +79,7 @@ def _merges(model: KMeans, lists: Array, limit: Array | float) -> tuple[Array, A
     partners, rises = lists[numbers, rises.argmin(1)], rises.min(1)
     # A merge is kept if it is the cheapest of those that either of its clusters is in.
     ranks = jnp.argsort(jnp.argsort(rises)).astype(jnp.int32)
-    cheapest = jnp.minimum(ranks, _least_by(ranks, partners, len(sizes)))
+    cheapest = jnp.minimum(ranks, jax.ops.segment_min(ranks, partners, len(sizes)))
     is_kept = (ranks == cheapest) & (ranks == lookup(cheapest, partners))
     shares = quotient(sizes, sizes + lookup(sizes, partners))
     return partners, shares, jnp.where(is_kept, rises, jnp.inf)
@@ -91,23 +92,15 @@ def _halves(model: KMeans, rows: Rows, labels: Array) -> tuple[Array, Array, Arr
     (n,); and what each cut takes off the inertia, (k,), which is 0 if a half is empty.
     """
     centers, k = model.centers, len(model.centers)
-    distances = rows.masked(assigned_distances(rows, centers, labels))
-    reach = lookup(-_least_by(-distances, labels, k), labels)
-    is_farthest = rows.present & (distances >= reach)
-    index = _least_by(
-        jnp.where(is_farthest, jnp.arange(rows.n, dtype=jnp.int32), rows.n), labels, k
-    )
-    farthest = rows.take(jnp.minimum(index, rows.n - 1))
+    distances = assigned_distances(rows, centers, labels)
+    index, reach = farthest_members(rows, distances, labels, k)
     # By the law of cosines, these rows make an acute angle with the farthest one.
-    is_upper = assigned_distances(rows, farthest, labels) < distances + reach
+    is_upper = assigned_distances(rows, rows.take(index), labels) < distances + lookup(
+        reach, labels
+    )
     sums = sum_offsets(rows, centers, jnp.where(is_upper, labels, -1))
     offsets, above = sums[:, :-1], sums[:, -1]
     below = model.counts - above
     up, down = quotient(offsets, above), quotient(offsets, below)
     gains = jnp.where(below > 0, (offsets * (up + down)).sum(1), 0)
     return centers + up, centers - down, is_upper, gains
-
-
-def _least_by(values: Array, labels: Array, k: int) -> Array:
-    """Return the least of the values that share each of k labels."""
-    return jax.ops.segment_min(values, labels, k)

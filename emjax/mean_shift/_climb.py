@@ -93,7 +93,8 @@ def peaks(
 
     centers, far = jnp.zeros((room, len(seeds)), seeds.dtype), jnp.full_like(space.weights, jnp.inf)
     start: tuple[Array, ...] = centers, jnp.int32(0), jnp.zeros(space.n, jnp.int32), far, masses
-    *found, masses = while_loop(lambda carry: (carry[4] > 0).any() & (carry[1] < room), take, start)
+    most = jnp.int32(room)
+    *found, masses = while_loop(lambda carry: (carry[4] > 0).any() & (carry[1] < most), take, start)
     return *found, (masses > 0).any()
 
 

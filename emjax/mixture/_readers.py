@@ -60,7 +60,7 @@ class NativeStep(NamedTuple):
 
     Attributes:
         densities: What the pass computes with.
-        statistics: From the pass's sums, and the counts, (k,), to the result of `Family.statistics`.
+        statistics: From the pass's sums and the counts, (k,), to the result of `Family.statistics`.
         is_accurate: If the pass can lose too many digits: from those statistics, or None where only
             labels are wanted, to whether it has kept them.
     """

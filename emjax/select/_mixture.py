@@ -160,7 +160,7 @@ def mixture(
 
     def sweep(x: Array, given: Given) -> tuple[tuple[MixtureFit, ...], Tables, tuple[Logs, ...]]:
         problems, unseen, reg = given
-        settings = counts, reg, prior, noise, n_init, bool(progress)
+        settings: tuple[Any, ...] = counts, reg, prior, noise, n_init, bool(progress)
         runs = []
         for at, one in enumerate(problems):
             one = one.replace(rows=one.rows.replace(x=x)) if is_alike[at] else one
@@ -265,7 +265,9 @@ def _sweep_family(
         objectives = table.pop("restarts")
         if is_readable(objectives):
             made = [restarts] * len(counts) if heat is None else heat.count
-            logs.extend(row[:count] for row, count in zip(np.asarray(objectives), made, strict=True))
+            logs.extend(
+                row[:count] for row, count in zip(np.asarray(objectives), made, strict=True)
+            )
         return fits, table
 
     # A prior would give weight to spare components.

@@ -79,7 +79,7 @@ def raced(
     done = np.zeros((len(runs), shape[0]), np.int32)
     for room, count in _HEATS:
         counts = np.minimum(count, most - done) * _entrants(entries, criterion, room, shape[1])
-        for at in np.flatnonzero(counts.any(1)):
+        for at in np.flatnonzero(counts.any(1)).tolist():
             found = run(at, done[at].copy(), counts[at], ones, unhinted)
             entries[at] = _better(entries[at], found, counts[at] > 0)
         done += counts

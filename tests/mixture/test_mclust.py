@@ -170,3 +170,16 @@ def test_em_settles_on_dependent_columns(name):
     fit = gmm.fit(KEY, np.c_[IRIS, IRIS[:, 0]], 3, covariance=name, history=True)
     assert fit.collapsed.all()
     assert fit.objective > fit.history.max() - 1
+
+
+@pytest.mark.slow
+@pytest.mark.cpu_only
+def test_the_default_sweep_gives_its_restarts_to_the_fits_that_could_win():
+    x, ks = IRIS, [1, 2, 3]
+    raced = select.gmm(KEY, x, ks, covariance="mclust")
+    whole = select.gmm(KEY, x, ks, covariance="mclust", n_init=10)
+    assert (raced.k, raced.best.model.family) == (whole.k, whole.best.model.family)
+    assert np.min(raced.scores) <= np.min(whole.scores) + 0.01
+    assert np.median(np.abs(np.asarray(raced.scores) - whole.scores)) < 0.5
+    assert gmm.bic(raced.best.model, x) == pytest.approx(np.min(raced.scores), abs=0.01)
+    assert len(raced.best.restarts.objectives) == 1 + 10

@@ -17,7 +17,7 @@ from emjax._kernels.short_axis import first_minimum
 
 
 def nearby_centers(centers: Array, m: int) -> Array:
-    """List the m nearest others of each centre, (k, m). Where there are too few, it lists itself."""
+    """List the m nearest others of each centre, (k, m). If they are too few, it lists itself."""
     if len(centers) == 1:
         return jnp.zeros((1, m), jnp.int32)
     ones = jnp.ones(len(centers), centers.dtype)
@@ -38,8 +38,9 @@ def nearest_listed(
 ) -> Array:
     """Give each row the nearest of its own centre and the `lists`, (k, m), of that: (n,).
 
-    A listed centre is passed over if neither it nor the row's own is flagged as `moved`, (k,). A tie
-    goes to the row's own centre, and then to the earliest on the list. Absent rows keep their labels.
+    A listed centre is passed over if neither it nor the row's own is flagged as `moved`, (k,). A
+    tie goes to the row's own centre, and then to the earliest listed. Absent rows keep their
+    labels.
     """
     rows, centers = lax.stop_gradient((rows, centers))
     lists = jnp.hstack([jnp.arange(len(lists), dtype=jnp.int32)[:, None], lists])

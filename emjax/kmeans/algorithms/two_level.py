@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from emjax._base.control import cond, while_loop
+from emjax._base.control import cond
 from emjax._base.records import all_finite, choose, is_concrete, record, static
 from emjax._base.rows import Centered, lookup, put
 from emjax._base.status import ConvergenceWarning, Status, warn
@@ -25,7 +25,7 @@ from emjax._kernels.centers.nearby import nearby_centers, nearest_listed
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import inertia_and_counts, sum_offsets
 from emjax.kmeans._cell_seeding import seeds_in_cells
-from emjax.kmeans._empty_clusters import fill_empty
+from emjax.kmeans._empty_clusters import fill_many
 from emjax.kmeans._model import KMeans, KMeansFit, at_centers, moved_to_means
 from emjax.kmeans._solver import CenterSolver, ScaledProblem
 from emjax.kmeans._swaps import swap_centers
@@ -160,28 +160,22 @@ class TwoLevel(CenterSolver[ScaledProblem]):
         """
         sums = sum_offsets(rows, model.centers, jnp.where(lookup(changed, labels), labels, -1))
         sums = sums.at[:, -1].set(jnp.where(changed, sums[:, -1], model.counts))
-        anchors, labels, sums = fill_empty(rows, model.centers, labels, sums)
+        anchors, labels = fill_many(rows, model.centers, labels, sums[:, -1])
+        is_filled = (anchors != model.centers).any()
+        sums = cond(is_filled, lambda: sum_offsets(rows, anchors, labels), lambda: sums)
         means = moved_to_means(anchors, sums)
         centers = self.projected(means.centers, anchors)
-        return KMeans(centers, means.counts), labels, (anchors != model.centers).any()
+        return KMeans(centers, means.counts), labels, is_filled
 
     def result(self, run: Run, problem: ScaledProblem) -> tuple[KMeansFit, tuple[Array]]:
-        rows = problem.rows
-
-        # The full search can, rarely, leave a cluster empty. Its centre then moves, as in a step.
-        def search(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, centers, *_ = carry
-            labels = nearest(rows, centers)
-            filled = fill_empty(rows, centers, labels)[0]
-            return count + 1, filled, labels, (filled != centers).any()
-
-        def unfinished(carry: tuple[Array, ...]) -> Array:
-            return carry[-1] & (carry[0] <= problem.k)
-
+        rows, centers = problem.rows, run.model.centers
         ends_in_full = not self.is_rough or self.max_size is not None
         is_exact = (run.status == Status.CONVERGED.value) & ends_in_full
-        start = jnp.int32(0), run.model.centers, run.memory.labels
-        _, centers, labels, _ = while_loop(unfinished, search, (*start, ~is_exact))
+        labels = cond(is_exact, lambda: run.memory.labels, lambda: nearest(rows, centers))
+        # The full search can take all the rows of a cluster whose lists missed their own centres.
+        centers, labels = fill_many(
+            rows, centers, labels, inertia_and_counts(rows, centers, labels)[1]
+        )
         cost, counts = inertia_and_counts(rows, centers, labels)
         run = Run(KMeans(centers, counts), None, run.n_iter, run.status, run.history)
         return self.described(run, labels, cost, counts, problem), (cost,)

@@ -62,6 +62,15 @@ def centers(run, rng):
         step = np.int32(k - 1), rng.random((5, 2), np.float32)
         run("add_seed", [*state, floats(5, n)], *rows, *step, *state)
 
+        near = labels_of(rng, k, k, 7), labels_of(rng, 2, k)
+        run("nearest_listed", [labels], *rows, means, *near, labels)
+        places = np.int32([0, 5, 6, 15, k]), np.arange(k, dtype=np.int32)
+        cells = means[:4], labels % 4, *places, rng.random((k, 5), np.float32)
+        state = np.full(k, -1, np.int32), np.full(n, np.inf, np.float32), np.full(n, -1, np.int32)
+        run("seed_cells", state, *rows, *cells, *state)
+        for is_fuzzy in NO, YES:
+            run("soft_sums", [floats(k, d + 1), floats()], *rows, means, 1.5 * ONE, is_fuzzy)
+
         # The first step sums every row. The others skip rows, and transfer those that move.
         sums = [np.zeros((k, d + 1), np.float32)] * 2
         bounds = np.full(n, -1, np.int32), np.full(n, np.inf, np.float32), np.zeros(n, np.float32)
@@ -107,13 +116,22 @@ def gaussians(run, rng):
     run("log_density", [floats(k, n)], x, *dense)
     shares = rng.random((k, n), np.float32)
     run("moments", [floats(k, d), floats(k, d, d), floats(0, 0)], x, x[:k], shares)
-    for table, model, gaps, moments in (
-        (x, dense, NO, [floats(k, d, d), floats(0, 0, 0)]),
-        (x, diagonal, NO, [floats(k, d), floats(0, 0, 0)]),
-        (holed, dense, YES, [floats(k, d, d)] * 2),
+    dof, no_doubt, no_tails = np.full(k, 4, np.float32), floats(0, 0, 0), floats(0, 0)
+    for table, model, gaps, kin, moments in (
+        (x, dense, NO, (dof, NO), [floats(k, d, d), no_doubt, floats(k, 2)]),
+        (x, diagonal, NO, (NOTHING, YES), [floats(k, d), no_doubt, no_tails]),
+        (holed, dense, YES, (NOTHING, NO), [floats(k, d, d), floats(k, d, d), no_tails]),
     ):
         results = [floats(4), integers(0), floats(k), floats(k, d), *moments]
-        run("expect", results, table, weights, ONE, NO, *model, np.int32([]), NO, gaps, NOTHING)
+        given = *model, np.int32([]), NO, gaps, NOTHING, *kin
+        run("expect", results, table, weights, ONE, NO, *given)
+
+    codes = np.float32(labels_of(rng, 40, n, d))
+    for kind, m in (1, 1), (4, 40):  # counts by products, and codes from a table
+        slopes = rng.random((k, m, d), np.float32) / 40
+        results = [floats(3), integers(0), floats(k), slopes, integers()]
+        given = slopes, dense[-1], NOTHING, np.int32([]), NO, np.int32(kind), NO
+        run("expect_linear", results, codes, weights, ONE, NO, *given)
 
 
 def matrices(run, rng):
@@ -140,6 +158,8 @@ def close_pairs(run, rng):
         run("dbscan", [integers(n)] * 2, *space, radius, np.float32(5))
         run("optics_order", [integers(n), floats(n), integers(n)], *space, cores, 4 * radius, ONE)
         run("shift_sums", [floats(d + 1, n)], *space, *space, 2 * radius, 1 / radius)
+        results = [floats(n, d), integers(), integers(n), floats(n), integers()]
+        run("peaks", results, *space, *space, 2 * radius)
     run("neighbors", [floats(n, 60), integers(n, 60)], *space)  # long lists are heaps
 
 

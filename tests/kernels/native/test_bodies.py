@@ -10,8 +10,10 @@ from emjax import gmm, hierarchical, kmeans, spectral
 from emjax._base.rows import Rows
 from emjax._kernels.centers.distances import runner_up_distances
 from emjax._kernels.centers.missing import observed_variances
+from emjax._kernels.centers.nearby import nearby_centers, nearest_listed
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.partition import Partition, reassign
+from emjax._kernels.centers.soft import fuzzy_sums, soft_sums
 from emjax._kernels.centers.sums import assigned_distances, inertia_and_counts, sum_offsets
 from emjax._kernels.cholesky import cholesky_and_inverse
 from emjax._kernels.pairs.graph import chebyshev, components_of, multiplier
@@ -23,6 +25,7 @@ from emjax._kernels.random.kmeans_plus_plus import _try_centers
 from emjax._kernels.random.sampling import draw, uniforms
 from emjax._kernels.validity import check_values
 from emjax.dbscan._passes import cluster
+from emjax.kmeans._cell_seeding import seeds_in_cells
 from emjax.kmeans._coreset import _coreset
 from emjax.kmeans._seeding import kmeans_plus_plus
 from emjax.mixture._passes import e_step, evaluate, labelled_e_step
@@ -145,6 +148,41 @@ def test_k_means_plus_plus_chooses_the_same_rows(case):
     rows, centers = rows_of(*case[:3], "float64", case[4], spread=40)
     k = min(len(centers), 12, rows.n // 2)
     assert_bodies_agree(0, lambda rows: kmeans_plus_plus(KEY, rows, k), rows)
+
+
+@pytest.mark.parametrize("case", [(3001, 3, 40, "float64", True), (999, 131, 70, "float64", False)])
+def test_seeds_in_cells_and_the_search_of_nearby_centres(case):
+    rows, centers = rows_of(*case, spread=40)
+
+    def passes(rows):
+        seeds, labels = seeds_in_cells(KEY, rows, len(centers), 5, np.True_)
+        moved = np.arange(len(centers)) % 3 == 0
+        return (
+            seeds,
+            labels,
+            nearest_listed(rows, seeds + 1, nearby_centers(seeds, 6), moved, labels),
+        )
+
+    assert_bodies_agree(0, passes, rows)
+
+
+@pytest.mark.parametrize("case", [SEARCHES[1], SEARCHES[2], SEARCHES[4]], ids=str)
+def test_soft_and_fuzzy_sums(case):
+    rows, centers = rows_of(*case)
+    rows = rows.replace(x=rows.x / 4, scale=np.asarray(4, rows.dtype))
+
+    def passes(rows, settings):
+        soft = jax.vmap(lambda beta: soft_sums(rows, centers, beta))(settings[:2])
+        return soft, [fuzzy_sums(rows, centers, m) for m in settings[2:]]
+
+    assert_bodies_agree(5 * TOL[case[3]], passes, rows, np.array([0.1, 30, 2, 1.2], rows.dtype))
+
+
+@pytest.mark.parametrize("instructions", SETS)
+def test_thousands_of_centres_are_searched_in_slices(instructions):
+    rows, centers = jax.tree.map(np.round, rows_of(4500, 9, 4400, "float32", False))
+    expected = squared_distances(rows.x[:700], centers).argmin(1)
+    np.testing.assert_array_equal(by(instructions, nearest, rows, centers)[:700], expected)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

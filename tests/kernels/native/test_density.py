@@ -7,7 +7,7 @@ from sklearn.neighbors import kneighbors_graph
 
 from emjax import hdbscan, hierarchical, mean_shift, optics, pairwise
 from tests.helpers import assert_close, cloud, squared_distances
-from tests.kernels.native.cases import SETS, by, needs_native
+from tests.kernels.native.cases import SETS, assert_bodies_agree, by, needs_native
 
 pytestmark = [needs_native, pytest.mark.usefixtures("x64")]
 
@@ -88,3 +88,20 @@ def test_the_bodies_agree_through_ties_and_absent_rows(d, dtype):
     expected = by("jax", fit_all, x)
     for instructions in SETS:
         assert_close(by(instructions, fit_all, x), expected, 1e-4)
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_rows_along_a_line_with_gaps_ties_and_copies(d):
+    """The walk puts off its far offers, and mean shift adds whole boxes."""
+    rng = np.random.default_rng(d)
+    places = rng.permutation(
+        np.cumsum(rng.choice([0, 1, 2, 3, 700], 2500, p=[0.249] * 4 + [0.004]))
+    )
+    x = np.float64(places[:, None] * np.arange(1, d + 1))
+
+    def fit_all(x):
+        walk, peaks = optics.fit(x), mean_shift.fit(x, 300.5 * d, max_iter=4, max_clusters=99)
+        reached = jnp.nan_to_num(walk.reachability, posinf=-1)
+        return walk.ordering, walk.predecessors, reached, jnp.sort(peaks.model.centers, 0)
+
+    assert_bodies_agree(1e-9, fit_all, x)

@@ -2,10 +2,12 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
 from emjax import mixture
+from emjax._base.rows import Rows
 from emjax._kernels.agglomerate import Cells, agglomerate
 from emjax._kernels.axes import principal_axes, turned_axes
 from emjax.mixture._family import Support
@@ -55,6 +57,75 @@ def test_noise_beside_a_component_of_no_weight(covariance):
     model = dataclasses.replace(gaussians_at(means, covariance), weights=weights, noise=box)
     assert_bodies_agree(1e-4, passes, model, rows)
     assert (by(SETS[-1], passes, model, rows)[-1] == 4).any()
+
+
+def family_case(name, n, d, k, dtype):
+    """Rows and a model of each family that has a native step."""
+    rng = np.random.default_rng(d)
+    real, rates = rng.standard_normal((n, d)), rng.uniform(0.5, 4, (k, d))
+    if name.startswith("t-"):
+        normal = gaussians_at(np.float64(real[:k]), name[2:]).components
+        components = mixture.StudentTComponents(*dataclasses.astuple(normal), rates[:, 0] ** 4)
+        family, x = mixture.StudentT(name[2:]), rng.standard_t(2, (n, d))
+    elif name == "directions":
+        means = real[:k] / np.linalg.norm(real[:k], axis=1, keepdims=True)
+        components = mixture.DirectionComponents(means, 3 * rates[:, 0])
+        family, x = mixture.VonMisesFisher(), real * 10.0 ** rng.integers(-30, 30, (n, 1))
+    elif name.endswith("codes"):
+        m = 3 if name == "few codes" else 19
+        components = mixture.ProbabilityComponents(rng.dirichlet(np.ones(m), (k, d)))
+        family, x = mixture.Categorical(m), rng.integers(m, size=(n, d))
+    else:
+        counts, shares = rng.poisson(2, (n, d)), rates / rates.sum(1, keepdims=True)
+        family, components, x = {
+            "flags": (mixture.Bernoulli(), mixture.ProbabilityComponents(rates / 5), real > 0),
+            "counts": (mixture.Poisson(), mixture.RateComponents(rates), counts),
+            "large counts": (mixture.Poisson(), mixture.RateComponents(rates + 1e6), counts + 1e6),
+            "words": (
+                mixture.Multinomial(),
+                mixture.MultinomialComponents(shares, rates[:, 0]),
+                counts,
+            ),
+            "times": (mixture.Exponential(), mixture.RateComponents(rates), np.exp(real)),
+            "gamma": (mixture.Gamma(), mixture.GammaComponents(rates, rates[::-1]), np.exp(real)),
+            "narrow gamma": (
+                mixture.Gamma(),
+                mixture.GammaComponents(*[1e5 * rates] * 2),
+                1 + real / 500,
+            ),
+        }[name]
+    parts = jax.tree.map(lambda leaf: leaf.astype(dtype), (np.full(k, 1 / k), components))
+    return mixture.from_parameters(*parts, family=family), x.astype(dtype)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "gaps"),
+    [
+        ("t-full", (2100, 11, 7, "float32"), False),
+        ("t-tied", (333, 2, 2, "float64"), False),
+        ("t-diag", (1301, 37, 19, "float32"), False),
+        ("directions", (1301, 21, 6, "float32"), False),
+        ("flags", (4099, 5, 3, "float32"), True),
+        ("flags", (700, 131, 11, "float32"), False),
+        ("few codes", (333, 9, 9, "float64"), False),
+        ("many codes", (2100, 3, 13, "float32"), True),
+        ("many codes", (333, 6, 5, "float64"), False),
+        ("counts", (1301, 7, 17, "float32"), True),
+        ("large counts", (333, 3, 2, "float32"), False),
+        ("words", (1301, 150, 4, "float64"), False),
+        ("times", (333, 1, 6, "float32"), False),
+        ("gamma", (2100, 6, 5, "float32"), True),
+        ("narrow gamma", (333, 2, 3, "float32"), False),
+    ],
+    ids=str,
+)
+def test_the_steps_of_the_other_families(name, shape, gaps):
+    model, x = family_case(name, *shape)
+    weight = (np.arange(len(x)) % 5 / 2).astype(x.dtype)
+    x[np.random.default_rng(0).random(x.shape) < 0.2 * gaps] = np.nan
+    x[::10, -1] = np.inf
+    rows = Rows(x, weight, domain=Support(model.family, gaps))
+    assert_bodies_agree(1e-4 if x.dtype == np.float32 else 1e-11, passes, model, rows)
 
 
 @pytest.mark.parametrize("d", [1, 13])

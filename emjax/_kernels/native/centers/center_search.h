@@ -50,7 +50,7 @@ struct Centers {
     // floats.
     constexpr Index kWidth = sizeof(T) / 4;
     const Index by_tile = (d * (k + 6) + 2 * k) * kWidth;
-    const Index by_row = round_up(d, kLanes<T>) * (k + 1) * kWidth + 4 * kLanes<float> * k;
+    const Index by_row = round_up(d, kLanes<T>) * (k + 1) * kWidth + 64 * k;
     const Index by_screen = d * (2 * k / (3 * kFeaturesInWord) + 6 + 3 * kWidth) + 4 * k + 350;
     transposes = d <= kLongSum && by_tile <= by_row;
     if (by_screen < (transposes ? by_tile : by_row))
@@ -118,34 +118,45 @@ class CenterSearch {
   // Measuring one pair by itself has a fixed cost of about so many features.
   static constexpr Index kPairOverhead = 256;
 
+  using Least = TopTwo<Vec<T>, Ints<T>>;
+
+  // Fills the vector of `found` that starts at row `at`.
+  EMJAX_INLINE static void keep(const Least& top, Index at, NearestCenters<T>& found) {
+    using Labels = typename VectorOf<Label, kLanes<T> * sizeof(Label)>::type;
+    const Labels labels = __builtin_convertvector(top.place, Labels);
+    std::memcpy(found.labels + at, &labels, sizeof(labels));
+    store(found.upper + at, top.first);
+    store(found.lower + at, top.second);
+  }
+
   void by_differences(NearestCenters<T>& found) {
     for (Index at = 0; at < kTile; at += kSlab<T>) {
       const Vec<T> far = splat(kInfinity<T>);
-      TopTwo<Vec<T>, Ints<T>> top[2] = {{far, far}, {far, far}};
+      Least top[2] = {{far, far}, {far, far}};
       slab_distances(&tile_[at], rows_.d, centers_.points, centers_.k,
                      [&](Index j, int v, Vec<T> distances)
                          EMJAX_INLINE { top[v].add(distances, static_cast<Int<T>>(j)); });
-      EMJAX_UNROLL
-      for (int v = 0; v < 2; ++v) {
-        using Labels = typename VectorOf<Label, kLanes<T> * sizeof(Label)>::type;
-        const Labels labels = __builtin_convertvector(top[v].place, Labels);
-        std::memcpy(found.labels + at + v * kLanes<T>, &labels, sizeof(labels));
-        store(found.upper + at + v * kLanes<T>, top[v].first);
-        store(found.lower + at + v * kLanes<T>, top[v].second);
-      }
+      for (int v = 0; v < 2; ++v) keep(top[v], at + v * kLanes<T>, found);
     }
   }
 
   // With few centres and many features, transposing would cost more than the distances.
   void by_row(const Index* index, NearestCenters<T>& found) {
+    constexpr Index kStride = kTile + kSide;
+    if (!squares_) squares_ = Buffer<T>(centers_.k, kStride);
+    T* squares = squares_.data();
     for (Index at = 0; at < kTile; at += kSide) {
-      TopTwo<T, Label> top[kSide];
-      std::fill_n(top, kSide, TopTwo<T, Label>{kInfinity<T>, kInfinity<T>});
       row_distances([&](Index i) { return rows_[index[at + i]]; }, rows_.d, rows_.scale,
                     centers_.points, centers_.k,
-                    [&](int i, Index j, T distance)
-                        EMJAX_INLINE { top[i].add(distance, static_cast<Label>(j)); });
-      for (Index i = at; i < std::min(at + kSide, kTile); ++i) found.set(i, top[i - at]);
+                    [&](int i, Index j, T square)
+                        EMJAX_INLINE { squares[j * kStride + at + i] = square; });
+    }
+    // Compared one by one, the distances would cost a mispredicted branch each.
+    for (Index at = 0; at < kTile; at += kLanes<T>) {
+      Least top{splat(kInfinity<T>), splat(kInfinity<T>)};
+      for (Index j = 0; j < centers_.k; ++j)
+        top.add(load(squares + j * kStride + at), static_cast<Int<T>>(j));
+      keep(top, at, found);
     }
   }
 
@@ -215,7 +226,7 @@ class CenterSearch {
   const Watch& watch_ = Watch::current();
   const Rows<T>& rows_;
   const Centers<T>& centers_;
-  Buffer<T> tile_;
+  Buffer<T> tile_, squares_;
   std::unique_ptr<RoughTile> rough_;
   Buffer<float> bounds_;
   Index unscreened_ = 0;  // tiles to go before the screen gets another try

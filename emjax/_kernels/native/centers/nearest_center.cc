@@ -6,6 +6,7 @@
 #include <atomic>
 #include <numeric>
 #include <optional>
+#include <vector>
 
 #include "centers/cluster_sums.h"
 #include "centers/hamerly_bounds.h"
@@ -48,6 +49,34 @@ Index count_in_use(const T* centers, Index k, Index d) {
   return k;
 }
 
+// Labels some rows with the nearest of the centres that are nearest in each slice.
+template <class T>
+void label_by_slices(const Rows<T>& rows, const std::vector<Centers<T>>& slices, Index begin,
+                     Index end, Label* labels) {
+  RowQueue queue;
+  std::fill(labels + begin, labels + end, -1);
+  for (; begin < end; begin += RowQueue::kRoom) {
+    const Index length = std::min(RowQueue::kRoom, end - begin);
+    queue.fill(begin, begin + length);
+    std::vector<T> least(length, kInfinity<T>);
+    Label first = 0;
+    for (const Centers<T>& slice : slices) {
+      CenterSearch<T> search(rows, slice);
+      queue.search(
+          length, search, [&](const Index* index, Index count, const NearestCenters<T>& found) {
+            for (Index at = 0; at < count; ++at) {
+              const Index i = index[at], j = found.labels[at];
+              const T square =
+                  j < 0 ? kInfinity<T> : squared_distance(rows[i], rows.scale, slice[j], rows.d);
+              if (square < least[i - begin])
+                least[i - begin] = square, labels[i] = first + found.labels[at];
+            }
+          });
+      first += static_cast<Label>(slice.k);
+    }
+  }
+}
+
 template <class T>
 void nearest(Call& call) {
   const BatchedRows<T> all_rows(call);
@@ -58,15 +87,22 @@ void nearest(Call& call) {
     const Rows<T> rows = all_rows[p];
     const Index k = count_in_use(points[p], slots, d);
     const double cycles = row_cycles<T>(d, k);
-    const Centers<T> centers(points[p], k, d, origin[p], pool);
+    // So many centres stay in the cache while a queue of rows is compared with them.
+    constexpr Index kSlice = 2048;
+    const Index size = k > 2 * kSlice ? ceil_div(k, ceil_div(k, kSlice)) : k;
+    std::vector<Centers<T>> slices;
+    for (Index first = 0; first < k; first += size) {
+      slices.emplace_back(points[p] + first * d, std::min(size, k - first), d, origin[p], pool);
+    }
     Label* labels = all_rows.cleared(all_labels, p);
     pool.for_each(Chunks(rows.n, cycles, 8 * kTile), [&](Index begin, Index end) {
-      CenterSearch<T> search(rows, centers);
+      if (slices.size() > 1) return label_by_slices(rows, slices, begin, end, labels);
+      CenterSearch<T> search(rows, slices[0]);
       RowQueue queue;
       for (; begin < end; begin += RowQueue::kRoom) {
-        const Index size = std::min(RowQueue::kRoom, end - begin);
-        queue.fill(begin, begin + size);
-        queue.search(size, search,
+        const Index length = std::min(RowQueue::kRoom, end - begin);
+        queue.fill(begin, begin + length);
+        queue.search(length, search,
                      [&](const Index* index, Index count, const NearestCenters<T>& found) {
                        std::copy_n(found.labels, count, labels + index[0]);
                      });

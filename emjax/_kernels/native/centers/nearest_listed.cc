@@ -37,7 +37,8 @@ class Shortlist {
                      [&](Index j, int v, Vec<T> distances)
                          EMJAX_INLINE { top[v].add(distances, static_cast<Int<T>>(j)); });
       for (Index i = 0; i < std::min(kSlab<T>, count - at); ++i) {
-        labels[index[at + i]] = labels_[std::max<Index>(top[i / kLanes<T>].place[i % kLanes<T>], 0)];
+        labels[index[at + i]] =
+            labels_[std::max<Index>(top[i / kLanes<T>].place[i % kLanes<T>], 0)];
       }
     }
   }

@@ -118,7 +118,8 @@ void expect(Call& call) {
   const auto second = call.output<T>(models.m > 0 ? "kdd?" : "kd?"),
              gap_covariances = call.output<T>("kdd?");
   const auto tail_sums = call.output<T>("k2?");
-  if (!labels && !(counts && first && second && (tail_sums || !dof))) throw std::invalid_argument("an output is missing");
+  if (!labels && !(counts && first && second && (tail_sums || !dof)))
+    throw std::invalid_argument("an output is missing");
   const Index d = models.d, square = models.m > 0 ? d * d : d;
   call.for_each_problem(all_rows.n * models.cycles(models.k), [&](Index p, const Pool& pool) {
     const Rows<T> rows = all_rows[p];
@@ -173,7 +174,8 @@ void expect(Call& call) {
     moments.write(&sums[at_moments], first[p], second[p]);
     std::fill(first[p] + k * d, first[p] + models.k * d, 0);
     std::fill(second[p] + k * square, second[p] + models.k * square, 0);
-    if (dof) std::fill(std::copy_n(&sums[at_tails], 2 * k, tail_sums[p]), tail_sums[p] + 2 * models.k, 0);
+    if (dof)
+      std::fill(std::copy_n(&sums[at_tails], 2 * k, tail_sums[p]), tail_sums[p] + 2 * models.k, 0);
     if (!gap_covariances) return;
     MissingValues<T>::write_gap_covariances(*precisions, &sums[at_gap_covariances],
                                             gap_covariances[p]);

@@ -38,12 +38,14 @@ class GaussianBlock : public Posterior<T> {
 
   // Takes the next rows of those up to `end`, and returns how many. If there is a `stand_in`, it is
   // read in place of the absent ones. Rows that are `on_sphere` are brought to length 1.
-  Index take(const Rows<T>& rows, Index begin, Index end, const T* stand_in, bool on_sphere = false) {
+  Index take(const Rows<T>& rows, Index begin, Index end, const T* stand_in,
+             bool on_sphere = false) {
     this->take_weights(rows, begin, end);
     const Rows<T> block{on_sphere ? directions(rows[begin]) : rows[begin], nullptr, 1, count_, d_};
     x_ = block.x;
     for (Index at = 0; at < padded_; at += kTile) {
-      this->load_rows(on_sphere ? block : rows, on_sphere ? 0 : begin, at, stand_in, &tiles_[at * d_]);
+      this->load_rows(on_sphere ? block : rows, on_sphere ? 0 : begin, at, stand_in,
+                      &tiles_[at * d_]);
     }
     if (gaps_) x_ = gaps_->take(x_, stand_in == nullptr ? nullptr : weights_.data(), count_);
     return count_;

@@ -51,12 +51,12 @@ class RotatedMatrices {
     const double sine = std::copysign(along > 0 ? larger : smaller, -across);
     const auto rotate = [=](double* __restrict first, double* __restrict second, Index count)
                             EMJAX_INLINE {
-      for (Index c = 0; c < count; ++c) {
-        const double old = first[c];
-        first[c] = cosine * old + sine * second[c];
-        second[c] = cosine * second[c] - sine * old;
-      }
-    };
+                              for (Index c = 0; c < count; ++c) {
+                                const double old = first[c];
+                                first[c] = cosine * old + sine * second[c];
+                                second[c] = cosine * second[c] - sine * old;
+                              }
+                            };
     rotate(&axes_[a * d], &axes_[b * d], d);
     rotate(entry(a, 0), entry(b, 0), d * m_);
     // By symmetry the columns are the rows, except where they cross.

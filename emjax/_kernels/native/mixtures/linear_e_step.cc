@@ -35,11 +35,12 @@ template <class T>
 struct LinearModel {
   Kind kind;
   bool gaps;
-  Index k, d, m;   // each of the d columns has m features
+  Index k, d, m;    // each of the d columns has m features
   const T* slopes;  // (k, m, d)
   const T* biases;  // (k,)
   const T* units;   // what each positive column is divided by, (d,)
-  // If it `looks_up`, the slopes as (d, m + 1, components()), with zeros for a value that is no code.
+  // If it `looks_up`, the slopes as (d, m + 1, components()), with zeros for a value that is no
+  // code.
   Buffer<T> table{};
 
   // With few codes, products with their indicators are faster than picking from a table.
@@ -155,7 +156,8 @@ class LinearBlock : public Posterior<T> {
     store(&joint_[j * stride_ + at], sums + load(&spoilt_[at]) + model_.biases[j]);
   }
 
-  // Adds the features of a vector of rows, from the block's row `at` on, to their values in `lanes`.
+  // Adds the features of a vector of rows, from the block's row `at` on, to their values in
+  // `lanes`.
   void find_features(T* lanes, Index at) {
     const Index d = d_, m = model_.m;
     const bool gaps = model_.gaps;
@@ -296,11 +298,13 @@ class LinearBlock : public Posterior<T> {
 
 // The biases include the log-weights. The totals are the log-likelihood, the objective and the
 // total weight. Beside them come either the labels, or the counts and the sums of the features. The
-// last output is 1 if a value is out of the range of these products, and the others then mean nothing.
+// last output is 1 if a value is out of the range of these products, and the others then mean
+// nothing.
 template <class T>
 void expect_linear(Call& call) {
   const BatchedRows<T> all_rows(call);
-  const auto slopes = call.input<T>("kmd"), biases = call.input<T>("k"), units = call.input<T>("d?");
+  const auto slopes = call.input<T>("kmd"), biases = call.input<T>("k"),
+             units = call.input<T>("d?");
   const auto all_known = call.input<Label>("n?"), hard = call.input<Label>("");
   const auto kinds = call.input<Label>(""), gaps = call.input<Label>("");
   call.set_length('t', 3);
@@ -353,7 +357,8 @@ void expect_linear(Call& call) {
     if (labels) return;
     std::fill(std::copy_n(&sums[at_counts], k, counts[p]), counts[p] + slots, 0);
     T* out = features[p];
-    model.for_each_slope([&](Index to, Index from) { out[to] = static_cast<T>(sums[at_features + from]); });
+    model.for_each_slope(
+        [&](Index to, Index from) { out[to] = static_cast<T>(sums[at_features + from]); });
     std::fill(out + k * m * d, out + slots * m * d, 0);
   });
 }

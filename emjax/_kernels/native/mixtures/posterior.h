@@ -160,7 +160,8 @@ class Posterior {
               const Vec<T> share = load(shares + r * stride_ + at + v);
               EMJAX_UNROLL
               for (int c = 0; c < kColumns; ++c) {
-                products[r * kColumns + c] += share * term(load(tile + c * kTile + v), j + r, a + c);
+                products[r * kColumns + c] +=
+                    share * term(load(tile + c * kTile + v), j + r, a + c);
               }
             }
           }

@@ -48,8 +48,8 @@ void add_run(KdSearch<T>& search, const KdTree<T>& tree, const T* weights, Index
   });
 }
 
-// Each node's weight, and the sum of its rows' weighted offsets from the low corner of its box. Under
-// a flat kernel, a box that is wholly within reach is added in one step.
+// Each node's weight, and the sum of its rows' weighted offsets from the low corner of its box.
+// Under a flat kernel, a box that is wholly within reach is added in one step.
 template <class T>
 class NodeSums {
  public:
@@ -66,7 +66,8 @@ class NodeSums {
     for (Index at = 0; at < kTile; at += kLanes<T>) {
       Vec<T> farthest{};
       for (Index a = 0; a < d_; ++a) {
-        const Vec<T> seeds = load(search.column(a) + at), side = max(seeds - low[a], high[a] - seeds);
+        const Vec<T> seeds = load(search.column(a) + at),
+                     side = max(seeds - low[a], high[a] - seeds);
         farthest += side * side;
       }
       if (not_above<T>(load(search.reach + at) * T(kBoxMargin), farthest) != 0) return false;
@@ -76,7 +77,8 @@ class NodeSums {
     for (Index a = 0; a < d_; ++a) {
       const auto offset = static_cast<T>(own[a] / own[d_]);
       const T* seeds = search.column(a);
-      for (Index i = 0; i < kTile; ++i) sums[a * kTile + i] += weight * (low[a] - seeds[i] + offset);
+      for (Index i = 0; i < kTile; ++i)
+        sums[a * kTile + i] += weight * (low[a] - seeds[i] + offset);
     }
     for (Index i = 0; i < kTile; ++i) sums[d_ * kTile + i] += weight;
     return true;
@@ -92,7 +94,8 @@ class NodeSums {
     };
     if (node.is_leaf()) {
       const Index first = node.first * kTile;
-      for (Index at = first; at < first + tree_.count_in(node.first); ++at) include(tree_.point(at), weights[at]);
+      for (Index at = first; at < first + tree_.count_in(node.first); ++at)
+        include(tree_.point(at), weights[at]);
       return;
     }
     for (const Node& child : {node.left(), node.right()}) {

@@ -92,7 +92,8 @@ class OpticsWalk {
   void spread(Index place, T core, T done, T radius) {
     from_ = place, core_ = core, done_ = done, radius_ = radius, left_out_ = kInfinity<T>;
     update(tree_.root());
-    if (left_out_ < kInfinity<T>) waiting_.push({left_out_, radius, core, static_cast<Label>(place)});
+    if (left_out_ < kInfinity<T>)
+      waiting_.push({left_out_, radius, core, static_cast<Label>(place)});
   }
 
   static bool is_small(const Node& node) { return node.last - node.first <= kLeaves; }

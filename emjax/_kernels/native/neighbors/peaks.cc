@@ -29,9 +29,9 @@ std::vector<Label> highest_apart(const Space<T>& seeds, T squared_width, Index r
     found.push_back(tree.rows[peak]);
     if (static_cast<Index>(found.size()) > room) break;
     search.start(tree, [&](Index /*i*/) { return peak; }, 1, squared_width);
-    search.visit_places(tree, kEvery, kEvery, [&](Index place, unsigned /*lanes*/, const T* /*squares*/) {
-      is_dropped[place] = true;
-    });
+    search.visit_places(
+        tree, kEvery, kEvery,
+        [&](Index place, unsigned /*lanes*/, const T* /*squares*/) { is_dropped[place] = true; });
   }
   return found;
 }

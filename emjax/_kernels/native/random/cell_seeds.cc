@@ -85,7 +85,9 @@ class Cell {
 
   // Returns the distinct rows among t draws, whose odds are their weight times their cost.
   std::vector<Label> draw(const T* randoms, Index t, bool by_weight_alone) {
-    const auto mass = [&](Index i) { return by_weight_alone ? weights_[i] : weights_[i] * costs_[i]; };
+    const auto mass = [&](Index i) {
+      return by_weight_alone ? weights_[i] : weights_[i] * costs_[i];
+    };
     double total = 0;
     for (Index first = 0; first < padded_; first += kTile) {
       Vec<T> sums{};
@@ -121,9 +123,9 @@ class Cell {
       if (!is_cached) roughen(screen, first, spare_);
       float* bounds = &bounds_[first];
       screen.template lower_bounds<false>(is_cached ? tiles_[first / kTile] : spare_, 0, count,
-                                 [&](Index j, int v, Vec<float> lower) EMJAX_INLINE {
-                                   store(bounds + j * padded_ + v * kLanes<float>, lower);
-                                 });
+                                          [&](Index j, int v, Vec<float> lower) EMJAX_INLINE {
+                                            store(bounds + j * padded_ + v * kLanes<float>, lower);
+                                          });
     }
     constexpr Index kRun = 512;
     for (Index j = 0; j < count; ++j) {

@@ -68,7 +68,8 @@ class GraphLinkage {
       heap_.pop();
       if (!heap_.empty()) __builtin_prefetch(&edges_[heap_.top().second]);
       const Edge edge = edges_[at];
-      if (edge.is_dead() || edge.length != length || sets_.find(edge.a) == sets_.find(edge.b)) continue;
+      if (edge.is_dead() || edge.length != length || sets_.find(edge.a) == sets_.find(edge.b))
+        continue;
       if (is_bounded(edge) && between(edge.a, edge.b) > length) {
         measure(at);
         continue;
@@ -137,7 +138,8 @@ class GraphLinkage {
     constexpr double kLeastGap = 1e-5, kRoundDown = 1 - 1e-6;
     const double root = std::sqrt(length), gap = root - std::sqrt(shortest);
     const double slack = gap > kLeastGap * root && gap < kInfinity<double> ? gap / 2 : 0;
-    set_length(at, slack > 0 ? static_cast<T>((root - slack) * (root - slack) * kRoundDown) : length);
+    set_length(at,
+               slack > 0 ? static_cast<T>((root - slack) * (root - slack) * kRoundDown) : length);
     // The factor of the sizes can only grow.
     const double ends = hubs_[edge.a] && hubs_[edge.b] ? 2 : 1;
     const double allowed = slack > 0 ? slack / std::sqrt(size_factor(edge.a, edge.b)) / ends : 0;
@@ -153,7 +155,8 @@ class GraphLinkage {
     if (!hubs_[edge.a] == !hubs_[edge.b]) return measure(at);
     const Label hub = hubs_[edge.a] ? edge.a : edge.b, end = edge.other(hub);
     const std::string_view bytes(reinterpret_cast<const char*>(center(end)), d_ * sizeof(double));
-    const std::size_t hash = std::hash<std::string_view>()(bytes) ^ std::hash<double>()(sizes_[end]);
+    const std::size_t hash =
+        std::hash<std::string_view>()(bytes) ^ std::hash<double>()(sizes_[end]);
     std::set<Index>& bundle = hubs_[hub]->bundles[hash];
     const Label first = bundle.empty() ? end : edges_[*bundle.begin()].other(hub);
     if (sizes_[first] != sizes_[end] || !std::equal(center(end), center(end + 1), center(first))) {
@@ -224,7 +227,8 @@ class GraphLinkage {
     }
     const std::size_t taken = lists_[gone].size();
     hand_over(gone, kept, [&](T of_gone, T of_kept) {
-      const auto [from, to] = kept == second ? std::pair(of_kept, of_gone) : std::pair(of_gone, of_kept);
+      const auto [from, to] =
+          kept == second ? std::pair(of_kept, of_gone) : std::pair(of_gone, of_kept);
       if (from == to || method_ == Method::kComplete) return max(from, to);
       return min(static_cast<T>(from + share * (to - from)), kInfinity<T>);
     });
@@ -314,7 +318,8 @@ void linked_merges(Call& call) {
   const auto pairs = call.output<Label>("e2");
   const auto heights = call.output<T>("e");
   const Index count = call.length('l');
-  if (count > std::numeric_limits<std::uint32_t>::max()) throw std::invalid_argument("there are too many edges");
+  if (count > std::numeric_limits<std::uint32_t>::max())
+    throw std::invalid_argument("there are too many edges");
   call.for_each_problem(300.0 * count, [&](Index p, const Pool& /*pool*/) {
     std::fill_n(pairs[p], 2 * (n - 1), 0);
     std::fill_n(heights[p], n - 1, kInfinity<T>);

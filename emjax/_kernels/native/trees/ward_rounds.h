@@ -76,7 +76,7 @@ class WardRounds {
     double weight;  // 0 once it has gone
     Index nearest = kUnknown;
     double cost = 0;
-    T formed = 0;  // the height of its last merge
+    T formed = 0;               // the height of its last merge
     Label rows = 1, heir = -1;  // the latter is the slot that took it in
     // The nearest of its last search, and a bound on the cost of any that holds none of those.
     std::array<Option, kListed> options{};
@@ -119,10 +119,12 @@ class WardRounds {
 
   void search(const std::vector<Index>& asking) {
     const auto count = static_cast<Index>(asking.size());
-    pool_.for_each(Chunks(count, row_cycles<float>(d_, size()), kTile), [&](Index begin, Index end) {
-      RoughTile rough(d_);
-      for (; begin < end; begin += kTile) search_tile(&asking[begin], std::min(kTile, end - begin), rough);
-    });
+    pool_.for_each(Chunks(count, row_cycles<float>(d_, size()), kTile),
+                   [&](Index begin, Index end) {
+                     RoughTile rough(d_);
+                     for (; begin < end; begin += kTile)
+                       search_tile(&asking[begin], std::min(kTile, end - begin), rough);
+                   });
     for (const Index i : asking) reciprocate(i);
   }
 
@@ -149,7 +151,8 @@ class WardRounds {
     for (Option& option : one.options) {
       const Label slot = living(option.slot);
       if (slot < 0) continue;
-      if (clusters_[slot].rows != option.rows) option = {cost_between(i, slot), slot, clusters_[slot].rows};
+      if (clusters_[slot].rows != option.rows)
+        option = {cost_between(i, slot), slot, clusters_[slot].rows};
       one.offer(option.cost, slot);
     }
     if (one.cost > one.beyond) one.nearest = kUnknown, one.cost = one.beyond;
@@ -157,8 +160,8 @@ class WardRounds {
 
   void search_tile(const Index* slots, Index count, RoughTile& rough) {
     roughen(slots, count, rough);
-    // Each lane has the inverse of its weight, and half the cost of its last option, rounded up. A reach of
-    // -1 ends its search.
+    // Each lane has the inverse of its weight, and half the cost of its last option, rounded up. A
+    // reach of -1 ends its search.
     float inverses[kTile], reach[kTile];
     for (Index i = 0; i < kTile; ++i) {
       inverses[i] = i < count ? inverses_[slots[i]] : 1, reach[i] = i < count ? kFarthest : -1;
@@ -204,7 +207,8 @@ class WardRounds {
     const double share = from.weight / (from.weight + to.weight);
     for (Index a = 0; a < d_; ++a) center(kept)[a] += share * (center(gone)[a] - center(kept)[a]);
     to.weight += std::exchange(from.weight, 0);
-    to.nearest = kUnknown, to.rows += from.rows, from.nearest = kNone, from.heir = static_cast<Label>(kept);
+    to.nearest = kUnknown, to.rows += from.rows, from.nearest = kNone,
+    from.heir = static_cast<Label>(kept);
     inverses_[kept] = inverse(to.weight), inverses_[gone] = 0;
     return to.formed = std::max({static_cast<T>(to.cost), from.formed, to.formed});
   }
