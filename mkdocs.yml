@@ -5,6 +5,7 @@ nav:
   - installing.md
   - tables.md
   - kmeans-family.md
+  - many-centres.md
   - mixtures.md
   - model-based.md
   - other-methods.md

@@ -258,6 +258,9 @@ class _Soft(CenterSolver[ScaledProblem]):
         valid = all_finite(model) & (beta > 0)
         if problem.start.method not in DISTINCT_ROWS:
             stranded = (_advance(rows, model.centers, beta)[0].counts == 0).any()
+            # Copies of one centre get equal shares of every row, and so would never part.
+            firsts = nearest(Rows(model.centers).about(rows.origin), model.centers)
+            stranded |= (firsts != jnp.arange(problem.k, dtype=jnp.int32)).any()
             model = choose(stranded, revive_empty(model, rows), model)
         if self.anneal_steps:
             model = _annealed(solver_key(key), model, rows, beta, self.anneal_steps)

@@ -52,3 +52,11 @@ def test_centres_that_merge_in_many_columns_warn_with_the_remedy():
     assert "Lower m" in str(caught[-1].message)
     centers = jax.device_get(fuzzy_cmeans.fit(KEY, x, 4, m=1.1, n_init=1).model.centers)
     assert np.sort(squared_distances(centers, centers))[:, 1].min() > 20
+
+
+def test_a_far_centre_comes_back_and_far_rows_do_not_overflow():
+    x = np.linspace(-3, 3, 100)
+    fit = fuzzy_cmeans.fit(KEY, x, 2, m=1.1, init=[[0], [100]])
+    assert np.abs(fit.model.centers).max() < 2
+    far = fuzzy_cmeans.fit(KEY, 1e20 + 1e17 * x, 2, m=1.1, init=[[0.999e20], [1.001e20]])
+    assert far.objective / 1e34 == pytest.approx(float(fit.objective), rel=1e-3)

@@ -84,6 +84,12 @@ def from_seeds(n: int, d: int, k: int, n_init: int, is_mixture: bool = False) ->
     return Work(f"{name} from seeds, n_init={n_init} ({n}, {d}, {k})", (n, d), ours, theirs)
 
 
+def two_level(n: int, d: int, k: int) -> Work:
+    ours = partial(kmeans.fit, KEY, k=k, algorithm="two-level")
+    theirs = from_seeds(n, d, k, 1).theirs
+    return Work(f"k-means two-level ({n}, {d}, {k})", (n, d), ours, theirs)
+
+
 def seeding(n: int, d: int, k: int) -> Work:
     both = partial(kmeans.init, KEY, k=k), partial(plain.seeds, KEY, k=k)
     return Work(f"One seed ({n}, {d}, {k})", (n, d), *both, partial(one_seed, k))
@@ -113,6 +119,7 @@ def main_work() -> Iterator[Work]:
     yield from (batched(1000, own) for own in (lloyd(256, 2, 3), em("full", 256, 2, 3)))
     yield from (from_seeds(10**4, 16, 16, 10, is_mixture) for is_mixture in (False, True))
     yield from (from_seeds(10**6, 128, 1024, 1), from_seeds(10**5, 64, 16, 1, is_mixture=True))
+    yield two_level(10**6, 128, 4096)
     yield from (seeding(50_000, 128, 256), gradient(10**5, 128, 256), neighbors(10**5, 64, 15))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bench.data import from_folder, noise, photo_patches, some_patches
+from bench.data import from_folder, noise, photo_patches
 from bench.harness import Workload
 from bench.suites.quality import Fit, emjax_kmeans, mean_inertia, over_seeds, sklearn_kmeans
 
@@ -26,17 +26,6 @@ def faiss_kmeans(n_init: int) -> Fit:
         model = faiss.Kmeans(x.shape[1], k, nredo=n_init, seed=seed, max_points_per_centroid=len(x))
         model.train(x)
         return model.centroids
-
-    return fit
-
-
-def superkmeans() -> Fit:
-    """25 iterations over all rows, from random ones."""
-    from superkmeans import SuperKMeans
-
-    def fit(x: np.ndarray, k: int, seed: int) -> np.ndarray:
-        options = {"iters": 25, "sampling_fraction": 1.0, "early_termination": False}
-        return SuperKMeans(n_clusters=k, dimensionality=x.shape[1], seed=seed, **options).train(x)
 
     return fit
 
@@ -70,7 +59,3 @@ def workloads(folder: Path | None) -> Iterator[Workload]:
     ]:
         if folder or data is not birch:
             yield workload(name, data, k, seeds, peers(n_init), target)
-    libraries = {"emjax": emjax_kmeans, "superkmeans": superkmeans}
-    yield workload(
-        "60000 8x8 patches", partial(some_patches, 8, 60_000), 1024, 1, libraries, "0.67x"
-    )

@@ -61,8 +61,8 @@ def fit_stream(
             iterator. A batch is rows, (b, d), or a tuple of rows and weights.
         init: As in `fit`. A start by name or function sees an even sample of the rows: all of
             them, if they hold up to 4 million numbers.
-        algorithm: "two-level" first fits that to a sample, of 64 rows for each centre. Without
-            `max_iter` it then only labels the source, which it so reads twice.
+        algorithm: "two-level" first fits that to a sample, of at least 64 rows for each centre.
+            Without `max_iter` it then only labels the source, and so reads it twice.
         sample_weight: Weights, (n,), for an array.
         batch_size: The rows that are compiled for and held at a time; by default 8 MiB of them.
         checkpoint: A file that is rewritten after each update. If it is there, the fit carries on

@@ -168,7 +168,7 @@ def mixture(
             runs.append(functools.partial(_sweep_family, *given_one, *settings))
         most = _usual_restarts(families[0], prior, rows, counts[-1])
         if may_race and most > 1 and is_eager((x, given)):
-            sweeps = raced(runs, families, (len(tried), rows.n), most, criterion)
+            sweeps = raced(runs, families, len(tried), rows, most, criterion)
         else:
             sweeps = [run() for run in runs]
         fits, tables, logs = zip(*sweeps, strict=True)

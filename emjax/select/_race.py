@@ -2,7 +2,7 @@
 
 A *cell* is one model at one k. A scout, the diagonal model, is fitted first, and every cell starts
 from its labels. The leading cells then get their own restarts, in heats that fewer and fewer enter.
-A cell that stays to the end has had every restart that it would get if it were fitted alone.
+A cell that stays to the end has had every restart that a sweep without a race would give it.
 """
 
 import dataclasses
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from emjax._base.records import axes, record
+from emjax._base.rows import Rows
 from emjax._engine.problem import Problem
 from emjax._engine.restarts import Restarts
 from emjax.mixture import Family, Gaussian, MixtureFit
@@ -62,23 +63,25 @@ def can_race(families: Sequence[Family]) -> bool:
 def raced(
     runs: Sequence[Callable[[Heat], Entry]],
     families: Sequence[Family],
-    shape: tuple[int, int],
+    k_count: int,
+    rows: Rows,
     most: int,
     criterion: str,
 ) -> list[Entry]:
-    """Return each model's best fits, with at most so many restarts; `shape` is (ks, n)."""
-    ones, zeros = np.ones(shape[0], np.int32), np.zeros(shape[0], np.int32)
-    unhinted = np.full(shape, -1, np.int32)
+    """Return each model's best fits, for each of so many k, with at `most` so many restarts."""
+    ones, zeros = np.ones(k_count, np.int32), np.zeros(k_count, np.int32)
+    unhinted = np.full((k_count, rows.n), -1, np.int32)
+    mass = rows.n if rows.weight is None else np.asarray(rows.weight).sum(dtype=float)
 
     def run(at: int, *heat: Any) -> Entry:
         return jax.tree.map(_on_host, runs[at](Heat(*heat)))
 
     loose = _FIRST_LOOSENESS * ones
-    scouted = run(families.index(_SCOUT), zeros, ones, loose, unhinted)[0].labels[:, : shape[1]]
+    scouted = run(families.index(_SCOUT), zeros, ones, loose, unhinted)[0].labels[:, : rows.n]
     entries = [run(at, zeros, ones, loose, scouted) for at in range(len(runs))]
-    done = np.zeros((len(runs), shape[0]), np.int32)
+    done = np.zeros((len(runs), k_count), np.int32)
     for room, count in _HEATS:
-        counts = np.minimum(count, most - done) * _entrants(entries, criterion, room, shape[1])
+        counts = np.minimum(count, most - done) * _entrants(entries, criterion, room, mass)
         for at in np.flatnonzero(counts.any(1)).tolist():
             found = run(at, done[at].copy(), counts[at], ones, unhinted)
             entries[at] = _better(entries[at], found, counts[at] > 0)
@@ -90,21 +93,22 @@ def _on_host(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, Array) else leaf
 
 
-def _entrants(entries: list[Entry], criterion: str, room: int, n: int) -> np.ndarray:
-    """Flag the leading cells, (models, ks), and those that have had only collapsed fits."""
+def _entrants(entries: list[Entry], criterion: str, room: int, mass: float) -> np.ndarray:
+    """Flag the leading cells, (models, ks), and those whose fits all collapsed or failed."""
     collapsed = np.stack([table["collapsed"] for _, table, _ in entries])
     costs = np.stack([table[criterion] for _, table, _ in entries])
     costs = np.where(collapsed | np.isnan(costs), np.inf, costs)
     ranked = np.sort(costs, None)
-    limit = min(ranked[:room][-1], ranked[0] + _MOST_BEHIND * n)
-    return collapsed | (np.isfinite(costs) & (costs <= limit))
+    limit = min(ranked[:room][-1], ranked[0] + _MOST_BEHIND * mass)
+    return (costs == np.inf) | (costs <= limit)
 
 
 def _better(old: Entry, new: Entry, entered: np.ndarray) -> Entry:
     """Keep the better fit of each k that was `entered`, and the objectives of all its restarts."""
     is_likelier = new[0].objective >= old[0].objective
     was, now = old[1]["collapsed"], new[1]["collapsed"]
-    wins = entered & np.isfinite(new[0].objective) & np.where(was == now, is_likelier, was)
+    is_better = np.isnan(old[0].objective) | np.where(was == now, is_likelier, was)
+    wins = entered & np.isfinite(new[0].objective) & is_better
 
     def pick(kept: np.ndarray, found: np.ndarray) -> np.ndarray:
         return np.where(np.expand_dims(wins, tuple(range(1, kept.ndim))), found, kept)

@@ -81,6 +81,8 @@ def test_directions():
     np.testing.assert_allclose(np.linalg.norm(fit.model.centers, axis=1), 1, 1e-6)
     assert_nearest(fit.labels, units, fit.model.centers)
     assert fit.inertia == pytest.approx(inertia_of(units, fit.model.centers) / 2, rel=1e-5)
+    with pytest.warns(ConvergenceWarning, match="only 60 clusters"):
+        assert spherical_kmeans.fit(KEY, X[np.arange(N) % 60], 100, algorithm="two-level").converged
 
 
 @pytest.mark.slow

@@ -149,7 +149,7 @@ class TwoLevel(CenterSolver[ScaledProblem]):
             lambda: swap_centers(model, rows, labels, lists, _HALVED_FROM * most, for_gain),
             lambda: (model.centers, labels, jnp.bool_(False)),
         )
-        return KMeans(self.projected(centers, model.centers), model.counts), labels, is_swapped
+        return KMeans(self._allowed(centers, model.centers), model.counts), labels, is_swapped
 
     def _refit(
         self, model: KMeans, rows: Centered, labels: Array, changed: Array
@@ -164,8 +164,12 @@ class TwoLevel(CenterSolver[ScaledProblem]):
         is_filled = (anchors != model.centers).any()
         sums = cond(is_filled, lambda: sum_offsets(rows, anchors, labels), lambda: sums)
         means = moved_to_means(anchors, sums)
-        centers = self.projected(means.centers, anchors)
-        return KMeans(centers, means.counts), labels, is_filled
+        return KMeans(self._allowed(means.centers, anchors), means.counts), labels, is_filled
+
+    def _allowed(self, centers: Array, last: Array) -> Array:
+        """Project the centres that have moved. Rounding would take the others off their rows."""
+        has_moved = (centers != last).any(1, keepdims=True)
+        return jnp.where(has_moved, self.projected(centers, last), last)
 
     def result(self, run: Run, problem: ScaledProblem) -> tuple[KMeansFit, tuple[Array]]:
         rows, centers = problem.rows, run.model.centers

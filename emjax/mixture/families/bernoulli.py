@@ -34,7 +34,8 @@ from emjax.mixture.families._columnwise import (
 from emjax.mixture.families._counts import hellinger, pseudocount
 
 _VOCABULARY = 1024  # columns
-_MOST_CODED = 48  # columns; with more, log-odds are faster than codes, and cancel relatively less
+_MOST_CODED = 48  # columns; with more, log-odds take half the time of codes
+_MOST_CANCELLING = 16  # how many times its sum the terms of a native step may be
 _ROUNDING = 16  # ulps
 
 
@@ -111,7 +112,12 @@ class Bernoulli(Columnwise, ReadsSparse, StartsFromFeatures):
     def _native_step(self, components: ProbabilityComponents, gaps: bool) -> NativeStep:
         p = _inside(components.probabilities)
         if p.shape[1] > _MOST_CODED and not gaps:
-            return linear_step("values", jnp.log(p) - jnp.log1p(-p), jnp.log1p(-p), gaps)
+            ones, zeros = jnp.log(p), jnp.log1p(-p)
+            # A column that is nearly always 1 adds two large terms, which cancel.
+            entropies = -(p * ones + (1 - p) * zeros).sum(1)
+            is_mild = (-zeros.sum(1) <= _MOST_CANCELLING * (1 + entropies)).all()
+            step = linear_step("values", ones - zeros, zeros, gaps)
+            return step._replace(is_accurate=lambda _: is_mild)
         codes = Linear(jnp.stack([jnp.log1p(-p), jnp.log(p)], 1), jnp.zeros_like(p[:, 0]), "codes")
         return NativeStep(codes, lambda sums, _: ColumnSums(sums[:, 1], sums.sum(1)))
 

@@ -128,6 +128,15 @@ def test_the_steps_of_the_other_families(name, shape, gaps):
     assert_bodies_agree(1e-4 if x.dtype == np.float32 else 1e-11, passes, model, rows)
 
 
+def test_hundreds_of_columns_that_are_always_1_do_not_cancel():
+    x = np.ones((50, 600), np.float32)
+    model = mixture.from_parameters(
+        x[:1, 0], mixture.ProbabilityComponents(x[:1]), family=mixture.Bernoulli()
+    )
+    total = by(SETS[-1], lambda x: evaluate(model, Rows(x), Recipe())[0].log_likelihood, x)
+    assert total == pytest.approx(-x.size * np.finfo(np.float32).eps, rel=1e-3)
+
+
 @pytest.mark.parametrize("d", [1, 13])
 def test_small_eigenvalues_stay_exact_beside_huge_ones(d):
     units = np.random.default_rng(0).permutation(np.logspace(-2, 3, d))

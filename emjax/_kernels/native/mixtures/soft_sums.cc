@@ -22,14 +22,15 @@ class SoftBlock : public Posterior<T> {
   }
 
   SoftBlock(const T* centers, Index k, Index d)
-      : Base(k, room_for(k, d)), centers_(centers), d_(d), tiles_(room_, d), zeros_(d) {}
+      : Base(k, room_for(k, d)), centers_(centers), d_(d), tiles_(room_, d), stand_in_(d) {}
 
   // Takes the next rows of those up to `end`, measures them, and returns how many they are.
   Index take(const Rows<T>& rows, Index begin, Index end) {
     this->take_weights(rows, begin, end);
+    for (Index a = 0; a < d_; ++a) stand_in_[a] = centers_[a] / rows.scale;
     for (Index first = 0; first < padded_; first += kTile) {
       T* tile = &tiles_[first * d_];
-      this->load_rows(rows, begin, first, zeros_.data(), tile);
+      this->load_rows(rows, begin, first, stand_in_.data(), tile);
       for (Index at = first; at < first + kTile; at += kSlab<T>) {
         Vec<T> least[2] = {splat(kInfinity<T>), splat(kInfinity<T>)};
         slab_distances(tile + (at - first), d_, centers_, k_,
@@ -48,7 +49,9 @@ class SoftBlock : public Posterior<T> {
     for (Index at = 0; at < padded_; at += kLanes<T>) {
       const Vec<T> least = load(&terms_[at]);
       const Vec<T> total = fill_shares(at, [&](Vec<T> square) {
-        const Vec<T> odds = square == least ? splat<T>(1) : decayed((least - square) * beta);
+        const Vec<T> odds = square == least
+                                ? splat<T>(1)
+                                : decayed((least - square) * beta, 4 * std::log(kEpsilon<T>));
         return std::pair(odds, odds);
       });
       scale_shares(at, load(&weights_[at]) / total);
@@ -65,7 +68,7 @@ class SoftBlock : public Posterior<T> {
       const Vec<T> least = max(tiny, load(&terms_[at]));
       const Vec<T> total = fill_shares(at, [&](Vec<T> square) {
         const Vec<T> ratio = max(tiny, least / max(tiny, square));
-        const Vec<T> odds = m == 2 ? ratio : decayed(log<T>(ratio) * power);
+        const Vec<T> odds = m == 2 ? ratio : decayed(log<T>(ratio) * power, kLeastLog);
         return std::pair(odds, odds * ratio);
       });
       const Vec<T> factor = exp<T>(max(splat(kLeastLog), log<T>(total) * -m));
@@ -85,8 +88,8 @@ class SoftBlock : public Posterior<T> {
  private:
   static constexpr T kLeastLog = sizeof(T) == 4 ? -87 : -708;  // of a normal number
 
-  // Returns exp(x), or 0 where that is far below rounding.
-  static Vec<T> decayed(Vec<T> x) { return x < 4 * std::log(kEpsilon<T>) ? Vec<T>{} : exp<T>(x); }
+  // Returns exp(x), or 0 where x is below `least`.
+  static Vec<T> decayed(Vec<T> x, T least) { return x < least ? Vec<T>{} : exp<T>(x); }
 
   // `rule(square)` gives odds and a pull. This stores the pulls, and returns the sum of the odds.
   template <class Rule>
@@ -112,7 +115,7 @@ class SoftBlock : public Posterior<T> {
   const T* centers_;
   Index d_;
   Buffer<T> tiles_;
-  std::vector<T> zeros_;  // which stand in for an absent row
+  std::vector<T> stand_in_;  // the first centre, which is read in place of an absent row
 };
 
 // The setting is m if `is_fuzzy`, and else beta.

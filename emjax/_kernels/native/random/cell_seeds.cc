@@ -102,8 +102,9 @@ class Cell {
       const Index tile = std::upper_bound(ends_.begin(), ends_.end() - 1, target) - ends_.begin();
       double start = tile > 0 ? ends_[tile - 1] : 0;
       Index found = tile * kTile;
-      for (Index i = found; i < (tile + 1) * kTile && start <= target; start += mass(i++)) {
+      for (Index i = found; i < (tile + 1) * kTile && start <= target; ++i) {
         if (mass(i) > 0) found = i;
+        start += mass(i);
       }
       if (std::count(drawn.begin(), drawn.end(), members_[found]) == 0) {
         drawn.push_back(members_[found]);

@@ -137,7 +137,9 @@ class GraphLinkage {
     if (at >= early_ && first < early_) return set_length(at, 0);
     constexpr double kLeastGap = 1e-5, kRoundDown = 1 - 1e-6;
     const double root = std::sqrt(length), gap = root - std::sqrt(shortest);
-    const double slack = gap > kLeastGap * root && gap < kInfinity<double> ? gap / 2 : 0;
+    const bool is_next = at < early_ && first >= early_;  // however short the late edges are
+    const double slack =
+        !is_next && gap > kLeastGap * root && gap < kInfinity<double> ? gap / 2 : 0;
     set_length(at,
                slack > 0 ? static_cast<T>((root - slack) * (root - slack) * kRoundDown) : length);
     // The factor of the sizes can only grow.

@@ -42,6 +42,7 @@ class WardRounds {
       if (!screen_ || kSlotsPerHole * left < (kSlotsPerHole - 1) * size()) compact();
       const std::vector<Index> asking = most_urgent(budget);
       search(asking);
+      for (Index i = 0; i < size(); ++i) reciprocate(i);
       std::vector<Index> merged;
       for (Index gone = 0; gone < size(); ++gone) {
         const Index kept = clusters_[gone].nearest;
@@ -50,7 +51,7 @@ class WardRounds {
         *heights++ = merge(gone, kept);
         merged.push_back(kept);
       }
-      // Nothing more can be found only if the costs have overflowed.
+      // The cheapest link is mutual, or leads to a search, unless the costs have overflowed.
       if (asking.empty() && merged.empty()) return;
       forget(merged);
       const auto count = static_cast<Index>(merged.size());
@@ -125,7 +126,6 @@ class WardRounds {
                      for (; begin < end; begin += kTile)
                        search_tile(&asking[begin], std::min(kTile, end - begin), rough);
                    });
-    for (const Index i : asking) reciprocate(i);
   }
 
   // Rounding, or a tie, may favour a new cluster after all. This keeps the links free of cycles.
@@ -233,7 +233,6 @@ class WardRounds {
     pool_.for_each(chunks, [&](Index begin, Index end) {
       for (Index at = begin; at < end; ++at) choose(bereft[at]);
     });
-    for (const Index i : bereft) reciprocate(i);
   }
 
   // Drops the slots that have gone, which the searches would still scan.
