@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-NATIVE := $(wildcard emjax/_kernels/native/*/*.cc emjax/_kernels/native/*/*.h)
+BUILD ?= build-dir=$(VENV)/build
+PASSES := emjax/_kernels/native
+NATIVE := $(wildcard $(PASSES)/*/*.cc $(PASSES)/*/*.h)
 RACES := tests/kernels/native/races.cc
 XLA_INCLUDE = $(shell $(BIN)/python -c "import jax.ffi; print(jax.ffi.include_dir())")
 QUICK := -m pytest -q -n 2 --dist loadfile -m "not slow"
@@ -10,7 +12,7 @@ JAX ?= $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo 'jax[cuda12]' 
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: demo test test-all test-optimized test-arrays test-oldest test-newest test-sanitized
-.PHONY: test-threads test-as-accelerator lint notebooks docs bench gpu-report
+.PHONY: test-threads test-as-accelerator lint notebooks docs bench gpu-report passes-from-wheel
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -33,7 +35,7 @@ OPTIMIZED := EMJAX_TEST_OPTIMIZED=1 JAX_COMPILATION_CACHE_DIR=build/programs \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 test-optimized: $(VENV)/.test
 	rm -rf build/programs
-	$(OPTIMIZED) $(BIN)/python $(QUICK) --dist load $(or $(ARGS),tests/kernels/native $(FLOAT32))
+	$(OPTIMIZED) $(BIN)/python $(QUICK) -m "" --dist load $(or $(ARGS),tests/kernels/native $(FLOAT32))
 
 test-arrays: $(VENV)/.test
 	EMJAX_KERNELS=jax $(BIN)/python $(QUICK) $(FITS)
@@ -134,8 +136,14 @@ $(VENV)/tools:
 	$(BIN)/python -m pip install -q scikit-build-core cmake ninja jaxlib uv
 	touch $@
 
+# Takes the native passes from the wheel, so that with BUILD=wheel.cmake=false they are built once.
+passes-from-wheel: build/wheel
+	$(BIN)/python -m zipfile -e build/wheel/*.whl build/unpacked
+	install -D -t $$($(BIN)/python -c "import site; print(site.getsitepackages()[0])")/$(PASSES) \
+		build/unpacked/$(PASSES)/*.so
+
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml CMakeLists.txt $(NATIVE) | $(VENV)/tools
-	$(BIN)/python -m pip install -q --no-build-isolation --config-settings build-dir=$(VENV)/build \
+	$(BIN)/python -m pip install -q --no-build-isolation --config-settings $(BUILD) \
 		-e ".[$*]" "$(JAX)"
 	touch $@

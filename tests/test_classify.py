@@ -8,6 +8,7 @@ from tests.helpers import IRIS, KEY, assert_close, blobs, log_joint, needs_recen
 
 
 @needs_recent_sklearn
+@pytest.mark.slow
 def test_one_component_a_class_is_quadratic_discriminant_analysis():
     x, labels = IRIS[20:], np.arange(20, 150) // 50
     fit, theirs = classify.fit(KEY, x, labels), QuadraticDiscriminantAnalysis().fit(x, labels)
@@ -20,6 +21,7 @@ def test_one_component_a_class_is_quadratic_discriminant_analysis():
     assert_close(classify.log_prob(fit.model, x), logsumexp(joint, axis=1))
 
 
+@pytest.mark.slow
 def test_classes_of_different_sizes_with_gaps():
     x, blob = blobs([[0, 0], [10, 10], [-10, -10]], 60)
     x[::7, 0], labels = np.nan, np.int32(blob > 0)
@@ -28,6 +30,7 @@ def test_classes_of_different_sizes_with_gaps():
     np.testing.assert_array_equal(fit.labels, labels)
 
 
+@pytest.mark.slow
 def test_a_floor_that_could_decide_the_class_is_reported():
     x, labels = blobs([[0, 0], [9, 9]], 90)
     x[:, 1] = 0

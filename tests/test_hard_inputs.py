@@ -125,6 +125,7 @@ def test_overlapping_components_converge_on_dependent_columns(n, d, n_init):
     assert abs(np.mean(np.asarray(fit.labels) == truth) - 0.5) > 0.4
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows():
     x, truth = blobs([[0] * 100, [3] * 100], 15)
     fit = gmm.fit(KEY, x, 2)

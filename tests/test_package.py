@@ -33,11 +33,13 @@ def run(*arguments, settings=None, **options):
     [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if python_blocks(page)],
     ids=lambda p: p.name,
 )
+@pytest.mark.slow_after(1)
 def test_examples_in_the_docs_run(page):
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # as users do
         exec(python_blocks(page), {"__name__": __name__})
 
 
+@pytest.mark.slow
 def test_without_a_compiler_it_installs_works_and_warns_once_on_a_large_fit(tmp_path):
     def build(hook, cwd):
         call = f"from scikit_build_core import build; build.{hook}({str(tmp_path)!r})"

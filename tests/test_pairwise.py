@@ -17,6 +17,7 @@ FLAGS = np.float32(
 
 
 @pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.slow_after(1)
 def test_distances_are_scipys_and_have_a_finite_gradient_at_equal_rows(metric):
     x, options = cloud(90, 27, 3), {"p": 3} if metric == "minkowski" else {}
     x[1] = x[0]
@@ -79,6 +80,7 @@ def test_places_that_are_close_keep_their_precision_or_get_a_warning():
         pairwise.distances(np.degrees(PLACES), metric="haversine")
 
 
+@pytest.mark.slow
 def test_given_distances_may_be_condensed_or_negative_by_rounding():
     x = cloud(30, 3, 3)
     square = squareform(pdist(x)) - 2e-16 * np.eye(30)

@@ -70,6 +70,7 @@ FORMATS = [
 
 
 @pytest.mark.parametrize("make", FORMATS)
+@pytest.mark.slow_after(1)
 def test_every_format_is_read_as_its_dense_twin_and_left_as_it_was(make):
     x = make(X)
     before = np.array(getattr(x, "indices", 0))
@@ -99,6 +100,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow_after(1)
 def test_a_fit_is_that_of_the_dense_rows(name):
     fit, x = FITS[name]
     spoilt = np.where((np.arange(120) == 14)[:, None], np.nan, x)
@@ -109,6 +111,7 @@ def test_a_fit_is_that_of_the_dense_rows(name):
 
 
 @pytest.mark.parametrize("name", ["lloyd", "multinomial"])
+@pytest.mark.slow_after(1)
 def test_a_fit_lowers_for_accelerators_and_never_holds_the_dense_table(name, as_accelerator):
     n, d, z = 100_003, 70_001, 10**6
 
@@ -130,6 +133,7 @@ def test_each_seeding_is_that_of_the_dense_rows(init):
     assert_close(start(sp.csr_array(X)), start(X))
 
 
+@pytest.mark.slow
 def test_steps_and_estimators_agree_with_scikit_learn():
     x = sp.csr_array(X)
     theirs = sklearn.cluster.KMeans(3, init=X[:3], tol=0).fit(x)
@@ -144,6 +148,7 @@ def test_steps_and_estimators_agree_with_scikit_learn():
     assert_close(*[(own.cluster_centers_, own.inertia_) for own in online])
 
 
+@pytest.mark.slow
 def test_rows_in_blocks_and_samples_on_an_accelerator(as_accelerator):
     for fit, x in (FITS["minibatch"], FITS["vmf"]):
         x = np.tile(x[8:, :9] + np.eye(1, 9, dtype="f4"), (2, 1))
@@ -152,6 +157,7 @@ def test_rows_in_blocks_and_samples_on_an_accelerator(as_accelerator):
             assert_close(fit(KEY, sp.csr_array(x), 3), expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_known_labels_and_classes():
     x, labels, family = sp.csr_array(COUNTS), np.arange(120) % 3, mixture.Multinomial()
     fit = functools.partial(FITS["multinomial"][0], KEY, k=3, labels=labels - 1)
@@ -159,6 +165,7 @@ def test_known_labels_and_classes():
     assert_close(*(classify.fit(KEY, own, labels % 2, family=family).model for own in (x, COUNTS)))
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_derivatives():
     x = BCOO.fromdense(X)
 
@@ -191,6 +198,7 @@ def test_the_silhouette_is_scikit_learns(metric):
     assert_close(metrics.silhouette_samples(messy_csr(x), labels, metric=metric), expected)
 
 
+@pytest.mark.slow
 def test_errors_name_the_entry_or_the_remedy():
     x, bad = sp.csr_array(X), X.copy()
     bad[9, 4] = np.nan

@@ -24,6 +24,7 @@ def infinite_beyond(radius, x=X, y=X):
     return np.where(distances <= radius, distances, np.inf)
 
 
+@pytest.mark.slow
 def test_dbscan_is_scikit_learns_on_any_graph_and_labels_new_rows():
     copies = np.vstack([X[:-3], X[:3]])  # their distances are stored zeros
     weight = 1 + np.arange(len(X)) % 2

@@ -25,6 +25,7 @@ def test_it_matches_a_plain_reference_whatever_the_lengths(shape):
 
 @pytest.mark.cpu_only  # an accelerator gives sparse rows fewer restarts
 @pytest.mark.parametrize("module", [spherical_kmeans, slow(kmeans)], ids=["spherical", "kmeans"])
+@pytest.mark.slow
 def test_short_documents_end_as_low_as_their_topics_lead_to(module):
     rng, zipf = np.random.default_rng(0), 1 / np.arange(1, 2001)
     topics = np.array([zipf + rng.permutation(zipf) for _ in range(6)]) / (2 * zipf.sum())

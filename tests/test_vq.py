@@ -55,6 +55,7 @@ def patches(n):
 
 
 @pytest.mark.parametrize("kind", ["product", "greedy", "beam"])
+@pytest.mark.slow_after(1)
 def test_quantisers_are_as_good_as_those_of_faiss_and_describe_their_codes(kind):
     x = patches(16_500 if kind == "product" else 3000)  # of which the first is sampled
     if kind == "product":

@@ -36,6 +36,7 @@ def test_sums_by_sorting_are_those_of_float64_and_keep_nan_in_its_cluster(n, k, 
 
 @SIZES
 @pytest.mark.parametrize("module", [kmeans, spherical_kmeans], ids=["lloyd", "spherical"])
+@pytest.mark.slow_after(1)
 def test_empty_clusters_are_repaired_as_on_cpu(module, tuning, as_accelerator):
     x = np.repeat(cloud(200, 12, 4, spread=9), 2, axis=0)
     weight = np.float32(np.arange(400) % 7 > 0)

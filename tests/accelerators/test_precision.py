@@ -64,6 +64,7 @@ def test_k_means_stops_when_rounding_takes_over(precision, gap):
 
 
 @pytest.mark.parametrize("covariance", ["full", "tied"])
+@pytest.mark.slow_after(1)
 def test_a_mixture_ends_near_the_same_model_with_an_exact_likelihood(precision, covariance):
     x = cloud(4000, 12, 4, spread=6) @ cloud(12, 12, 1, seed=3) + np.float32(100)
     start = gmm.fit(KEY, x, 4, covariance=covariance, n_init=1, tol=1e-2).model

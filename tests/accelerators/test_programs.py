@@ -60,6 +60,7 @@ def test_the_reader_of_programs_sees_waits_and_scatters():
     ],
     ids=["large", "small", "few features", "vmap", "EM", "EM under vmap"],
 )
+@pytest.mark.slow_after(1)
 def test_an_iteration_makes_the_host_wait_at_most_so_often(fit, shape, inner):
     loops = waits_by_loop(fit, rows(*shape))
     assert any(not is_counted for is_counted, _ in loops)

@@ -31,10 +31,12 @@ def test_four_devices_give_one_devices_result_and_exchange_no_rows(name):
 
 
 @pytest.mark.parametrize("names", [["lloyd"], slow(["gmm-full", "ward", "spectral"]), slow([])])
+@pytest.mark.slow
 def test_a_batch_of_fits_is_split_by_a_users_shard_map_or_vmap(names):
     assert_succeed(start(2, "batches", *names))
 
 
+@pytest.mark.slow
 def test_a_codebook_learns_the_same_from_a_batch_on_four_devices():
     assert_succeed(start(4, "codebook"))
 
@@ -44,6 +46,7 @@ def test_scores_codes_and_gradients_on_an_explicit_mesh():
     assert_succeed(start(2, "queries"))
 
 
+@pytest.mark.slow
 def test_two_processes_that_each_hold_half_of_the_rows():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

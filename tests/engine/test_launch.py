@@ -47,6 +47,7 @@ MEANS, MIXTURE = kmeans.KMeans(X[:4], np.ones(4, np.float32)), gaussians_at(X[:4
     ],
     ids=["each k", "each n", "gmm", "sweep", "KMeans", "Mixture", "dbscan", "ward", "spectral"],
 )
+@pytest.mark.slow_after(1)
 def test_an_everyday_job_compiles_so_many_programs(job, programs):
     jax.clear_caches()
     with counting() as counts:
@@ -80,6 +81,7 @@ QUERIES = {
 
 @pytest.mark.parametrize("name", QUERIES)
 @pytest.mark.cpu_only
+@pytest.mark.slow_after(1)
 def test_a_query_serves_new_lengths_and_answers_as_it_does_unpadded(name):
     query, on_device = QUERIES[name], jax.device_put(X[:333])
     query(X[:300])
@@ -118,6 +120,7 @@ def test_padding_is_cheap_and_has_few_sizes(width):
     [(kmeans, 7, 7), (kmeans, 900, 3), (kmeans, 4097, 17), (kmeans, 65_520, 2), (gmm, 4100, 3)],
     ids=lambda value: getattr(value, "__name__", value),
 )
+@pytest.mark.slow_after(1)
 def test_one_key_gives_one_fit_padded_under_jit_and_under_vmap(module, n, k, weighted):
     x = cloud(n, 3, k, spread=20)
     weight = np.float32(1 + np.arange(n) % 3) if weighted else None
@@ -131,6 +134,7 @@ def test_one_key_gives_one_fit_padded_under_jit_and_under_vmap(module, n, k, wei
 
 
 @pytest.mark.parametrize("covariance", ["full", "tied", "diag", "spherical"])
+@pytest.mark.slow_after(1)
 def test_spare_components_change_neither_a_singular_fit_nor_its_scores(covariance):
     x, is_flat = cloud(300, 3, 1), np.arange(300) % 3 == 1
     x[:, 0] += 1e3 * (np.arange(300) % 3)
@@ -164,6 +168,7 @@ def test_any_kind_of_key_serves(impl):
         assert_close(kmeans.fit(key, X, 5), jax.jit(lambda x: kmeans.fit(key, x, 5))(X))
 
 
+@pytest.mark.slow
 def test_rbg_keys_give_under_vmap_what_they_give_in_a_loop():
     keys = jax.random.split(jax.random.key(3, impl="rbg"), 2)
     model = mixture.fit(KEY, [0, 1, 9, 12], 2, family=mixture.Poisson(), n_init=1).model
@@ -210,6 +215,7 @@ def test_committed_rows_vectors_and_integer_weights_share_a_program_and_stay_in_
     assert_nearest(labels, X[:301, :1], X[:4, :1])
 
 
+@pytest.mark.slow
 def test_a_fit_runs_with_jit_disabled():
     with jax.disable_jit():
         fit = kmeans.fit(KEY, X[:40], 2, n_init=2)

@@ -98,6 +98,7 @@ usual = pytest.mark.slow_unless("hdbscan", "ward", "kmedoids", "fuzzy")
 
 @usual
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow_after(1)
 def test_one_program_serves_several_lengths_and_answers_as_an_unpadded_one(name):
     found = FITS[name](X[:150])
     with counting() as counts:
@@ -152,6 +153,7 @@ def test_two_thousand_lengths_need_few_programs():
 
 
 @on_linux
+@pytest.mark.slow
 def test_old_programs_are_freed_and_the_users_own_stay(monkeypatch):
     def mappings():
         return Path("/proc/self/maps").read_text().count("\n")
@@ -178,6 +180,7 @@ def test_old_programs_are_freed_and_the_users_own_stay(monkeypatch):
     assert counts["compiled"] == 0
 
 
+@pytest.mark.slow
 def test_near_the_systems_limit_on_mappings_the_cache_shrinks(monkeypatch):
     monkeypatch.setattr(programs, "share_of_mappings", lambda: 0.9)
     for n in range(50, 70):
@@ -242,6 +245,7 @@ def run(name, *arguments):
 @needs_native
 @pytest.mark.slow_unless("ward")
 @pytest.mark.parametrize("job", ["ward", "hdbscan", "kmeans", "centroid", "fuzzy"])
+@pytest.mark.slow
 def test_ctrl_c_stops_a_fit_and_spares_the_process_and_other_threads(job):
     """Each job would outlast the time limit, so the later fits end only if it has stopped."""
     assert run("interrupt", job) == ["interrupted", "usable", "unharmed"]

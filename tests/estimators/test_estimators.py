@@ -42,6 +42,7 @@ SHUFFLED = {
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, excused):
     results = check_estimator(estimator, expected_failed_checks=excused, on_fail=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
@@ -104,6 +105,7 @@ def test_scikit_learns_own_checks(estimator, excused):
     ],
     ids=lambda value: value if isinstance(value, str) and value[:1].isupper() else "",
 )
+@pytest.mark.slow_after(1)
 def test_attributes_are_scikit_learns(name, options, attributes):
     library = mixture if name == "GaussianMixture" else cluster
     ours, theirs = (getattr(module, name)(**options) for module in (estimators, library))
@@ -113,6 +115,7 @@ def test_attributes_are_scikit_learns(name, options, attributes):
 
 
 @pytest.mark.parametrize("kind", ["dirichlet_distribution", slow("dirichlet_process")])
+@pytest.mark.slow
 def test_the_bayesian_mixture_has_scikit_learns_fixed_point(kind):
     options = {"weight_concentration_prior_type": kind, "tol": 1e-9, "reg_covar": 0}
     ours, theirs = (
@@ -235,6 +238,7 @@ def test_warnings_point_at_the_caller_and_threads_leave_the_filters_alone():
     np.testing.assert_array_equal(answers, [fitted.labels_] * 200)
 
 
+@pytest.mark.slow
 def test_one_number_is_every_rows_weight():
     fitted = estimators.KMeans(3, init=X[::40]).fit(X, sample_weight=2)
     assert_close(fitted.inertia_, cluster.KMeans(3, init=X[::40]).fit(X, sample_weight=2).inertia_)

@@ -162,6 +162,7 @@ def test_reselecting_is_fitting_again():
         assert again.n_clusters != fit.n_clusters
 
 
+@pytest.mark.slow
 def test_a_cut_has_exactly_k_clusters_and_finds_a_small_one():
     x, truth = make_blobs([140, 140, 20], centers=[[0, 0], [12, 0], [0, 12]], random_state=0)
     fit = hdbscan.fit(np.float32(x), 3)

@@ -23,6 +23,7 @@ def body(request, as_accelerator):
 
 
 @pytest.mark.parametrize("method", ["ward", "single", "complete", "average"])
+@pytest.mark.slow_after(1)
 def test_it_is_scikit_learns(method, body):
     expected = AgglomerativeClustering(
         linkage=method, connectivity=GRAPH, compute_distances=True
@@ -33,11 +34,13 @@ def test_it_is_scikit_learns(method, body):
 
 
 @pytest.mark.parametrize("method", ["weighted", "centroid", "median"])
+@pytest.mark.slow_after(1)
 def test_a_complete_graph_changes_nothing(method, body):
     tree = hierarchical.linkage(X, method, connectivity=np.ones((60, 60)))
     np.testing.assert_allclose(tree, hierarchy.linkage(X, method), 1e-5)
 
 
+@pytest.mark.slow
 def test_every_form_of_graph_gives_the_same_tree_also_under_a_trace():
     expected = hierarchical.linkage(X, "average", connectivity=GRAPH)
     traced = jax.jit(lambda graph: hierarchical.linkage(X, "average", connectivity=graph))

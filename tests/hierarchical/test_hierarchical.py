@@ -12,6 +12,7 @@ X = cloud(40, 3, 3)
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow_after(1)
 def test_the_matrix_is_scipys_in_any_units_and_with_ties(method):
     tied = np.column_stack([np.arange(40), np.zeros((40, 2))])
     for x in (
@@ -49,6 +50,7 @@ def test_other_metrics(metric):
 
 
 @pytest.mark.parametrize("method", ["centroid", "median", "ward"])
+@pytest.mark.slow_after(1)
 def test_geometric_methods_take_given_distances_as_scipy_does(method):
     for given in pdist(X) * 1e25, pdist(X, "cityblock"):
         tree = hierarchical.linkage(given, method, metric="precomputed")

@@ -104,6 +104,7 @@ SLIPS = {
 
 @modules
 @pytest.mark.parametrize("slip", SLIPS)
+@pytest.mark.slow_after(1)
 def test_a_slip_gets_its_cause_and_remedy(module, slip):
     arguments, message = SLIPS[slip]
     with pytest.raises((ValueError, TypeError), match=message):

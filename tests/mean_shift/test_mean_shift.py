@@ -40,6 +40,7 @@ def test_gaussian_peaks_are_those_of_the_density(offset, unit):
     assert len(peaks) == 4
 
 
+@pytest.mark.slow
 def test_the_bandwidth_is_scikit_learns_and_a_sample_serves_for_many_rows():
     for quantile in (0, 0.1, 0.3, 1):
         found = float(mean_shift.estimate_bandwidth(X, quantile))

@@ -37,6 +37,7 @@ def test_agreement_of_small_and_degenerate_labellings():
             assert_agreements(a, b)
 
 
+@pytest.mark.slow
 def test_agreement_with_many_clusters_weights_and_each_average():
     a, copies = RNG.integers(60, size=300), RNG.integers(0, 4, 300)
     b = np.where(RNG.random(300) < 0.5, a // 2, RNG.integers(30, size=300))

@@ -41,6 +41,7 @@ def test_one_component_is_scipys_fit(d):
     assert_close(fit.log_likelihood, stats.vonmises_fisher(mean, kappa).logpdf(x).sum())
 
 
+@pytest.mark.slow
 def test_embeddings_of_4096_columns_in_float32():
     means, kappas = (
         np.linalg.qr(np.random.default_rng(0).normal(size=(4096, 3)))[0].T,

@@ -63,6 +63,7 @@ def test_a_sweep_compares_the_optima():
 @pytest.mark.parametrize(
     "family", [mixture.Multinomial(), slow(mixture.Bernoulli())], ids=["counts", "flags"]
 )
+@pytest.mark.slow
 def test_short_texts_keep_their_topics_under_the_default_prior(family):
     x, topics = short_texts()
     x = csr_array(np.sign(x) if isinstance(family, mixture.Bernoulli) else x)

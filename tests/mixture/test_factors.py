@@ -42,6 +42,7 @@ def test_one_factor_analyser_is_scikit_learns_in_any_units():
 
 
 @pytest.mark.parametrize("family", [mixture.PPCA(4), slow(mixture.FactorAnalyzer(4))], ids=str)
+@pytest.mark.slow
 def test_data_of_lower_rank_floors_the_noise_and_a_prior_removes_that(family):
     x = np.vstack([PLANE, PLANE[:, ::-1] + 50])
     fit = mixture.fit(KEY, x, 2, family=family, n_init=1)
@@ -54,6 +55,7 @@ def test_data_of_lower_rank_floors_the_noise_and_a_prior_removes_that(family):
     ).collapsed.any()
 
 
+@pytest.mark.slow
 def test_rank_two_components_find_the_walls_of_a_corner():
     rng, truth = np.random.default_rng(0), np.arange(1500) % 3
     x = rng.uniform(0, 4, (1500, 3))
@@ -65,6 +67,7 @@ def test_rank_two_components_find_the_walls_of_a_corner():
 
 
 @pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
+@pytest.mark.slow
 def test_holding_some_parameters_leaves_the_others_at_their_best():
     case = CASES["factors"]
     start = mixture.constrain(jax.tree.map(lambda v: 0.9 * v, mixture.unconstrain(case.truth)))

@@ -177,6 +177,7 @@ def test_large_counts_and_large_dof_do_not_cancel():
     np.testing.assert_allclose(mixture.log_prob(model, [0, 3]), stats.norm.logpdf([0, 3]), 1e-5)
 
 
+@pytest.mark.slow
 def test_documents_of_any_length_find_their_topics():
     rng = np.random.default_rng(0)
     topics, truth = rng.dirichlet(np.full(300, 0.3), 4), np.arange(200) % 4

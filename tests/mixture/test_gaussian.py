@@ -136,6 +136,7 @@ def test_defaults_match_or_better_mclust(data, k, covariance):
 
 
 @pytest.mark.parametrize("init", ["kmeans", "k-means++", "random"])
+@pytest.mark.slow_after(1)
 def test_a_named_start_is_the_gaussians_of_the_nearest_rows(init):
     x = cloud(400, 3, 4, spread=4)
     seeded = kmeans.fit(KEY, x, 4, n_init=1).model

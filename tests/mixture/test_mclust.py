@@ -56,6 +56,7 @@ def assert_meets(model, name, tol=1e-3):
 
 @pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
 @pytest.mark.parametrize("table", [0, slow(1), slow(2)])
+@pytest.mark.slow
 def test_a_sweep_matches_or_beats_each_of_mclusts_bics(table):
     chosen = select.gmm(KEY, TABLES[table], [1, 2, 3], covariance="mclust", n_init=60)
     assert [family.covariance for family in chosen.families] == list(BICS)
@@ -69,6 +70,7 @@ def test_a_sweep_matches_or_beats_each_of_mclusts_bics(table):
 @pytest.mark.parametrize(
     "name", ["EVE", *map(slow, ["EEI", "VEI", "EVI", "VEE", "EEV", "VEV", "EVV"])]
 )
+@pytest.mark.slow
 def test_em_climbs_within_the_constraints_in_any_units(name):
     x = TABLES[2]
     fit = gmm.fit(KEY, x, 3, covariance=name, n_init=60, history=True)
@@ -181,5 +183,5 @@ def test_the_default_sweep_gives_its_restarts_to_the_fits_that_could_win():
     assert (raced.k, raced.best.model.family) == (whole.k, whole.best.model.family)
     assert np.min(raced.scores) <= np.min(whole.scores) + 0.01
     assert np.median(np.abs(np.asarray(raced.scores) - whole.scores)) < 0.5
-    assert gmm.bic(raced.best.model, x) == pytest.approx(np.min(raced.scores), abs=0.01)
+    assert gmm.bic(raced.best.model, x) == pytest.approx(float(np.min(raced.scores)), abs=0.01)
     assert len(raced.best.restarts.objectives) == 1 + 10

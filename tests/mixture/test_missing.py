@@ -42,6 +42,7 @@ def test_values_hidden_by_another_column_do_not_bias_the_fit():
 
 
 @pytest.mark.parametrize("init", ["kmeans", slow("random"), slow("pca")])
+@pytest.mark.slow
 def test_seeding_sees_through_gaps_far_from_the_origin_and_with_a_constant_column(init):
     x, truth = blobs(np.arange(4)[:, None] * [20, -20, 20, 0] + 5e3, 100)
     x[:, 3] = 7

@@ -21,6 +21,7 @@ def from_the_truth(x, labels):
     return gmm.fit(KEY, x, len(spreads), init=start).log_likelihood
 
 
+@pytest.mark.slow
 def test_merging_finds_what_kmeans_misses():
     sets = [tilted(14, 5, seed) for seed in range(6)]
 
@@ -31,6 +32,7 @@ def test_merging_finds_what_kmeans_misses():
     assert (gaps("auto") > -5).sum() >= 5 > (gaps("kmeans") > -5).sum()
 
 
+@pytest.mark.slow
 def test_split_merge_mends_a_bad_start_and_never_falls():
     x, labels = tilted(14, 5, 0)
     fit = gmm.fit(KEY, x, 14, init=x[:14], algorithm="split-merge", history=True)

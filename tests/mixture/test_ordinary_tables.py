@@ -18,6 +18,7 @@ def two_groups(seed=0):
 
 
 @pytest.mark.parametrize("covariance", ["full", slow("diag")])
+@pytest.mark.slow
 def test_digits_are_clustered_as_well_as_by_scikit_learn_in_any_units(covariance):
     x, digits = load_digits(return_X_y=True)
     theirs = [
@@ -90,6 +91,7 @@ def test_select_finds_two_groups_beside_another_column(name):
 
 @pytest.mark.filterwarnings("ignore:.*(were left out|did not converge)")
 @pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.slow_after(1)
 def test_select_finds_the_groups_of_rounded_rows(d):
     for k in (1, 2, 3):
         x, _ = blobs(6 * np.arange(k)[:, None] * np.ones(d), 300, seed=k)
@@ -107,6 +109,7 @@ def test_select_blurs_under_jit_too():
 
 
 @pytest.mark.parametrize("covariance", ["full", slow("tied")])
+@pytest.mark.slow
 def test_a_prior_works_in_select_as_in_fit(covariance):
     x, options = np.c_[two_groups(), Y], {"prior": "default", "covariance": covariance}
     chosen = select.gmm(KEY, x, [1, 2, 3], **options)
@@ -122,6 +125,7 @@ def test_a_prior_works_in_select_as_in_fit(covariance):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_default_prior_leaves_tight_clusters_as_they_are(family):
     x, _ = blobs([[0, 0, 0], [100, 100, 0], [0, 100, 300]], 300, 0.1)
     plain, wary = (mixture.fit(KEY, x, 3, family=family, prior=p) for p in (None, "default"))

@@ -187,6 +187,7 @@ def test_an_overridden_default_prior_is_not_weakened():
     assert plain.mean_precision <= 0.01
 
 
+@pytest.mark.slow
 def test_an_overridden_free_form_serves_derivatives():
     class Roots(mixture.Poisson):
         def unconstrain(self, components):
@@ -281,6 +282,7 @@ PROPORTIONAL_FITS = {
 
 @pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
 @pytest.mark.parametrize("way", PROPORTIONAL_FITS)
+@pytest.mark.slow_after(1)
 def test_an_outside_family_takes_sparse_rows_and_shares_a_parameter(way):
     fit = PROPORTIONAL_FITS[way](family=Proportional(), n_init=1)
     sizes = np.array([COUNTS[j == GROUPS].sum(1).mean() for j in (0, 1)])

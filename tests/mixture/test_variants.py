@@ -158,6 +158,7 @@ def test_gradients_stay_finite_at_zero_weights_and_responsibilities():
     assert_finite(jax.jit(jax.grad(bound))(free))
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_stalls_is_reported_and_a_constant_column_stays_finite():
     with pytest.warns(ConvergenceWarning):
         gmm.fit_gradient(KEY, X, 2, init=MODEL, optimizer=optax.adam(1e-9))
@@ -203,6 +204,7 @@ def test_slips(slip, message):
         slip()
 
 
+@pytest.mark.slow
 def test_acceleration_climbs_to_the_same_likelihood_in_a_third_of_the_passes():
     x, _ = blobs([[0, 0], [2, 0], [1, 1.7]], 1500)
     options = {"init": x[:3], "tol": 1e-6, "history": True}

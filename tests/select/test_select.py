@@ -10,6 +10,7 @@ X, TRUTH = blobs([[0, 0], [12, 0], [0, 12], [12, 12]], 40)
 
 
 @pytest.mark.parametrize("covariance", [("tied", "full"), slow("all")], ids=str)
+@pytest.mark.slow
 def test_bic_picks_three_tied_components_for_old_faithful(covariance):
     x = faithful()
     chosen = select.gmm(KEY, x, range(1, 7), covariance=covariance, max_iter=2000)
@@ -23,6 +24,7 @@ def test_bic_picks_three_tied_components_for_old_faithful(covariance):
         assert_close(chosen.table[name][place], getattr(gmm, name)(model, x), 1e-6)
 
 
+@pytest.mark.slow
 def test_other_counts_do_not_recompile_and_a_collapsed_fit_is_never_chosen(caplog):
     x = np.vstack([X[:-5], [[40, 40]] * 5])
     with pytest.warns(ConvergenceWarning, match=r"k in \[5\] .* left out"):
@@ -74,6 +76,7 @@ def test_growing_stops_when_the_gain_levels_off():
     assert select.grow(KEY, X[np.arange(160) % 3], 20).k == 3
 
 
+@pytest.mark.slow
 def test_a_range_that_ends_too_soon_gets_a_warning():
     x, _ = blobs(np.eye(8), 20, 0.01)
     with pytest.warns(ConvergenceWarning, match="no elbow from k=2 to 7"):

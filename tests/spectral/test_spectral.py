@@ -136,6 +136,7 @@ def test_slips(options, message):
 
 
 @pytest.mark.parametrize("affinity", ["local_scaling", slow("nearest_neighbors"), slow("rbf")])
+@pytest.mark.slow
 def test_copies_do_not_use_up_the_neighbours(affinity):
     x, truth = blobs([[0, 0], [30, 0], [0, 30]], 20)
     for copies in (5, 12):
@@ -143,6 +144,7 @@ def test_copies_do_not_use_up_the_neighbours(affinity):
         assert_same_partition(fit.labels, np.repeat(truth, copies))
 
 
+@pytest.mark.slow
 def test_spare_components_join_what_is_near_them():
     places = [[0, 0], [4, 0], [0, 4], [60, 0], [64, 0], [0, 60]]
     x, parts = blobs(places, [40, 40, 15, 20, 15, 15], 0.1)
@@ -153,6 +155,7 @@ def test_spare_components_join_what_is_near_them():
 
 
 @pytest.mark.parametrize("cut", ["normalized", slow("ratio")])
+@pytest.mark.slow
 def test_a_node_with_no_link_takes_a_cluster_only_if_the_rest_have_no_use_for_it(cut):
     cliques = np.arange(41) // 20
     links = np.float32(cliques[:, None] == cliques)
@@ -163,6 +166,7 @@ def test_a_node_with_no_link_takes_a_cluster_only_if_the_rest_have_no_use_for_it
     assert_same_partition(three.labels, cliques)
 
 
+@pytest.mark.slow
 def test_a_row_out_of_all_reach_joins_the_nearest_cluster():
     x, truth = blobs([[0, 0], [7, 0], [200, 0]], [40, 20, 1])
     with pytest.warns(ConvergenceWarning, match="no link to row 60"):

@@ -65,6 +65,7 @@ def as_polars(frame):
 
 
 @pytest.mark.parametrize("body", ["native", "jax"])
+@pytest.mark.slow_after(1)
 def test_the_same_start_ends_at_the_cost_of_the_kmodes_package(body):
     for seed in range(3):
         x = survey(300, seed)
@@ -139,6 +140,7 @@ def test_levels_that_look_alike_keep_their_own_values_through_jit():
     assert kprototypes.transform(model, np.array([2**24 + 1])).tolist() == [[1, 1]]
 
 
+@pytest.mark.slow
 def test_derivatives_hold_the_labels_and_too_many_levels_are_flagged():
     x = survey(50)
     run = functools.partial(fit, k=4, categorical=range(2, 7), init=x[:4], gamma=1.0)
@@ -192,6 +194,7 @@ def test_gowers_distance_is_its_definition():
     assert_close(found, gower(pd.DataFrame(x).astype({2: "category", 3: "category"})), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_methods_on_pairs_take_a_frame_as_they_take_its_gower_matrix():
     frame = pets()
     matrix, groups = gower(frame), np.arange(60) % 2
@@ -222,6 +225,7 @@ def test_an_ordered_category_counts_by_its_rank_under_gower():
     assert pairwise.distances(frame, metric=pairwise.Gower("grade"))[0].tolist() == [0, 1, 1, 1, 1]
 
 
+@pytest.mark.slow
 def test_numbers_that_drown_the_categories_get_a_warning_and_standardize_mends_it(tmp_path):
     frame, groups = customers()
     with pytest.warns(TableWarning, match=r"'spend' has a standard deviation of 1\d.*standardize"):
@@ -237,6 +241,7 @@ def test_numbers_that_drown_the_categories_get_a_warning_and_standardize_mends_i
 
 
 @pytest.mark.parametrize("body", ["native", pytest.param("jax", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_mixed_frame_is_segmented_from_end_to_end(body):
     frame, groups = customers()
     with native.REQUESTED(body):

@@ -68,6 +68,7 @@ def finite_rows(rows):
 
 
 @pytest.mark.parametrize("case", SEARCHES + random_shapes(14, 0), ids=str)
+@pytest.mark.slow_after(1)
 def test_the_passes_of_k_means(case):
     rows, centers = rows_of(*case)
     rows = rows.replace(x=rows.x / 4, scale=np.asarray(4, rows.dtype))
@@ -99,6 +100,7 @@ def test_exact_ties_go_to_the_first_centre(case, instructions):
 
 @pytest.mark.parametrize("case", SEARCHES[1:] + random_shapes(8, 1), ids=str)
 @pytest.mark.parametrize(("spread", "offset"), [(1, 0), (30, 1e3)])
+@pytest.mark.slow_after(1)
 def test_skipping_rows_changes_neither_labels_nor_sums(case, spread, offset):
     """Over Lloyd's own moves, a centre that leaps and one that lands on another."""
     rows, start = rows_of(*case, spread, offset)
@@ -143,6 +145,7 @@ def test_the_rounding_of_a_distant_start_is_not_carried_along():
 @pytest.mark.parametrize(
     "case", [(3001, 50, 9, "float64", True), (999, 131, 4, "float64", False), *random_shapes(6, 9)]
 )
+@pytest.mark.slow_after(1)
 def test_k_means_plus_plus_chooses_the_same_rows(case):
     """In float64, where rounding hardly ever moves a draw to the next row."""
     rows, centers = rows_of(*case[:3], "float64", case[4], spread=40)
@@ -151,6 +154,7 @@ def test_k_means_plus_plus_chooses_the_same_rows(case):
 
 
 @pytest.mark.parametrize("case", [(3001, 3, 40, "float64", True), (999, 131, 70, "float64", False)])
+@pytest.mark.slow_after(1)
 def test_seeds_in_cells_and_the_search_of_nearby_centres(case):
     rows, centers = rows_of(*case, spread=40)
 
@@ -230,6 +234,7 @@ def space_for(rows):
 
 
 @pytest.mark.parametrize("case", PAIRS, ids=str)
+@pytest.mark.slow_after(1)
 def test_the_passes_over_close_pairs(case):
     """On a grid, so that distances are exact, and ties and copies are common."""
     rows, _ = rows_of(*case, spread=12)
@@ -251,6 +256,7 @@ def test_the_passes_over_close_pairs(case):
 
 
 @pytest.mark.parametrize("case", PAIRS, ids=str)
+@pytest.mark.slow_after(1)
 def test_wards_merges(case):
     rows, _ = rows_of(*case[:3], "float64", case[4], offset=1e4)
     assert_bodies_agree(1e-9, lambda x: hierarchical.linkage(x, sample_weight=rows.weight), rows.x)
@@ -259,6 +265,7 @@ def test_wards_merges(case):
 @pytest.mark.parametrize("width", [1, 8, 19])
 @pytest.mark.parametrize("dtype", TOL)
 @pytest.mark.parametrize("instructions", ["jax", *SETS])
+@pytest.mark.slow_after(1)
 def test_the_product_with_a_graph_is_the_dense_one(instructions, dtype, width):
     graph, vectors = (
         spectral.graph(cloud(700, 5, 3, dtype=dtype)),
@@ -299,6 +306,7 @@ MIXTURES = [
     [*MIXTURES, ("diag", 3000, 35, 30, "float32", False), ("full", 2100, 67, 3, "float32", False)],
     ids=str,
 )
+@pytest.mark.slow_after(1)
 def test_the_passes_of_a_gaussian_mixture(case):
     rows, means = rows_of(*case[1:], spread=1)
     model, usable = gaussians_at(means / 3, case[0]), finite_rows(rows)

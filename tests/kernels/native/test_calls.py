@@ -36,6 +36,7 @@ def test_kernels_names_the_bodies_that_a_program_calls(bodies):
     assert set(re.findall(r"custom_call @emjax_(\w+)", program)) == {bodies} - {"jax"}
 
 
+@pytest.mark.slow
 def test_the_environment_turns_them_off_or_is_refused():
     def run(value):
         command = [sys.executable, "-c", "import emjax; print(emjax.kernels())"]
@@ -47,6 +48,7 @@ def test_the_environment_turns_them_off_or_is_refused():
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow_after(1)
 def test_an_export_for_cpu_has_no_native_call_and_gives_the_same_fit(name):
     def fit(x):
         return jax.tree.leaves(FITS[name](x))
@@ -67,6 +69,7 @@ def test_nested_batches_are_one_call_that_shares_the_rows():
     np.testing.assert_array_equal(jax.jit(assign)(models, tables), expected)
 
 
+@pytest.mark.slow
 def test_derivatives_are_those_of_the_array_bodies():
     model = gaussians_at(X[:3], "full")
 
@@ -118,6 +121,7 @@ def on_one_and_seven_threads(script):
 
 
 @on_linux
+@pytest.mark.slow
 def test_the_bits_of_whole_fits_do_not_depend_on_the_number_of_threads():
     threads, digests = zip(*map(bytes.split, on_one_and_seven_threads(THREADS)), strict=True)
     assert threads == (b"1", b"7")
@@ -125,6 +129,7 @@ def test_the_bits_of_whole_fits_do_not_depend_on_the_number_of_threads():
 
 
 @on_linux
+@pytest.mark.slow
 def test_the_bits_of_every_pass_do_not_depend_on_the_number_of_threads():
     one, seven = map(json.loads, on_one_and_seven_threads(Path(every_pass.__file__).read_text()))
     assert (one["threads"], seven["threads"]) == (1, 7)

@@ -46,6 +46,7 @@ def prim(heights):
     ],
     ids=str,
 )
+@pytest.mark.slow_after(1)
 def test_neighbours_and_the_spanning_tree_are_exact(case):
     x = table(*case)
     distances = np.sqrt(squared_distances(x, x))
@@ -68,6 +69,7 @@ def test_long_lists_of_neighbours_are_in_order_through_ties(d, m):
 
 
 @pytest.mark.parametrize(("d", "dtype"), [(2, "float32"), (29, "float64")])
+@pytest.mark.slow_after(1)
 def test_the_bodies_agree_through_ties_and_absent_rows(d, dtype):
     x, weight = table("grid", 611, d, dtype), (np.arange(611) % 4).astype(dtype)
     graph = kneighbors_graph(x, 9) + np.eye(611, k=1) + np.eye(611, k=2)
@@ -91,6 +93,7 @@ def test_the_bodies_agree_through_ties_and_absent_rows(d, dtype):
 
 
 @pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.slow_after(1)
 def test_rows_along_a_line_with_gaps_ties_and_copies(d):
     """The walk puts off its far offers, and mean shift adds whole boxes."""
     rng = np.random.default_rng(d)

@@ -41,6 +41,7 @@ def passes(model, rows):
     ],
     ids=str,
 )
+@pytest.mark.slow_after(1)
 def test_rows_with_gaps(covariance, share, shape):
     rows, means = rows_of(*shape, spread=1)
     model = gaussians_at(means / 3, covariance)
@@ -119,6 +120,7 @@ def family_case(name, n, d, k, dtype):
     ],
     ids=str,
 )
+@pytest.mark.slow_after(1)
 def test_the_steps_of_the_other_families(name, shape, gaps):
     model, x = family_case(name, *shape)
     weight = (np.arange(len(x)) % 5 / 2).astype(x.dtype)

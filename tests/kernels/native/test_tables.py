@@ -21,6 +21,7 @@ pytestmark = [needs_native, pytest.mark.usefixtures("x64")]
 @pytest.mark.parametrize(
     ("body", "dtype"), [*((own, "f4") for own in (*SETS, "jax")), ("native", "f8")]
 )
+@pytest.mark.slow_after(1)
 def test_sparse_passes_match_float64_beside_a_column_that_is_far_from_0(body, dtype):
     rng = np.random.default_rng(0)
     x, labels = rng.poisson(0.2, (300, 70)).astype(dtype), np.int32(rng.integers(77, size=300))

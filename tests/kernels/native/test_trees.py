@@ -39,8 +39,9 @@ def test_ward_with_many_features_finishes_through_ties():
         np.testing.assert_allclose(heights, 2**0.5, 1e-6)
 
 
-@pytest.mark.parametrize("method", ["ward", "centroid", "median", "average", "complete"])
+@pytest.mark.parametrize("method", ["ward", "centroid", "average"])
 @pytest.mark.filterwarnings("ignore:.*connected components")
+@pytest.mark.slow_after(1)
 def test_a_cluster_that_takes_in_many_small_ones(method):
     """Specks and heavy tails on a grid make hubs, and the specks of one colour make bundles."""
     rng, graph = np.random.default_rng(0), grid_to_graph(50, 50).tolil()

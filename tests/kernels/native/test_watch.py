@@ -160,6 +160,7 @@ def test_a_long_pass_reports_its_stage_to_the_end(make, shape):
 
 
 @pytest.mark.parametrize("make", LONG_PASSES)
+@pytest.mark.slow_after(1)
 def test_a_running_pass_stops_while_a_call_with_another_watch_goes_on(make):
     """Left alone, the long call would run for seconds, and then report all its work."""
     short = neighbors(5000, 8)

@@ -7,7 +7,7 @@
 #pragma once
 
 #include <array>
-#include <optional>
+#include <memory>
 #include <tuple>
 
 #include "centers/distance_screen.h"
@@ -257,7 +257,8 @@ class WardRounds {
       }
       inverses_.push_back(inverse(one.weight));
     }
-    screen_.emplace(center(0), size(), d_, origin_.data(), pool_);
+    screen_ =
+        std::make_unique<DistanceScreen<double>>(center(0), size(), d_, origin_.data(), pool_);
   }
 
   static float inverse(double weight) { return static_cast<float>(1 / weight) + kAboveZero; }
@@ -271,7 +272,7 @@ class WardRounds {
   Buffer<double> centers_;  // in double, so that they are not rounded far from 0
   std::vector<double> origin_;
   std::vector<float> inverses_;  // of the weights
-  std::optional<DistanceScreen<double>> screen_;
+  std::unique_ptr<DistanceScreen<double>> screen_;
 };
 
 }  // namespace emjax
