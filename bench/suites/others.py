@@ -107,6 +107,8 @@ def workloads(folder: Path | None) -> Iterator[Workload]:
     for method in ("ward", "average", "single"):
         data, libraries = partial(overlapping, 10_000, 16, 10), runners(tree, modules, method)
         yield Workload(f"linkage {method} 10000x16", data, libraries, total_height, "1.5x")
+    data, libraries = partial(overlapping, 10_000, 384, 10), runners(tree, modules, "ward")
+    yield Workload("linkage ward 10000x384", data, libraries, total_height, "6x")
 
     for name, data, k, solver, target in [
         ("10000x2 moons", partial(moons, 10_000), 2, "arpack", "3x"),

@@ -5,6 +5,7 @@ moves, so the labels of the result come from a full search. A fit that is not ro
 whenever the nearby searches have settled, and ends only when that gains little too.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -90,6 +91,11 @@ class TwoLevel(CenterSolver[ScaledProblem]):
             )
         return cls(is_rough, size)
 
+    @property
+    def _is_quick(self) -> bool:
+        """Whether the updates make neither swaps nor full searches."""
+        return self.is_rough and self.max_size is None
+
     def start(self, key: Array, problem: ScaledProblem) -> State:
         rows, k = problem.rows, problem.k
         if problem.start.method == IN_CELLS:
@@ -116,22 +122,23 @@ class TwoLevel(CenterSolver[ScaledProblem]):
         lists = cond(
             is_due, lambda: nearby_centers(model.centers, last.lists.shape[1]), lambda: last.lists
         )
-        labels = cond(
-            last.is_full,
-            lambda: nearest(rows, model.centers),
-            lambda: nearest_listed(rows, model.centers, lists, last.moved | is_due, last.labels),
-        )
+        moved = last.moved | is_due
+        search = functools.partial(nearest_listed, rows, model.centers, lists, moved, last.labels)
+        if self._is_quick:
+            labels = search()
+        else:
+            labels = cond(last.is_full, lambda: nearest(rows, model.centers), search)
         inertia, _ = inertia_and_counts(rows, model.centers, labels)
         changed = _changed_clusters(rows, last.labels, labels, problem.k) | last.is_stale
         new, labels, is_stale = self._refit(model, rows, labels, changed)
-        if self.max_size is not None or not self.is_rough:
+        if not self._is_quick:
             new, labels, is_swapped = self._swap(new, rows, labels, lists, last.age)
             is_stale |= is_swapped
         tol = jnp.maximum(problem.stopping.tol, _ROUGH_GAIN * self.is_rough)
         is_level = (jnp.abs(last.inertia - inertia) < tol * inertia) & ~last.is_stale
         is_settled = (is_level | ~changed.any()) & ~is_stale
         memory = _Memory(labels, lists, changed, last.age + 1, is_settled, is_stale, inertia)
-        if self.is_rough and self.max_size is None:
+        if self._is_quick:
             return State(new, inertia, memory, is_settled)
         # The last update is not made, so that the labels of its full search serve the result.
         converged = is_settled & last.is_full
@@ -173,8 +180,7 @@ class TwoLevel(CenterSolver[ScaledProblem]):
 
     def result(self, run: Run, problem: ScaledProblem) -> tuple[KMeansFit, tuple[Array]]:
         rows, centers = problem.rows, run.model.centers
-        ends_in_full = not self.is_rough or self.max_size is not None
-        is_exact = (run.status == Status.CONVERGED.value) & ends_in_full
+        is_exact = (run.status == Status.CONVERGED.value) & (not self._is_quick)
         labels = cond(is_exact, lambda: run.memory.labels, lambda: nearest(rows, centers))
         # The full search can take all the rows of a cluster whose lists missed their own centres.
         centers, labels = fill_many(
