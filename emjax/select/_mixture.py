@@ -52,7 +52,7 @@ from emjax.mixture.internal import (
     widened_fit,
 )
 from emjax.select._blur import blurred
-from emjax.select._race import Heat, can_race, raced
+from emjax.select._race import Heat, can_race, raced, unraced
 from emjax.select._selection import Selection, as_counts, entry, warn_if_at_an_end
 
 Table = dict[str, Array]  # each score, for every k
@@ -158,7 +158,9 @@ def mixture(
     is_plain = prior is None and held_out is None and tol is None and not noise and not rows.gaps
     may_race = is_plain and n_init is None and init == "auto" and can_race(families)
 
-    def sweep(x: Array, given: Given) -> tuple[tuple[MixtureFit, ...], Tables, tuple[Logs, ...]]:
+    def sweep(
+        x: Array, given: Given, is_thorough: bool = False
+    ) -> tuple[tuple[MixtureFit, ...], Tables, tuple[Logs, ...]]:
         problems, unseen, reg = given
         settings: tuple[Any, ...] = counts, reg, prior, noise, n_init, bool(progress)
         runs = []
@@ -167,10 +169,12 @@ def mixture(
             given_one = one, unseen[at], families[at], efforts[at].solver
             runs.append(functools.partial(_sweep_family, *given_one, *settings))
         most = _usual_restarts(families[0], prior, rows, counts[-1])
-        if may_race and most > 1 and is_eager((x, given)):
-            sweeps = raced(runs, families, len(tried), rows, most, criterion)
-        else:
+        if not (may_race and most > 1 and is_eager((x, given))):
             sweeps = [run() for run in runs]
+        elif is_thorough:
+            sweeps = unraced(runs, len(tried), rows, most)
+        else:
+            sweeps = raced(runs, families, len(tried), rows, most, criterion)
         fits, tables, logs = zip(*sweeps, strict=True)
         return fits, tables, logs
 
@@ -179,14 +183,16 @@ def mixture(
         x = launch_padded(
             blurred, Work(in_passes=True), first.rows, first.key, everywhere, families=families
         ).values
-        return sweep(x, given)[1]
+        return sweep(x, given, is_thorough=True)[1]
 
     pairs = zip(posed, efforts, strict=True)
     problems = [problem.replace(stopping=effort.stopping) for (problem, _), effort in pairs]
     given = problems, [_as_held_out(held_out, one.rows, family) for one, family in posed], reg
     fits, tables, logs = sweep(rows.x, given)
     if is_concrete(tables):
-        tables = _comparable(blurred_tables, criterion, tables, given)
+        plain, tables = tables, _comparable(blurred_tables, criterion, tables, given)
+        if may_race and tables is not plain:  # the blurred rows may favour a fit that fell behind
+            fits, _, logs = sweep(rows.x, given, is_thorough=True)
     else:
         tables = jit(functools.partial(_comparable, blurred_tables, criterion))(tables, given)
     k, winner, best, table = launch(

@@ -89,6 +89,15 @@ def raced(
     return entries
 
 
+def unraced(
+    runs: Sequence[Callable[[Heat], Entry]], k_count: int, rows: Rows, most: int
+) -> list[Entry]:
+    """Give every cell all its restarts, by the programs that a race has compiled."""
+    ones = np.ones(k_count, np.int32)
+    heat: tuple[Any, ...] = 0 * ones, most * ones, ones, np.full((k_count, rows.n), -1, np.int32)
+    return [run(Heat(*heat)) for run in runs]
+
+
 def _on_host(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, Array) else leaf
 
