@@ -115,9 +115,9 @@ def stores_diagonal(rows: Rows) -> bool:
 def needs_all_pairs() -> TypeError:
     """Return the error for a sparse matrix of distances, where a method needs every one."""
     return TypeError(
-        "x is a sparse matrix, but this method needs the distance between every two rows, and "
-        "toarray() would make the missing ones 0. Pass the rows, or all the distances. dbscan, "
-        "hdbscan, optics and spectral take sparse distances."
+        "x is a sparse matrix or lists of neighbours, but this method needs the distance between "
+        "every two rows, and toarray() would make the missing ones 0. Pass the rows, or all the "
+        "distances. dbscan, hdbscan, leiden, optics and spectral take sparse distances."
     )
 
 

@@ -13,7 +13,7 @@ from emjax._base.sparse import MOST_ENTRIES, Sparse
 
 TAKE_SPARSE = (
     "Sparse rows work in kmeans (Lloyd's and mini-batch), spherical_kmeans, the multinomial, "
-    "Bernoulli and von Mises-Fisher mixtures, and the silhouette"
+    "Bernoulli and von Mises-Fisher mixtures, the silhouette, and features.fit_pca"
 )
 _COLUMN_STEP = 1024  # `without_empty_columns` rounds the width up to a multiple of this
 
@@ -38,8 +38,8 @@ def refusal(name: str, who: str = "this function") -> TypeError:
     """Return the error to raise when `who` is given a sparse matrix but needs dense rows."""
     return TypeError(
         f"{name} is a sparse matrix, but {who} needs dense rows. If they fit in memory, pass "
-        f"{name}.toarray() ({name}.todense() in JAX); or first reduce the columns, as "
-        f"TruncatedSVD does. {TAKE_SPARSE}."
+        f"{name}.toarray() ({name}.todense() in JAX); or first reduce the columns, with "
+        f"features.fit_pca. {TAKE_SPARSE}."
     )
 
 
@@ -58,9 +58,12 @@ def as_sparse(x: Any, name: str, dtype: np.dtype) -> Sparse:
         columns, values = x.indices[: bounds[-1]], x.data[: bounds[-1]]
         if not (bounds[0] == 0 and (np.diff(bounds) >= 0).all() and _are_below(columns, d)):
             raise ValueError(f"{name} has indices outside its shape, {x.shape}. Build it again.")
-        if _is_ordered(columns, bounds):
-            return _on_host(values, columns, bounds, d, dtype)
-        return _merged(values, np.repeat(np.arange(n), np.diff(bounds)), columns, n, d, dtype)
+        if not _is_ordered(columns, bounds):
+            # A new matrix has no stale flag that says that it is in order.
+            x = type(x)((values, columns, bounds), x.shape, copy=True)
+            x.sum_duplicates()
+            values, columns, bounds = x.data, x.indices, x.indptr
+        return _on_host(values, columns, bounds, d, dtype)
     x = x.to_bcoo() if hasattr(x, "indptr") else x
     if x.n_batch or x.n_dense:
         x = x.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
@@ -79,6 +82,14 @@ def as_jax_sparse(x: Sparse) -> Any:
     from jax.experimental.sparse import BCSR
 
     return BCSR((x.values, x.columns, jnp.append(x.starts, x.ends[-1])), shape=x.shape)
+
+
+def scipy_matrix(values: np.ndarray, columns: np.ndarray, kept: np.ndarray, d: int) -> Any:
+    """Build a SciPy CSR matrix, (n, d), of the `kept` entries of tables that are each (n, m)."""
+    from scipy.sparse import csr_matrix  # JAX itself needs SciPy, but this part is slow to import
+
+    bounds = np.append(0, np.cumsum(kept.sum(1)))
+    return csr_matrix((values[kept], columns[kept], bounds), (len(values), d))
 
 
 def _are_below(columns: np.ndarray, d: int) -> bool:

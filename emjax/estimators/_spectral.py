@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array, eye_array
 from sklearn.base import ClusterMixin
 
 from emjax import kmeans, spectral
@@ -129,9 +130,4 @@ def _matrix_of(graph: spectral.Graph) -> np.ndarray | SparseMatrix:
         matrix = np.asarray(graph.values)
         np.fill_diagonal(matrix, 1)
         return matrix
-    from scipy.sparse import csr_array, eye_array
-
-    n = len(graph.values)
-    places = np.repeat(np.arange(n), graph.values.shape[1]), graph.neighbors.ravel()
-    half = csr_array((graph.values.ravel(), places), (n, n))
-    return half + half.T + eye_array(n, dtype=half.dtype)
+    return csr_array(graph.to_scipy()) + eye_array(len(graph.values), dtype=graph.values.dtype)

@@ -29,7 +29,7 @@ from emjax._kernels.pairs.merges import (
 )
 from emjax._kernels.pairs.metric import Distance, Metric
 from emjax._kernels.pairs.space import as_metric_rows, kept_rows, space_of
-from emjax._kernels.pairs.spanning import spanning_tree
+from emjax._kernels.pairs.spanning import approximate_tree, gains_from_approximation, spanning_tree
 from emjax._kernels.pairs.union_find import number_in_order
 from emjax.hdbscan._condensed import CondensedTree, condense, last_exits, nearest_flagged, upward
 from emjax.hdbscan._doubts import warn_if_misled
@@ -49,6 +49,7 @@ def fit(
     alpha: ArrayLike = 1.0,
     metric: Distance = "euclidean",
     p: ArrayLike | None = None,
+    approximate: bool = False,
     sample_weight: Data | None = None,
     progress: bool = False,
 ) -> HDBSCANFit:
@@ -60,8 +61,8 @@ def fit(
     O(n·(d + min_samples)).
 
     Args:
-        x: Rows, (n, d), or distances, (n, n), in which infinity, or no entry in a sparse matrix,
-            means that two rows are not linked.
+        x: Rows, (n, d); the result of `pairwise.nearest_neighbors`; or distances, (n, n), in which
+            infinity, or no entry in a sparse matrix, means that two rows are not linked.
         min_cluster_size: The least weight of a cluster, at least 2.
         min_samples: It is static, and by default `min_cluster_size`. It counts the row itself,
             unless a sparse matrix has no diagonal, as in scikit-learn.
@@ -72,6 +73,8 @@ def fit(
         max_cluster_size: "eom" chooses no cluster that weighs more.
         alpha: Above 1, it makes links between rows cheaper.
         metric, p: As in `emjax.pairwise`.
+        approximate: Whether to build the tree from approximate neighbours, and from a sample that
+            joins their components. With many rows and features that is much faster.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
         progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
@@ -89,6 +92,7 @@ def fit(
     count += not stores_diagonal(rows)
     check_min_samples(count, rows)
     listing = Listing.of(count, rows.weight, rows.n, extra_neighbors(rows.d))
+    listing = listing._replace(approximate=bool(approximate))
     work, arguments = Work.on_pairs(rows, distance), (rows, distance, alpha, least, rule)
     result, valid = launch_padded(_fit, work, *arguments, progress=progress, listing=listing)
     raise_unless(valid, rows)
@@ -195,7 +199,9 @@ def _fit(
     cores = jnp.where(space.present, space.distance(near.cores), 0)
     # Dividing the distances is the same as multiplying the core distances, and then dividing all.
     raised = jnp.where(alpha == 1, near.cores, metric.threshold(alpha * cores, space.scale))
-    pairs, heights = spanning_tree(space, near._replace(cores=raised))
+    is_rough = listing.approximate and gains_from_approximation(space)
+    build = approximate_tree if is_rough else spanning_tree
+    pairs, heights = build(space, near._replace(cores=raised))
     edges, is_given = Merges(pairs, space.distance(heights) / alpha), space.matrix is not None
     edges = joined_at_infinity(edges, space.weights) if is_given else edges
     merges, is_whole = dendrogram_of(edges, space.weights)

@@ -34,6 +34,7 @@ from emjax._inputs.arguments import (
 from emjax._inputs.arrays import Data, as_numeric, present_mask
 from emjax._inputs.errors import raise_invalid_model
 from emjax._inputs.labels import Groups, as_groups
+from emjax._inputs.neighbors import as_stored, is_neighbors
 from emjax._inputs.precomputed import expanded
 from emjax._inputs.sparse import is_sparse
 from emjax._kernels.by_label import sum_by_label
@@ -140,7 +141,7 @@ def embed(
         >>> found.eigenvalues.round(3).tolist()
         [0.0, 1.0]
     """
-    x = _uncondensed(x, options)
+    x = _as_matrix(x, options)
     key, links, stopping, static = _checked(
         key, x, k, cut, solver, max_iter, tol, options, progress
     )
@@ -186,7 +187,7 @@ def fit(
         >>> spectral.fit(jax.random.key(0), [0, 1, 2, 7, 8, 9], 2, n_neighbors=2).labels.tolist()
         [0, 0, 0, 1, 1, 1]
     """
-    x = _uncondensed(x, options)
+    x = _as_matrix(x, options)
     key, links, stopping, static = _checked(
         key, x, k, cut, solver, max_iter, tol, options, progress
     )
@@ -269,8 +270,11 @@ def _is_normalized(cut: str) -> bool:
     return as_option(cut, "cut", ("normalized", "ratio")) == "normalized"
 
 
-def _uncondensed(x: Any, options: _Options) -> Data | Graph:
-    """Expand precomputed distances to a square matrix, and leave any other x as it is."""
+def _as_matrix(x: Any, options: _Options) -> Data | Graph:
+    """Make condensed distances or lists of neighbours a matrix; leave any other x as it is."""
+    if is_neighbors(x):
+        options.update(metric="precomputed", p=None)
+        return as_stored(x)  # type: ignore[return-value]
     is_given = options.get("metric") == "precomputed" and not (isinstance(x, Graph) or is_sparse(x))
     return expanded(as_numeric(x, "x")) if is_given else x
 

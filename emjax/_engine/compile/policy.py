@@ -135,6 +135,19 @@ class Work:
         work = cls.on_all_pairs(is_square=False) if graph.neighbors is None else cls()
         return work.replace(in_passes=True, is_light=graph.values.size * vectors <= _SMALL_GRAPH)
 
+    @classmethod
+    def on_links(cls, table: Graph | Rows, metric: Metric | None, entries: int) -> "Work":
+        """Describe passes over the links of a graph, which is given, or made from rows."""
+        is_small = entries <= _SMALL_GRAPH
+        if isinstance(table, Graph):
+            return cls.on_graph(table, 1)
+        if table.is_sparse:
+            return cls(in_passes=True, is_light=is_small, most_padded=0)
+        if metric is None:
+            return cls.on_all_pairs(is_square=True).replace(in_passes=True, is_light=is_small)
+        work = cls.on_pairs(table, metric)
+        return work.replace(is_light=work.is_light and is_small)
+
 
 class Plan(NamedTuple):
     """How one call is compiled.

@@ -26,12 +26,14 @@ class Listing(NamedTuple):
         length: How many neighbours each row lists.
         is_counted: Whether every weight is 1.
         may_fall_short: Whether a list may weigh less than `min_samples`.
+        approximate: Whether the search may miss a few neighbours.
     """
 
     min_samples: int
     length: int
     is_counted: bool
     may_fall_short: bool
+    approximate: bool = False
 
     @classmethod
     def of(cls, min_samples: int, weight: Array | None, n: int, extra: int = 0) -> "Listing":
@@ -60,7 +62,7 @@ class Neighborhoods(NamedTuple):
 
 def neighborhoods(space: MetricSpace, listing: Listing, count: int | None = None) -> Neighborhoods:
     """Find the core distances and neighbours of the first `count` rows, or of all."""
-    reduced, index = neighbors_of(space, listing.length, count)
+    reduced, index = neighbors_of(space, listing.length, count, listing.approximate)
     radii, mass = jnp.pad(reduced, ((0, 0), (1, 0))), less_rounding(listing.min_samples, reduced)
     if listing.is_counted:
         place = listing.min_samples - 1

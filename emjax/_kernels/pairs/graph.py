@@ -1,9 +1,10 @@
 """A graph of similarities, dense or sparse, and what can be asked of it."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -12,6 +13,7 @@ from emjax._base.linalg import matmul
 from emjax._base.records import Size, axes, per_row, record
 from emjax._base.rows import lookup
 from emjax._inputs.arguments import MAX_MEMORY, check_memory
+from emjax._inputs.sparse import scipy_matrix
 from emjax._kernels import native
 from emjax._kernels.by_label import range_sums, sorted_by_label, sum_by_label
 from emjax._kernels.dispatch import with_native
@@ -47,6 +49,14 @@ class Graph:
         # A column that is named twice has at most one value, and unlike a sum this has no order.
         half = half.at[jnp.arange(n)[:, None], self.neighbors].max(self.values)
         return half + half.T
+
+    def to_scipy(self) -> Any:
+        """Return A as a SciPy CSR matrix, (n, n). Methods take that back as "precomputed"."""
+        values, n = np.asarray(self.values), len(self.values)
+        if self.neighbors is None:
+            return scipy_matrix(values, np.broadcast_to(np.arange(n), (n, n)), values != 0, n)
+        half = scipy_matrix(values, np.asarray(self.neighbors), values != 0, n)
+        return (half + half.T).tocsr().sorted_indices()
 
 
 def degrees_of(graph: Graph, kept: Array | bool = True) -> Array:

@@ -1,4 +1,4 @@
-"""Each row's nearest neighbours, exactly, from blocks of distances."""
+"""Each row's nearest neighbours. The array body finds them exactly, from blocks of distances."""
 
 import functools
 
@@ -26,25 +26,29 @@ from emjax._kernels.pairs.stored import nearest_stored
 _GROUP = 32  # `_least` first selects among groups of this many candidates, by their minima
 
 
-def neighbors_of(space: MetricSpace, m: int, count: int | None = None) -> tuple[Array, Array]:
+def neighbors_of(
+    space: MetricSpace, m: int, count: int | None = None, approximate: bool = False
+) -> tuple[Array, Array]:
     """Return the reduced distances and indices, (n, m), of each row's m nearest other rows.
 
     Absent rows are no one's neighbours. Where a row has fewer than m, the distance is infinite and
-    the index is the row's own. With a `count`, only the first `count` rows get neighbours.
+    the index is the row's own. With a `count`, only the first `count` rows get neighbours. An
+    `approximate` search may miss about one in a hundred, and may give absent rows none.
     """
     if isinstance(space.matrix, Sparse) and count is None:
         return nearest_stored(lax.stop_gradient(space.matrix), space.present, m)
-    return _neighbors(lax.stop_gradient(space), Size(m), Size(count or space.n))
+    search = _approximate_neighbors if approximate else _exact_neighbors
+    return search(lax.stop_gradient(space), Size(m), Size(count or space.n))
 
 
-def _native_neighbors(space: MetricSpace, m: Size, count: Size) -> tuple[Array, ...]:
+def _native_neighbors(name: str, space: MetricSpace, m: Size, count: Size) -> tuple[Array, ...]:
     if not space.has_native_search:
         return NotImplemented
     results = [native.shaped(dtype, count, m) for dtype in (space.points.dtype, jnp.int32)]
-    return tuple(native.call("neighbors", results, space.points, space.weights))
+    points = space.points if name == "neighbors" else space.points.T
+    return tuple(native.call(name, results, points, space.weights))
 
 
-@with_native(_native_neighbors)
 @tuned
 def _neighbors(tuning: Tuning, space: MetricSpace, m: Size, count: Size) -> tuple[Array, Array]:
     extra, row_ids = -space.n % _GROUP, jnp.arange(space.n, dtype=jnp.int32)
@@ -75,6 +79,12 @@ def _neighbors(tuning: Tuning, space: MetricSpace, m: Size, count: Size) -> tupl
         block=tuning.pair_block(space.n),
     )
     return reduced, jnp.where(reduced < jnp.inf, index, row_ids[:count, None])
+
+
+_exact_neighbors, _approximate_neighbors = (
+    with_native(functools.partial(_native_neighbors, name))(_neighbors)
+    for name in ("neighbors", "approximate_neighbors")
+)
 
 
 def _least(values: Array, m: int) -> tuple[Array, Array]:

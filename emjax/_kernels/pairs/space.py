@@ -14,6 +14,7 @@ from emjax._base.records import record
 from emjax._base.rows import Rows, lookup
 from emjax._base.sparse import Sparse
 from emjax._inputs.arrays import Data, Template, as_numeric, as_rows, read_numbers
+from emjax._inputs.neighbors import as_stored, is_neighbors
 from emjax._inputs.precomputed import (
     NotNegative,
     as_distances,
@@ -88,13 +89,13 @@ class MetricSpace:
         return self.reduced(lax.dynamic_slice_in_dim(self.points, row, 1, axis=1), self.points)[0]
 
     def paired(self, others: Array) -> Array:
-        """Return the distance from each row i to the row `others[i]`, (n,)."""
-        return self.between(jnp.arange(self.n, dtype=jnp.int32), others)
+        """Return the distance from each of the first rows, i, to the row `others[i]`."""
+        return self.between(jnp.arange(len(others), dtype=jnp.int32), others)
 
     def between(self, first: Array, second: Array) -> Array:
         """Return the distance from the row `first[i]` to the row `second[i]`, for each i."""
         if self.matrix is not None:
-            return self.matrix[first, second]
+            return self.matrix[lookup(self.points[0], first), lookup(self.points[0], second)]
         pairs = (lookup(self.points.T, index)[:, :, None] for index in (first, second))
         return self.distance(jax.vmap(self.reduced)(*pairs)[:, 0, 0])
 
@@ -126,7 +127,8 @@ def as_metric_rows(
 ) -> tuple[Rows, Metric]:
     """Check a user's table, weights and metric, and return the rows and the fitted metric.
 
-    With `partial`, precomputed distances may be sparse or infinite, for pairs that are far apart.
+    With `partial`, precomputed distances may be sparse or infinite, for pairs that are far apart,
+    and x may be lists of neighbours, whose metric no longer matters.
     """
     rows, checked = rows_and_metric(x, sample_weight, metric, p, partial)
     return as_distances(rows, partial) if checked.kind == "precomputed" else rows, checked
@@ -140,6 +142,8 @@ def rows_and_metric(
     partial: bool = False,
 ) -> tuple[Rows, Metric]:
     """Do as `as_metric_rows` does, but do not check that a precomputed x holds distances."""
+    if is_neighbors(x):
+        x, metric, p = as_stored(x), "precomputed", None
     if is_gower(metric):
         if p is not None:
             raise ValueError("p has no meaning for Gower's distance. Leave it out.")
@@ -224,12 +228,15 @@ def kept_rows(rows: Rows, metric: Metric) -> Array:
     return jnp.zeros((rows.n, 0), rows.dtype) if is_given else with_stand_ins(rows)[0]
 
 
-def as_new_rows(x: Data, sample_weight: Data | None, kept: Array, metric: Metric) -> Rows:
+def as_new_rows(
+    x: Data, sample_weight: Data | None, kept: Array, metric: Metric, name: str = "x"
+) -> Rows:
     """Read new rows to compare with a model's `kept_rows`. They may come back padded."""
     if metric.kind != "precomputed":
-        return more_rows(metric, x, sample_weight, kept, pad=len(kept))
+        return more_rows(metric, x, sample_weight, kept, len(kept), name)
     like = jax.ShapeDtypeStruct((1, len(kept)), kept.dtype)
-    rows = as_rows(x, sample_weight, like=like, pad=len(kept), sparse=True)
+    x = as_stored(x, len(kept)) if is_neighbors(x) else x
+    rows = as_rows(x, sample_weight, like=like, pad=len(kept), sparse=True, name=name)
     return rows.replace(domain=_Unbounded())
 
 

@@ -1,5 +1,6 @@
 """Trees that reach every row: the minimum spanning tree, and the walk of OPTICS."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,17 +8,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._base.control import fori_loop
+from emjax._base.records import Size
 from emjax._base.rows import lookup
 from emjax._base.sparse import Sparse
 from emjax._kernels import native
 from emjax._kernels.checkpoint import checkpoint
 from emjax._kernels.dispatch import with_native
-from emjax._kernels.hardware import extra_neighbors
+from emjax._kernels.hardware import DIRECT_FEATURES, extra_neighbors
 from emjax._kernels.pairs.cores import Neighborhoods
 from emjax._kernels.pairs.merges import Merges
 from emjax._kernels.pairs.neighbors import neighbors_of
 from emjax._kernels.pairs.space import MetricSpace
 from emjax._kernels.pairs.stored import Links, spanning_forest
+from emjax._kernels.pairs.union_find import components
+from emjax._kernels.queue import flagged_indices
+
+_FEWEST_SAMPLED = 2048  # rows, among which an approximate tree is exact
 
 
 class Walk(NamedTuple):
@@ -53,9 +59,7 @@ def spanning_tree(space: MetricSpace, near: Neighborhoods | None) -> Merges:
     rows has no say.
     """
     if isinstance(space.matrix, Sparse) and near is not None:
-        links = Links.of(space.matrix, space.present)
-        cores = jnp.maximum(lookup(near.cores, links.sources), lookup(near.cores, links.targets))
-        return spanning_forest(links, _at_least(cores, links.lengths), space.n)
+        return _forest_of(Links.of(space.matrix, space.present), near.cores)
 
     def heights_from(row: Array, reduced: Array) -> Array:
         if near is None:
@@ -68,6 +72,39 @@ def spanning_tree(space: MetricSpace, near: Neighborhoods | None) -> Merges:
     ends = jnp.minimum(rows, sources), jnp.maximum(rows, sources)
     heights, _, *pairs = lax.sort((heights[rows], lengths[rows], *ends), num_keys=4)
     return Merges(jnp.where(heights[:, None] < jnp.inf, jnp.stack(pairs, 1), 0), heights)
+
+
+def gains_from_approximation(space: MetricSpace) -> bool:
+    """Tell whether `approximate_tree` can be faster than the exact one."""
+    has_few_features = space.has_native_search and len(space.points) <= DIRECT_FEATURES
+    return space.matrix is None and space.n > 4 * _FEWEST_SAMPLED and not has_few_features
+
+
+def approximate_tree(space: MetricSpace, near: Neighborhoods) -> Merges:
+    """Do as `spanning_tree` does, over only some of the pairs.
+
+    Those are the listed neighbours, and the exact tree of a sample that has a row of each of their
+    components. The links between components may therefore be somewhat too high.
+    """
+    (n, m), rows = near.rows.shape, jnp.arange(space.n, dtype=jnp.int32)
+    lengths = jnp.where(space.present[:, None], near.reduced, jnp.inf)
+    listed = Links(jnp.repeat(rows, m), near.rows.ravel(), lengths.ravel())
+    ends = listed.sources, jnp.where(listed.lengths < jnp.inf, listed.targets, listed.sources)
+    is_root = space.present & (components(jnp.stack(ends, 1), Size(n)) == rows)
+    # A component has more than m rows, so the sample has room for all the roots.
+    size = max(_FEWEST_SAMPLED, n // (m + 1))
+    step = n // jnp.maximum(size - is_root.sum(dtype=jnp.int32), 1) + 1
+    ranks = jnp.cumsum(space.present, dtype=jnp.int32)
+    chosen = flagged_indices(is_root | (space.present & (ranks % step == 0)), size + 1)[0][:size]
+    points, weights = lookup(space.points.T, chosen).T, (chosen < n).astype(lengths.dtype)
+    pairs, spans = spanning_tree(dataclasses.replace(space, points=points, weights=weights), None)
+    bridges = *lookup(jnp.minimum(chosen, n - 1), pairs).T, spans
+    return _forest_of(Links(*map(jnp.append, listed, bridges)), near.cores)
+
+
+def _forest_of(links: Links, cores: Array) -> Merges:
+    larger = jnp.maximum(lookup(cores, links.sources), lookup(cores, links.targets))
+    return spanning_forest(links, _at_least(larger, links.lengths), len(cores))
 
 
 def _native_optics_walk(space: MetricSpace, cores: Array, limit: Array) -> Walk:

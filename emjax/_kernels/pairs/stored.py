@@ -27,13 +27,17 @@ class Links(NamedTuple):
     @classmethod
     def of(cls, matrix: Sparse, present: Array | None = None) -> "Links":
         """List the entries of a whole matrix. With `present`, only those between two such rows."""
-        size, n = len(matrix.values), len(matrix)
-        passed = jnp.zeros(size, jnp.int32).at[matrix.ends].add(1, mode="drop")
-        sources, targets = jnp.cumsum(passed, dtype=jnp.int32), jnp.asarray(matrix.columns)
+        n = len(matrix)
+        sources, targets = owners_of(matrix.ends, len(matrix.values)), jnp.asarray(matrix.columns)
         is_link = sources < n
         if present is not None:
             is_link &= lookup(present, sources) & lookup(present, targets) & (sources != targets)
         return cls(jnp.minimum(sources, n - 1), targets, jnp.where(is_link, matrix.values, jnp.inf))
+
+
+def owners_of(ends: Array, size: int) -> Array:
+    """Return the row of each of `size` entries, given where the n rows end; n after the last."""
+    return jnp.cumsum(jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop"), dtype=jnp.int32)
 
 
 def least_by_group(values: Array, chosen: Array, groups: Array, n: int) -> Array:
@@ -52,9 +56,16 @@ def dense_rows(matrix: Sparse, index: Array) -> Array:
 def nearest_stored(matrix: Sparse, present: Array, m: int) -> tuple[Array, Array]:
     """Return the distances and indices, (n, m), of each row's nearest, as `neighbors_of` does."""
     links = Links.of(matrix, present)
-    _, lengths, targets = lax.sort((links.sources, links.lengths, links.targets), num_keys=2)
-    places = matrix.starts[:, None] + jnp.arange(m, dtype=jnp.int32)[None]
+    # Rows of about one length fit in a table, and selecting there is faster than sorting them all.
+    is_even = len(matrix) * matrix.longest <= 2 * len(links.lengths)
+    entries = links.sources, links.lengths, links.targets
+    _, lengths, targets = entries if is_even else lax.sort(entries, num_keys=2)
+    width = max(m, matrix.longest) if is_even else m
+    places = matrix.starts[:, None] + jnp.arange(width, dtype=jnp.int32)[None]
     lengths = jnp.where(places < matrix.ends[:, None], lookup(lengths, places), jnp.inf)
+    if is_even:
+        negated, chosen = lax.top_k(-lengths, m)
+        lengths, places = -negated, matrix.starts[:, None] + chosen
     rows = jnp.arange(len(matrix), dtype=jnp.int32)[:, None]
     return lengths, jnp.where(lengths < jnp.inf, lookup(targets, places), rows)
 

@@ -23,6 +23,22 @@ constexpr Index kFeaturesInWord = 1;
 constexpr float kUnit = 1;
 #endif
 
+// Packs two values into each lane, as 16-bit integers. Adding 1.5 · 2²³ rounds a value to an
+// integer, and leaves that in the lowest bits.
+EMJAX_INLINE inline Vec<float> as_shorts(Vec<float> low, Vec<float> high) {
+  using Words = Vec<std::uint32_t>;
+  return bit_cast<Vec<float>>((bit_cast<Words>(low + 0x1.8p23F) & 0xFFFFU) |
+                              bit_cast<Words>(high + 0x1.8p23F) << 16U);
+}
+
+EMJAX_INLINE inline Vec<Word> add_products(Vec<Word> sums, Vec<Word> a, Vec<Word> b) {
+#ifdef EMJAX_SHORT_PRODUCTS
+  return add_short_products(sums, a, b);
+#else
+  return sums + a * b;
+#endif
+}
+
 // A tile of rows in low precision. `norms` are their squared lengths, rounded down, and `ahead`
 // points to the rows of the next tile.
 struct RoughTile {
@@ -157,13 +173,7 @@ class DistanceScreen {
         for (int j = 0; j < size.value; ++j) {
           const Vec<Word> center = splat(centers[(first + j) * stride + a]);
           EMJAX_UNROLL
-          for (int v = 0; v < 2; ++v) {
-#ifdef EMJAX_SHORT_PRODUCTS
-            sums[j][v] = add_short_products(sums[j][v], column[v], center);
-#else
-            sums[j][v] += column[v] * center;
-#endif
-          }
+          for (int v = 0; v < 2; ++v) sums[j][v] = add_products(sums[j][v], column[v], center);
         }
       };
       Index a = 0;
@@ -232,14 +242,6 @@ class DistanceScreen {
   EMJAX_INLINE static void prefetch(const T* values) {
     __builtin_prefetch(values, 0, 2);
     if constexpr (kLanes<float> * sizeof(T) > 64) __builtin_prefetch(values + 8, 0, 2);
-  }
-
-  // Packs two values into each lane, as 16-bit integers. Adding 1.5 · 2²³ rounds a value to an
-  // integer, and leaves that in the lowest bits.
-  EMJAX_INLINE static Vec<float> as_shorts(Vec<float> low, Vec<float> high) {
-    using Words = Vec<std::uint32_t>;
-    return bit_cast<Vec<float>>((bit_cast<Words>(low + 0x1.8p23F) & 0xFFFFU) |
-                                bit_cast<Words>(high + 0x1.8p23F) << 16U);
   }
 
   // Returns the most that a product can be off by. The margins cover the rounding of floats.

@@ -3,6 +3,8 @@
 //
 // It searches a k-d tree. Where a trial shows that the tree rules out little, it screens all pairs
 // instead, which measures each pair once rather than twice.
+#include "neighbors/nearest_neighbors.h"
+
 #include <atomic>
 #include <mutex>
 #include <tuple>
@@ -187,25 +189,35 @@ void neighbors(Call& call) {
   const auto squares = call.output<T>("qm");
   const auto rows = call.output<Label>("qm");
   const Index n = call.length('n'), d = call.length('d'), q = call.length('q');
-  if (q > n) throw std::invalid_argument("more rows ask for neighbours than there are");
   call.for_each_problem(q * row_cycles<T>(d, n), [&](Index p, const Pool& pool) {
-    const Space<T> space{points[p], weights[p], n, d};
-    const NeighborLists<T> lists{squares[p], rows[p], call.length('m')};
-    Progress progress("neighbours", q);
-    KdTree<T> present(space, space.present(), pool);
-    present.add_screen(pool);
-    // The rows that are present have their tree already.
-    if (q == n) {
-      prefers_all_pairs(present, lists) ? by_all_pairs(present, lists, progress, pool)
-                                        : by_tree(present, present, lists, progress, pool);
-    }
-    const auto is_left = [&](Index i) { return i < q && (q < n || !(space.weights[i] > 0)); };
-    by_tree(KdTree<T>(space, space.rows_where(is_left), pool), present, lists, progress, pool);
-    lists.sort(q, pool);
+    exact_neighbors<T>({points[p], weights[p], n, d}, {squares[p], rows[p], q, call.length('m')},
+                       pool);
   });
 }
 
 EMJAX_PASS(neighbors);
 
 }  // namespace
+
+template <class T>
+void exact_neighbors(const Space<T>& space, const Neighbors<T>& found, const Pool& pool) {
+  const Index n = space.n, q = found.q;
+  if (q > n) throw std::invalid_argument("more rows ask for neighbours than there are");
+  const NeighborLists<T> lists{found.squares, found.rows, found.m};
+  Progress progress("neighbours", q);
+  KdTree<T> present(space, space.present(), pool);
+  present.add_screen(pool);
+  // The rows that are present have their tree already.
+  if (q == n) {
+    prefers_all_pairs(present, lists) ? by_all_pairs(present, lists, progress, pool)
+                                      : by_tree(present, present, lists, progress, pool);
+  }
+  const auto is_left = [&](Index i) { return i < q && (q < n || !(space.weights[i] > 0)); };
+  by_tree(KdTree<T>(space, space.rows_where(is_left), pool), present, lists, progress, pool);
+  lists.sort(q, pool);
+}
+
+template void exact_neighbors(const Space<float>&, const Neighbors<float>&, const Pool&);
+template void exact_neighbors(const Space<double>&, const Neighbors<double>&, const Pool&);
+
 }  // namespace emjax

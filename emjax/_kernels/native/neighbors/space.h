@@ -13,8 +13,9 @@ template <class T>
 struct Space {
   const T *points, *weights;
   Index n, d;
+  bool is_by_row = false;  // whether the points are (n, d) instead
 
-  T at(Index i, Index a) const { return points[a * n + i]; }
+  T at(Index i, Index a) const { return points[is_by_row ? i * d + a : a * n + i]; }
 
   template <class Wanted>
   std::vector<Label> rows_where(Wanted wanted) const {

@@ -5,6 +5,10 @@
 #include <memory>
 #include <new>
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include "runtime/simd.h"
 
 namespace emjax {
@@ -24,6 +28,14 @@ class Buffer {
     // Aligning by hand is several times faster than asking the allocator to.
     memory_.reset(new (std::nothrow) char[bytes]);
     if (!memory_) throw std::bad_alloc();
+#ifdef MADV_HUGEPAGE
+    // Large pages make the first touch, and reads in no order, much cheaper. It is only a hint.
+    constexpr std::size_t kLargePage = 1 << 21;
+    if (bytes >= 2 * kLargePage) {
+      const std::size_t skipped = -reinterpret_cast<std::uintptr_t>(memory_.get()) % kLargePage;
+      madvise(memory_.get() + skipped, (bytes - skipped) / kLargePage * kLargePage, MADV_HUGEPAGE);
+    }
+#endif
   }
 
   explicit operator bool() const { return memory_ != nullptr; }
