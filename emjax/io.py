@@ -20,8 +20,8 @@ from emjax._engine import storage
 __all__ = ["load", "save"]
 
 _HOMES = """affinity_propagation classify dbscan engine features fuzzy_cmeans gmm hdbscan itvq
-kernel_kmeans kmeans kmedoids kprototypes leader mean_shift metrics mixture optics pairwise select
-soft_kmeans spectral vq"""
+kernel_kmeans kmeans kmedoids kprototypes leader leiden mean_shift metrics mixture optics pairwise
+select soft_kmeans spectral vq"""
 _MODULES = [import_module(f"emjax.{name}") for name in _HOMES.split()]
 _PUBLIC = [getattr(module, name) for module in _MODULES for name in module.__all__]
 # No model holds one of these.

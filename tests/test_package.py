@@ -81,12 +81,12 @@ LAYERS = [
     {"balanced_kmeans", "dbscan", "elliptical_kmeans", "hierarchical", "itvq", "kernel_kmeans"}
     | {"kmedoids", "leader", "pairwise", "sharding", "soft_kmeans", "spectral", "spherical_kmeans"}
     | {"hdbscan", "kprototypes", "mean_shift", "optics"},
-    {"affinity_propagation", "fuzzy_cmeans"},
+    {"affinity_propagation", "fuzzy_cmeans", "leiden"},
     {"classify", "features", "metrics", "vq"},
     {"select"},
     {"estimators", "io", "plot", "report"},
 ]
-EXTRAS = {"matplotlib": "plot", "scipy": "estimators", "sklearn": "estimators", "pandas": "report"}
+EXTRAS = {"matplotlib": "plot", "sklearn": "estimators", "pandas": "report"}
 
 
 def imports():

@@ -101,7 +101,7 @@ def fit(
     if is_concrete(result):
         source.raise_unless(succeeded(np.asarray(result.status)))
         warn_if_degenerate(result)
-    return with_log(result, objectives, n_init, None, source.n)
+    return with_log(result, objectives, n_init, source.weight, source.n)
 
 
 def warn_if_degenerate(fit: LeidenFit) -> None:
@@ -168,4 +168,6 @@ def _model_of(source: GraphSource, network: Network, labels: Array) -> Leiden | 
     spread = safe_sqrt(cluster_means((quotient(spacings, means) - 1) ** 2))
     deviations = means * jnp.maximum(spread, _LEAST_DEVIATION)
     kept = kept_rows(lax.stop_gradient(source.table), source.metric)
-    return Leiden(kept, weights, labels, means, deviations, source.metric, network.near.distances.shape[1])
+    return Leiden(
+        kept, weights, labels, means, deviations, source.metric, network.near.distances.shape[1]
+    )

@@ -138,7 +138,7 @@ def centroid_index(a: Data, b: Data) -> Array:
 
 
 @record
-class _Pair:
+class Pair:
     """Two labellings of the same rows, and the rows' weights, (n,)."""
 
     first: Groups
@@ -183,7 +183,14 @@ class _Entropies(NamedTuple):
     second_given: Array
 
 
-def _as_pair(a: Any, b: Data, sample_weight: Any) -> _Pair:
+def _as_pair(a: Data, b: Data, sample_weight: Data | None) -> Pair:
+    return as_named_pair(a, b, sample_weight)[0]
+
+
+def as_named_pair(
+    a: Any, b: Data, sample_weight: Any, k: int | None = None
+) -> tuple[Pair, Any, Any]:
+    """Check two labellings, and return them, perhaps padded, with the labels of each one's groups."""
     n = np.shape(a)[0] if np.ndim(a) else None
     weights = np.ones(n or 1, bool) if sample_weight is None else gathered(sample_weight)
     weights = as_per_row(weights, "sample_weight", n or len(weights))
@@ -193,15 +200,21 @@ def _as_pair(a: Any, b: Data, sample_weight: Any) -> _Pair:
         values = np.asarray(given)
         if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
             raise_invalid(Rows(np.zeros((len(values), 1), values.dtype), given))  # type: ignore[arg-type]
-    first, _ = as_groups(a, "The first labelling", None, given)
-    second, _ = as_groups(b, "The second labelling", n, given, index=index_of(a))
+    first, first_names = as_groups(a, "The first labelling", None, given, k)
+    second, second_names = as_groups(b, "The second labelling", n, given, k, index_of(a))
     warn_if_reordered(index_of(b if index_of(a) is None else a), sample_weight, "sample_weight")
     rows = Rows(np.empty((len(weights), 0), weights.dtype), weights)  # type: ignore[arg-type]
     rows, (first, second) = padded_with(rows, first, second, width=32)
-    return _Pair(first, second, weights if rows.weight is None else rows.weight)
+    pair = Pair(first, second, weights if rows.weight is None else rows.weight)
+    return pair, first_names, second_names
 
 
-def _entropies(pair: _Pair) -> _Entropies:
+def agreement(first: Groups, second: Groups, weights: Array) -> Array:
+    """Return the adjusted Rand index of two partitions, inside a program."""
+    return _adjusted_rand(Pair(first, second, weights))
+
+
+def _entropies(pair: Pair) -> _Entropies:
     def surprise(whole: Array, part: Array) -> Array:
         return pair.mean(jnp.log1p(jnp.maximum(whole - part, 0) / part))
 
@@ -216,7 +229,7 @@ def _entropies(pair: _Pair) -> _Entropies:
 
 
 @jit
-def _adjusted_rand(pair: _Pair) -> Array:
+def _adjusted_rand(pair: Pair) -> Array:
     a, b, both, n = pair.sizes()
     pairs = both - jnp.minimum(pair.weights, 1), a - both, b - both, (n - a) - (b - both)
     tp, fn, fp, tn = (pair.mean(count) / n for count in pairs)
@@ -225,7 +238,7 @@ def _adjusted_rand(pair: _Pair) -> Array:
 
 
 @jit
-def _information(pair: _Pair, beta: Array) -> dict[str, Array]:
+def _information(pair: Pair, beta: Array) -> dict[str, Array]:
     """Return the normalised mutual information under each average, and the V-measure's scores."""
     h = _entropies(pair)
     mutual = jnp.where(h.first < h.second, h.first - h.first_given, h.second - h.second_given)
@@ -244,7 +257,7 @@ def _information(pair: _Pair, beta: Array) -> dict[str, Array]:
 
 
 @functools.partial(jit, static_argnames="method")
-def _adjusted_mutual_info(pair: _Pair, method: str) -> Array:
+def _adjusted_mutual_info(pair: Pair, method: str) -> Array:
     valid = pair.valid & (pair.weights % 1 == 0).all()
     h, weights = _entropies(pair), jnp.where(valid, pair.weights, 1)
     slots = max(pair.first.slots, pair.second.slots)

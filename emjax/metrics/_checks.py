@@ -1,5 +1,7 @@
 """Checks and helpers that several scores share."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +24,11 @@ def as_clusters(labels: Data, rows: Rows, k: int | None) -> Groups:
                 "2 to one fewer than the rows."
             )
     return groups
+
+
+def is_noise(names: Any) -> Any:
+    """Flag the labels that are negative numbers."""
+    return names < 0 if names.dtype.kind in "if" else np.zeros(len(names), bool)
 
 
 def can_be_scored(rows: Rows, groups: Groups, sizes: Array) -> Array:

@@ -113,12 +113,22 @@ def silhouettes(rows: Rows, metric: Metric, groups: Groups) -> tuple[tuple[Array
     sizes = group_sizes(groups, space.weights)
     cluster_weight = groups.per_row(sizes)
     inside, outside = measure(groups, sizes, quotient(space.weights, cluster_weight))
-    others = cluster_weight - jnp.minimum(space.weights, 1)
-    inside *= quotient(cluster_weight, others)
-    terms = quotient(outside - inside, jnp.maximum(inside, outside))
-    terms = jnp.where(space.present & (others > 0), terms, 0)
+    terms = _terms(inside, outside, cluster_weight, space.weights)
     valid &= can_be_scored(rows, groups, sizes) & all_finite(rows.masked(inside + outside))
     return nan_unless(valid, (average(Rows(terms[:, None], rows.weight), terms), terms)), valid
+
+
+def silhouettes_from(means: Array, codes: Array, sizes: Array, weights: Array) -> Array:
+    """Return each row's term, (n,), from its mean distance to each cluster's rows, (k, n)."""
+    return _terms(*inside_and_nearest(means, codes, sizes), lookup(sizes, codes), weights)
+
+
+def _terms(inside: Array, outside: Array, cluster_weight: Array, weights: Array) -> Array:
+    """Return (b - a) / max(a, b), where the mean `inside` still counts the row itself."""
+    others = cluster_weight - jnp.minimum(weights, 1)
+    inside *= quotient(cluster_weight, others)
+    terms = quotient(outside - inside, jnp.maximum(inside, outside))
+    return jnp.where((weights > 0) & (others > 0), terms, 0)
 
 
 @tuned

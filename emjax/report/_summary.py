@@ -15,7 +15,7 @@ from emjax._inputs.errors import check_weights
 from emjax._inputs.sparse import is_sparse
 from emjax.report._profiles import Grouping, Profile, from_model, from_rows
 from emjax.report._report import Report
-from emjax.select import Selection
+from emjax.select import Levels, Selection
 
 _SAME = 1e-4  # of a total, within which another is the same but for rounding
 _EXPLAINED = "variance explained"
@@ -29,7 +29,7 @@ def summary(fit: Any, x: Data | None = None, *, sample_weight: Data | None = Non
     model's own estimate, which for a mixture weighs every row by its responsibility.
 
     Args:
-        fit: The result of any fit that labels rows, or a `Selection`.
+        fit: The result of any fit that labels rows, or of a sweep of `select`.
         x: The rows that were fitted, (n, d), in the same order. They may be in other units, as
             before they were standardised, and may have further columns. Dates are left out.
         sample_weight: The weights of the fit, (n,).
@@ -49,7 +49,7 @@ def summary(fit: Any, x: Data | None = None, *, sample_weight: Data | None = Non
         0         2.0  cat   5.0
         1         2.0  dog  32.0
     """
-    chosen, fit = (fit, fit.best) if isinstance(fit, Selection) else (None, fit)
+    chosen, fit = (fit, fit.best) if isinstance(fit, Selection | Levels) else (None, fit)
     labels, model = _labels_of(fit), getattr(fit, "model", None)
     weights = _as_weights(sample_weight, x, len(labels))
     k = max(len(fit._counts()), labels.max() + 1)

@@ -66,6 +66,10 @@ class GraphSource:
         return self._values.dtype
 
     @property
+    def weight(self) -> Array | None:
+        return self.table.weights if isinstance(self.table, Graph) else self.table.weight
+
+    @property
     def entries(self) -> int:
         """A bound on the number of links that the rows make."""
         if self.linking is not None:

@@ -110,4 +110,10 @@ def _symmetrized(
     others = (jnp.where(is_link, each, 0) for each in (jnp.append(columns, rows), values))
     sources, targets, strengths = lax.sort((sources, *others), num_keys=1)
     bounds = jnp.searchsorted(sources, jnp.arange(n + 1, dtype=jnp.int32)).astype(jnp.int32)
-    return jnp.arange(n, dtype=jnp.int32), bounds, targets, strengths, sum_by_label(strengths, sources, n)
+    return (
+        jnp.arange(n, dtype=jnp.int32),
+        bounds,
+        targets,
+        strengths,
+        sum_by_label(strengths, sources, n),
+    )

@@ -69,6 +69,11 @@ class MetricSpace:
         """Whether the native passes that search for close pairs support this metric."""
         return self.metric.is_squared
 
+    @property
+    def has_all_pairs(self) -> bool:
+        """Whether the distance between any two rows is known."""
+        return not isinstance(self.matrix, Sparse)
+
     def reduced(self, a: Array, b: Array, threshold: Array | None = None) -> Array:
         """Return the reduced distances between two sets of columns of `points`.
 
