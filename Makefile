@@ -85,6 +85,7 @@ test-sanitized: $(VENV)/.test
 # cannot start if Linux randomises addresses widely, so that is turned off where it is allowed.
 THREADED := $(RACES) $(addprefix emjax/_kernels/native/, trees/spanning_tree.cc trees/ward.cc \
 	centers/nearest_center.cc neighbors/nearest_neighbors.cc neighbors/dbscan.cc \
+	neighbors/approximate_neighbors.cc graphs/adjacency.cc graphs/leiden.cc \
 	runtime/call.cc runtime/input_check.cc runtime/thread_pool.cc runtime/watch.cc)
 TSAN := g++ -std=c++17 -O1 -g1 -fsanitize=thread -pthread -Wall -Wextra -Wno-psabi
 test-threads:

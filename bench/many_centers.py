@@ -18,12 +18,12 @@ from bench.harness import Workers, Workload
 
 Call = Callable[[], tuple[np.ndarray, np.ndarray]]  # it gives the centres and the labels
 
-_FASHION = Path("/usr/share/datasets/fashion-mnist")  # Debian's dataset-fashion-mnist
+FASHION = Path("/usr/share/datasets/fashion-mnist")  # Debian's dataset-fashion-mnist
 _MORE = 25  # iterations
 
 
 def fashion_mnist() -> np.ndarray:
-    files = sorted(_FASHION.glob("*images*"), reverse=True)
+    files = sorted(FASHION.glob("*images*"), reverse=True)
     pixels = [np.frombuffer(gzip.decompress(f.read_bytes()), np.uint8, offset=16) for f in files]
     return np.float32(np.concatenate(pixels).reshape(-1, 784))
 
@@ -97,7 +97,7 @@ def mean_square(x: np.ndarray, found: tuple[np.ndarray, np.ndarray]) -> float:
 
 def tables(files: list[str]) -> Iterator[tuple[str, Callable[[], np.ndarray], int]]:
     yield "8 x 8 patches", partial(some_patches, 8, 200_000), 4096
-    if _FASHION.is_dir():
+    if FASHION.is_dir():
         yield "Fashion-MNIST", fashion_mnist, 1024
     for path, k in (file.rsplit(":", 1) for file in files):
         yield Path(path).stem, partial(from_file, path), int(k)

@@ -32,6 +32,7 @@ from emjax import (
     kmedoids,
     kprototypes,
     leader,
+    leiden,
     mean_shift,
     metrics,
     mixture,
@@ -337,6 +338,14 @@ ALGORITHMS = {
         copies=False,
         per_row=("coordinates",),
     ),
+    "leiden": Algorithm(
+        lambda key, x, k, resolution=0.4, **options: leiden.fit(key, x, resolution, **options),
+        {"n_init": 2, "n_neighbors": 12},
+        ("resolution", "tol", "max_iter"),
+        copies=False,
+        per_row=("model",),
+        products=False,
+    ),
     **{method: linked(method) for method in ("single", "average", "ward", "centroid")},
     "connected": tree(
         lambda key, x, **options: hierarchical.linkage(
@@ -361,7 +370,7 @@ ALGORITHMS = {
 MAIN = {"lloyd", "gmm-full", "product", "dbscan", "ward"}
 USUAL = MAIN | {"hartigan", "minibatch", "soft", "spherical", "balanced", "kernel", "leader"}
 USUAL |= {"kmedoids", "itvq", "variational", "student-t", "ppca", "spectral", "average", "metrics"}
-USUAL |= {"hdbscan", "fuzzy"}
+USUAL |= {"hdbscan", "fuzzy", "leiden"}
 
 
 @pytest.fixture(

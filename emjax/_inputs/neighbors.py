@@ -16,13 +16,13 @@ Neighbors = tuple[Array, Array]
 
 
 def is_neighbors(x: object) -> bool:
-    """Tell whether x is a pair of tables. As rows it would have three axes, so it cannot be those."""
+    """Tell whether x is a pair of tables. Rows cannot be, since that would be three axes."""
     is_pair = isinstance(x, tuple) and len(x) == 2
     return is_pair and all(isinstance(a, jax.Array | np.ndarray) and a.ndim == 2 for a in x)  # type: ignore[attr-defined]
 
 
 def as_lists(neighbors: Any, n: int | None = None) -> tuple[Any, Any]:
-    """Check lists of neighbours among n rows, by default their own. Concrete ones come as NumPy's."""
+    """Check lists of neighbours among n rows, by default their own, and return the two arrays."""
     if not is_neighbors(neighbors):
         raise TypeError(
             "neighbors must be the pair (distances, row numbers) that nearest_neighbors returns, "

@@ -17,6 +17,7 @@ from emjax.estimators._convert import from_sklearn, to_sklearn
 from emjax.estimators._density import DBSCAN, HDBSCAN, OPTICS
 from emjax.estimators._mean_shift import MeanShift
 from emjax.estimators._mixture import GaussianMixture
+from emjax.estimators._neighbors import KNeighborsTransformer, Leiden
 from emjax.estimators._partitions import KMeans, KMedoids
 from emjax.estimators._spectral import SpectralClustering
 from emjax.estimators._variants import BisectingKMeans, MiniBatchKMeans
@@ -32,6 +33,8 @@ __all__ = [
     "GaussianMixture",
     "KMeans",
     "KMedoids",
+    "KNeighborsTransformer",
+    "Leiden",
     "MeanShift",
     "MiniBatchKMeans",
     "SpectralClustering",

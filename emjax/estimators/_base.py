@@ -81,9 +81,9 @@ class Estimator(BaseEstimator):
             validate_data(self, frame.table, reset=fitting, skip_check_array=True)
             return check_array(table, estimator=self, input_name="X", **options)
 
-    def _dense_rows(self, x: Any, **options: Any) -> np.ndarray:
-        """Do as `_rows` does for a fit, and make sparse rows dense if `max_memory` allows."""
-        rows: Any = self._rows(x, fitting=True, **options)
+    def _dense_rows(self, x: Any, fitting: bool = True, **options: Any) -> np.ndarray:
+        """Do as `_rows` does, and make sparse rows dense if `max_memory` allows."""
+        rows: Any = self._rows(x, fitting=fitting, **options)
         if not is_sparse(rows) or self._is_precomputed():
             return rows
         alternative = "reduce the columns, or pass sparse distances with metric='precomputed'"

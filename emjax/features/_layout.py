@@ -4,8 +4,6 @@ UMAP moves one pair of points at a time. Here all points move at once, with mome
 of their links and of the other points. That is a few dense operations, and has no race.
 """
 
-import os
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -25,21 +23,13 @@ from emjax._kernels.pairs.metric import Distance
 from emjax._kernels.random.keys import bits_at, hashed, split, uniform
 from emjax.spectral.internal import GraphSource, Network, as_graph_source
 
-K = lambda n, v: type(v)(os.environ.get(n, v))
 _SLOTS = 32  # links that are drawn for each node, once
-_PULLS, _PUSHES = (
-    K("PULLS", 8),
-    K("PUSHES", 12),
-)  # how many of those, and of other nodes, act on it in one step
-_REPULSION = K(
-    "REP", 2.5
-)  # the pushes together over the pulls together, as with UMAP's five negative samples
-_RATE, _MOMENTUM = K("RATE", 0.5), K("MOM", 0.85)
-_SOFTENING = K(
-    "SOFT", 0.03
-)  # added to a squared distance, which bounds the push between close points
-_POWER_STEPS, _SMOOTHING_STEPS = 6, K("SM", 24)
-_FIRST_SPREAD = K("SP", 3.0)
+_PULLS, _PUSHES = 8, 12  # how many of those, and of other nodes, act on it in one step
+_REPULSION = 2.5  # all pushes over all pulls, as with UMAP's five negative samples
+_RATE, _MOMENTUM = 0.5, 0.85
+_SOFTENING = 0.03  # added to a squared distance, which bounds the push between close points
+_POWER_STEPS, _SMOOTHING_STEPS = 6, 24
+_FIRST_SPREAD = 3.0
 
 
 def layout(
@@ -102,7 +92,7 @@ def _layout(
 
 
 def _drawn_links(key: Array, links: Adjacency) -> Array:
-    """Draw `_SLOTS` of each node's links, evenly by strength, and return their far ends, (slots, n).
+    """Draw some of each node's links, evenly by strength, and return their far ends, (slots, n).
 
     A node without links gets itself.
     """

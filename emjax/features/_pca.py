@@ -140,7 +140,7 @@ def _covariance_times(rows: Rows, mean: Array, vectors: Array) -> Array:
 
 
 def _leading(matrix: Array, k: int) -> tuple[Array, Array]:
-    """Return the k largest eigenvalues of a symmetric matrix, descending, and their vectors as rows."""
+    """Return a symmetric matrix's k largest eigenvalues, descending, and their vectors, (k, d)."""
     values, vectors = symmetric_eigen(matrix)
     return values[::-1][:k], vectors.T[::-1][:k]
 
@@ -148,7 +148,7 @@ def _leading(matrix: Array, k: int) -> tuple[Array, Array]:
 def _lobpcg(
     times: Callable[[Array], Array], d: int, k: int, stopping: Stopping, valid: Array
 ) -> tuple[Array, Array, Array]:
-    """Do as `_leading` does for the matrix that `times` multiplies by, and say if that converged."""
+    """Do as `_leading` does for the matrix that `times` applies, and say if that converged."""
     size, dtype = k + _SPARE, stopping.tol.dtype
 
     def step(span: Array, memory: Array) -> tuple[Array, Array, Array, Array]:

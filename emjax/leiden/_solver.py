@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._base.fits import HasStatus
-from emjax._base.records import quotient, record
+from emjax._base.records import choose, quotient, record
 from emjax._engine.loop import Stopping, iterate
 from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.pairs.adjacency import Adjacency
@@ -61,10 +61,12 @@ def optimize(
     """Iterate from communities of one node each, until an iteration gains at most `tol`."""
 
     def step(labels: Array, memory: tuple[Array, ...]) -> tuple[Array, tuple, Array, Array]:
-        _, before, seed, has_ended = memory
+        cut, before, seed, has_ended = memory
         new, new_cut = improve(links, goal.sizes, goal.rate * goal.total, labels, seed, has_ended)
+        # XLA may round the test below in two ways, so that the loop goes on though it has ended.
+        new, new_cut = choose(has_ended, (labels, cut), (new, new_cut))
         after = goal.value(new, new_cut)
-        has_ended = ~(after - before > stopping.tol)
+        has_ended |= ~(after - before > stopping.tol)
         return new, (new_cut, after, hashed(seed + 1), has_ended), before, has_ended
 
     alone = jnp.arange(links.n, dtype=jnp.int32)

@@ -190,7 +190,7 @@ def _as_pair(a: Data, b: Data, sample_weight: Data | None) -> Pair:
 def as_named_pair(
     a: Any, b: Data, sample_weight: Any, k: int | None = None
 ) -> tuple[Pair, Any, Any]:
-    """Check two labellings, and return them, perhaps padded, with the labels of each one's groups."""
+    """Check two labellings, and return them, perhaps padded, with their distinct labels."""
     n = np.shape(a)[0] if np.ndim(a) else None
     weights = np.ones(n or 1, bool) if sample_weight is None else gathered(sample_weight)
     weights = as_per_row(weights, "sample_weight", n or len(weights))

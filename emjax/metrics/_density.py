@@ -85,7 +85,7 @@ def _dbcv(
     def longest(chosen: Array) -> Array:
         return -least_by_group(-heights, chosen, codes, slots)
 
-    # A tree without inner edges is scored by all of its edges, and one without inner rows by its first.
+    # If a tree has no inner edge, all its edges count; if it has no inner row, its first does.
     gaps = longest(is_edge & is_inner & lookup(is_inner, sources))
     gaps = jnp.where(gaps >= 0, gaps, longest(is_edge))
     has_inner = least_by_group(heights, is_inner, codes, slots) < jnp.inf

@@ -55,7 +55,7 @@ def align(
         wanted.astype(np.int64 if xp is np else np.int32) if wanted.dtype.kind == "u" else wanted
     )
     spare = xp.maximum(wanted.max(), -1) + 1 + (codes - slots).astype(wanted.dtype)
-    found = xp.where(codes < slots, wanted[xp.clip(codes, 0, len(wanted) - 1)], spare)
+    found = xp.where(codes < slots, xp.take(wanted, codes, mode="clip"), spare)
     return xp.where(codes < 0, -1, found)
 
 

@@ -16,6 +16,7 @@ COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0
 GREY = "#999999"
 
 _MARKERS = "o^sDvP"
+STYLES = len(COLORS) * len(_MARKERS)
 
 
 def color(cluster: int) -> str:
@@ -34,8 +35,9 @@ def numbered(names: Array | np.ndarray) -> list[int]:
     return names.tolist() if names.dtype.kind in "iu" else list(range(len(names)))
 
 
-def axes(ax: Axes | None) -> Axes:
-    return pyplot.subplots(figsize=(5, 4), layout="constrained")[1] if ax is None else ax
+def axes(ax: Axes | None, is_large: bool = False) -> Axes:
+    size = (9, 8) if is_large else (5, 4)
+    return pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
 def model_of(value: object) -> Any:

@@ -2,14 +2,19 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
 
+from emjax import features
 from emjax._inputs.arrays import Data
 from emjax._inputs.doubts import index_of
 from emjax._inputs.labels import as_groups
 from emjax.mixture import Mixture
 from emjax.plot._canvas import (
+    COLORS,
+    STYLES,
     Plane,
     axes,
     color,
@@ -20,27 +25,52 @@ from emjax.plot._canvas import (
     numbered,
     table,
 )
+from emjax.plot._crowds import anchor_of, colors_apart, write_names
 from emjax.plot._mixed import mixed_features
 
+_MOST_NAMED = 400  # clusters; more names would hide the rows
 
-def clusters(x: Data, labels: Any, *, centers: Data | None = None, ax: Axes | None = None) -> Axes:
+
+def clusters(
+    x: Data,
+    labels: Any,
+    *,
+    centers: Data | None = None,
+    layout: Data | bool = False,
+    ax: Axes | None = None,
+) -> Axes:
     """Rows x, (n, d), coloured by `labels`, (n,), with noise (-1) in grey, and centres, (k, d).
 
     `labels` may be a fit, which brings its own centres. A table with categories is drawn by the
     principal components of its standardised numbers and its levels, with a cross at each cluster's
     mean; so is one that k-prototypes standardised.
 
+    For embeddings, pass the result of `features.layout`, (n, 2), as `layout`; or True, which makes
+    one under the fit's metric. Each cluster then has its label written on it, and close clusters
+    get different colours. So it is in any picture of more than 42 clusters.
+
     Examples:
         >>> from emjax import plot
         >>> plot.clusters([[0, 0], [1, 1], [9, 9]], [0, 0, 1]).get_xlabel()
         'x0'
     """
+    if layout is not False:
+        if centers is not None:
+            raise ValueError("centers have no place in a layout. Leave them out.")
+        return _on_layout(x, labels, layout, ax)
     model, index, x = getattr(labels, "model", None), index_of(x), for_model(labels, x)
     mixed = mixed_features(x, model)
     x = x if mixed is None else mixed
-    plane, rows, ax = Plane.of(x), table(x), axes(ax)
+    plane, rows = Plane.of(x), table(x)
     given = getattr(labels, "labels", labels)
     groups, names = as_groups(given, "labels", len(rows), None, index=index)
+    if len(names) > STYLES:
+        ax = plane.label(axes(ax, is_large=True))
+        _draw_named(ax, plane(rows), groups.codes, names)
+        if centers is not None:
+            plane.draw_centers(ax, centers)
+        return ax
+    ax = axes(ax)
     for code, number in enumerate(numbered(names)):
         style = {"c": color(number), "marker": marker(number), "label": str(names[code]), "lw": 0}
         plane.draw_dots(ax, rows[groups.codes == code], s=dot_size(len(rows)), **style)
@@ -57,6 +87,39 @@ def clusters(x: Data, labels: Any, *, centers: Data | None = None, ax: Axes | No
     if centers is not None:
         plane.draw_centers(ax, centers)
     return plane.label(ax)
+
+
+def _on_layout(x: Data, labels: Any, layout: Any, ax: Axes | None) -> Axes:
+    if layout is True:
+        metric = getattr(getattr(labels, "model", None), "metric", "euclidean")
+        layout = features.layout(jax.random.key(0), for_model(labels, x), metric=metric)
+    places, given = table(layout), getattr(labels, "labels", labels)
+    if places.shape != (len(given), 2):
+        raise ValueError(
+            f"layout has shape {places.shape}, but {len(given)} rows need two columns."
+        )
+    groups, names = as_groups(given, "labels", len(places), None, index=index_of(x))
+    ax = axes(ax, is_large=len(names) > STYLES)
+    ax.set(xticks=[], yticks=[])  # the directions and lengths of a layout mean nothing
+    ax.set_aspect("equal", "datalim")
+    _draw_named(ax, places, groups.codes, names)
+    return ax
+
+
+def _draw_named(ax: Axes, places: np.ndarray, codes: Any, names: Any) -> None:
+    """Draw the clusters in colours that tell close ones apart, with their labels on them."""
+    numbers, is_drawn = np.array(numbered(names)), np.isfinite(places).all(1)
+    sizes = np.bincount(codes[is_drawn], minlength=len(names))
+    # The large clusters choose their colours and spots first.
+    named = [
+        code for code in np.argsort(-sizes, kind="stable") if sizes[code] and numbers[code] >= 0
+    ]
+    anchors = np.reshape([anchor_of(places[is_drawn & (codes == c)]) for c in named], (-1, 2))
+    shades = np.array([color(number) for number in numbers])
+    if numbers.max() >= len(COLORS):
+        shades[named] = colors_apart(anchors)
+    ax.scatter(*places.T, c=to_rgba_array(shades)[codes], s=dot_size(len(places)), lw=0)
+    write_names(ax, anchors[:_MOST_NAMED], [str(names[code]) for code in named[:_MOST_NAMED]])
 
 
 def voronoi(model: Any, x: Data | None = None, *, ax: Axes | None = None) -> Axes:

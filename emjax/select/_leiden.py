@@ -42,6 +42,7 @@ from emjax.spectral.internal import GraphSource, Network, as_graph_source
 
 _RESOLUTIONS = tuple(2 ** (np.arange(-5, 7) / 2))
 _SAMPLE_SIZE = 2048  # rows, on which the levels are scored and compared
+_MOST_SCORED = 512  # communities in that sample; for the silhouette, any further ones count as one
 _SHARPNESS = 4  # the power of a level's quality that is its weight
 _MOST_LINKS_AT_ONCE = 2**25  # of all levels that are fitted side by side
 
@@ -202,14 +203,13 @@ def _scores(key: Array, network: Network, labels: Array, coverages: Array) -> di
 
 def _silhouettes(space: MetricSpace, rows: Array, weights: Array, codes: Array) -> Array:
     """Return the silhouette of each level's `codes`, (levels, size), for a sample of the rows."""
-    points, size = space.points[:, rows], len(rows)
-    distances = space.distance(space.reduced(points, points))
+    distances, slots = space.rough_distances(rows), min(len(rows), _MOST_SCORED)
 
     def score(own: Array) -> Array:
-        sizes = sum_by_label(weights, own, size)
+        sizes = sum_by_label(weights, own, slots)
         shares = quotient(weights, lookup(sizes, own))
-        means = sum_by_label(distances * shares[:, None], own, size)
+        means = sum_by_label(distances * shares[:, None], own, slots)
         terms = silhouettes_from(means, own, sizes, weights)
         return jnp.where(own.max() > 0, quotient((weights * terms).sum(), weights.sum()), 0)
 
-    return lax.map(score, codes)
+    return lax.map(score, jnp.minimum(codes, slots - 1))

@@ -92,7 +92,7 @@ def stability(
     Args:
         key: A JAX random key.
         x: Whatever `cluster` takes, with n rows. It is passed on as it is.
-        cluster: `cluster(key, x, sample_weight)` returns whole labels, (n,), or a fit that has them.
+        cluster: `cluster(key, x, sample_weight)` returns whole labels, (n,), or a fit with them.
             A negative label is noise, which is no cluster. A row that was not drawn has weight 0,
             so every resample has one shape, and one compiled program serves all.
         n_resamples: How many resamples.
@@ -115,7 +115,7 @@ def stability(
     share = np.float32(_SHARES[as_option(resample, "resample", _SHARES)])
     if not callable(cluster):
         raise TypeError(
-            f"cluster must be a function (key, x, sample_weight) -> labels, but got {cluster!r:.40}."
+            f"cluster must be a function of (key, x, sample_weight), but got {cluster!r:.40}."
         )
     n = _count_rows(x)
     weights = np.ones(n, bool) if sample_weight is None else sample_weight
@@ -129,9 +129,7 @@ def stability(
         raise TypeError("Under a trace the clusters cannot be counted. Pass k.")
     k = max(1, int(labels.max()) + 1) if k is None else as_count(k, "k")
     if is_concrete(labels) and not 0 <= labels.max() < k:
-        raise ValueError(
-            f"The largest label is {labels.max()}, but there must be a cluster, and none from k={k} on."
-        )
+        raise ValueError(f"The largest label is {labels.max()}, but it must be from 0 to {k - 1}.")
 
     def one(totals: Array, number: Array) -> tuple[Array, Array]:
         own_key, kept = _draw(key, number, weights, share)

@@ -29,7 +29,7 @@ class Near(NamedTuple):
     Attributes:
         firsts: The index of each row's first copy, (n,).
         space: A space in which that copy has the weight of all of them.
-        distances, neighbors: The lists, (n, m). An empty place has infinity and the row's own index.
+        distances, neighbors: The lists, (n, m). An empty place has infinity and the row itself.
     """
 
     firsts: Array

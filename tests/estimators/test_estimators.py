@@ -35,6 +35,8 @@ SHUFFLED = {
         slow(estimators.KMedoids(2, n_init=1), SHUFFLED),
         slow(estimators.DBSCAN(), {}),
         slow(estimators.HDBSCAN(), {}),
+        slow(estimators.Leiden(0.5), SHUFFLED),
+        slow(estimators.KNeighborsTransformer(), {}),
         slow(estimators.OPTICS(), {}),
         slow(estimators.MeanShift(), {}),
         slow(estimators.AffinityPropagation(), {}),

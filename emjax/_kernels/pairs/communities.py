@@ -98,14 +98,15 @@ class _Level(NamedTuple):
         inside = -least_by_group(-strengths, is_last & is_own, sources, n)
         rates = self.penalty * self.sizes
         staying = jnp.maximum(inside, 0) - rates * (lookup(totals, groups) - self.sizes)
-        # Of the groups that gain most, a random one wins.
-        losses = lookup(rates, sources) * lookup(totals, found) - strengths
+        costs, running = lookup(rates, sources) * lookup(totals, found), is_last & ~is_own
+        gains = -least_by_group(costs - strengths, running, sources, n)
+        # Of the groups that gain most, to within rounding, a random one wins.
+        slack = 4 * jnp.finfo(costs.dtype).eps * (costs + strengths)
+        running &= strengths - costs + slack >= lookup(gains, sources)
         draws = hashed(lookup(noise, sources) + 3 * lookup(noise, found)) >> 1
-        running, best = is_last & ~is_own, []
-        for key in (losses, draws.astype(jnp.int32), found):
-            best.append(least_by_group(key, running, sources, n))
-            running &= key == lookup(best[-1], sources)
-        return best[-1], -best[0], staying
+        draws = draws.astype(jnp.int32)
+        running &= draws == lookup(least_by_group(draws, running, sources, n), sources)
+        return least_by_group(found, running, sources, n), gains, staying
 
 
 def _run_totals(first: Array, second: Array, values: Array) -> tuple[Array, Array]:

@@ -26,7 +26,8 @@ from emjax._inputs.precomputed import (
 from emjax._inputs.sparse import is_sparse
 from emjax._inputs.tables import read_like, read_table, rows_of
 from emjax._kernels.blocks import scan_blocks
-from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.centers.distances import product_distances
+from emjax._kernels.hardware import Tuning, tuned, unrolls
 from emjax._kernels.pairs.metric import Distance, Gower, Metric, as_gower, as_metric
 from emjax._kernels.pairs.stored import dense_rows
 from emjax._kernels.validity import check_values, usable_rows, with_stand_ins
@@ -82,6 +83,17 @@ class MetricSpace:
         if self.matrix is None:
             return self.metric.reduced(a, b, threshold)
         return self._given(a[0])[:, b[0]]
+
+    def rough_distances(self, rows: Array) -> Array:
+        """Return the distances among the rows at these m indices, (m, m), to be averaged.
+
+        That between two very close rows may be mostly rounding.
+        """
+        points = self.points[:, rows]
+        if not self.metric.is_squared or unrolls(len(points)):
+            return self.distance(self.reduced(points, points))
+        squares = product_distances(Rows(points.T).about(points.mean(1)), points.T)
+        return self.distance(jnp.where(rows[:, None] == rows[None], 0, jnp.maximum(squares, 0)))
 
     def distance(self, reduced: Array) -> Array:
         """Convert reduced distances to true ones, in the caller's units."""

@@ -161,6 +161,10 @@ def close_pairs(run, rng):
         results = [floats(n, d), integers(), integers(n), floats(n), integers()]
         run("peaks", results, *space, *space, 2 * radius)
     run("neighbors", [floats(n, 60), integers(n, 60)], *space)  # long lists are heaps
+    # The first rows of the second call only ask, and walk the graph of the others.
+    x, half = clustered(rng, 28_000, 12, 2), np.float32(np.arange(28_000) >= 14_000)
+    for q, weights in (len(x), weights_of(rng, len(x))), (14_000, half):
+        run("approximate_neighbors", [floats(q, 5), integers(q, 5)], x, weights)
 
 
 def merges(run, rng):
@@ -182,6 +186,15 @@ def graphs(run, rng):
     run("graph_product", [vectors], vectors, *graph)
     run("chebyshev", [vectors], vectors, *settings, *graph)
     run("components", [integers(4, n)], labels_of(rng, n, 4, n // 2, 2))
+
+    starts, z = 6 * np.arange(n, dtype=np.int32), 12 * n
+    near = np.int32(np.arange(n)[:, None] + rng.integers(-50, 50, (n, 6))) % n
+    half = graph[0].ravel(), near.ravel(), starts, starts + 6, weights_of(rng, n)
+    results = [integers(n), integers(n + 1), integers(z), floats(z), floats(n)]
+    _, *lists, degrees = run("adjacency", results, *half)
+    labels, goal = np.arange(n, dtype=np.int32), (degrees, 1 / degrees.sum())
+    for seed in np.uint32([1, 2]):
+        labels, _ = run("leiden", [labels, floats()], *goal, labels, NO, seed, *lists)
 
 
 def sparse_rows(run, rng):

@@ -164,6 +164,25 @@ void test_close_pairs(Index n, Index d, float spread, const Pool& pool) {
           {labels({n}), labels({n})}, pool);
 }
 
+void test_communities(const Pool& pool) {
+  constexpr Index kRows = 12500, kListed = 5, kLinks = kRows * kListed;
+  const Array ones = floats({kRows}, 1);
+  Arrays lists = compare("approximate_neighbors", {clustered(kRows, 9, 3), ones},
+                         {floats({kRows, kListed}), labels({kRows, kListed})}, pool);
+  lists[0].shape = lists[1].shape = {kLinks};
+  Array starts = labels({kRows}), ends = starts, alone = starts, seed = labels({});
+  for (Label i = 0; i < kRows; ++i) {
+    alone.labels[i] = i, starts.labels[i] = i * kListed, ends.labels[i] = (i + 1) * kListed;
+  }
+  const Arrays graph =
+      compare("adjacency", {lists[0], lists[1], starts, ends, ones},
+              {alone, labels({kRows + 1}), labels({2 * kLinks}), floats({2 * kLinks}), ones}, pool);
+  seed.type = Type::kWord;
+  const Array penalty = floats({}, 1.0F / kLinks);
+  compare("leiden", {graph[4], penalty, alone, labels({}), seed, graph[1], graph[2], graph[3]},
+          {alone, floats({})}, pool);
+}
+
 void test_ward(const Pool& pool) {
   constexpr Index kRows = 200, kFeatures = 1600;
   compare("ward", {transposed(clustered(kRows, kFeatures, 1)), floats({kRows}, 1)},
@@ -259,6 +278,7 @@ int main() try {
   emjax::test_close_pairs(3000, 33, 0, pool);  // by all pairs
   emjax::test_close_pairs(4000, 70, 1, pool);  // with the component joiner
   emjax::test_ward(pool);
+  emjax::test_communities(pool);
   emjax::test_lloyd(30'000, 3, 20, pool);    // by differences
   emjax::test_lloyd(10'000, 64, 100, pool);  // by the screen
   std::puts("The threads gave the same bits as one.");

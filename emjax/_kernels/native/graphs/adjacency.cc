@@ -44,9 +44,11 @@ class Symmetric {
         for (auto i = static_cast<Label>(begin); i < end; ++i) {
           const Label first = spans_[i].first;
           Label last = spans_[i].second;
-          half.visit_row(i, [&](Label j, T value) { targets[last] = j, strengths[last++] = value; });
+          half.visit_row(i,
+                         [&](Label j, T value) { targets[last] = j, strengths[last++] = value; });
           tally.add(strengths, first, last, [&](Index at) { return targets[at]; });
-          spans_[i].second = first + static_cast<Label>(tally.drain(targets + first, strengths + first, i));
+          spans_[i].second =
+              first + static_cast<Label>(tally.drain(targets + first, strengths + first, i));
         }
       });
     });
@@ -70,7 +72,8 @@ class Symmetric {
         if (turn >= n_ || spans_[node].first < spans_[node].second) place_of(node);
       }
       __builtin_prefetch(&spans_[nodes[place + kLater]]);
-      for (const Label at : {spans_[nodes[place + kSoon]].first, spans_[nodes[place + kSoon]].second}) {
+      for (const Label at :
+           {spans_[nodes[place + kSoon]].first, spans_[nodes[place + kSoon]].second}) {
         __builtin_prefetch(&targets_[at]), __builtin_prefetch(&strengths_[at]);
       }
       const auto [first, last] = spans_[nodes[place]];

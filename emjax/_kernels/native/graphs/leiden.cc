@@ -1,8 +1,8 @@
 // The pass `leiden`: one iteration of the Leiden algorithm (Traag, Waltman and van Eck, 2019).
 //
 // It raises the sum over the communities of (the strength of the links inside) - penalty · size².
-// At each level, nodes move between communities; each community is cut into connected parts; and the
-// parts become the nodes of the next level. The nodes of the last level are the result.
+// At each level, nodes move between communities; each community is cut into connected parts; and
+// the parts become the nodes of the next level. The nodes of the last level are the result.
 //
 // The moves are made one at a time, but the threads share the search for nodes that may move, the
 // cutting and the contraction. None of those depends on the threads.
@@ -40,7 +40,8 @@ struct Level {
   }
 
   EMJAX_INLINE void prefetch_at_links(Label node, const Label* values) const {
-    for (Index at = bounds[node]; at < bounds[node + 1]; ++at) __builtin_prefetch(values + targets[at]);
+    for (Index at = bounds[node]; at < bounds[node + 1]; ++at)
+      __builtin_prefetch(values + targets[at]);
   }
 };
 
@@ -171,7 +172,8 @@ class Iteration {
     tallies_.lend([&](Tally<T>& tally) {
       Label* labels = labels_.data();
       const Label* targets = level_.targets;
-      for (Index waiting = 0; length > 0 && visits < most_visits; queue.swap(next), length = std::exchange(waiting, 0)) {
+      for (Index waiting = 0; length > 0 && visits < most_visits;
+           queue.swap(next), length = std::exchange(waiting, 0)) {
         visits += length;
         for (Index turn = 0; turn < length; ++turn) {
           watch.check();
@@ -200,7 +202,8 @@ class Iteration {
           totals[joined] += size, ++counts[joined];
           for (Index at = begin; at < end; ++at) {
             const Label other = targets[at];
-            const auto wakes = static_cast<std::uint8_t>(tally.met()[at - begin] != joined) > is_queued[other];
+            const auto wakes =
+                static_cast<std::uint8_t>(tally.met()[at - begin] != joined) > is_queued[other];
             next[waiting] = other, waiting += wakes ? 1 : 0;
             is_queued[other] |= static_cast<std::uint8_t>(wakes);
           }
@@ -287,10 +290,12 @@ class Iteration {
             next.sizes[part] += level_.sizes[node];
           }
           labels[part] = labels_[all[members.bounds[part]]];
-          if (const auto room = static_cast<std::size_t>(length + tally.count()); room >= others.size()) {
+          if (const auto room = static_cast<std::size_t>(length + tally.count());
+              room >= others.size()) {
             others.resize(2 * room + 1), strengths.resize(others.size());
           }
-          const Index added = tally.drain(&others[length], &strengths[length], static_cast<Label>(part));
+          const Index added =
+              tally.drain(&others[length], &strengths[length], static_cast<Label>(part));
           bounds[part + 1] = static_cast<Label>(added), length += added;
         }
       });

@@ -15,7 +15,8 @@ class Tally {
  public:
   explicit Tally(Index groups) : sums_(groups) {}
 
-  // Adds `strengths[at]`, which must be positive, to `group(at)`, for `at` from `begin` up to `end`.
+  // Adds `strengths[at]`, which must be positive, to `group(at)`, for `at` from `begin` up to
+  // `end`.
   template <class Group>
   EMJAX_INLINE void add(const T* strengths, Index begin, Index end, Group group) {
     const Index count = end - begin;

@@ -16,7 +16,7 @@ namespace emjax {
 namespace {
 
 // With fewer rows or features than these, the exact search is as fast.
-constexpr Index kFewestRows = 16384, kFewestFeatures = 9, kRowsPerNeighbor = 256;
+constexpr Index kFewestRows = 12000, kFewestFeatures = 9, kRowsPerNeighbor = 256;
 // Neighbours of neighbours cannot reach a group that no list leads to, so each round has new cells.
 constexpr Index kCellSize = 160, kFirstSetsOfCells = 4, kLaterSetsOfCells = 2;
 // A round's width is how many of each row's nearest it joins. The first is about m, within these.
@@ -54,7 +54,8 @@ class Joiner {
     Label* members = members_.data();
     std::fill(members + count, members + padded, members[0]);
     for (Index j = 0; j < padded; j += kBlock) {
-      for (Index i = 0; i <= j && i < fresh; i += kBlock) measure(i, std::min(kBlock, fresh - i), j);
+      for (Index i = 0; i <= j && i < fresh; i += kBlock)
+        measure(i, std::min(kBlock, fresh - i), j);
     }
     for (Index i = 0; i < count; ++i) {
       float* squares = &squares_[i * stride_];
@@ -116,7 +117,8 @@ struct Links {
 
   void prefetch(Index soon, Index later) const {
     __builtin_prefetch(&bounds[later]), __builtin_prefetch(&backward[bounds[soon]]);
-    __builtin_prefetch(&forward[soon * width]), __builtin_prefetch(&forward[(soon + 1) * width - 1]);
+    __builtin_prefetch(&forward[soon * width]),
+        __builtin_prefetch(&forward[(soon + 1) * width - 1]);
   }
 
   static Label place_of(Label link) { return link < 0 ? ~link : link; }
@@ -143,8 +145,10 @@ class Search {
 
   // Returns false if it has given up.
   bool run(const Neighbors<T>& found) {
-    const auto descend = [&](Index width) { const Index pairs = join_cells(sets_ == 0 ? kFirstSetsOfCells : kLaterSetsOfCells);
-return pairs + join_neighbors(width); };
+    const auto descend = [&](Index width) {
+      const Index pairs = join_cells(sets_ == 0 ? kFirstSetsOfCells : kLaterSetsOfCells);
+      return pairs + join_neighbors(width);
+    };
     const auto walk = [&](Index width) { return walk_from(n_, all_, width); };
     if (!refine(0, n_, descend) || (all_ > n_ && !refine(n_, all_, walk))) return false;
     write(all_ > n_ ? n_ : 0, all_, found);
@@ -154,7 +158,8 @@ return pairs + join_neighbors(width); };
  private:
   static std::vector<const T*> values_at(const Rows<T>& rows, const Places& numbers) {
     std::vector<const T*> values(numbers.size());
-    std::transform(numbers.begin(), numbers.end(), values.begin(), [&](Label i) { return rows[i]; });
+    std::transform(numbers.begin(), numbers.end(), values.begin(),
+                   [&](Label i) { return rows[i]; });
     return values;
   }
 
@@ -175,7 +180,8 @@ return pairs + join_neighbors(width); };
     return sets * n_ * kCellSize / 2;
   }
 
-  // Calls `round(width)` for these places until the recall is reached. It returns its cost in pairs.
+  // Calls `round(width)` for these places until the recall is reached. It returns its cost in
+  // pairs.
   template <class Round>
   bool refine(Index begin, Index end, Round round) {
     const std::vector<float> radii = true_radii(begin, end);
@@ -208,7 +214,8 @@ return pairs + join_neighbors(width); };
       for (Index start = 0; start < n_; start += kBlock) {
         watch.check();
         Label block[kBlock];
-        for (Index j = 0; j < kBlock; ++j) block[j] = static_cast<Label>(std::min(start + j, n_ - 1));
+        for (Index j = 0; j < kBlock; ++j)
+          block[j] = static_cast<Label>(std::min(start + j, n_ - 1));
         rows_.measure(places.data(), count, block, squares.data());
         for (Index i = 0; i < count; ++i) {
           for_each_bit(not_above<float>(squares[i], splat(lists[i].reach(m_))), [&](int j) {
@@ -225,7 +232,8 @@ return pairs + join_neighbors(width); };
     Index found = 0;
     for (Index i = 0; i < kSampleSize; ++i) {
       const CandidateList list = lists_[sampled(begin, end, i)];
-      for (Index j = 0; j < m_; ++j) found += list.keys[j] <= CandidateList::key_of(radii[i]) ? 1 : 0;
+      for (Index j = 0; j < m_; ++j)
+        found += list.keys[j] <= CandidateList::key_of(radii[i]) ? 1 : 0;
     }
     return static_cast<double>(found) / static_cast<double>(kSampleSize * m_);
   }
@@ -247,31 +255,34 @@ return pairs + join_neighbors(width); };
     const Links links(lists_, n_, width, pool_);
     Progress progress("neighbours", n_);
     std::atomic<Index> pairs{0};
-    pool_.for_each(Chunks(n_, width * width * rows_.cycles_per_pair()), [&](Index begin, Index end) {
-      // A hub's many backward links take turns at meeting its forward ones.
-      const Index turn = 3 * width;
-      Joiner<T> joiner(rows_, lists_, width + turn);
-      Index measured = 0;
-      for (Index at = begin; at < end; ++at) {
-        const Index place = tour_[at];
-        links.prefetch(tour_[std::min(at + 1, n_ - 1)], tour_[std::min(at + 2, n_ - 1)]);
-        const Label* forward = &links.forward[place * width];
-        Index first = links.bounds[place];
-        do {
-          Watch::current().check();
-          const Index last = std::min(first + turn, links.bounds[place + 1]);
-          const auto add = [&](Label flip) EMJAX_INLINE {
-            for (Index j = 0; j < width + last - first; ++j) {
-              const Label link = (j < width ? forward[j] : links.backward[first + j - width]) ^ flip;
-              if (link >= 0) joiner.add(link);
-            }
-          };
-          add(0);
-          if (const Index fresh = joiner.count(); fresh > 0) add(-1), measured += joiner.join(fresh);
-        } while ((first += turn) < links.bounds[place + 1]);
-      }
-      pairs += measured, progress.add(end - begin);
-    });
+    pool_.for_each(
+        Chunks(n_, width * width * rows_.cycles_per_pair()), [&](Index begin, Index end) {
+          // A hub's many backward links take turns at meeting its forward ones.
+          const Index turn = 3 * width;
+          Joiner<T> joiner(rows_, lists_, width + turn);
+          Index measured = 0;
+          for (Index at = begin; at < end; ++at) {
+            const Index place = tour_[at];
+            links.prefetch(tour_[std::min(at + 1, n_ - 1)], tour_[std::min(at + 2, n_ - 1)]);
+            const Label* forward = &links.forward[place * width];
+            Index first = links.bounds[place];
+            do {
+              Watch::current().check();
+              const Index last = std::min(first + turn, links.bounds[place + 1]);
+              const auto add = [&](Label flip) EMJAX_INLINE {
+                for (Index j = 0; j < width + last - first; ++j) {
+                  const Label link =
+                      (j < width ? forward[j] : links.backward[first + j - width]) ^ flip;
+                  if (link >= 0) joiner.add(link);
+                }
+              };
+              add(0);
+              if (const Index fresh = joiner.count(); fresh > 0)
+                add(-1), measured += joiner.join(fresh);
+            } while ((first += turn) < links.bounds[place + 1]);
+          }
+          pairs += measured, progress.add(end - begin);
+        });
     return pairs;
   }
 
@@ -281,33 +292,35 @@ return pairs + join_neighbors(width); };
     const Links links(lists_, n_, std::min(lists_.size(), width + kLeastWidth), pool_);
     const Index entries = std::min(n_, 4 * width * width);
     std::atomic<Index> pairs{0};
-    pool_.for_each(Chunks(last - first, entries * rows_.cycles_per_pair()), [&](Index begin, Index end) {
-      std::vector<bool> is_met(n_);
-      Places met;
-      const auto meet = [&](Label other) {
-        if (!is_met[other]) is_met[other] = true, met.push_back(other), rows_.prefetch(other);
-      };
-      for (auto place = static_cast<Label>(first + begin); place < first + end; ++place) {
-        Watch::current().check();
-        const CandidateList list = lists_[place];
-        for (Index j = 0; j < width && list.places[j] != place; ++j) meet(list.places[j]);
-        for (Index i = 0; i < entries; ++i) meet(static_cast<Label>(i * n_ / entries));
-        list.clear(place);
-        for (Index done = 0, j = 0; j < width;) {
-          done = offer_all(place, met, done);
-          for (j = 0; j < width && !list.is_new(j);) ++j;
-          if (j == width) break;
-          list.use(j);
-          const Index from = list.places[j], start = links.bounds[from];
-          for (Index at = 0; at < links.width; ++at) {
-            meet(Links::place_of(links.forward[from * links.width + at]));
-            if (start + at < links.bounds[from + 1]) meet(Links::place_of(links.backward[start + at]));
+    pool_.for_each(
+        Chunks(last - first, entries * rows_.cycles_per_pair()), [&](Index begin, Index end) {
+          std::vector<bool> is_met(n_);
+          Places met;
+          const auto meet = [&](Label other) {
+            if (!is_met[other]) is_met[other] = true, met.push_back(other), rows_.prefetch(other);
+          };
+          for (auto place = static_cast<Label>(first + begin); place < first + end; ++place) {
+            Watch::current().check();
+            const CandidateList list = lists_[place];
+            for (Index j = 0; j < width && list.places[j] != place; ++j) meet(list.places[j]);
+            for (Index i = 0; i < entries; ++i) meet(static_cast<Label>(i * n_ / entries));
+            list.clear(place);
+            for (Index done = 0, j = 0; j < width;) {
+              done = offer_all(place, met, done);
+              for (j = 0; j < width && !list.is_new(j);) ++j;
+              if (j == width) break;
+              list.use(j);
+              const Index from = list.places[j], start = links.bounds[from];
+              for (Index at = 0; at < links.width; ++at) {
+                meet(Links::place_of(links.forward[from * links.width + at]));
+                if (start + at < links.bounds[from + 1])
+                  meet(Links::place_of(links.backward[start + at]));
+              }
+            }
+            pairs += static_cast<Index>(met.size());
+            for (; !met.empty(); met.pop_back()) is_met[met.back()] = false;
           }
-        }
-        pairs += static_cast<Index>(met.size());
-        for (; !met.empty(); met.pop_back()) is_met[met.back()] = false;
-      }
-    });
+        });
     return pairs;
   }
 
@@ -333,30 +346,33 @@ return pairs + join_neighbors(width); };
       found.squares[at] = kInfinity<T>, found.rows[at] = static_cast<Label>(at / m_);
     }
     constexpr float kRoughness = 1.005F;
-    pool_.for_each(Chunks(last - first, 4 * m_ * rows_.cycles_per_pair()), [&](Index begin, Index end) {
-      std::vector<std::pair<T, Label>> best;
-      for (Index turn = begin; turn < end; ++turn) {
-        const Label place = first == 0 ? tour_[turn] : static_cast<Label>(first + turn);
-        const CandidateList list = lists_[place];
-        best.clear();
-        for (Index j = 0; j < list.size && list.keys[j] != CandidateList::kEmpty; ++j) {
-          if (j >= m_ && list.reach(j + 1) > list.reach(m_) * kRoughness) break;
-          rows_.prefetch_exact(list.places[std::min(j + 2, m_ - 1)]);
-          best.emplace_back(min(rows_.exact(place, list.places[j]), kInfinity<T>), numbers_[list.places[j]]);
-        }
-        std::sort(best.begin(), best.end());
-        for (Index j = 0; j < std::min<Index>(m_, best.size()); ++j) {
-          const Index at = numbers_[place] * m_ + j;
-          found.squares[at] = best[j].first, found.rows[at] = best[j].second;
-        }
-      }
-    });
+    pool_.for_each(
+        Chunks(last - first, 4 * m_ * rows_.cycles_per_pair()), [&](Index begin, Index end) {
+          std::vector<std::pair<T, Label>> best;
+          for (Index turn = begin; turn < end; ++turn) {
+            const Label place = first == 0 ? tour_[turn] : static_cast<Label>(first + turn);
+            const CandidateList list = lists_[place];
+            best.clear();
+            for (Index j = 0; j < list.size && list.keys[j] != CandidateList::kEmpty; ++j) {
+              if (j >= m_ && list.reach(j + 1) > list.reach(m_) * kRoughness) break;
+              rows_.prefetch_exact(list.places[std::min(j + 2, m_ - 1)]);
+              best.emplace_back(min(rows_.exact(place, list.places[j]), kInfinity<T>),
+                                numbers_[list.places[j]]);
+            }
+            std::sort(best.begin(), best.end());
+            for (Index j = 0; j < std::min<Index>(m_, best.size()); ++j) {
+              const Index at = numbers_[place] * m_ + j;
+              found.squares[at] = best[j].first, found.rows[at] = best[j].second;
+            }
+          }
+        });
   }
 
   const Pool& pool_;
   Places numbers_;
   const Index n_, m_, all_;
-  Places tour_;  // the present places in the order of the last cells, which keeps close ones together
+  Places
+      tour_;  // the present places in the order of the last cells, which keeps close ones together
   Index sets_ = 0;
   RoughRows<T> rows_;
   CandidateLists lists_;

@@ -34,7 +34,9 @@ struct CandidateList {
   void use(Index j) const { keys[j] &= ~1; }
 
   // No squared distance above this can be among the first `count`.
-  float reach(Index count) const { return bit_cast<float>(std::min(keys[count - 1] | 1, kEmpty - 1)); }
+  float reach(Index count) const {
+    return bit_cast<float>(std::min(keys[count - 1] | 1, kEmpty - 1));
+  }
 
   // The place must not be listed yet.
   EMJAX_INLINE void insert(float square, Label place) const {
@@ -103,9 +105,11 @@ class CandidateLists {
     const Vec<float> reach = splat(list.reach(size_));
     int near = 0, fresh = 0;
     for (Index j = 0; j < count; j += kBlock) {
-      near += list_bits(not_above<float>(load(squares + j), reach), static_cast<int>(j), picks + near);
+      near +=
+          list_bits(not_above<float>(load(squares + j), reach), static_cast<int>(j), picks + near);
     }
-    // Most of them are listed already. Sifting those out first avoids a branch that is hard to predict.
+    // Most of them are listed already. Sifting those out first avoids a branch that is hard to
+    // predict.
     for (int i = 0; i < near; ++i) {
       picks[fresh] = picks[i];
       fresh += includes(list.places, size_, others[picks[i]]) ? 0 : 1;

@@ -1,5 +1,5 @@
-// Cuts rows into small cells of close ones: each row goes to the nearest of a few random leaders, and
-// each group that is still too large is cut again.
+// Cuts rows into small cells of close ones: each row goes to the nearest of a few random leaders,
+// and each group that is still too large is cut again.
 //
 // Unlike a k-d tree's, these cuts follow the data in any number of features, and each seed gives
 // quite other cells. They bound nothing, so they serve only an approximate search.
@@ -86,7 +86,8 @@ class CellCutter {
           for (Index b = 1; b < blocks; ++b) least = min(least, squares[b][i]);
           least = splat(fold<float>(least, min<Vec<float>>));
           unsigned ties = 0;
-          for (Index b = 0; b < blocks; ++b) ties |= not_above<float>(squares[b][i], least) << b * kBlock;
+          for (Index b = 0; b < blocks; ++b)
+            ties |= not_above<float>(squares[b][i], least) << b * kBlock;
           groups[at + i] = static_cast<std::uint8_t>(__builtin_ctz(ties | 1U << (count - 1)));
         }
       }

@@ -38,9 +38,7 @@ class RoughRows {
 
   Index cycles_per_pair() const { return 2 + width_ / kBlock; }
 
-  T exact(Label a, Label b) const {
-    return squared_distance(rows_[a], T{1}, rows_[b], d_);
-  }
+  T exact(Label a, Label b) const { return squared_distance(rows_[a], T{1}, rows_[b], d_); }
 
   // The processor follows a longer row by itself, and asking for all of it would stall.
   EMJAX_INLINE void prefetch(Label place) const {
@@ -67,8 +65,8 @@ class RoughRows {
       const Vec<float> both = norms + size.norm;
       Vec<float> found = both - products(words(places[i]), others) * (lengths * size.length);
       for_each_bit(not_above<float>(found, both * kBlurred), [&](int j) {
-        found[j] = places[i] == block[j] ? kInfinity<float>
-                                         : min<T>(exact(places[i], block[j]), kLargest);
+        found[j] =
+            places[i] == block[j] ? kInfinity<float> : min<T>(exact(places[i], block[j]), kLargest);
       });
       squares[i] = found;
     }
@@ -123,7 +121,8 @@ class RoughRows {
     do {
       const Vec<Word> values = load(row + a);
       EMJAX_UNROLL
-      for (Index j = 0; j < kBlock; ++j) sums[j] = add_products(sums[j], values, load(others[j] + a));
+      for (Index j = 0; j < kBlock; ++j)
+        sums[j] = add_products(sums[j], values, load(others[j] + a));
     } while ((a += kBlock) < width_);
     Vec<float> square[kBlock];
     EMJAX_UNROLL
