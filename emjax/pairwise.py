@@ -234,7 +234,7 @@ def _among_others(
     kept = cast((kept_rows(rows, metric), rows.weights, metric), new.dtype)
     space, _, new_valid = space_with_new(new, *kept)
     reduced, index = neighbors_of(space, k, new.n, approximate)
-    found = _lengths(space, reduced, index), index - new.n
+    found = _lengths(space, reduced, index), jnp.where(reduced < jnp.inf, index - new.n, -1)
     return nan_unless(valid & new_valid, found), valid, new_valid
 
 

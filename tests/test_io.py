@@ -79,11 +79,18 @@ def test_a_version_5_file_opens_whole():
     assert (saved["limit"], saved["names"].tolist()) == (np.inf, ["Tom", "Rex"])
 
 
+def test_a_version_5_file_of_communities_opens_whole():
+    saved = emjax.load(FILES / "v5-graphs.safetensors")
+    scores, levels = emjax.features.project(saved["pca"], saved["x"]), saved["levels"]
+    assert_close(emjax.predict(levels.best.model, scores), levels.labels[levels.index])
+    assert_close(saved["stability"].jaccard, np.ones(2))
+
+
 def test_the_files_open_whole_and_hold_every_kind_of_record():
     assert_close(emjax.load(FILES / "v1-gmm.safetensors"), MODEL, 0)
     everything = emjax.load(FILES / "v1-all.safetensors")
     density = emjax.load(FILES / "v2-density.safetensors")
-    names = "v3-mixtures", "v4-tables", "v5-frames", "v4-solvers"
+    names = "v3-mixtures", "v4-tables", "v5-frames", "v5-graphs", "v4-solvers"
     later = [emjax.load(FILES / f"{name}.safetensors") for name in names]
     for name in ("fuzzy_cmeans", "affinity_propagation"):
         assert_close(emjax.predict(later[-1][name].model, later[-1]["x"]), later[-1][name].labels)

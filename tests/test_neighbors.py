@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from sklearn import neighbors as reference
 from sklearn.metrics import adjusted_rand_score
 
-from emjax import dbscan, estimators, hdbscan, kmedoids, pairwise, spectral
+from emjax import Status, dbscan, estimators, hdbscan, kmedoids, pairwise, spectral
 from emjax._kernels import native
 from tests.helpers import KEY, assert_same_partition, blobs, cloud, slow
 from tests.kernels.native.cases import SETS
@@ -107,6 +107,12 @@ def test_one_search_serves_every_method_that_takes_sparse_distances():
         assert_same_partition(fit(lists).labels, fit(X).labels)
     traced = jax.jit(lambda lists: hdbscan.fit(lists, 20, 5).labels)(lists)
     assert_same_partition(traced, hdbscan.fit(X, 20, 5).labels)
+    with pytest.raises(ValueError, match="weigh more than 101"):
+        hdbscan.fit(lists, 150, sample_weight=np.ones(len(X)))
+    spoilt = jax.jit(lambda x: hdbscan.fit(pairwise.nearest_neighbors(x, 9)))(X * np.nan)
+    assert spoilt.status == Status.INVALID_INPUT
+    nothing = np.full((2, 1), np.inf, np.float32), np.full((2, 1), -1)
+    assert dbscan.assign(dbscan.fit(lists, 9.0, 2).model, nothing).tolist() == [-1, -1]
     with pytest.raises(TypeError, match="lists of neighbours"):
         kmedoids.fit(KEY, lists, 2)
     with pytest.raises(ValueError, match="distances and then whole row numbers"):

@@ -140,6 +140,14 @@ def check_min_samples(min_samples: int, rows: Rows) -> None:
         return
     weight = np.ones(rows.n) if rows.weight is None else np.asarray(rows.weight, float)
     check_weights(weight)
+    if isinstance(rows.x, Sparse) and is_concrete(rows.x) and weight.sum() >= min_samples:
+        sources, targets, _ = stored_entries(rows.x)
+        listed = np.bincount(sources, weight[targets] * (sources != targets), rows.n)
+        if (most := (weight + listed)[weight > 0].max()) < min_samples * (1 - 1e-6):
+            raise ValueError(
+                f"No row of x and its stored neighbours weigh more than {most:g}, but min_samples "
+                f"needs {min_samples}. Store more distances, or lower min_samples."
+            )
     if 0 < weight.sum() < min_samples * (1 - 1e-7):
         raise ValueError(
             f"min_samples={min_samples} is more than the total weight of the rows, "

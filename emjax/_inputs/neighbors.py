@@ -55,9 +55,10 @@ def as_stored(neighbors: Any, fitted: int | None = None) -> Sparse:
     # An empty place repeats the diagonal, or names a column beyond the last.
     is_empty = (index < 0) | (distances == np.inf)
     index = xp.where(is_empty, own if fitted is None else fitted, index)
-    distances = xp.where(is_empty, 0, distances)
+    distances = xp.where(is_empty & ~xp.isnan(distances), 0, distances)  # NaN marks a failed search
     if fitted is None:
         index, distances = xp.hstack([own, index]), xp.pad(distances, ((0, 0), (1, 0)))
-    width = index.shape[1]
+    order, width = xp.argsort(index, 1), index.shape[1]
+    index, distances = (xp.take_along_axis(table, order, 1) for table in (index, distances))
     bounds = own[:, 0] * width, (own[:, 0] + 1) * width, xp.ones(n, distances.dtype)
     return Sparse(distances.ravel(), index.ravel(), *bounds, fitted or n, width, index.size)

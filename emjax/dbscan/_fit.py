@@ -180,7 +180,8 @@ def _assign(model: DBSCAN, rows: Rows) -> tuple[Array, Array]:
         offers = jnp.where(core > 0, model.core_labels, NOWHERE)
         if rows.is_sparse:
             sources, targets, lengths = Links.of(space.matrix)
-            labels = least_by_group(lookup(offers, targets), lengths <= model.eps, sources, rows.n)
+            is_near = (lengths <= model.eps) & (targets < len(offers))
+            labels = least_by_group(lookup(offers, targets), is_near, sources, rows.n)
         else:
             labels = jnp.where(space.matrix <= model.eps, offers[None], NOWHERE).min(1)
         return jnp.where(usable & (labels < NOWHERE), labels, -1), valid

@@ -57,8 +57,9 @@ class PCA(Model):
 def fit_pca(x: Data, k: int, *, sample_weight: Data | None = None, progress: bool = False) -> PCA:
     """The k leading solutions of C v = λ v, for the covariance C of the rows x, (n, d).
 
-    Sparse rows are centred too, but never made dense. For them, and beyond 1024 columns, C is not
-    formed: LOBPCG (Knyazev, 2001) runs until each ‖C v - λ v‖ is below λ / 1000.
+    Sparse rows are centred too, but never made dense: memory is O(entries + (n + d)·k). For
+    them, and beyond 1024 columns, C is not formed: LOBPCG (Knyazev, 2001) runs until each
+    ‖C v - λ v‖ is below λ / 1000.
 
     Args:
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.

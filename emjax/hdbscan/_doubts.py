@@ -31,7 +31,7 @@ def warn_if_misled(fit: HDBSCANFit) -> None:
         warn(
             f"One cluster holds {sizes.max() / weights.sum():.0%} of the rows, and the others "
             "almost none. In many columns, density seldom parts the groups. Reduce the columns "
-            "first, pass cluster_selection_method='leaf', or use spectral or k-means."
+            "first, pass cluster_selection_method='leaf', or use select.leiden."
         )
 
 

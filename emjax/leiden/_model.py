@@ -15,7 +15,7 @@ class Leiden:
 
     Attributes:
         rows: The rows that were fitted, (n, d); (n, 0) if only their distances were given.
-        weights, labels: Theirs, (n,). The weight is 0 for a row that repeats an earlier one.
+        weights, labels: Theirs, (n,). Of equal rows, only the first has a weight.
         spacings: For each row's cluster, the mean over its rows of their spacing, which is a row's
             mean distance to its neighbours, (n,).
         deviations: The standard deviation of those spacings, (n,).

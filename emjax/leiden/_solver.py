@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +13,8 @@ from emjax._kernels.by_label import sum_by_label
 from emjax._kernels.pairs.adjacency import Adjacency
 from emjax._kernels.pairs.communities import improve
 from emjax._kernels.random.keys import bits_at, hashed
+
+_UNITS = 2**30
 
 
 class Objective(NamedTuple):
@@ -39,7 +42,11 @@ class Objective(NamedTuple):
 
     def value(self, labels: Array, cut: Array) -> Array:
         """Score labels, (n,), given the strength of the links that they cut."""
-        shares = sum_by_label(self.sizes, labels, len(labels))
+        # A long running sum of equal floats drifts, so most of each size is added as a whole number.
+        wholes = jnp.floor(self.sizes * _UNITS)
+        exact = jax.ops.segment_sum(wholes.astype(jnp.int32), labels, len(labels))
+        rests = sum_by_label(self.sizes * _UNITS - wholes, labels, len(labels))
+        shares = (exact.astype(rests.dtype) + rests) / _UNITS
         return quotient(self.total - cut, self.total) - self.rate * (shares * shares).sum()
 
 

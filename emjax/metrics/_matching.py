@@ -51,9 +51,8 @@ def align(
             [*wanted.tolist(), *[None] * (slots - len(wanted)), *extra, "noise"], object
         )
         return names[codes]
-    wanted = (
-        wanted.astype(np.int64 if xp is np else np.int32) if wanted.dtype.kind == "u" else wanted
-    )
+    if wanted.dtype.kind == "u" or wanted.dtype.itemsize < 4:  # which may not hold the new numbers
+        wanted = wanted.astype(np.int64 if xp is np else np.int32)
     spare = xp.maximum(wanted.max(), -1) + 1 + (codes - slots).astype(wanted.dtype)
     found = xp.where(codes < slots, xp.take(wanted, codes, mode="clip"), spare)
     return xp.where(codes < 0, -1, found)

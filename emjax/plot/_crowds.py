@@ -66,6 +66,7 @@ def write_names(ax: Axes, anchors: np.ndarray, names: Sequence[str]) -> None:
             ha="center",
             va="center",
             fontsize=size,
+            zorder=5,
             parse_math=False,
             path_effects=[withStroke(linewidth=2, foreground="white")],
         )

@@ -11,6 +11,9 @@ from emjax import features
 from emjax._inputs.arrays import Data
 from emjax._inputs.doubts import index_of
 from emjax._inputs.labels import as_groups
+from emjax._inputs.neighbors import is_neighbors
+from emjax._inputs.sparse import is_sparse
+from emjax._kernels.pairs.space import is_gower, is_precomputed
 from emjax.mixture import Mixture
 from emjax.plot._canvas import (
     COLORS,
@@ -65,15 +68,13 @@ def clusters(
     given = getattr(labels, "labels", labels)
     groups, names = as_groups(given, "labels", len(rows), None, index=index)
     if len(names) > STYLES:
-        ax = plane.label(axes(ax, is_large=True))
+        ax = axes(ax, is_large=True)
         _draw_named(ax, plane(rows), groups.codes, names)
-        if centers is not None:
-            plane.draw_centers(ax, centers)
-        return ax
-    ax = axes(ax)
-    for code, number in enumerate(numbered(names)):
-        style = {"c": color(number), "marker": marker(number), "label": str(names[code]), "lw": 0}
-        plane.draw_dots(ax, rows[groups.codes == code], s=dot_size(len(rows)), **style)
+    else:
+        ax = axes(ax)
+        for code, number in enumerate(numbered(names)):
+            style = {"c": color(number), "marker": marker(number), "label": str(names[code])}
+            plane.draw_dots(ax, rows[groups.codes == code], s=dot_size(len(rows)), lw=0, **style)
     if centers is None and hasattr(model, "medoids"):
         centers = rows[np.asarray(labels.medoids)]
     elif mixed is not None:
@@ -91,8 +92,7 @@ def clusters(
 
 def _on_layout(x: Data, labels: Any, layout: Any, ax: Axes | None) -> Axes:
     if layout is True:
-        metric = getattr(getattr(labels, "model", None), "metric", "euclidean")
-        layout = features.layout(jax.random.key(0), for_model(labels, x), metric=metric)
+        layout = _layout_for(labels, for_model(labels, x))
     places, given = table(layout), getattr(labels, "labels", labels)
     if places.shape != (len(given), 2):
         raise ValueError(
@@ -104,6 +104,19 @@ def _on_layout(x: Data, labels: Any, layout: Any, ax: Axes | None) -> Axes:
     ax.set_aspect("equal", "datalim")
     _draw_named(ax, places, groups.codes, names)
     return ax
+
+
+def _layout_for(fit: Any, x: Any) -> np.ndarray:
+    """Lay x out under a fit's metric, if that suits it. A row that cannot be placed gets NaN."""
+    metric, key = getattr(getattr(fit, "model", None), "metric", "euclidean"), jax.random.key(0)
+    if is_neighbors(x) or is_sparse(x) or is_gower(metric):
+        return np.asarray(features.layout(key, x, metric=metric))
+    rows = table(x)
+    if is_precomputed(metric) and rows.shape[0] != rows.shape[1]:  # the fit had x's neighbours
+        metric = "euclidean"
+    is_usable = ~np.isnan(rows).any(1) | is_precomputed(metric)
+    places = features.layout(key, x, metric=metric, sample_weight=is_usable)
+    return np.where(is_usable[:, None], places, np.nan)
 
 
 def _draw_named(ax: Axes, places: np.ndarray, codes: Any, names: Any) -> None:

@@ -145,7 +145,7 @@ def stability(
         for number in numbers:
             totals, latest = one(totals, number)
             found.append(latest)
-        scores = np.stack(found)
+        scores = (np if is_concrete(found) else jnp).stack(found)
     return _summarized(labels, scores, totals)
 
 

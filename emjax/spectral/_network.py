@@ -91,7 +91,8 @@ class GraphSource:
             return Network(links, table.weights > 0, None, valid)
         space, valid = space_of(table, metric)
         near = self.linking.search(space)
-        weights = jnp.where(near.space.present, space.weights, 0)
+        # Of equal rows, the first takes the weight of the heaviest.
+        weights = jnp.zeros_like(space.weights).at[near.firsts].max(space.weights)
         graph, valid = weighted(self.linking.strengths(near) / 2, near.neighbors, weights, valid)
         return Network(adjacency_of(graph)[0], space.present, near, valid)
 

@@ -11,7 +11,7 @@ from sklearn.manifold import trustworthiness
 from sklearn.neighbors import NearestNeighbors
 
 import emjax
-from emjax import features, pairwise, plot
+from emjax import features, kmeans, pairwise, plot
 from tests.helpers import KEY, blobs, slow
 
 DIGITS, TRUTH = load_digits(return_X_y=True)
@@ -103,6 +103,7 @@ def test_150_clusters_get_names_that_do_not_overlap_and_colours_unlike_their_nea
     shades = ax.collections[0].get_facecolors()[::20]
     nearest = NearestNeighbors(n_neighbors=1).fit(centers).kneighbors()[1][:, 0]
     assert (shades != shades[nearest]).any(1).all()
-    assert len(plot.clusters(places, labels).texts) == 150
+    ax = plot.clusters(places, kmeans.fit(KEY, places, 150, init=centers))
+    assert (len(ax.texts), len(ax.collections[-1].get_offsets())) == (150, 150)
     with pytest.raises(ValueError, match="layout has shape"):
         plot.clusters(places, labels, layout=places[1:])

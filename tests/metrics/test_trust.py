@@ -26,6 +26,7 @@ def test_align_agrees_on_as_many_rows_as_scipys_matching():
 def test_align_takes_text_noise_weights_and_traces():
     found = metrics.align(list("aabbbb"), [1, 1, 0, 0, 2, -1])
     assert found.tolist() == ["a", "a", "b", "b", "unmatched 0", "noise"]
+    assert metrics.align(np.int8([127, 127]), [0, 1]).max() == 128
     assert metrics.align([-1, -1, 4], [0, 0, 1]).tolist() == [5, 5, 4]
     assert metrics.align([0, 0, 1], [0, 0, 0], sample_weight=[1, 1, 3]).tolist() == [1, 1, 1]
     truth, batch = np.int32([0, 0, 1, 1, 2]), np.int32([[2, 2, 0, 0, 1], [1, 1, -1, 0, 3]])
@@ -104,6 +105,12 @@ def test_modularity_of_two_joined_triangles():
     graph = sparse.coo_array((np.ones(7), ends), (6, 6))
     assert metrics.modularity(graph, list("aaabbb")) == pytest.approx(6 / 7 - 1 / 2)
     assert metrics.modularity(graph.toarray(), [0] * 6, resolution=3) == pytest.approx(-2)
+
+
+@pytest.mark.slow
+def test_modularity_does_not_drift_on_a_large_regular_graph():
+    ring = sparse.eye_array(10**6, k=1, dtype=np.float32)
+    assert metrics.modularity(ring, np.arange(10**6) // 500_000) == pytest.approx(0.5, abs=2e-5)
 
 
 def average_linkage(key, x, sample_weight):

@@ -71,7 +71,9 @@ def neighborhoods(space: MetricSpace, listing: Listing, count: int | None = None
     weights = jnp.hstack([space.weights[: len(index), None], lookup(space.weights, index)])
     cores = jnp.where(jnp.cumsum(weights, 1) >= mass, radii, jnp.inf).min(1)
     if listing.may_fall_short:
-        cores = with_radii(space, mass, cores, jnp.isinf(cores))
+        # An approximate search gives absent rows no list, and they need no radius.
+        asks = jnp.isinf(cores) & (space.present if listing.approximate else True)
+        cores = with_radii(space, mass, cores, asks)
     return Neighborhoods(cores, reduced, index)
 
 

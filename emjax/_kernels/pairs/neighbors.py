@@ -35,7 +35,7 @@ def neighbors_of(
     the index is the row's own. With a `count`, only the first `count` rows get neighbours. An
     `approximate` search may miss about one in a hundred, and may give absent rows none.
     """
-    if isinstance(space.matrix, Sparse) and count is None:
+    if isinstance(space.matrix, Sparse):
         return nearest_stored(lax.stop_gradient(space.matrix), space.present, m)
     search = _approximate_neighbors if approximate else _exact_neighbors
     return search(lax.stop_gradient(space), Size(m), Size(count or space.n))

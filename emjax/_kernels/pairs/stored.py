@@ -54,8 +54,16 @@ def dense_rows(matrix: Sparse, index: Array) -> Array:
 
 
 def nearest_stored(matrix: Sparse, present: Array, m: int) -> tuple[Array, Array]:
-    """Return the distances and indices, (n, m), of each row's nearest, as `neighbors_of` does."""
-    links = Links.of(matrix, present)
+    """Return the distances and indices, (n, m), of each row's nearest, as `neighbors_of` does.
+
+    If `present` is longer than the matrix, that holds new rows, which come before its columns.
+    """
+    if (new := len(present) - matrix.d) == 0:
+        links = Links.of(matrix, present)
+    else:
+        sources, targets, lengths = Links.of(matrix)
+        is_link = (targets < matrix.d) & lookup(present, targets + new)
+        links = Links(sources, targets + new, jnp.where(is_link, lengths, jnp.inf))
     # Rows of about one length fit in a table, and selecting there is faster than sorting them all.
     is_even = len(matrix) * matrix.longest <= 2 * len(links.lengths)
     entries = links.sources, links.lengths, links.targets

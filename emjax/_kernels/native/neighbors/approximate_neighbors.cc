@@ -20,7 +20,9 @@ constexpr Index kFewestRows = 12000, kFewestFeatures = 9, kRowsPerNeighbor = 256
 // Neighbours of neighbours cannot reach a group that no list leads to, so each round has new cells.
 constexpr Index kCellSize = 160, kFirstSetsOfCells = 4, kLaterSetsOfCells = 2;
 // A round's width is how many of each row's nearest it joins. The first is about m, within these.
-constexpr Index kLeastWidth = 10, kMostFirstWidth = 24, kShortestList = 32;
+constexpr Index kLeastWidth = 10, kMostFirstWidth = 24;
+// A list has so many more entries than a round joins, from which the next one widens.
+constexpr Index kSpare = 2;
 // On a sample of this size, a true recall of 0.98 is about two standard errors below the goal.
 constexpr Index kSampleSize = 512;
 constexpr double kRecall = 0.986;
@@ -115,12 +117,6 @@ struct Links {
     }
   }
 
-  void prefetch(Index soon, Index later) const {
-    __builtin_prefetch(&bounds[later]), __builtin_prefetch(&backward[bounds[soon]]);
-    __builtin_prefetch(&forward[soon * width]),
-        __builtin_prefetch(&forward[(soon + 1) * width - 1]);
-  }
-
   static Label place_of(Label link) { return link < 0 ? ~link : link; }
 
   Index width;
@@ -139,9 +135,8 @@ class Search {
         n_(n),
         m_(m),
         all_(static_cast<Index>(numbers_.size())),
-        tour_(n),
-        rows_(values_at(rows, numbers_), rows.d, pool),
-        lists_(all_, std::max<Index>(m + m / 4, kShortestList), pool) {}
+        rows_(in_cells(rows), rows.d, pool),
+        lists_(all_, std::max(m, kLeastWidth) + 1, pool) {}
 
   // Returns false if it has given up.
   bool run(const Neighbors<T>& found) {
@@ -163,16 +158,28 @@ class Search {
     return values;
   }
 
+  // Renumbers the present places so that close ones are close in memory, and returns their values.
+  std::vector<const T*> in_cells(const Rows<T>& rows) {
+    const RoughRows<T> given(values_at(rows, numbers_), rows.d, pool_);
+    Places order(n_);
+    std::iota(order.begin(), order.end(), 0);
+    CellCutter<T>(given, order.data(), n_, kCellSize, 0).cut(pool_, [](const auto& /*cells*/) {});
+    for (Label& place : order) place = numbers_[place];
+    std::copy(order.begin(), order.end(), numbers_.begin());
+    return values_at(rows, numbers_);
+  }
+
   // Joins the rows of each cell, for so many new sets of cells. Returns the cost in pairs.
   Index join_cells(Index sets) {
+    Places order(n_);
     for (Index set = 0; set < sets; ++set) {
-      std::iota(tour_.begin(), tour_.end(), 0);
-      const CellCutter<T> cutter(rows_, tour_.data(), n_, kCellSize, sets_++);
+      std::iota(order.begin(), order.end(), 0);
+      const CellCutter<T> cutter(rows_, order.data(), n_, kCellSize, ++sets_);
       cutter.cut(pool_, [&](const std::vector<Cell>& cells) {
         Joiner<T> joiner(rows_, lists_, kCellSize);
         for (const Cell& cell : cells) {
           Watch::current().check();
-          for (Index at = cell.begin; at < cell.end; ++at) joiner.add(tour_[at]);
+          for (Index at = cell.begin; at < cell.end; ++at) joiner.add(order[at]);
           joiner.join(cell.size());
         }
       });
@@ -189,7 +196,7 @@ class Search {
     Index budget = (end - begin) * n_ / 6, width = std::clamp(m_ - 1, kLeastWidth, kMostFirstWidth);
     for (; recall(begin, end, radii) < kRecall; width += std::max<Index>(2, width / 6)) {
       if (budget < 0 || width * width > n_) return false;
-      if (width > lists_.size()) lengthen_lists(width + width / 2);
+      if (width + kSpare > lists_.size()) lengthen_lists(width + kSpare);
       budget -= round(width);
     }
     return true;
@@ -238,15 +245,14 @@ class Search {
     return static_cast<double>(found) / static_cast<double>(kSampleSize * m_);
   }
 
-  // Longer lists may take pairs that the shorter ones refused, so all entries count as new again.
   void lengthen_lists(Index size) {
     CandidateLists longer(all_, size, pool_);
-    for (Index place = 0; place < all_; ++place) {
-      const CandidateList from = lists_[place], to = longer[place];
-      for (Index j = 0; j < from.size && from.keys[j] != CandidateList::kEmpty; ++j) {
-        to.places[j] = from.places[j], to.keys[j] = from.keys[j] | 1;
+    pool_.for_each(Chunks(all_, size), [&](Index place, Index end) {
+      for (; place < end; ++place) {
+        std::copy_n(lists_[place].places, lists_.size(), longer[place].places);
+        std::copy_n(lists_[place].keys, lists_.size(), longer[place].keys);
       }
-    }
+    });
     lists_ = std::move(longer);
   }
 
@@ -261,9 +267,7 @@ class Search {
           const Index turn = 3 * width;
           Joiner<T> joiner(rows_, lists_, width + turn);
           Index measured = 0;
-          for (Index at = begin; at < end; ++at) {
-            const Index place = tour_[at];
-            links.prefetch(tour_[std::min(at + 1, n_ - 1)], tour_[std::min(at + 2, n_ - 1)]);
+          for (Index place = begin; place < end; ++place) {
             const Label* forward = &links.forward[place * width];
             Index first = links.bounds[place];
             do {
@@ -342,20 +346,25 @@ class Search {
 
   // Measures the best of each list exactly, and writes them by the rows' own numbers.
   void write(Index first, Index last, const Neighbors<T>& found) const {
-    for (Index at = 0; at < found.q * m_; ++at) {
-      found.squares[at] = kInfinity<T>, found.rows[at] = static_cast<Label>(at / m_);
-    }
+    pool_.for_each(Chunks(found.q, 4.0 * m_), [&](Index row, Index end) {
+      for (; row < end; ++row) {
+        std::fill_n(found.squares + row * m_, m_, kInfinity<T>);
+        std::fill_n(found.rows + row * m_, m_, static_cast<Label>(row));
+      }
+    });
     constexpr float kRoughness = 1.005F;
     pool_.for_each(
         Chunks(last - first, 4 * m_ * rows_.cycles_per_pair()), [&](Index begin, Index end) {
           std::vector<std::pair<T, Label>> best;
           for (Index turn = begin; turn < end; ++turn) {
-            const Label place = first == 0 ? tour_[turn] : static_cast<Label>(first + turn);
+            const auto place = static_cast<Label>(first + turn);
+            __builtin_prefetch(found.squares + numbers_[place] * m_, 1);
+            __builtin_prefetch(found.rows + numbers_[place] * m_, 1);
             const CandidateList list = lists_[place];
             best.clear();
             for (Index j = 0; j < list.size && list.keys[j] != CandidateList::kEmpty; ++j) {
               if (j >= m_ && list.reach(j + 1) > list.reach(m_) * kRoughness) break;
-              rows_.prefetch_exact(list.places[std::min(j + 2, m_ - 1)]);
+              rows_.prefetch_exact(lists_[std::min<Index>(place + 1, last - 1)].places[j]);
               best.emplace_back(min(rows_.exact(place, list.places[j]), kInfinity<T>),
                                 numbers_[list.places[j]]);
             }
@@ -371,8 +380,6 @@ class Search {
   const Pool& pool_;
   Places numbers_;
   const Index n_, m_, all_;
-  Places
-      tour_;  // the present places in the order of the last cells, which keeps close ones together
   Index sets_ = 0;
   RoughRows<T> rows_;
   CandidateLists lists_;

@@ -75,11 +75,8 @@ struct CandidateList {
 
 class CandidateLists {
  public:
-  // A list's size is the same for every width of vector.
-  static constexpr Index kStep = 16;
-
   CandidateLists(Index count, Index size, const Pool& pool)
-      : size_(round_up(size, kStep)), entries_(count, 2 * size_), locks_(count) {
+      : size_(round_up(size, kBlock)), entries_(count, 2 * size_), locks_(count) {
     pool.for_each(Chunks(count, size_), [&](Index begin, Index end) {
       for (; begin < end; ++begin) (*this)[begin].clear(static_cast<Label>(begin));
     });
@@ -93,7 +90,8 @@ class CandidateLists {
   }
 
   EMJAX_INLINE void prefetch(Index place) const {
-    for (Index j = 0; j < 2 * size_; j += kStep) __builtin_prefetch((*this)[place].places + j, 1);
+    for (Index j = 0; j < 2 * size_; j += 64 / sizeof(Label))
+      __builtin_prefetch((*this)[place].places + j, 1);
     __builtin_prefetch(&locks_[place], 1);
   }
 

@@ -1,7 +1,7 @@
 // Rows in the low precision of distance_screen.h, for squared distances between any two of them.
 //
 // A pair gets the same bits whichever of its rows asks, and in whatever company. A pair that is so
-// close that rounding would blur it is measured exactly, so all are right to about a percent.
+// close that rounding would blur it is measured exactly, so all are right to a few thousandths.
 #pragma once
 
 #include <vector>
@@ -64,9 +64,9 @@ class RoughRows {
       const Size size = sizes_[places[i]];
       const Vec<float> both = norms + size.norm;
       Vec<float> found = both - products(words(places[i]), others) * (lengths * size.length);
+      found = load(block) == places[i] ? splat(kInfinity<float>) : found;
       for_each_bit(not_above<float>(found, both * kBlurred), [&](int j) {
-        found[j] =
-            places[i] == block[j] ? kInfinity<float> : min<T>(exact(places[i], block[j]), kLargest);
+        if (places[i] != block[j]) found[j] = min<T>(exact(places[i], block[j]), kLargest);
       });
       squares[i] = found;
     }
@@ -78,8 +78,8 @@ class RoughRows {
   };
 
   // Below this share of the two squared lengths, a squared distance is measured exactly.
-  static constexpr float kBlurred = 2e-3F;
-  static constexpr float kShortest = 0x1p-45F, kLargest = std::numeric_limits<float>::max();
+  static constexpr float kBlurred = 8e-3F;
+  static constexpr float kShortest = 0x1p-62F, kLargest = std::numeric_limits<float>::max();
 
   const Word* words(Label place) const { return &words_[place * width_]; }
 
