@@ -42,7 +42,7 @@ class Objective(NamedTuple):
 
     def value(self, labels: Array, cut: Array) -> Array:
         """Score labels, (n,), given the strength of the links that they cut."""
-        # A long running sum of equal floats drifts, so most of each size is added as a whole number.
+        # A long running sum of equal floats drifts, so most of a size is added as a whole number.
         wholes = jnp.floor(self.sizes * _UNITS)
         exact = jax.ops.segment_sum(wholes.astype(jnp.int32), labels, len(labels))
         rests = sum_by_label(self.sizes * _UNITS - wholes, labels, len(labels))
