@@ -146,7 +146,8 @@ def nearest_neighbors(
     found, valid, new_valid = launch(_among_others, work, rows, new, checked, **options)
     raise_unless(valid, rows, needed)
     raise_unless(new_valid, new, name="queries")
-    return found if new.count is None else jax.tree.map(lambda a: trimmed(a, int(new.count)), found)
+    m = int(new.n if new.count is None else new.count)
+    return trimmed(found[0], m), trimmed(found[1], m)
 
 
 def to_scipy(neighbors: Neighbors, n_columns: int | None = None) -> Any:

@@ -43,8 +43,8 @@ def as_lists(neighbors: Any, n: int | None = None) -> tuple[Any, Any]:
     return as_type(distances, float_type(distances)), index.astype(np.int32)
 
 
-def as_stored(neighbors: Any, fitted: int | None = None) -> Sparse:
-    """Lay lists of neighbours out as sparse distances, with zeros on the diagonal.
+def as_stored(neighbors: Any, fitted: int | None = None) -> Any:
+    """Lay lists of neighbours out as `Sparse` distances, with zeros on the diagonal.
 
     If they are those of new rows among so many `fitted` ones, there is no diagonal.
     """

@@ -1,5 +1,7 @@
 """The assignment problem, by shortest augmenting paths (Jonker and Volgenant, 1987)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,7 +23,7 @@ def cheapest_matching(costs: Array) -> Array:
             ranks = jnp.where(open_lengths == open_lengths.min(), 1 + (owners < 0).astype(int), 0)
             return lax.argmax(jnp.where(is_closed, -1, ranks), 0, jnp.int32)
 
-        def extend(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        def extend(search: Any) -> Any:
             column, lengths, before, is_closed = search
             is_closed |= columns == column
             reduced = costs[owners[column]] - prices

@@ -8,7 +8,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 
 from emjax import leiden, pairwise, select
 from emjax._inputs.arguments import MAX_MEMORY, as_count, as_option
-from emjax._inputs.arrays import Data
+from emjax._inputs.arrays import Data, HostArray
 from emjax._kernels.pairs.metric import Distance
 from emjax.estimators._base import Estimator, Seed, as_scikit_learn
 
@@ -134,7 +134,7 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, E
         options |= {"n_neighbors": count, "approximate": self.approximate}
         return self._call(partial(pairwise.nearest_neighbors, **options), self._fitted)
 
-    def _matrix(self, distances: np.ndarray, index: np.ndarray) -> Any:
+    def _matrix(self, distances: HostArray, index: HostArray) -> Any:
         values = distances if self.mode == "distance" else np.ones_like(distances)
         with as_scikit_learn(values.dtype):
             return pairwise.to_scipy((values, index), self.n_samples_fit_)

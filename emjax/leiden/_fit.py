@@ -1,6 +1,7 @@
 """Fitting communities to rows or to a graph."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -94,9 +95,9 @@ def fit(
         tol = 0.0 if source.entries <= _FEW_LINKS else TOL
     resolution = as_amount(resolution, "resolution", source.dtype)
     stopping = as_stopping(max_iter, tol, history, source.dtype, progress)
-    options = {"is_potts": is_potts, "n_init": as_count(n_init, "n_init"), "progress": progress}
+    options: dict[str, Any] = {"is_potts": is_potts, "n_init": as_count(n_init, "n_init")}
     result, objectives = launch_padded(
-        _fit, source.work, source, key, resolution, stopping, **options
+        _fit, source.work, source, key, resolution, stopping, progress=progress, **options
     )
     if is_concrete(result):
         source.raise_unless(succeeded(np.asarray(result.status)))

@@ -1,5 +1,6 @@
 """The model and the result of the Leiden algorithm."""
 
+import numpy as np
 from jax import Array
 
 from emjax._base.fits import Restarted
@@ -63,7 +64,8 @@ class LeidenFit(Restarted):
     history: Array | None = None
 
     def _facts(self) -> dict[str, str]:
-        facts = {"resolution": brief(float(self.resolution)), "modularity": exact(self.modularity)}
+        facts = {"resolution": brief(float(self.resolution))}
+        facts["modularity"] = exact(np.asarray(self.modularity))
         facts |= super()._facts()
         if self.objective == self.modularity:
             del facts["objective"]

@@ -1,5 +1,7 @@
 """Density-based clustering validation (Moulavi et al., 2014)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -121,7 +123,7 @@ def _spanning_trees(space: MetricSpace, groups: Groups, cores: Array) -> tuple[A
     """
     rows, codes, slots = jnp.arange(space.n, dtype=jnp.int32), groups.codes, groups.slots
 
-    def grow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def grow(carry: Any) -> Any:
         heights, sources, is_open, step = carry
         lowest = groups.per_row(least_by_group(heights, is_open, codes, slots))
         is_lowest = is_open & (heights == lowest)

@@ -43,8 +43,7 @@ def align(
         raise ValueError(f"There are too many labels to match: {max(len(wanted), len(given)):,}.")
     xp: Any = np if is_concrete((pair, wanted)) else jnp
     noise = (xp.pad(is_noise(names), (0, slots - len(names))) for names in (wanted, given))
-    codes, n = _matched(pair, *noise), np.shape(reference)[0]
-    codes = np.asarray(codes)[:n] if xp is np else codes[:n]
+    codes = xp.asarray(_matched(pair, *noise))[: np.shape(reference)[0]]
     if wanted.dtype.kind not in "iuf":
         extra = [f"unmatched {number}" for number in range(max(0, int(codes.max()) + 1 - slots))]
         names = np.array(

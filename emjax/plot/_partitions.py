@@ -131,7 +131,8 @@ def _draw_named(ax: Axes, places: np.ndarray, codes: Any, names: Any) -> None:
     shades = np.array([color(number) for number in numbers])
     if numbers.max() >= len(COLORS):
         shades[named] = colors_apart(anchors)
-    ax.scatter(*places.T, c=to_rgba_array(shades)[codes], s=dot_size(len(places)), lw=0)
+    across, up = places.T
+    ax.scatter(across, up, c=to_rgba_array(shades)[codes], s=dot_size(len(places)), lw=0)
     write_names(ax, anchors[:_MOST_NAMED], [str(names[code]) for code in named[:_MOST_NAMED]])
 
 

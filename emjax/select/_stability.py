@@ -12,7 +12,7 @@ from emjax._base.control import jit
 from emjax._base.printing import aligned, counted
 from emjax._base.records import is_concrete, per_row, quotient, record
 from emjax._inputs.arguments import as_count, as_key, as_option
-from emjax._inputs.arrays import as_per_row, as_type, float_type
+from emjax._inputs.arrays import HostArray, as_per_row, as_type, float_type
 from emjax._inputs.errors import check_weights
 from emjax._inputs.labels import Groups, as_groups
 from emjax._inputs.neighbors import is_neighbors
@@ -136,7 +136,8 @@ def stability(
         again = _as_labels(cluster(own_key, x, kept), n)
         return _compare(Groups(labels, k), again, kept, totals)
 
-    totals, numbers = np.zeros((2, n), weights.dtype), np.arange(count, dtype=np.uint32)
+    totals: HostArray = np.zeros((2, n), weights.dtype)
+    numbers: HostArray = np.arange(count, dtype=np.uint32)
     if is_traced:
         totals, scores = lax.scan(one, totals, numbers)
     else:

@@ -274,7 +274,7 @@ def _as_matrix(x: Any, options: _Options) -> Data | Graph:
     """Make condensed distances or lists of neighbours a matrix; leave any other x as it is."""
     if is_neighbors(x):
         options.update(metric="precomputed", p=None)
-        return as_stored(x)  # type: ignore[return-value]
+        return as_stored(x)
     is_given = options.get("metric") == "precomputed" and not (isinstance(x, Graph) or is_sparse(x))
     return expanded(as_numeric(x, "x")) if is_given else x
 

@@ -86,7 +86,7 @@ class GraphSource:
 
     def build(self) -> Network:
         table, metric = lax.stop_gradient((self.table, self.metric))
-        if self.linking is None:
+        if self.linking is None or metric is None:
             links, valid = adjacency_of(table)
             return Network(links, table.weights > 0, None, valid)
         space, valid = space_of(table, metric)
@@ -124,7 +124,7 @@ def as_graph_source(
     if is_neighbors(x):
         if is_given:
             raise TypeError("Neighbours hold distances, not similarities. Leave affinity out.")
-        n_neighbors = x[1].shape[1] if n_neighbors is None else n_neighbors  # type: ignore[index, union-attr]
+        n_neighbors = x[1].shape[1] if n_neighbors is None else n_neighbors  # type: ignore[index]
     if is_given:
         return GraphSource(as_similarities(x, sample_weight))
     if is_sparse(x) and not is_precomputed(metric):

@@ -78,7 +78,8 @@ def adjacency_of(graph: Graph | Rows) -> tuple[Adjacency, Array]:
     of_values, of_factors = safe_scale(largest), safe_scale(factors.max())
     factors = jnp.where(valid, factors * of_factors, 0)
     found = _symmetrized(half[0] * (of_values * share), *half[1:], factors)
-    return Adjacency(*found, put(weights, found[0], weights), of_values * of_factors**2), valid
+    fields = *found, put(weights, found[0], weights), of_values * of_factors**2
+    return Adjacency(*fields), valid
 
 
 def _compressed(x: Array | Sparse, columns: Array | None) -> tuple[Array, ...]:

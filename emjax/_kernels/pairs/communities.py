@@ -8,7 +8,7 @@ takes a round back if it did harm. Its arrays keep their length at every level: 
 one of its nodes, and the other nodes stay behind without links.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +58,7 @@ def improve(
         strengths = jnp.where(first == second, 0, graph.strengths)
         return _Level(first, second, strengths, sum_by_label(sizes, groups, graph.n), penalty)
 
-    def climb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def climb(carry: Any) -> Any:
         groups, labels, seed, _ = carry
         level, noise = level_of(groups), hashed(ranks + seed)
         labels = _move(level, labels, noise, least)
@@ -147,7 +147,7 @@ def _move(level: _Level, labels: Array, noise: Array, least: Array) -> Array:
         gained = (signs.astype(met.dtype) * level.strengths).sum()
         return gained - level.penalty * (level.sizes * met).sum()
 
-    def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def one_round(carry: Any) -> Any:
         labels, share, turn, _ = carry
         best, gains, staying = level.best_groups(labels, hashed(noise - turn.astype(jnp.uint32)))
         best = jnp.where(gains < 0, len(nodes) + nodes, best)  # a new community
@@ -171,7 +171,7 @@ def _cut(level: _Level, labels: Array, noise: Array) -> tuple[Array, Array]:
     nodes = jnp.arange(len(labels), dtype=jnp.int32)
     inner = level._replace(strengths=jnp.where(level.are_inside(labels), level.strengths, 0))
 
-    def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def one_round(carry: Any) -> Any:
         parts, is_alone, turn, _ = carry
         best, gains, _ = inner.best_groups(parts, noise)
         wants = is_alone & (gains >= 0)
