@@ -74,8 +74,8 @@ def fit(
         metric, p, approximate: As in `pairwise.nearest_neighbors`.
         n_init: The number of restarts. By default up to 10, and fewer for a large graph.
         max_iter: The most iterations, each of which goes through all levels of the graph.
-        tol: It stops when an iteration gains at most this. With 0, it runs until none gains.
-            The default is 0 for a small graph, and 0.0005 for a large one.
+        tol: It stops when an iteration gains at most this. With 0, three in a row must gain
+            nothing. The default is 0 for a small graph, and 0.0005 for a large one.
         sample_weight: Weights, (n,). Aᵢⱼ is multiplied by wᵢwⱼ, and weight 0 means absent.
         history: Whether to keep the objective of every iteration.
         progress: Whether to show a bar.

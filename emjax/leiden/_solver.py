@@ -15,6 +15,7 @@ from emjax._kernels.pairs.communities import improve
 from emjax._kernels.random.keys import bits_at, hashed
 
 _UNITS = 2**30
+_TRIES_TO_THE_END = 3
 
 
 class Objective(NamedTuple):
@@ -67,16 +68,20 @@ def optimize(
 ) -> Partition:
     """Iterate from communities of one node each, until an iteration gains at most `tol`."""
 
+    # An iteration cuts the communities at random, so one that gains nothing need not be the last.
+    tries = jnp.where(stopping.tol == 0, jnp.int32(_TRIES_TO_THE_END), 1)
+
     def step(labels: Array, memory: tuple[Array, ...]) -> tuple[Array, tuple, Array, Array]:
-        cut, before, seed, has_ended = memory
+        cut, before, seed, patience = memory
+        has_ended = patience <= 0
         new, new_cut = improve(links, goal.sizes, goal.rate * goal.total, labels, seed, has_ended)
         # XLA may round the test below in two ways, so that the loop goes on though it has ended.
         new, new_cut = choose(has_ended, (labels, cut), (new, new_cut))
         after = goal.value(new, new_cut)
-        has_ended |= ~(after - before > stopping.tol)
-        return new, (new_cut, after, hashed(seed + 1), has_ended), before, has_ended
+        patience = jnp.where(after - before > stopping.tol, tries, patience - 1)
+        return new, (new_cut, after, hashed(seed + 1), patience), before, patience <= 0
 
     alone = jnp.arange(links.n, dtype=jnp.int32)
-    start = goal.total, goal.value(alone, goal.total), bits_at(key, 0), ~valid
+    start = goal.total, goal.value(alone, goal.total), bits_at(key, 0), jnp.where(valid, tries, 0)
     run = iterate(step, alone, start, stopping, valid)
     return Partition(run.model, *run.memory[:2], run.n_iter, run.status, run.history)
