@@ -68,6 +68,6 @@ def write_names(ax: Axes, anchors: np.ndarray, names: Sequence[str]) -> None:
             fontsize=size,
             zorder=5,
             parse_math=False,
-            path_effects=[withStroke(linewidth=2, foreground="white")],
+            path_effects=[withStroke(linewidth=3, foreground="white")],
         )
         text.set_in_layout(False)
