@@ -67,9 +67,12 @@ class Symmetric {
     const Watch& watch = Watch::current();
     for (Index place = 0, turn = 0; place < n_; ++place) {
       watch.check();
+      // A new component starts at the next node that has links, or after those, at any that is
+      // left.
       for (; place == count; ++turn) {
         const auto node = static_cast<Label>(turn % n_);
-        if (turn >= n_ || spans_[node].first < spans_[node].second) place_of(node);
+        const bool is_due = turn >= n_ || spans_[node].first < spans_[node].second;
+        if (is_due && places[node] < 0) nodes[places[node] = count++] = node;
       }
       __builtin_prefetch(&spans_[nodes[place + kLater]]);
       for (const Label at :

@@ -253,7 +253,7 @@ class Iteration {
             return parts[node ^ ((node ^ other) & is_inside)];
           });
           const double rate = penalty_ * level_.sizes[node];
-          const double size = std::exchange(totals[node], kInfinity<double>);
+          const auto size = std::exchange(totals[node], kInfinity<double>);
           double most = -std::numeric_limits<double>::min();
           Label best = node;
           tally.drain([&](Label part, T strength) EMJAX_INLINE {

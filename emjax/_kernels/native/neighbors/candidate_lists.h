@@ -46,7 +46,7 @@ struct CandidateList {
       const Ints<float> others = load(keys + j) | 1;
       before -= (others < key) | ((others == key) & (load(places + j) < place));
     }
-    const Label at = sum_lanes<Label>(before);
+    const auto at = sum_lanes<Label>(before);
     Ints<float> numbers{};
     for (Label j = 0; j < kBlock; ++j) numbers[j] = j;
     for (Index j = size - kBlock; j >= 0; j -= kBlock) {

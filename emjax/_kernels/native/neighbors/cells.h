@@ -44,6 +44,7 @@ class CellCutter {
  private:
   static constexpr Index kLeaders = 16, kRowsInCache = 32768;
 
+  // NOLINTNEXTLINE(misc-no-recursion): each cut takes a share of the rows, so the depth is small
   void cut(const Cell& cell, Index most, const Pool& pool, std::vector<Cell>& found) const {
     if (cell.size() <= most) return found.push_back(cell);
     const Index leaders = std::min(kLeaders, ceil_div(2 * cell.size(), most_));
@@ -75,7 +76,8 @@ class CellCutter {
     pool.for_each(Chunks(cell.size(), count * rows_.cycles_per_pair()), [&](Index at, Index end) {
       constexpr Index kTogether = 8;
       Vec<float> squares[kLeaders / kBlock][kTogether];
-      for (const Index blocks = ceil_div(count, kBlock); at < end; at += kTogether) {
+      const Index blocks = std::min(ceil_div(count, kBlock), kLeaders / kBlock);
+      for (; at < end; at += kTogether) {
         const Index some = std::min(kTogether, end - at);
         for (Index i = at + some; i < std::min(at + 2 * some, end); ++i) rows_.prefetch(places[i]);
         for (Index b = 0; b < blocks; ++b) {

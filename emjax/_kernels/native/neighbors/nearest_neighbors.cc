@@ -203,6 +203,7 @@ template <class T>
 void exact_neighbors(const Space<T>& space, const Neighbors<T>& found, const Pool& pool) {
   const Index n = space.n, q = found.q;
   if (q > n) throw std::invalid_argument("more rows ask for neighbours than there are");
+  if (space.weights == nullptr) throw std::invalid_argument("the rows have no weights");
   const NeighborLists<T> lists{found.squares, found.rows, found.m};
   Progress progress("neighbours", q);
   KdTree<T> present(space, space.present(), pool);
