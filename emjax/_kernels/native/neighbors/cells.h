@@ -76,7 +76,7 @@ class CellCutter {
     pool.for_each(Chunks(cell.size(), count * rows_.cycles_per_pair()), [&](Index at, Index end) {
       constexpr Index kTogether = 8;
       Vec<float> squares[kLeaders / kBlock][kTogether];
-      const Index blocks = std::min(ceil_div(count, kBlock), kLeaders / kBlock);
+      const Index blocks = ceil_div(count, kBlock);
       for (; at < end; at += kTogether) {
         const Index some = std::min(kTogether, end - at);
         for (Index i = at + some; i < std::min(at + 2 * some, end); ++i) rows_.prefetch(places[i]);
@@ -84,8 +84,8 @@ class CellCutter {
           rows_.measure(places + at, some, leaders + b * kBlock, squares[b]);
         }
         for (Index i = 0; i < some; ++i) {
-          Vec<float> least = squares[0][i];
-          for (Index b = 1; b < blocks; ++b) least = min(least, squares[b][i]);
+          Vec<float> least = splat(kInfinity<float>);
+          for (Index b = 0; b < blocks; ++b) least = min(least, squares[b][i]);
           least = splat(fold<float>(least, min<Vec<float>>));
           unsigned ties = 0;
           for (Index b = 0; b < blocks; ++b)
