@@ -210,7 +210,7 @@ def test_errors_name_the_entry_or_the_remedy():
         (lambda: kmeans.fit(KEY, x * 1j, 3), "real numbers"),
         (lambda: kmeans.fit(KEY, sp.csr_array(([1], [5], [0, 1]), (1, 2)), 1), "outside its shape"),
         (lambda: kmeans.fit(KEY, x, 3, algorithm="hartigan"), "'hartigan' needs dense.*toarray"),
-        (lambda: gmm.fit(KEY, x, 3), "Gaussian.* needs dense.*TruncatedSVD"),
+        (lambda: gmm.fit(KEY, x, 3), "Gaussian.* needs dense.*fit_pca"),
         (lambda: dbscan.fit(x, 1), "needs dense"),
         (lambda: estimators.MeanShift().fit(x), "MeanShift needs dense"),
         (lambda: metrics.silhouette(x, WEIGHT, metric="hamming"), "'cosine' needs dense"),

@@ -132,9 +132,10 @@ def test_an_estimator_compiles_nothing_for_a_new_length(name):
     estimator = getattr(estimators, name)()
     if "random_state" in estimator.get_params():
         estimator.set_params(random_state=0)
-    estimator.fit(X[:150]).fit(X[:152])
+    apply = getattr(estimator, "fit_predict", None) or estimator.fit_transform
+    apply(X[:150]), estimator.fit(X[:152])
     with counting() as counts:
-        assert len(estimator.fit_predict(X[:151])) == 151
+        assert apply(X[:151]).shape[0] == 151
     assert counts["compiled"] == 0
 
 
