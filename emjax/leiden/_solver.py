@@ -78,7 +78,8 @@ def optimize(
         # XLA may round the test below in two ways, so that the loop goes on though it has ended.
         new, new_cut = choose(has_ended, (labels, cut), (new, new_cut))
         after = goal.value(new, new_cut)
-        patience = jnp.where(after - before > stopping.tol, tries, patience - 1)
+        rounding = 2 * jnp.finfo(after.dtype).eps * (1 + jnp.abs(after))
+        patience = jnp.where(after - before > stopping.tol + rounding, tries, patience - 1)
         return new, (new_cut, after, hashed(seed + 1), patience), before, patience <= 0
 
     alone = jnp.arange(links.n, dtype=jnp.int32)
