@@ -158,7 +158,7 @@ def fit_of(
 def _model_of(source: GraphSource, network: Network, labels: Array) -> Leiden | None:
     if network.near is None or source.metric is None:
         return None
-    weights = lookup(network.links.weights, network.links.places)
+    weights = network.row_weights
 
     def cluster_means(values: Array) -> Array:
         terms = jnp.stack([jnp.where(weights > 0, weights * values, 0), weights], 1)

@@ -180,7 +180,7 @@ def _sweep(source: GraphSource, key: Array, resolutions: Array, stopping: Stoppi
 
 def _scores(key: Array, network: Network, labels: Array, coverages: Array) -> dict[str, Array]:
     """Score the levels, (levels, n), on a sample of the distinct rows."""
-    weights = lookup(network.links.weights, network.links.places)
+    weights = network.row_weights
     draws = uniform_at(key, jnp.cumsum(weights > 0, dtype=jnp.int32))
     size = min(_SAMPLE_SIZE, len(weights))
     rows = lax.top_k(jnp.where(weights > 0, draws, -1), size)[1]

@@ -13,12 +13,12 @@ from emjax._base.rows import Rows, lookup
 from emjax._engine.compile.launch import launch, launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import MAX_MEMORY, as_count, as_option, as_positive, check_memory
-from emjax._inputs.arrays import Data, as_rows
+from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_unless
 from emjax._inputs.padding import rounded_up
-from emjax._inputs.precomputed import as_not_negative
 from emjax._inputs.sparse import is_sparse, stored_entries
 from emjax._kernels.hardware import Tuning, tuned
+from emjax._kernels.pairs.adjacency import as_similarities
 from emjax._kernels.pairs.graph import Graph
 from emjax._kernels.pairs.metric import Distance, Metric
 from emjax._kernels.pairs.space import as_metric_rows, space_of
@@ -82,10 +82,10 @@ def graph(
     if bandwidth is not None and affinity != "rbf":
         raise ValueError("bandwidth has no meaning here. Pass affinity='rbf', or leave it out.")
     if affinity == "precomputed" and is_sparse(x):
-        rows = as_not_negative(as_rows(x, sample_weight, sparse=True), "affinity", "similarities")
+        rows = as_similarities(x, sample_weight)
         result, valid = launch(_given_sparse, Work(), rows, *_half_of(rows))
     elif affinity == "precomputed":
-        rows = as_not_negative(as_rows(x, sample_weight), "affinity", "similarities")
+        rows = as_similarities(x, sample_weight)
         result, valid = launch_padded(_given, Work.on_all_pairs(is_square=True), rows)
     else:
         rows, distance = as_metric_rows(x, sample_weight, metric, p, partial=affinity != "rbf")

@@ -39,6 +39,11 @@ class Network(NamedTuple):
     near: Near | None
     valid: Array
 
+    @property
+    def row_weights(self) -> Array:
+        """The weight of each row in the links, (n,): 0 if it repeats an earlier one."""
+        return lookup(self.links.weights, self.links.places)
+
     def by_row(self, values: Array) -> Array:
         """Give each row the entry of `values`, (n, ...), that belongs to its node."""
         places = self.links.places

@@ -54,9 +54,9 @@ class Adjacency:
         return jnp.minimum(owners_of(self.bounds[1:], len(self.targets)), self.n - 1)
 
 
-def as_similarities(x: Data, sample_weight: Data | None, name: str = "affinity") -> Rows:
+def as_similarities(x: Data, sample_weight: Data | None) -> Rows:
     """Read a square matrix of similarities, dense or sparse."""
-    return as_not_negative(as_rows(x, sample_weight, sparse=True), name, "similarities")
+    return as_not_negative(as_rows(x, sample_weight, sparse=True), "affinity", "similarities")
 
 
 def adjacency_of(graph: Graph | Rows) -> tuple[Adjacency, Array]:
