@@ -22,6 +22,7 @@ from emjax.mixture import (
     bic,
     complete_log_likelihood,
     constrain,
+    denoise,
     e_step,
     elbo,
     expected_log_likelihood,
@@ -65,6 +66,7 @@ __all__ = [
     "complete_log_likelihood",
     "condition",
     "constrain",
+    "denoise",
     "e_step",
     "elbo",
     "expected_log_likelihood",
@@ -102,13 +104,17 @@ def fit(
     k: int,
     *,
     covariance: str | None = None,
+    errors: Data | None = None,
+    membership: Data | None = None,
+    membership_intercept: bool = True,
+    groups: Data | None = None,
     init: Init = "auto",
     n_init: int | None = None,
     algorithm: str = "em",
     noise: bool = False,
     sample_weight: Data | None = None,
-    max_iter: ArrayLike = 500,
-    tol: ArrayLike = 1e-5,
+    max_iter: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
     reg_covar: ArrayLike | None = None,
     prior: Prior | str | None = None,
     missing: str = "auto",
@@ -116,7 +122,7 @@ def fit(
     fixed: Fixed = (),
     assignment: str = "soft",
     stop_on: str = "objective",
-    accelerate: bool = False,
+    accelerate: bool | None = None,
     precision: str = "float32",
     history: bool = False,
     progress: bool = False,
@@ -129,6 +135,10 @@ def fit(
         k: The number of components.
         covariance: "full", "tied", "diag", "spherical", or one of mclust's 14 models, such as
             "VEV". The default is "full", or the type of a mixture given as `init`.
+        errors: The covariance Sᵢ of each row's measurement error, (n, d, d), or variances, (n, d).
+            A row then has the density N(μⱼ, Σⱼ + Sᵢ), and the model is that of the true values.
+        membership, membership_intercept, groups: As in `mixture.fit`: covariates of the weights,
+            and rows that share a component. They change the defaults as they do there.
         init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges four times as many
             clusters down to k; a seeding of `kmeans.fit` such as "k-means++" or "random"; centres
             of shape (k, d); a k-means model; a mixture; or a function `init(key, x, k)` that
@@ -142,8 +152,8 @@ def fit(
         noise: Add a uniform component over the box of the rows, which takes the outliers. Their
             label is -1, and its weight and responsibility come last.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
-        max_iter: The most updates in a restart.
-        tol: Stop when the mean log-likelihood of a row changes by less than this.
+        max_iter: The most updates in a restart; by default 500.
+        tol: Stop when the mean log-likelihood of a row changes by less than this; by default 1e-5.
         reg_covar: A number to add to the diagonal of each covariance. With or without it, a
             covariance that is singular to rounding gets a floor in the data's own units.
         prior, missing, labels, fixed, assignment, stop_on: As in `mixture.fit`: a MAP fit, NaN as
@@ -185,6 +195,10 @@ def init(
     missing: str = "auto",
     labels: Data | None = None,
     noise: bool = False,
+    errors: Data | None = None,
+    membership: Data | None = None,
+    membership_intercept: bool = True,
+    groups: Data | None = None,
 ) -> Mixture:
     """The model that `fit` starts from with the same key and `n_init=1`.
 

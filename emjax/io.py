@@ -26,7 +26,9 @@ _MODULES = [import_module(f"emjax.{name}") for name in _HOMES.split()]
 _PUBLIC = [getattr(module, name) for module in _MODULES for name in module.__all__]
 # No model holds one of these.
 _NOT_SAVED = (
+    mixture.ConditionalFamily,
     mixture.Constraints,
+    mixture.Given,
     mixture.Statistics,
     pairwise.Mahalanobis,
     pairwise.Gower,
@@ -45,7 +47,9 @@ _TYPES = {
 
 # The fields that earlier formats lack, and what they are given. So are all carried fields: None.
 _ADDED: dict[type, dict[str, Any]] = {
-    mixture.Mixture: {"noise": None},  # from format 3 on; the others from 5
+    mixture.Mixture: {"noise": None, "membership": None},  # from formats 3 and 6 on
+    mixture.MixtureFit: {"undetermined": None},  # from 6 on
+    mixture.Unconstrained: {"membership": None},  # from 6 on; the others from 5
     mixture.Categorical: {"unused": ()},
     engine.Columns: {"ordered": ()},
     kprototypes.KPrototypes: {"scales": None},

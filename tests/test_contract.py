@@ -187,6 +187,18 @@ def selected(sweep):
     return bare(fit)
 
 
+def regressed(key, x, k, **options):
+    family = mixture.Regression(tied_variance=True)
+    given = {"covariates": x[:, 1:2], "groups": np.arange(len(x)) // 2}
+    fit = mixture.fit(key, x[:, 0], k, family=family, **given, **options)
+    return fit.labels, fit.objective
+
+
+def deconvolved(key, x, k, **options):
+    fit = gmm.fit(key, x, k, errors=(x / 9) ** 2, **options)
+    return fit.labels, fit.objective
+
+
 def quantizer(fit):
     """With the first code as the label."""
 
@@ -209,6 +221,8 @@ ALGORITHMS = {
     "lbg": k_means("lbg"),
     "split-merge": k_means("split-merge", init="farthest", copies=False),
     "two-level": k_means("two-level", max_iter=30, max_size=2.5, copies=False),
+    "regression": Algorithm(bare(regressed), {"n_init": 1, "tol": 1e-3}, copies=False),
+    "errors": Algorithm(bare(deconvolved), {"n_init": 1, "init": "k-means++", "tol": 1e-3}),
     "soft": Algorithm(
         soft_kmeans.fit, {"beta": 1, "anneal_steps": 5, "n_init": 1}, ("tol", "beta")
     ),

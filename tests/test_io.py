@@ -86,11 +86,20 @@ def test_a_version_5_file_of_communities_opens_whole():
     assert_close(saved["stability"].jaccard, np.ones(2))
 
 
+def test_a_version_6_file_of_a_regression_opens_whole():
+    saved = emjax.load(FILES / "v6-models.safetensors")
+    fit, frame = saved["fit"], pd.DataFrame({name: saved[name] for name in ("arm", "dose", "age")})
+    given = {"covariates": frame, "membership": frame}
+    assert_close(mixture.log_likelihood(fit.model, saved["y"], **given), fit.log_likelihood)
+    assert fit.model.covariate_columns.levels == (None, ("drug", "placebo"))
+    assert fit.undetermined.tolist() == [False, False]
+
+
 def test_the_files_open_whole_and_hold_every_kind_of_record():
     assert_close(emjax.load(FILES / "v1-gmm.safetensors"), MODEL, 0)
     everything = emjax.load(FILES / "v1-all.safetensors")
     density = emjax.load(FILES / "v2-density.safetensors")
-    names = "v3-mixtures", "v4-tables", "v5-frames", "v5-graphs", "v4-solvers"
+    names = "v3-mixtures", "v4-tables", "v5-frames", "v5-graphs", "v6-models", "v4-solvers"
     later = [emjax.load(FILES / f"{name}.safetensors") for name in names]
     for name in ("fuzzy_cmeans", "affinity_propagation"):
         assert_close(emjax.predict(later[-1][name].model, later[-1]["x"]), later[-1][name].labels)

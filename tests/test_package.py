@@ -82,11 +82,11 @@ LAYERS = [
     | {"kmedoids", "leader", "pairwise", "sharding", "soft_kmeans", "spectral", "spherical_kmeans"}
     | {"hdbscan", "kprototypes", "mean_shift", "optics"},
     {"affinity_propagation", "fuzzy_cmeans", "leiden"},
-    {"classify", "features", "metrics", "vq"},
+    {"classify", "features", "inference", "metrics", "vq"},
     {"select"},
     {"estimators", "io", "plot", "report"},
 ]
-EXTRAS = {"matplotlib": "plot", "sklearn": "estimators", "pandas": "report"}
+EXTRAS = {"matplotlib": ["plot"], "sklearn": ["estimators"], "pandas": ["inference", "report"]}
 
 
 def imports():
@@ -101,7 +101,7 @@ def imports():
 def test_imports_point_down_the_layers_and_only_the_edges_use_extras():
     depth = {name: level for level, names in enumerate(LAYERS) for name in names}
     for path, own, (package, *rest) in imports():
-        assert EXTRAS.get(package, own) == own, path
+        assert own in EXTRAS.get(package, [own]), path
         assert package != "emjax" or rest[0] == own or depth.get(rest[0], -1) < depth[own], path
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 _MOST_LISTED = 12
+_LONGEST_CELL = 32  # characters
 
 
 def exact(value: np.ndarray | float) -> str:
@@ -42,3 +43,9 @@ def aligned(lines: Sequence[Sequence[str]], labels: int = 0) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     formats = [f"{'<' if place < labels else '>'}{width}" for place, width in enumerate(widths)]
     return "\n".join("  ".join(map(format, line, formats)).rstrip() for line in lines)
+
+
+def one_line(cell: str) -> str:
+    """Shorten a cell, and show the characters that would break a line or steer a terminal."""
+    cell = cell if cell.isprintable() else repr(cell)[1:-1]
+    return cell if len(cell) <= _LONGEST_CELL else cell[: _LONGEST_CELL - 1] + "…"

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from emjax._base.given import Given
 from emjax._base.records import carried, per_row, record, static
 from emjax._base.shards import ALONE, Shards
 from emjax._base.sparse import Sparse
@@ -53,6 +54,7 @@ class Rows:
         domain: The values that an entry may take, if that is not just any finite number.
         precision: The precision of matrix products in a fit's iterations, as in `linalg.matmul`.
         shards: The devices that the rows are spread over. On one of them, `n` counts its own.
+        given: What a mixture is conditioned on in each row, such as covariates.
         columns, index: Outside a program: a frame's `Columns`, and a pandas frame's index.
     """
 
@@ -65,6 +67,7 @@ class Rows:
     domain: Domain | None = static(default=None)
     precision: str = static(default="float32")
     shards: Shards = static(default=ALONE)
+    given: Given | None = dataclasses.field(default=None, kw_only=True)
     columns: Any = carried(default=None, kw_only=True)
     index: Any = carried(default=None, kw_only=True)
 
@@ -189,7 +192,8 @@ class Rows:
         x = self.x.part(cut, repeats) if isinstance(self.x, Sparse) else cut(self.x)
         x, weight = self.scaled(x), jax.tree.map(cut, self.weight)
         plain = {"scale": None, "count": None, "directional": False, "domain": None}
-        return self.local.replace(x=x, weight=weight, **plain)
+        given = self.given and self.given.map_rows(cut)
+        return self.local.replace(x=x, weight=weight, given=given, **plain)
 
     def about(self, origin: Array) -> "Centered":
         """Return the rows with an `origin`, (d,), from which distances are computed.

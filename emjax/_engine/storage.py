@@ -15,7 +15,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-VERSION = 5
+VERSION = 6
 _MOST_METADATA = 50_000_000  # bytes; safetensors refuses a header of 100 MB
 _TREE = "tree"  # no array of a value has this name
 _GRACE = 60  # seconds for which an empty draft may be one that is about to be locked

@@ -9,12 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from emjax._base.given import Given
 from emjax._base.rows import Domain, Rows
 from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import Data, as_per_row, as_rows, read_numbers
 from emjax._inputs.columns import Columns
 from emjax._inputs.doubts import index_of, warn_if_reordered
 from emjax._inputs.frames import frame_of
+from emjax._inputs.padding import padded_given
 from emjax._inputs.sparse import is_sparse
 
 # Some rows, or a pair of rows and their weights.
@@ -42,6 +44,7 @@ class Batches:
         size: The number of rows in every batch. The last is filled up with padding.
         columns: Those of a model or of the first frame, to which each frame's are matched.
         n: How many rows there are, or None until that is known.
+        given: What is given with all the rows, in their order. It may be mapped from disk.
     """
 
     pieces: Callable[[], Iterable[Piece]]
@@ -51,6 +54,7 @@ class Batches:
     columns: Columns | None
     domain: Domain | None = None
     n: int | None = None
+    given: Given | None = None
 
     @classmethod
     def of(
@@ -104,7 +108,7 @@ class Batches:
     def __iter__(self) -> Iterator[tuple[Rows, int]]:
         """Yield each batch, and how many of its rows are not padding."""
         held: list[tuple[np.ndarray, np.ndarray]] = []
-        count = total = 0
+        count = total = first = 0
         for x, weight in map(self._on_host, self.pieces()):
             total += len(x)
             while len(x):
@@ -112,8 +116,8 @@ class Batches:
                 held.append((x[:room], weight[:room]))
                 count, x, weight = count + len(held[-1][0]), x[room:], weight[room:]
                 if count == self.size:
-                    yield self._joined(held), count
-                    held, count = [], 0
+                    yield self._joined(held, first), count
+                    held, count, first = [], 0, first + count
         if total == 0:
             raise ValueError(_ONE_SHOT)
         if self.n not in (None, total):
@@ -122,7 +126,7 @@ class Batches:
         if count:
             n_padding = self.size - count
             padding = np.zeros((n_padding, self.d), self.dtype), np.zeros(n_padding, self.dtype)
-            yield self._joined([*held, padding]), count
+            yield self._joined([*held, padding], first), count
 
     def _on_host(self, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
         rows = _as_piece(piece, self.columns)
@@ -131,14 +135,18 @@ class Batches:
         weight = np.ones(rows.n, self.dtype) if rows.weight is None else rows.weight
         return np.asarray(rows.x, self.dtype), np.asarray(weight, self.dtype)
 
-    def _joined(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> Rows:
+    def _joined(self, parts: list[tuple[np.ndarray, np.ndarray]], first: int) -> Rows:
         x, weight = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         x, weight = jax.device_put(x), jax.device_put(weight)
-        return Rows(x, weight, domain=self.domain, columns=self.columns)
+        given = self.given and self.given.map_rows(lambda values: values[first : first + self.size])
+        given = given and padded_given(given, self.size)
+        return Rows(x, weight, domain=self.domain, given=given, columns=self.columns)
 
 
-def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Rows:
-    """Draw at most `size` present rows uniformly, and return them in order with their weights.
+def sample_of(
+    batches: Iterable[tuple[Rows, int]], key: Array, size: int
+) -> tuple[Rows, np.ndarray]:
+    """Draw at most `size` present rows uniformly. Returns them in order, and their numbers.
 
     Each row gets a random number, and those with the least numbers are kept as the batches go by.
     """
@@ -165,7 +173,7 @@ def sample_of(batches: Iterable[tuple[Rows, int]], key: Array, size: int) -> Row
         raise ValueError("sample_weight is zero for all rows. Give some rows a positive weight.")
     order = np.argsort(arrivals[:filled])
     x = x[order]  # which frees the first copy before `as_rows` may make another
-    return as_rows(x, weights[order])
+    return as_rows(x, weights[order]), arrivals[order]
 
 
 def _is_array(value: Any) -> bool:

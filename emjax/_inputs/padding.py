@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from emjax._base.given import Given
 from emjax._base.machine import usable_cores
 from emjax._base.process import put_beside, runs_at_once
 from emjax._base.records import is_concrete
@@ -70,6 +71,7 @@ def padded(
     dtype, like = np.dtype(dtype or rows.dtype), rows.x if like is None else like
     weight = np.zeros(length, dtype)
     weight[: rows.n] = 1 if rows.weight is None else rows.weight
+    rows = rows.replace(given=rows.given and padded_given(rows.given, length))
     if isinstance(rows.x, Sparse):
         empty_rows = rows.x.part(lambda values: extended(values, length, 0), repeats=False)
         longer: Any = dataclasses.replace(empty_rows, entries=rows.x.entries)
@@ -82,6 +84,11 @@ def padded(
     arrays = aligned_copy(table, dtype, length), weight, np.int32(rows.n)
     x, weight, count = placed_like(arrays, like)
     return rows.replace(x=x, weight=weight, count=count, only_padded=rows.weight is None)
+
+
+def padded_given(given: Given, length: int) -> Given:
+    """Lengthen what is given with the rows, with zeros."""
+    return given.map_rows(lambda values: extended(values, length, 0))
 
 
 def extended(array: Array, length: int, fill: float | None = None) -> Array:

@@ -48,6 +48,11 @@ class Series:
         """All the levels of an ordered category, from the lowest; None for any other column."""
         return None
 
+    @property
+    def declared_levels(self) -> list[Any] | None:
+        """All the levels as the column's type lists them, ordered or not; or None."""
+        return self.order
+
     @functools.cached_property
     def factors(self) -> tuple[np.ndarray, list[Any]]:
         """Each row's index among the distinct values, or -1 for a gap; and the list of them."""
@@ -111,8 +116,11 @@ class _Pandas(Series):
 
     @property
     def order(self) -> list[Any] | None:
-        dtype = self.values.dtype
-        return dtype.categories.tolist() if self.is_declared and dtype.ordered else None
+        return self.declared_levels if self.is_declared and self.values.dtype.ordered else None
+
+    @property
+    def declared_levels(self) -> list[Any] | None:
+        return self.values.dtype.categories.tolist() if self.is_declared else None
 
     def _stored(self) -> np.ndarray | None:
         dtype = self.values.dtype

@@ -27,8 +27,10 @@ def check_values(
     present.
     """
     rows, centers = lax.stop_gradient((rows, centers))
-    local, shards = _extremes(rows.local), rows.shards
+    local, shards = _extremes(rows.local.replace(given=None)), rows.shards
     valid, largest = shards.all(local.sound), shards.max(local.largest)
+    if rows.given is not None:
+        valid &= shards.all(rows.given.usable(rows.x) | ~rows.present)
     if rows.weight is not None:
         valid &= shards.sum(local.present) >= least_rows
     if rows.directional:

@@ -89,7 +89,7 @@ def fit_stream(
     limit = max_iter if max_iter is not None else 0 if is_rough else MAX_ITER
     stopping = as_stopping(limit, tol, False, batches.dtype)
     size = max(SAMPLE_ELEMENTS // batches.d, each * k)
-    sample = sample_of(stream.checked(), key, size)
+    sample, _ = sample_of(stream.checked(), key, size)
     start = _first_centers(key, sample, k, init, algorithm)
     magnitude = max(stream.magnitude, np.abs(start).max())
     scale = np.asarray(safe_scale(jnp.asarray(magnitude, batches.dtype)))

@@ -1,8 +1,10 @@
 """Mixture models, p(x) = Σⱼ πⱼ p(x | θⱼ), fitted by expectation-maximisation."""
 
+from emjax._base.given import Given
+from emjax.mixture._conditional.family import ConditionalFamily
 from emjax.mixture._family import Constraints, Estimate, Family
 from emjax.mixture._fit import fit, init, make_prior
-from emjax.mixture._model import Box, Mixture, MixtureFit, Statistics
+from emjax.mixture._model import Box, Membership, Mixture, MixtureFit, Statistics
 from emjax.mixture._priors import Beta, Dirichlet, NormalInverseWishart, Prior
 from emjax.mixture._queries.conditional import sample_missing
 from emjax.mixture._queries.imputation import impute
@@ -14,8 +16,9 @@ from emjax.mixture._queries.predictions import (
     predict,
     predict_proba,
     responsibilities,
-    sample,
 )
+from emjax.mixture._queries.responses import denoise, mixing_weights, predict_response
+from emjax.mixture._queries.sampling import sample
 from emjax.mixture._queries.scores import (
     aic,
     bic,
@@ -42,6 +45,7 @@ from emjax.mixture.families.gaussian import Gaussian, GaussianComponents
 from emjax.mixture.families.multinomial import Multinomial, MultinomialComponents
 from emjax.mixture.families.poisson import Poisson
 from emjax.mixture.families.product import Product
+from emjax.mixture.families.regression import Regression, RegressionComponents
 from emjax.mixture.families.student_t import StudentT, StudentTComponents
 from emjax.mixture.families.von_mises_fisher import DirectionComponents, VonMisesFisher
 
@@ -51,6 +55,7 @@ __all__ = [
     "Beta",
     "Box",
     "Categorical",
+    "ConditionalFamily",
     "Constraints",
     "DirectionComponents",
     "Dirichlet",
@@ -64,6 +69,8 @@ __all__ = [
     "GammaComponents",
     "Gaussian",
     "GaussianComponents",
+    "Given",
+    "Membership",
     "Mixture",
     "MixtureFit",
     "Multinomial",
@@ -74,6 +81,8 @@ __all__ = [
     "ProbabilityComponents",
     "Product",
     "RateComponents",
+    "Regression",
+    "RegressionComponents",
     "SparseRows",
     "Statistics",
     "StudentT",
@@ -84,6 +93,7 @@ __all__ = [
     "bic",
     "complete_log_likelihood",
     "constrain",
+    "denoise",
     "e_step",
     "elbo",
     "expected_log_likelihood",
@@ -99,10 +109,12 @@ __all__ = [
     "log_prob",
     "m_step",
     "make_prior",
+    "mixing_weights",
     "n_parameters",
     "novelty_threshold",
     "predict",
     "predict_proba",
+    "predict_response",
     "responsibilities",
     "resume",
     "sample",

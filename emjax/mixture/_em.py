@@ -10,13 +10,14 @@ from jax.tree_util import KeyPath
 from emjax._base.control import jit
 from emjax._base.records import choose, quotient
 from emjax._base.rows import Rows
+from emjax.mixture._conditional.membership import improved_membership, membership_gain
 from emjax.mixture._divergence import jeffreys
 from emjax.mixture._family import Estimate
-from emjax.mixture._model import Mixture, Statistics, shape_of
+from emjax.mixture._model import Membership, Mixture, Statistics, shape_of
 from emjax.mixture._noise import without_noise, zero_for_noise
 from emjax.mixture._passes import log_prior
 from emjax.mixture._recipe import Recipe
-from emjax.mixture._shortcuts import divergence, parameter_name
+from emjax.mixture._shortcuts import divergence, gain_of_step, parameter_name
 
 _FLOOR_NOISE = 1e-3  # of the penalty; a floored covariance is known only this well
 _ROUNDING = 16  # ulps of the objective
@@ -44,7 +45,7 @@ def convergence(
 ) -> tuple[Array, Array, Array]:
     """Return the objective of `model`, the value that stopping watches, and whether to stop."""
     objective = stats.log_likelihood + log_prior(model, recipe)
-    gain, level = None if recipe.watches_parameters else _next_gain(model, improved), tol
+    gain, level = None if recipe.watches_parameters else _next_gain(model, improved, stats), tol
     if gain is not None:
         # An objective that swings by its rounding would never pass a finer `tol`.
         rounding = _ROUNDING * jnp.finfo(objective.dtype).eps * jnp.abs(objective)
@@ -57,17 +58,23 @@ def convergence(
     return objective, watched, converged
 
 
-def _next_gain(model: Mixture, improved: Mixture) -> Array | None:
+def _next_gain(model: Mixture, improved: Mixture, stats: Statistics) -> Array | None:
     """Estimate what a step of EM gains for each row, if the family can tell from its parameters.
 
     To first order, that is the divergence between the two joint distributions of a row and its
     component. It is still exact where a difference of two log-likelihoods is only rounding.
     """
-    within = divergence(model.family, model.components, improved.components)
-    if within is None:
+    parts, mass = (model.family, model.components, improved.components), stats.counts.sum()
+    if (divergences := divergence(*parts)) is not None:
+        within = improved.weights * divergences
+    elif (gain := gain_of_step(*parts, stats.sums)) is not None:
+        within = improved.weights * gain / mass
+    else:
         return None
-    between = jeffreys(model.weights, improved.weights)
-    return (between + improved.weights * within).sum()
+    if model.membership and improved.membership and stats.mixing:
+        between = membership_gain(model.membership, improved.membership, stats.mixing)
+        return between / mass + within.sum()
+    return (jeffreys(model.weights, improved.weights) + within).sum()
 
 
 def levels_off(
@@ -104,7 +111,9 @@ def m_step(model: Mixture, stats: Statistics, recipe: Recipe) -> tuple[Mixture, 
         return recipe.constraints.hold(parameter_name(path), old, new)
 
     components = jax.tree.map_with_path(settle, model.components, estimate.components)
-    model = Mixture(_weights(model, counts, recipe), components, model.family, noise=model.noise)
+    sizes = counts if stats.mixing is None else jnp.where(empty, 0, stats.mixing.counts)
+    weights, membership = _weights(model, sizes, recipe), _membership(model, stats, recipe)
+    model = Mixture(weights, components, model.family, noise=model.noise, membership=membership)
     collapsed = jnp.where(is_empty, jnp.int32(shape_of(model).shape[1]), estimate.collapsed)
     penalty = jnp.zeros_like(family_counts) + estimate.penalty
     collapsed, penalty = zero_for_noise(model, collapsed), zero_for_noise(model, penalty)
@@ -133,13 +142,22 @@ def _weights(model: Mixture, counts: Array, recipe: Recipe) -> Array:
     """Estimate the mixing weights. Those that are not held share what the held ones leave."""
     old = model.weights
     sizes = jnp.sign(counts) if recipe.equal_weights else counts
-    if recipe.prior is not None:
+    if recipe.prior is not None and model.membership is None:
         sizes += zero_for_noise(model, recipe.prior.concentration - 1)
     if "weights" not in recipe.fixed:
         return sizes / sizes.sum()
     held = recipe.fixed["weights"]
     sizes, rest = jnp.where(held, 0, sizes), jnp.maximum(1 - jnp.where(held, old, 0).sum(), 0)
     return jnp.where(held, old, quotient(rest * sizes, sizes.sum(), old))
+
+
+def _membership(model: Mixture, stats: Statistics, recipe: Recipe) -> Membership | None:
+    if model.membership is None:
+        return None
+    if stats.mixing is None or stats.mixing.gradient is None:
+        raise TypeError("stats must come from e_step with this model and its membership.")
+    new = improved_membership(model.membership, stats.mixing)
+    return choose(jnp.asarray(recipe.fixed.get("membership", False)), model.membership, new)
 
 
 def relative_change(old: Mixture, new: Mixture) -> Array:

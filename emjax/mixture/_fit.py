@@ -1,6 +1,7 @@
 """Starting and fitting a mixture."""
 
 import dataclasses
+from typing import Unpack
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,6 +11,7 @@ from emjax._inputs.arguments import as_count, as_option, as_precision
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse, refusal
 from emjax.kmeans.internal import stored_width
+from emjax.mixture._conditional.reading import GivenData
 from emjax.mixture._defaults import default_restarts, effort_for
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
@@ -34,6 +36,8 @@ def init(
     missing: str = "auto",
     labels: Data | None = None,
     noise: bool = False,
+    membership_intercept: bool = True,
+    **given: Unpack[GivenData],
 ) -> Mixture:
     """The model that `fit` starts from with the same key and `n_init=1`.
 
@@ -48,7 +52,8 @@ def init(
         >>> mixture.init(jax.random.key(0), [0, 1, 8, 9], 2, family=family).weights.tolist()
         [0.5, 0.5]
     """
-    problem, family = as_problem(key, x, k, family, init, sample_weight, missing)
+    options = {**given, "membership_intercept": membership_intercept}
+    problem, family = as_problem(key, x, k, family, init, sample_weight, missing, given=options)
     recipe = fit_recipe(problem, family, reg_covar, prior, labels, noise=noise)
     return first_model(problem, family, recipe)
 
@@ -59,6 +64,12 @@ def fit(
     k: int,
     *,
     family: Family,
+    covariates: Data | None = None,
+    offset: Data | None = None,
+    membership: Data | None = None,
+    membership_intercept: bool = True,
+    groups: Data | None = None,
+    errors: Data | None = None,
     init: Init = "auto",
     n_init: int | None = None,
     algorithm: str = "em",
@@ -89,6 +100,16 @@ def fit(
             `VonMisesFisher`, and any family that defines the methods for sparse rows.
         k: The number of components.
         family: The kind of component, such as `Poisson()` or `StudentT()`.
+        covariates: For a `Regression`, whose rows x are the response: a table, (n, p). A category
+            in a frame gets an indicator for each level but its first.
+        offset: For a `Regression`: a term of the linear predictor with no coefficient, (n,), such
+            as the logarithm of a count's exposure.
+        membership: Covariates z of the mixing weights, (n, q): πⱼ ∝ exp(γⱼ · (1, z)).
+        membership_intercept: Whether those have the intercept.
+        groups: Each row's group, (n,), as numbers or text. The rows of a group share a component,
+            so its likelihood is Σⱼ πⱼ Πᵢ p(xᵢ | θⱼ)^wᵢ, and the weights π count groups.
+        errors: For `Gaussian`: the covariance Sᵢ of each row's measurement error, (n, d, d), or
+            variances, (n, d). A row then has the density N(μⱼ, Σⱼ + Sᵢ).
         init: "kmeans" (a k-means fit); "auto", which for Gaussian, t and factor components also
             merges four times as many clusters down to k, for discrete ones also starts from random
             models, and for directions is "overcluster"; a seeding of `kmeans.fit` such as that one
@@ -96,7 +117,8 @@ def fit(
             `init(key, x, k)` that returns centres or a model. From centres, each component starts
             as the fit to the rows nearest to its centre; if one has none, k-means runs first.
         n_init: How many restarts to run. None takes 10 for small problems, or 30 if the family is
-            discrete, falling to 1 for large ones. Given centres or a model are run once.
+            discrete or there are covariates or groups, falling to 1 for large ones. Given centres
+            or a model are run once.
         algorithm: "em", or "split-merge", which then splits and merges components for as long as
             that raises the objective. It finds far better optima. One update is one such trial,
             and the default is a single start.
@@ -104,9 +126,9 @@ def fit(
             label is -1, and its weight and responsibility come last.
         sample_weight: Weights, (n,). Weight 0 means the row is absent, and 3 means three copies.
         max_iter: The most updates in a restart. None is 500, or 5000 where `tol` may be finer.
-        tol: Stop when what `stop_on` names changes by less than this. None is 1e-5. For a
-            discrete family with momentum it is finer, down to 1e-9 on a small table, unless
-            `max_iter` is below 500.
+        tol: Stop when what `stop_on` names changes by less than this. None is 1e-5. Where
+            momentum is the default it is finer, down to 1e-9 on a small table, unless `max_iter`
+            is below 500.
         reg_covar: A number to add to every variance that the family learns. With or without it, a
             covariance that is singular to rounding gets a floor in the data's own units.
         prior: "default" or a `Prior`, to maximise the posterior density in place of the likelihood.
@@ -119,8 +141,8 @@ def fit(
         stop_on: "objective" is its mean over the rows. "parameters" is the largest change in each
             array of parameters, over that array's largest entry.
         accelerate: Add momentum, and take back any step that loses. Where components overlap, this
-            needs about a third of the passes or fewer. None adds it for a discrete family, if
-            `tol`, `assignment` and `stop_on` have their defaults.
+            needs about a third of the passes or fewer. None adds it for a discrete family and with
+            covariates or groups, if `tol`, `assignment` and `stop_on` have their defaults.
         precision: "tf32" or "bfloat16" lets the iterations of a full or tied Gaussian on float32
             rows round the factors of their products, for an accelerator's tensor cores. The
             result's labels and likelihood are still exact for its model.
@@ -149,7 +171,15 @@ def fit(
         )
     if searches and is_sparse(x):
         raise refusal("x", "algorithm='split-merge'")
-    problem, family = as_problem(key, x, k, family, init, sample_weight, missing, not searches)
+    given = {"covariates": covariates, "offset": offset, "groups": groups, "errors": errors}
+    options = {**given, "membership": membership, "membership_intercept": membership_intercept}
+    posed = key, x, k, family, init, sample_weight, missing
+    problem, family = as_problem(*posed, parallel=not searches, given=options)
+    if searches and problem.rows.given is not None:
+        raise ValueError(
+            "algorithm='split-merge' takes no covariates, membership, groups or errors. Use "
+            "algorithm='em' with more restarts."
+        )
     watches = as_option(stop_on, "stop_on", ("objective", "parameters")) == "parameters"
     recipe = fit_recipe(problem, family, reg_covar, prior, labels, fixed, noise)
     recipe = dataclasses.replace(recipe, hard=is_hard(assignment), watches_parameters=watches)
@@ -161,7 +191,7 @@ def fit(
     if n_init is None:
         rows = problem.rows
         width = stored_width(rows) if checks_direction(family) else rows.d
-        n_init = 1 if searches else default_restarts(family, rows.n, problem.k, width)
+        n_init = 1 if searches else default_restarts(family, rows.n, problem.k, width, rows.given)
     return solve(solver, problem, effort.stopping, n_init)
 
 

@@ -13,13 +13,14 @@ from emjax._base.rows import Rows
 from emjax._base.shards import across
 from emjax._engine.implicit import FixedPoint
 from emjax._engine.problem import Problem
+from emjax.mixture._conditional.membership import from_standard, to_standard
 from emjax.mixture._em import m_step
 from emjax.mixture._model import Mixture, MixtureFit, Statistics
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._recipe import Recipe, weighted_for
 from emjax.mixture._shortcuts import aligned, has_free_form, is_shared, parameter_name, step_sizes
 
-_Parameters = tuple[Array, Any]  # the weights, and the family's parameters
+_Parameters = tuple[Array, Any, Any]  # the weights, the family's parameters, and any membership
 
 
 def near(fit: MixtureFit) -> FixedPoint:
@@ -39,16 +40,20 @@ def near(fit: MixtureFit) -> FixedPoint:
             if units is None
             else jax.tree.map(jnp.divide, family.unconstrain(parameters), units)
         )
-        return model.weights, parameters
+        return model.weights, parameters, model.membership and to_standard(model.membership)
 
     def model_of(state: _Parameters, problem: Problem, recipe: Recipe) -> Mixture:
-        weights, parameters = state
+        weights, parameters, membership = state
         parameters = (
             parameters
             if units is None
             else family.constrain(jax.tree.map(jnp.multiply, parameters, units))
         )
-        model = Mixture(weights, parameters, family, noise=lax.stop_gradient(fit.model.noise))
+        noise, membership = (
+            lax.stop_gradient(fit.model.noise),
+            membership and from_standard(membership),
+        )
+        model = Mixture(weights, parameters, family, noise=noise, membership=membership)
 
         # EM leaves these as they are, which would make the equation singular.
         def pinned(path: KeyPath, leaf: Array, given: Array) -> Array:

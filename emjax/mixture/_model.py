@@ -1,7 +1,7 @@
 """The model, the statistics and the result of a mixture."""
 
 import functools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ from jax import Array
 
 from emjax._base.fits import Restarted
 from emjax._base.printing import listed
-from emjax._base.records import axes, per_row, record, static
+from emjax._base.records import axes, carried, per_row, record, static
 from emjax._inputs.arguments import check_model
-from emjax._inputs.columns import Model
+from emjax._inputs.columns import Columns, Model
 from emjax.mixture._family import Family
 from emjax.mixture._shortcuts import is_shared
 
@@ -26,6 +26,24 @@ class Box:
 
     low: Array
     high: Array
+
+
+@record
+class Membership:
+    """Mixing weights that follow covariates z: πⱼ(z) ∝ exp(coefficientsⱼ · (1, z)).
+
+    Attributes:
+        coefficients: (k, m): any intercept, and then the covariates in order, with one for each
+            level of a category but the first. Component 0 is the reference, whose row is zeros.
+        origin, reach: The centre and the half-width of each covariate, (m,). They are not
+            parameters, and only keep the arithmetic accurate.
+        intercept: Whether there is an intercept; static.
+    """
+
+    coefficients: Array = axes("k")
+    origin: Array
+    reach: Array
+    intercept: bool = static(default=True)
 
 
 def _component_axes(model: "Mixture") -> list[str]:
@@ -44,7 +62,9 @@ class Mixture(Model):
         family: The kind of component; static.
         seen: For `update`, the total weight of the rows that it has learnt from; otherwise None.
         noise: The place of a uniform component, if there is one.
+        membership: If the weights follow covariates, how. `weights` are then the overall shares.
         columns: The names and levels of the frame that was fitted, as `engine.Columns`.
+        covariate_columns, membership_columns: The same for frames of covariates.
     """
 
     weights: Array = axes("k")
@@ -52,6 +72,23 @@ class Mixture(Model):
     family: Family = static()
     seen: Array | None = None
     noise: Box | None = None
+    membership: Membership | None = None
+    covariate_columns: Columns | None = carried(default=None, kw_only=True)
+    membership_columns: Columns | None = carried(default=None, kw_only=True)
+
+
+class Mixing(NamedTuple):
+    """The statistics of mixing weights that count groups, or that follow a design z of m columns.
+
+    Attributes:
+        counts: The sums of the responsibilities r, over the groups if there are any, (k,).
+        gradient: Σ (rⱼ - πⱼ) z, (k, m).
+        products: Σ πⱼ πₗ z zᵀ, (k·m, k·m).
+    """
+
+    counts: Array
+    gradient: Array | None = None
+    products: Array | None = None
 
 
 @record
@@ -62,11 +99,13 @@ class Statistics:
         counts: Σᵢ wᵢ rᵢⱼ for responsibilities r, (k,).
         sums: The family's sufficient statistics. They only have meaning beside the same model.
         log_likelihood: Σᵢ wᵢ log p(xᵢ), with log p(xᵢ, zᵢ) where zᵢ is known or assigned hard.
+        mixing: With `groups` or `membership`, the statistics of the weights; otherwise None.
     """
 
     counts: Array
     sums: Any
     log_likelihood: Array
+    mixing: Mixing | None = None
 
 
 @record
@@ -82,9 +121,12 @@ class MixtureFit(Restarted):
         n_iter: How many updates were made.
         status: A `Status` value; `converged` is its shorthand.
         collapsed: Whether each component is empty, or has a direction in which its spread comes
-            from regularisation and not from the data; in the shape of the weights.
+            from regularisation and not from the data; in the shape of the weights. A regression
+            with fewer rows than parameters counts too.
         history: With `history=True`, the objective after 0, 1, ..., `max_iter` updates. The
             final value repeats from `n_iter` on.
+        undetermined: For a `Regression` or with `membership`: whether the rows leave some
+            coefficient of each component undetermined, as under separation, (k,).
         restarts: How the restarts ended, as an `engine.RestartLog`; None under a trace.
     """
 
@@ -96,20 +138,32 @@ class MixtureFit(Restarted):
     status: Array
     collapsed: Array = axes("k")
     history: Array | None = None
+    undetermined: Array | None = axes("k", default=None)
     _is_likelihood: ClassVar[bool] = True
 
     def _counts(self) -> np.ndarray:
         return np.asarray(self.model.weights)[: shape_of(self.model).shape[0]]
 
     def _sizes(self) -> dict[str, str]:
-        return described_weights(self.model)
+        return described_weights(self.model) | self._coefficients()
+
+    def _coefficients(self) -> dict[str, str]:
+        # That module needs every family, and the families need this one.
+        from emjax.mixture._queries.names import described_coefficients
+
+        return described_coefficients(self.model)
 
     def _facts(self) -> dict[str, str]:
         # That module needs every family, and the families need this one.
         from emjax.mixture._queries.profiles import describe_collapse
 
         collapse = describe_collapse(self.model, np.asarray(self.collapsed))
-        return super()._facts() | ({"collapsed": collapse} if collapse else {})
+        facts = super()._facts() | ({"collapsed": collapse} if collapse else {})
+        if self.undetermined is not None and len(vague := np.flatnonzero(self.undetermined)):
+            facts["undetermined"] = (
+                f"some coefficients of component {listed(list(map(str, vague)))}"
+            )
+        return facts
 
 
 def described_weights(model: Mixture) -> dict[str, str]:

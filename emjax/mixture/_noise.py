@@ -15,7 +15,7 @@ from emjax._base.rows import Rows
 from emjax._kernels.centers.missing import column_ranges, observed
 from emjax.mixture._gaussian.floors import made_positive
 from emjax.mixture._model import Box, Mixture
-from emjax.mixture._readers import BlockDensity, BlockReader
+from emjax.mixture._readers import BlockDensity
 
 T = TypeVar("T")
 
@@ -64,22 +64,18 @@ def for_users(model: Mixture, labels: Array) -> Array:
     return jnp.where(labels == len(model.weights) - 1, -1, labels)
 
 
-def reader_with_noise(reader: BlockReader, box: Box | None) -> BlockReader:
-    """Extend a reader by the uniform density over `box`, as one more component."""
+def density_with_noise(density: BlockDensity, x: Array, box: Box | None) -> BlockDensity:
+    """Extend the densities of rows, (b, d), by the uniform one over `box`, as a last component."""
     if box is None:
-        return reader
-
-    def read(x: Array) -> BlockDensity:
-        log_density, statistics, expected = reader.read(x)
-        uniform = -(jnp.log(box.high - box.low)[:, None] * observed(x.T)[1]).sum(0, keepdims=True)
-        middle = jnp.broadcast_to((box.low + box.high)[:, None] / 2, (1, *x.T.shape))
-        return BlockDensity(
-            jnp.vstack([log_density, uniform]),
-            lambda responsibilities: statistics(responsibilities[:-1]),
-            None if expected is None else lambda: jnp.vstack([expected(), middle]),
-        )
-
-    return BlockReader(reader.width, read)
+        return density
+    log_density, statistics, expected = density
+    uniform = -(jnp.log(box.high - box.low)[:, None] * observed(x.T)[1]).sum(0, keepdims=True)
+    middle = jnp.broadcast_to((box.low + box.high)[:, None] / 2, (1, *x.T.shape))
+    return BlockDensity(
+        jnp.vstack([log_density, uniform]),
+        lambda responsibilities: statistics(responsibilities[:-1]),
+        None if expected is None else lambda: jnp.vstack([expected(), middle]),
+    )
 
 
 def refuse_noise(model: Mixture, function: str) -> None:

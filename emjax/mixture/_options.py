@@ -57,6 +57,14 @@ def fit_recipe(
     noise = as_noise(noise, family)
     if noise and len(fixed) and getattr(problem.start.given, "noise", True) is None:
         raise ValueError("With fixed, init must have the noise already. Make it with noise=True.")
+    if rows.given is not None and rows.given.membership is not None:
+        if noise or getattr(problem.start.given, "noise", None) is not None:
+            raise ValueError("A noise component cannot be combined with membership. Leave one out.")
+        if len(fixed) and getattr(problem.start.given, "membership", True) is None:
+            raise ValueError(
+                "With fixed and membership, init must have its membership already. Make it with "
+                "`init` or `from_parameters`."
+            )
     reg, whole = as_reg_covar(reg_covar, rows.dtype), as_prior(prior, family, rows, k)
     held = as_fixed(fixed, problem.start.given)
     return Recipe(reg, whole, held, as_known_labels(labels, rows, k), noise=noise)
@@ -87,6 +95,7 @@ def as_prior(
     """
     if prior is None:
         return None
+    rows = rows.replace(given=None)
     defaults, valid = launch_padded(
         _default_components, Work(), rows, np.asarray(n_mixtures, rows.dtype), family=family, k=k
     )

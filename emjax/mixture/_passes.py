@@ -4,8 +4,9 @@ A pass reads the rows in blocks, through the `BlockReader` of the model's family
 `with_native` run in C++ on a CPU if the family has a `NativeStep`.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,60 +14,69 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from emjax._base.control import cond
-from emjax._base.linalg import is_rounded, matmul
-from emjax._base.rows import Rows
-from emjax._base.sparse import Sparse
-from emjax._kernels.blocks import scan_blocks, sum_blocks
+from emjax._base.linalg import matmul
+from emjax._base.rows import Rows, lookup
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.gaussians import ALL_KNOWN, Expected
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.linear import Linear
 from emjax._kernels.short_axis import first_minimum, posterior
-from emjax._kernels.sparse.products import block_size
 from emjax._kernels.validity import usable_rows
-from emjax.mixture._model import Mixture, Statistics
-from emjax.mixture._noise import log_volume, reader_with_noise, without_noise
-from emjax.mixture._readers import BlockDensity, BlockReader, NativeStep
-from emjax.mixture._recipe import Recipe
-from emjax.mixture._shortcuts import (
-    block_reader,
-    is_discrete,
-    native_step,
-    normals_of,
-    sparse_reader,
+from emjax.mixture._blocks import (
+    Totals,
+    is_grouped,
+    known_labels,
+    log_joint,
+    restricted,
+    scan_rows,
+    shared_out,
+    sum_statistics,
+    total,
 )
+from emjax.mixture._conditional.groups import (
+    group_posterior,
+    row_log_joints,
+    shared_statistics,
+    with_groups,
+)
+from emjax.mixture._conditional.membership import log_weights
+from emjax.mixture._model import Mixing, Mixture, Statistics
+from emjax.mixture._noise import log_volume, without_noise
+from emjax.mixture._readers import BlockDensity, NativeStep
+from emjax.mixture._recipe import Recipe
+from emjax.mixture._shortcuts import native_step
 
 T = TypeVar("T")
 
 
-class Totals(NamedTuple):
-    """Weighted sums over the rows: of log p(x), of each row's term of the objective, and of 1."""
-
-    log_likelihood: Array
-    objective: Array
-    mass: Array
-
-
 def e_step(model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
     """Add up the statistics of the rows on all shards, under their responsibilities."""
+    if is_grouped(rows):
+        groups = group_posterior(model, rows, recipe)
+        return with_groups(shared_statistics(model, rows, groups.shares), groups)
     return rows.shards.sum(_e_step(model, rows.local, recipe))
 
 
 def evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]:
     """Return the totals over all shards, with the prior in the objective, and each row's label."""
-    local_totals, labels = _evaluate(model, rows.local, recipe)
-    totals = rows.shards.sum(local_totals)
+    if rows.given is not None and rows.given.groups is not None:
+        groups = group_posterior(model, rows, recipe)
+        totals, labels = groups.totals, lookup(groups.labels, rows.given.groups)
+        labels = jnp.where(lookup(groups.weights, rows.given.groups) > 0, labels, -1)
+    else:
+        local_totals, labels = _evaluate(model, rows.local, recipe)
+        totals = rows.shards.sum(local_totals)
     return totals._replace(objective=totals.objective + log_prior(model, recipe)), labels
 
 
 @tuned
 def _array_e_step(tuning: Tuning, model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
     def share(part: Rows, density: BlockDensity, known: Array | None) -> tuple[Array, Array]:
-        log_joint = _restricted(_log_joint(model, density), known)
-        responsibilities, terms = _share(log_joint, recipe.hard)
-        return responsibilities, _total(model, part, terms)
+        allowed = restricted(log_joint(model, part, density), known)
+        responsibilities, terms = shared_out(allowed, recipe.hard)
+        return responsibilities, total(model, part, terms)
 
-    return _sum_statistics(tuning, share, model, rows, _known(rows, recipe))
+    return sum_statistics(tuning, share, model, rows, known_labels(rows, recipe))
 
 
 def _native_e_step(model: Mixture, rows: Rows, recipe: Recipe) -> Statistics:
@@ -84,7 +94,8 @@ def labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statistics:
 
     The log-likelihood in the result is left at 0.
     """
-    return rows.shards.sum(_labelled_e_step(model, rows.local, labels))
+    stats = rows.shards.sum(_labelled_e_step(model, rows.local, labels))
+    return dataclasses.replace(stats, mixing=Mixing(stats.counts)) if is_grouped(rows) else stats
 
 
 @tuned
@@ -93,7 +104,7 @@ def _array_labelled_e_step(tuning: Tuning, model: Mixture, rows: Rows, labels: A
         members = jax.nn.one_hot(labels, len(model.weights), dtype=rows.dtype, axis=0)
         return members, jnp.zeros((), rows.dtype)
 
-    return _sum_statistics(tuning, share, model, rows, labels)
+    return sum_statistics(tuning, share, model, rows, labels)
 
 
 def _native_labelled_e_step(model: Mixture, rows: Rows, labels: Array) -> Statistics:
@@ -124,37 +135,37 @@ def _tempered_e_step(tuning: Tuning, model: Mixture, rows: Rows, sharpness: Arra
         offsets = density.log_density - matmul(weights, density.log_density)
         deviations = jnp.sqrt(matmul(weights, offsets**2))
         scores = sharpness * offsets / jnp.where(deviations > 0, deviations, 1)
-        return posterior(_log_weights(model)[:, None] + scores)[0], jnp.zeros((), rows.dtype)
+        return posterior(log_weights(model, None) + scores)[0], jnp.zeros((), rows.dtype)
 
-    return _sum_statistics(tuning, share, model, rows, None)
+    return sum_statistics(tuning, share, model, rows, None)
 
 
 def log_prior(model: Mixture, recipe: Recipe) -> Array | float:
     """Return the log-density of the weights and components under the prior, or 0 without one."""
     if recipe.prior is None:
         return 0.0
+    on_components = model.family.log_prior(model.components, recipe.prior.components)
+    if model.membership is not None:
+        return on_components
     on_weights = xlogy(recipe.prior.concentration - 1, without_noise(model, model.weights)).sum()
-    return on_weights + model.family.log_prior(model.components, recipe.prior.components)
+    return on_weights + on_components
 
 
 def scan_densities(
     tuning: Tuning, visit: Callable[..., tuple[Any, T]], model: Mixture, rows: Rows, *extras: Any
 ) -> tuple[Any, T]:
-    """Call `visit(block, log_joint, density, *extras)` on each block of the rows.
+    """Do as `scan_rows` does, but give a row in a group its group's responsibilities."""
+    if not is_grouped(rows):
+        return scan_rows(tuning, visit, model, rows, *extras)
+    of_groups, have_rows = row_log_joints(model, rows)
 
-    `visit` returns a pair: terms that are added up over the blocks, and values for each row.
-    `log_joint`, (k, b), is NaN for a row that holds a value that is not allowed.
-    """
-    reader, cleared = _reader_for(model, rows.exact), _clearing(model, rows)
+    def visit_block(part: Any, own: Array, *rest: Any) -> tuple[Any, T]:
+        is_in_group = lookup(have_rows, part.given.groups)[None] & ~jnp.isnan(own)
+        return visit(
+            part, jnp.where(is_in_group, lookup(of_groups, part.given.groups).T, own), *rest
+        )
 
-    def visit_block(part: Rows, *extras: Any) -> tuple[Any, T]:
-        # Bad rows stay out of the arithmetic, and so out of its gradients.
-        usable = usable_rows(rows, part.x)
-        density = reader.read(cleared(part.x, usable))
-        log_joint = jnp.where(usable[None], _log_joint(model, density), jnp.nan)
-        return visit(part, log_joint, density, *extras)
-
-    return scan_blocks(visit_block, rows, *extras, block=_block(tuning, reader, rows))
+    return scan_rows(tuning, visit_block, model, rows, *extras)
 
 
 def row_query(read: Callable[..., Array]) -> Callable[..., Array]:
@@ -170,6 +181,16 @@ def row_query(read: Callable[..., Array]) -> Callable[..., Array]:
 
 
 row_log_probs = row_query(lambda log_joint: posterior(log_joint)[1])
+row_posteriors = row_query(lambda log_joint: posterior(log_joint)[0].T)
+_row_terms = row_query(lambda log_joint, known: posterior(restricted(log_joint, known))[1])
+
+
+def unit_terms(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Array, Array]:
+    """Return the term of the likelihood and the weight of each row, or else of each group."""
+    if is_grouped(rows):
+        groups = group_posterior(model, rows, recipe)
+        return groups.terms, groups.weights
+    return rows.masked(_row_terms(model, rows, known_labels(rows, recipe))), rows.weights
 
 
 @tuned
@@ -180,13 +201,13 @@ def _array_evaluate(
         part: Rows, log_joint: Array, _: BlockDensity, known: Array | None
     ) -> tuple[Totals, Array]:
         counted = jnp.where(part.present[None], log_joint, 0)
-        objective = log_likelihood = _total(model, part, posterior(counted)[1])
+        objective = log_likelihood = total(model, part, posterior(counted)[1])
         if recipe.hard or known is not None:
-            objective = part.total(_share(_restricted(counted, known), recipe.hard)[1])
-        labels = first_minimum(-_restricted(log_joint, known))
+            objective = part.total(shared_out(restricted(counted, known), recipe.hard)[1])
+        labels = first_minimum(-restricted(log_joint, known))
         return Totals(log_likelihood, objective, part.weights.sum()), labels
 
-    return scan_densities(tuning, visit, model, rows, _known(rows, recipe))
+    return scan_rows(tuning, visit, model, rows, known_labels(rows, recipe))
 
 
 def _native_evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals, Array]:
@@ -203,83 +224,12 @@ def _native_evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals
 _evaluate = with_native(_native_evaluate)(_array_evaluate)
 
 
-def _total(model: Mixture, part: Rows, terms: Array) -> Array:
-    """Add up the weighted terms, (b,), of a block.
-
-    Discrete rows repeat, and so do the rounding errors of a running sum, which then outweigh the
-    differences between optima. The parts of the terms that lie on a coarse grid add up exactly.
-    """
-    if not is_discrete(model.family):
-        return part.total(terms)
-    terms = part.weights * part.masked(terms)
-    size = jax.lax.stop_gradient(jnp.abs(terms).sum())
-    grid = jnp.ldexp(jnp.finfo(terms.dtype).eps, jnp.frexp(size)[1])
-    coarse = jnp.round(jax.lax.stop_gradient(terms) / grid) * grid
-    coarse = jnp.where(jnp.isfinite(coarse), coarse, 0)
-    return coarse.sum() + (terms - coarse).sum()
-
-
-def _known(rows: Rows, recipe: Recipe) -> Array | None:
-    """Return the known component of each row, with -1 for an absent row; or None."""
-    return None if recipe.labels is None else jnp.where(rows.present, recipe.labels, -1)
-
-
-def _restricted(log_joint: Array, known: Array | None) -> Array:
-    """Set the log-joint of each row whose component is known to -inf in all the others."""
-    if known is None:
-        return log_joint
-    is_known = known[None] == jnp.arange(len(log_joint), dtype=known.dtype)[:, None]
-    return jnp.where(is_known | (known[None] < 0), log_joint, -jnp.inf)
-
-
-def _share(log_joint: Array, hard: bool) -> tuple[Array, Array]:
-    """Return the responsibilities, (k, b), and each row's term of the objective, (b,)."""
-    if not hard:
-        return posterior(log_joint)
-    labels = first_minimum(-log_joint)
-    return jax.nn.one_hot(labels, len(log_joint), dtype=log_joint.dtype, axis=0), log_joint.max(0)
-
-
-def _sum_statistics(
-    tuning: Tuning, share: Callable, model: Mixture, rows: Rows, labels: Array | None
-) -> Statistics:
-    """Add up the family's statistics over the blocks of the rows.
-
-    `share(block, density, labels)` returns a block's responsibilities and its log-likelihood.
-    """
-    reader, cleared = _reader_for(model, rows), _clearing(model, rows)
-
-    def visit(part: Rows, labels: Array | None) -> Statistics:
-        # A family sees only rows of the data.
-        density = reader.read(cleared(part.x, part.present))
-        responsibilities, log_likelihood = share(part, density, labels)
-        weighted = responsibilities * part.weights[None]
-        return Statistics(weighted.sum(1), density.statistics(weighted), log_likelihood)
-
-    return sum_blocks(visit, rows, labels, block=_block(tuning, reader, rows))
-
-
-def _block(tuning: Tuning, reader: BlockReader, rows: Rows) -> int:
-    if isinstance(rows.x, Sparse):
-        return block_size(tuning, rows.x, reader.width)
-    return tuning.block(reader.width)
-
-
-def _reader_for(model: Mixture, rows: Rows) -> BlockReader:
-    """Prepare the model, with any noise, for a pass over these rows at their precision."""
-    if rows.is_sparse:
-        return sparse_reader(model.family, model.components)
-    weights = without_noise(model, model.weights)
-    reader = block_reader(model.family, weights, model.components, rows.n, rows.gaps)
-    if is_rounded(rows.precision, rows.dtype) and not rows.gaps:
-        normals = normals_of(model.family, model.components)
-        reader = reader if normals is None else BlockReader.of(normals.at_precision(rows.precision))
-    return reader_with_noise(reader, model.noise)
-
-
 def _native_step(model: Mixture, rows: Rows) -> NativeStep | None:
     """Return the components in the form of a native pass, if one can serve them and the rows."""
-    step = None if rows.is_sparse else native_step(model.family, model.components, rows.gaps)
+    has_errors = rows.given is not None and rows.given.errors is not None
+    if rows.is_sparse or has_errors or model.membership is not None:
+        return None
+    step = native_step(model.family, model.components, rows.gaps)
     return step if step is not None and step.densities.serves(rows, model.weights) else None
 
 
@@ -302,34 +252,5 @@ def _if_accurate(flags: tuple[Any, ...], found: T, by_arrays: Callable[[], T]) -
 
 def _native_weights(model: Mixture) -> Array:
     """Return the log-weights for a native pass, with the noise's density added to its entry."""
-    logs = _log_weights(model)
+    logs = log_weights(model, None)[:, 0]
     return logs if model.noise is None else logs.at[-1].subtract(log_volume(model.noise))
-
-
-def _clearing(model: Mixture, rows: Rows) -> Callable[[Any, Array], Any]:
-    """Make a function, `(x, kept)`, that replaces the rows of a block that are not kept.
-
-    Such rows may hold anything, which a family must not see. A sparse one becomes zeros. A dense
-    one becomes the row of greatest weight or, if that is not valid, the first centre.
-    """
-    if rows.is_sparse:
-        return Sparse.only
-    if rows.only_padded:
-        # The first row is present. With no model in it, XLA can do this once, outside EM's loop.
-        first = jnp.where(rows.admits(rows.x[:1]), jax.lax.stop_gradient(rows.x[:1]), 0)
-        return lambda x, kept: jnp.where(kept[:, None], x, first)
-    heaviest = 0 if rows.weight is None else jnp.argmax(rows.weight)
-    row, center = rows.x[None, heaviest], model.family.centers(model.components)[:1]
-    sound = rows.admits(row) & rows.present[heaviest]
-    stand_in = jnp.where(sound, row, jnp.where(rows.admits(center), center, 0))
-    return lambda x, kept: jnp.where(kept[:, None], x, jax.lax.stop_gradient(stand_in))
-
-
-def _log_weights(model: Mixture) -> Array:
-    alive = model.weights > 0  # a plain log would give the others a gradient of NaN
-    logs = jnp.log(jnp.where(alive, model.weights, 1))
-    return jnp.where(alive, logs, 0 * model.weights - jnp.inf)
-
-
-def _log_joint(model: Mixture, density: BlockDensity) -> Array:
-    return _log_weights(model)[:, None] + density.log_density

@@ -9,15 +9,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from emjax._base.given import Given
 from emjax._base.records import all_finite, is_readable, per_row, record, static
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._inputs.arguments import as_amount, as_option
-from emjax._inputs.arrays import Data, as_labels, as_numeric, as_rows, labels_in_range
+from emjax._inputs.arrays import Data, as_labels, as_numeric, as_rows, labels_in_range, present_mask
 from emjax._inputs.columns import Columns, columns_of
 from emjax._inputs.errors import check_observed
+from emjax._inputs.given import check_constant_in_groups
 from emjax._inputs.sparse import is_sparse, refusal
 from emjax._inputs.tables import rows_of
+from emjax.mixture._conditional.reading import (
+    given_like,
+    given_to_fit,
+    given_to_query,
+    in_model_order,
+)
 from emjax.mixture._family import Constraints, Family, Support
 from emjax.mixture._gaussian.sharing import Sharing
 from emjax.mixture._model import Mixture, shape_of
@@ -108,20 +116,23 @@ def rows_for(
     parallel: bool = False,
     pad: bool = False,
     name: str = "x",
+    given: Mapping[str, Any] | None = None,
 ) -> Rows:
     """Check the rows of a query against the model's columns, and give them its support."""
     like, cost = shape_of(model), pad * sum(map(np.size, jax.tree.leaves(model)))
     _check_sparse(model.family, x, missing)
     options = {"like": like, "parallel": parallel, "pad": cost, "name": name}
     rows, missing = _read(model.family, model.columns, x, sample_weight, missing, **options)
-    return _with_support(rows, model.family, missing)
+    given = in_model_order(given or {}, model.columns, x)
+    return given_to_query(model, _with_support(rows, model.family, missing), given or {})
 
 
-def rows_like(rows: Rows, family: Family, x: Data, name: str) -> Rows:
+def rows_like(rows: Rows, family: Family, x: Data, name: str, given: Mapping[str, Any]) -> Rows:
     """Read further rows x, the argument `name`, as the `rows` of a fit were read."""
     missing = "marginalize" if rows.gaps else "auto"
     more, missing = _read(family, rows.columns, x, None, missing, like=rows.x, name=name)
-    return _with_support(more.replace(x=more.x.astype(rows.dtype)), family, missing)
+    more = _with_support(more.replace(x=more.x.astype(rows.dtype)), family, missing)
+    return given_like(family, rows.given, more, in_model_order(given, rows.columns, x))
 
 
 def rows_to_fit(
@@ -132,11 +143,13 @@ def rows_to_fit(
     parallel: bool = False,
     n_rows: int | None = None,
     init: object = None,
+    given: Mapping[str, Any] | Given | None = None,
 ) -> tuple[Family, Rows]:
     """Return the family, with the settings that it leaves to the data filled in, and the rows.
 
     If x is only a sample of the data, `n_rows` is how many rows the whole has. If `init` is a
-    model that knows its columns, x is read as that model reads it.
+    model that knows its columns, x is read as that model reads it. `given` holds the fit's
+    `covariates` and the like.
     """
     _check_sparse(as_family(family), x, missing)
     family = with_places(family, x, columns := columns_of(init))
@@ -146,7 +159,8 @@ def rows_to_fit(
     rows = _with_support(rows, family, missing)
     if rows.gaps:
         check_observed(rows)
-    return family, rows
+    family, rows = given_to_fit(family, rows, in_model_order(given or {}, columns, x), init)
+    return family, rows if rows.given is None else _with_support(rows, family, missing)
 
 
 def _read(
@@ -206,9 +220,10 @@ def _with_support(rows: Rows, family: Family, missing: str) -> Rows:
 def weighted_for(recipe: Recipe, rows: Rows) -> tuple[Rows, Array]:
     """Scale the weights into a safe range, and return the rows and the factor.
 
-    With a prior the size of the weights matters, so they are left as they are.
+    With a prior or with groups the size of the weights matters, so they are left as they are.
     """
-    return with_safe_weights(rows) if recipe.prior is None else (rows, jnp.ones((), rows.dtype))
+    is_free = recipe.prior is None and (rows.given is None or rows.given.groups is None)
+    return with_safe_weights(rows) if is_free else (rows, jnp.ones((), rows.dtype))
 
 
 def as_reg_covar(reg_covar: ArrayLike | None, dtype: DTypeLike) -> Array:
@@ -220,7 +235,13 @@ def is_hard(assignment: str) -> bool:
 
 
 def as_known_labels(labels: Data | None, rows: Rows, k: int) -> Array | None:
-    return None if labels is None else as_labels(labels, rows, k, least=-1)
+    if labels is None:
+        return None
+    known = as_labels(labels, rows, k, least=-1)
+    if rows.given and rows.given.groups is not None and is_readable((known, rows.weight)):
+        counted = present_mask(rows.weight, rows.n) & (np.asarray(known) >= 0)
+        check_constant_in_groups(known, "labels", rows.given.groups, counted)
+    return known
 
 
 def as_fixed(fixed: Fixed, model: Mixture | Array | None) -> dict[str, Array] | None:
@@ -233,9 +254,10 @@ def as_fixed(fixed: Fixed, model: Mixture | Array | None) -> dict[str, Array] | 
             "with from_parameters or init."
         )
     paths = [path for path, _ in jax.tree.leaves_with_path(model.components)]
-    names = dict.fromkeys(["weights", *map(parameter_name, paths)])
+    mixing = "weights" if model.membership is None else "membership"
+    names = dict.fromkeys([mixing, *map(parameter_name, paths)])
     fixed = [fixed] if isinstance(fixed, str) else fixed
-    all_or_none = *model.family.shared_parameter_names(), *coupled_names(model.family)
+    all_or_none = "membership", *model.family.shared_parameter_names(), *coupled_names(model.family)
     flags = {}
     for name, flag in (fixed if isinstance(fixed, Mapping) else dict.fromkeys(fixed, True)).items():
         flag = as_numeric(flag, "fixed")

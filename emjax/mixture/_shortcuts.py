@@ -158,6 +158,30 @@ def divergence(family: Family, old: Any, new: Any) -> Array | None:
     return None if method is None else method(old, new)
 
 
+def gain_of_step(family: Family, old: Any, new: Any, sums: Any) -> Array | None:
+    """Return twice what an M-step gained in all, to second order, if the family can tell."""
+    method = shortcut(family, "_gain")
+    return None if method is None else method(old, new, sums)
+
+
+def in_units_of(family: Family, components: Any, rows: Rows) -> Any:
+    """Return the same components, prepared for accurate arithmetic with the rows' covariates."""
+    method = shortcut(family, "_in_units_of")
+    return components if method is None else method(components, rows)
+
+
+def sample_like(
+    family: Family, key: Array, components: Any, labels: Array, like: Array | None
+) -> Array:
+    """Return `sample`, with what the density takes for known kept from the rows `like`, (n, d)."""
+    method = None if like is None else shortcut(family, "_sample_like")
+    return (
+        family.sample(key, components, labels)
+        if method is None
+        else method(key, components, labels, like)
+    )
+
+
 def starts_by_chance(family: Family) -> bool:
     """Tell whether `init="auto"` also starts from random models, and not only from k-means."""
     if overridden(family, *METHODS_OF_EM, "unconstrain", "constrain"):
@@ -194,6 +218,8 @@ def is_shared(family: Family, path: KeyPath) -> bool:
 
     Two parts of a `Product` may have parameters of one name, of which only one is shared.
     """
+    if parameter_name(path) == "membership":
+        return parameter_name(path[-1:]) != "coefficients"
     if parameter_name(path[:1]) != "components":
         return False
     for key in path[1:]:
@@ -243,8 +269,12 @@ def checks_direction(family: Family) -> bool:
 
 
 def parameter_name(path: KeyPath) -> str:
-    """Return the name by which `fixed=` knows the leaf at `path`: that of its last field."""
-    return jax.tree_util.keystr(path[-1:], simple=True)
+    """Return the name by which `fixed=` knows the leaf at `path`: that of its last field.
+
+    The leaves of a mixture's `membership` all go by that name.
+    """
+    first, last = (jax.tree_util.keystr(part, simple=True) for part in (path[:1], path[-1:]))
+    return first if first == "membership" else last
 
 
 def with_settings(family: AnyFamily, **settings: Any) -> AnyFamily:

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from emjax._base.control import jit
+from emjax._base.given import Given, given_width
 from emjax._base.records import all_finite, nan_unless, record, static
 from emjax._base.rows import Rows
 from emjax._engine.compile.launch import launch_fit
@@ -21,6 +23,12 @@ from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_or_warn, raise_unless
 from emjax._kernels.hardware import warn_if_slow
 from emjax.kmeans import KMeans
+from emjax.mixture._conditional.flaws import (
+    coefficient_flaws,
+    has_coefficients,
+    warn_about_coefficients,
+)
+from emjax.mixture._conditional.reading import check_enough_groups
 from emjax.mixture._em import Health, convergence, m_step
 from emjax.mixture._empty import holds_rows
 from emjax.mixture._family import Family
@@ -33,7 +41,9 @@ from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._recipe import Recipe, rows_to_fit, weighted_for
 from emjax.mixture._shortcuts import is_discrete
 from emjax.mixture._spares import covariance_entries
+from emjax.mixture._start.conditional import check_start
 from emjax.mixture._start.first_model import STARTS, Starter, as_given, starter
+from emjax.mixture._start.partition import count_copies
 
 Init = str | Data | Mixture | KMeans | Callable[[Array, Array, int], Data | Mixture | KMeans]
 
@@ -48,10 +58,13 @@ def as_problem(
     missing: str = "auto",
     parallel: bool = False,
     n_rows: int | None = None,
+    given: Mapping[str, Any] | Given | None = None,
 ) -> tuple[Problem, Family]:
     parallel = parallel and not callable(init)
-    family, rows = rows_to_fit(family, x, sample_weight, missing, parallel, n_rows, init)
+    family, rows = rows_to_fit(family, x, sample_weight, missing, parallel, n_rows, init, given)
+    check_start(family, init)
     problem = make_problem(key, rows, k, init, STARTS, functools.partial(as_given, family))
+    check_enough_groups(rows, problem.k)
     warn_if_slow(rows.n, problem.k, rows.d)
     return problem, family
 
@@ -99,8 +112,15 @@ class EM(Solver[MixtureProblem]):
         totals, labels = evaluate(run.model, problem.rows, self.recipe)
         scaled, history = jax.tree.map(lambda value: value / problem.factor, (totals, run.history))
         scores, collapsed = (scaled.log_likelihood, scaled.objective), run.memory.collapsed
-        labels = for_users(run.model, labels)
-        fit = MixtureFit(run.model, labels, *scores, run.n_iter, run.status, collapsed > 0, history)
+        labels, undetermined = for_users(run.model, labels), None
+        if has_coefficients(run.model):
+            rows = problem.rows
+            stats = e_step(run.model, rows, self.recipe)
+            is_short, undetermined = coefficient_flaws(run.model, stats, rows, count_copies(rows))
+            collapsed = jnp.maximum(collapsed, is_short.astype(collapsed.dtype))
+        fit = MixtureFit(
+            run.model, labels, *scores, run.n_iter, run.status, collapsed > 0, history, undetermined
+        )
         # Collapse makes the likelihood as large as the floor allows, so it is judged first.
         return fit, (collapsed.sum(), -totals.objective)
 
@@ -115,6 +135,9 @@ class EM(Solver[MixtureProblem]):
     def _work(self, problem: Problem) -> Work:
         rows, recipe, seeding = problem.rows, self.recipe, problem.start.method
         entries, work = covariance_entries(self.family, rows.d), Work.on_rows(problem)
+        if rows.given is not None:
+            size = problem.k * (rows.d + given_width(rows.given))
+            return Work(restart_size=size, is_uneven=True)
         # Subclasses, gaps, known labels and other seedings loop over the rows in plain JAX.
         is_plain = type(self) is EM and not rows.gaps and recipe.labels is None
         if entries and is_plain and seeding in (None, "auto", "kmeans", "k-means++"):
@@ -132,6 +155,7 @@ class EM(Solver[MixtureProblem]):
 
     def _report(self, fit: Any, problem: Problem) -> None:
         raise_or_warn(fit, holds_rows(fit, problem.rows, self.recipe), problem.rows, problem.start)
+        warn_about_coefficients(fit)
 
     _fixed_point = staticmethod(near)
 

@@ -31,7 +31,7 @@ def with_spares(model: Mixture, missing: str) -> Mixture:
     """
     k, d = shape_of(model).shape
     entries = covariance_entries(model.family, d)
-    is_plain = model.noise is None and missing != "marginalize"
+    is_plain = model.noise is None and model.membership is None and missing != "marginalize"
     slots = entries and is_plain and slots_for_query(k, entries)
     if not (slots and can_pad(*jax.tree.leaves(model))):
         return model
@@ -52,7 +52,8 @@ def widened_fit(fit: MixtureFit, k: int) -> MixtureFit:
 
     model = map_per_component(lambda leaf: leaf[copies], dataclasses.replace(fit.model, noise=None))
     model = dataclasses.replace(model, weights=widened(fit.model.weights), noise=fit.model.noise)
-    return dataclasses.replace(fit, model=model, collapsed=widened(fit.collapsed))
+    collapsed, undetermined = jax.tree.map(widened, (fit.collapsed, fit.undetermined))
+    return dataclasses.replace(fit, model=model, collapsed=collapsed, undetermined=undetermined)
 
 
 def trimmed_fit(fit: MixtureFit, n: int, k: int) -> MixtureFit:

@@ -1,6 +1,7 @@
 """The public step functions of EM."""
 
 import dataclasses
+from typing import Unpack
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,6 +14,7 @@ from emjax._inputs.arguments import as_count
 from emjax._inputs.arrays import Data
 from emjax._kernels.validity import check_values
 from emjax.mixture import _em, _passes
+from emjax.mixture._conditional.reading import GivenData
 from emjax.mixture._model import Mixture, Statistics, shape_of
 from emjax.mixture._options import step_recipe
 from emjax.mixture._priors import Prior
@@ -27,6 +29,7 @@ def e_step(
     missing: str = "auto",
     labels: Data | None = None,
     assignment: str = "soft",
+    **given: Unpack[GivenData],
 ) -> Statistics:
     """Add up the statistics of the rows under their responsibilities, rᵢⱼ ∝ πⱼ p(xᵢ | θⱼ).
 
@@ -35,10 +38,12 @@ def e_step(
         x: Rows, (n, d).
         sample_weight: Weights, (n,). A row of weight 0 is absent.
         missing, labels, assignment: As in `mixture.fit`.
+        given: `covariates`, `offset`, `membership`, `groups` or `errors`, as in `mixture.fit`.
 
     Returns:
         Statistics whose size does not depend on n. Those of one model on two batches add:
-        `jax.tree.map(jnp.add, first, second)`. Under a trace, invalid input gives NaN.
+        `jax.tree.map(jnp.add, first, second)`, if no group is split between them. Under a trace,
+        invalid input gives NaN.
 
     Examples:
         >>> from emjax import gmm
@@ -46,7 +51,7 @@ def e_step(
         >>> gmm.e_step(model, [-1, 0, 1, 50]).counts.tolist()
         [3.0, 1.0]
     """
-    rows = rows_for(model, x, sample_weight, missing, parallel=True)
+    rows = rows_for(model, x, sample_weight, missing, parallel=True, given=given)
     known = as_known_labels(labels, rows, len(model.weights))
     return _e_step(model, rows, Recipe(labels=known, hard=is_hard(assignment)))
 
@@ -99,6 +104,7 @@ def unroll(
     reg_covar: ArrayLike | None = None,
     prior: Prior | None = None,
     missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Mixture:
     """Exactly `steps` iterations of EM on rows x, (n, d), differentiable in the start as well.
 
@@ -111,7 +117,7 @@ def unroll(
         >>> gmm.unroll(model, [-1, 3, 49, 53], 3).components.means.tolist()
         [[1.0], [51.0]]
     """
-    rows = rows_for(model, x, sample_weight, missing, parallel=True)
+    rows = rows_for(model, x, sample_weight, missing, parallel=True, given=given)
     recipe = step_recipe(model, rows.dtype, reg_covar, prior)
     return _unroll(model, rows, recipe, Size(as_count(steps, "steps")))
 

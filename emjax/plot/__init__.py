@@ -13,9 +13,11 @@ except ImportError as error:
 from emjax.plot._density import condensed_tree, reachability
 from emjax.plot._diagnostics import convergence, dendrogram, selection, silhouettes
 from emjax.plot._mixtures import density, ellipses, responsibilities, steps
+from emjax.plot._models import class_profiles, regressions
 from emjax.plot._partitions import clusters, voronoi
 
 __all__ = [
+    "class_profiles",
     "clusters",
     "condensed_tree",
     "convergence",
@@ -23,6 +25,7 @@ __all__ = [
     "density",
     "ellipses",
     "reachability",
+    "regressions",
     "responsibilities",
     "selection",
     "silhouettes",

@@ -10,7 +10,7 @@ from emjax._inputs.columns import Columns, columns_of, plain
 from emjax._inputs.series import Series
 from emjax._inputs.sparse import is_sparse, stored_entries
 from emjax._inputs.tables import in_order, split
-from emjax.mixture import Mixture
+from emjax.mixture import ConditionalFamily, Mixture
 from emjax.mixture.internal import categorical_columns, marginals
 
 _NEVER = 1e-12  # a probability below this is the floor of a code that does not occur
@@ -91,6 +91,8 @@ def from_rows(x: Data, groups: Grouping, model: Any) -> list[Profile]:
 def from_model(model: Any, k: int) -> list[Profile]:
     """Describe the columns by a model's own estimates. One without centres gives none."""
     columns, centers = columns_of(model), getattr(model, "centers", ())
+    if isinstance(model, Mixture) and isinstance(model.family, ConditionalFamily):
+        return []
     if isinstance(model, Mixture):
         found = marginals(model.family, model.components)
         return [_of_marginal(columns, place, *one) for place, one in enumerate(found)]

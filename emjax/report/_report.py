@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from emjax._base.printing import aligned, brief, counted
+from emjax._base.printing import aligned, brief, counted, one_line
+from emjax.inference import Estimates
 from emjax.report._profiles import Profile
 
 _MOST_COLUMNS, _MOST_LEVELS, _MOST_CLUSTERS = 40, 8, 24  # that text and HTML show
-_WIDTH, _LONGEST_CELL = 100, 32  # characters
+_WIDTH = 100  # characters
 
 Line = tuple[int, list[str]]  # how far a line of the table is indented, and its cells
 
@@ -29,6 +30,7 @@ class Report:
         sizes: The weight of the rows in each, (k,).
         shares: Each one's share of all, (k,); from a mixture alone, its weight.
         profiles: A `Profile` for each column.
+        estimates: A mixture's parameters with their standard errors, or None.
     """
 
     title: str
@@ -38,6 +40,7 @@ class Report:
     sizes: np.ndarray
     shares: np.ndarray
     profiles: list[Profile]
+    estimates: Estimates | None = None
 
     def to_pandas(self) -> Any:
         """A frame with a row for each cluster, (k, columns).
@@ -63,7 +66,7 @@ class Report:
     def __repr__(self) -> str:
         lines, notes = self._table()
         cells = [[2 * depth * " " + row[0], *row[1:]] for depth, row in lines]
-        cells = [[_one_line(cell) for cell in row] for row in cells]
+        cells = [[one_line(cell) for cell in row] for row in cells]
         widths = [2 + max(map(len, column)) for column in zip(*cells, strict=True)]
         each = max(1, (_WIDTH - widths[0]) // max(widths[1:], default=1))
         blocks = [
@@ -71,7 +74,8 @@ class Report:
             for start in range(1, len(widths), each)
         ]
         facts = [f"  {name}: {text}" for name, text in self.facts.items()]
-        return "\n\n".join(["\n".join([self.title, *facts]), *blocks, *notes])
+        estimates = [] if self.estimates is None else [repr(self.estimates)]
+        return "\n\n".join(["\n".join([self.title, *facts]), *blocks, *notes, *estimates])
 
     def _repr_html_(self) -> str:
         ((_, heading), *lines), notes = self._table()
@@ -89,7 +93,8 @@ class Report:
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{_escaped(self.title)}</b></p>'
             f'<ul>{facts}</ul><table style="text-align:right"><thead><tr>{head}</tr></thead>'
             f"<tbody>{''.join(rows)}</tbody></table>"
-            f"{''.join(f'<p>{_escaped(note)}</p>' for note in notes)}</div>"
+            f"{''.join(f'<p>{_escaped(note)}</p>' for note in notes)}"
+            f"{'' if self.estimates is None else self.estimates._repr_html_()}</div>"
         )
 
     def _table(self) -> tuple[list[Line], list[str]]:
@@ -156,12 +161,6 @@ def _number(profile: Profile, group: int) -> str:
         return brief(mean, np.ptp(profile.typical))
     deviation = profile.deviations[group]
     return f"{brief(mean, deviation)} ± {brief(float(f'{deviation:.3g}'))}"
-
-
-def _one_line(cell: str) -> str:
-    """Shorten a cell, and show the characters that would break a line or steer a terminal."""
-    cell = cell if cell.isprintable() else repr(cell)[1:-1]
-    return cell if len(cell) <= _LONGEST_CELL else cell[: _LONGEST_CELL - 1] + "…"
 
 
 def _escaped(text: str) -> str:

@@ -1,27 +1,35 @@
 """Gathering what a fit found: its groups, their profiles, and the criteria."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from emjax import mixture
 from emjax._base.fits import HasStatus, is_one_fit
-from emjax._base.status import Status, TableWarning, silenced, succeeded
+from emjax._base.status import Status, succeeded
 from emjax._inputs.arrays import Data, as_per_row
 from emjax._inputs.columns import columns_of, names_of, plain
 from emjax._inputs.doubts import index_of, warn_if_reordered
 from emjax._inputs.errors import check_weights
-from emjax._inputs.sparse import is_sparse
+from emjax.inference import Estimates
+from emjax.mixture.internal import GivenData, designs_of, passed
 from emjax.report._profiles import Grouping, Profile, from_model, from_rows
 from emjax.report._report import Report
+from emjax.report._statistics import SAME, estimates_for, row_criteria
 from emjax.select import Levels, Selection
 
-_SAME = 1e-4  # of a total, within which another is the same but for rounding
 _EXPLAINED = "variance explained"
 
 
-def summary(fit: Any, x: Data | None = None, *, sample_weight: Data | None = None) -> Report:
+def summary(
+    fit: Any,
+    x: Data | None = None,
+    *,
+    sample_weight: Data | None = None,
+    standard_errors: bool | Estimates | None = None,
+    **given: Unpack[GivenData],
+) -> Report:
     """Describe each cluster by column name, with the criteria and how the restarts went.
 
     With x, a cluster's profile is that of the rows with its label: Σᵢ wᵢ xᵢ / Σᵢ wᵢ and the
@@ -33,11 +41,16 @@ def summary(fit: Any, x: Data | None = None, *, sample_weight: Data | None = Non
         x: The rows that were fitted, (n, d), in the same order. They may be in other units, as
             before they were standardised, and may have further columns. Dates are left out.
         sample_weight: The weights of the fit, (n,).
+        standard_errors: Whether to show a mixture's estimates with their errors, which needs x; or
+            the `Estimates` to show, from `inference`. None shows them for latent classes and for
+            models with anything `given`, of up to 300 parameters.
+        given: A mixture's `covariates`, `offset`, `membership`, `groups` or `errors`.
 
     Returns:
         A `Report`, which prints, shows as HTML in a notebook, and has `to_pandas`. Its criteria
-        are the objective; a mixture's AIC, BIC and ICL; and with x, the share of a number's
-        variance that lies between the clusters, as a mean over the fitted columns.
+        are the objective; a mixture's AIC and BIC, and with x its ICL and the relative entropy of
+        its classification; and with x, the share of a number's variance that lies between the
+        clusters, as a mean over the fitted columns.
 
     Examples:
         >>> import emjax, jax, pandas as pd
@@ -64,17 +77,26 @@ def summary(fit: Any, x: Data | None = None, *, sample_weight: Data | None = Non
         profiles = from_model(model, k)
         clusters, sizes = _own_sizes(fit, clusters, sizes, total, bool(profiles))
     criteria = _criteria(fit, total)
+    options = {"sample_weight": sample_weight, **passed(given)}
+    if len(options) > 1 and not (x is not None and isinstance(fit, mixture.MixtureFit)):
+        raise TypeError(f"{list(options)[-1]} belongs with the fit of a mixture and its rows, x.")
     if x is not None:
-        criteria |= _icl(fit, x, sample_weight) if isinstance(fit, mixture.MixtureFit) else {}
-        criteria |= _explained(profiles, sizes, model)
+        criteria |= row_criteria(fit, x, options) if isinstance(fit, mixture.MixtureFit) else {}
+        criteria |= {} if "covariates" in designs_of(model) else _explained(profiles, sizes, model)
+    estimates = estimates_for(fit, x, options, standard_errors, are_fitted="ICL" in criteria)
     facts = {name: text for name, text in fit._sizes().items() if name in ("family", "noise")}
     for name, value in criteria.items():
-        facts[name] = f"{value:.1%}" if name == _EXPLAINED else f"{value:.8g}"
+        facts[name] = format(value, {_EXPLAINED: ".1%", "entropy": ".3f"}.get(name, ".8g"))
+    if estimates is None and designs_of(model):
+        facts |= fit._coefficients()
+        facts["standard errors"] = (
+            f"pass x, {' and '.join(designs_of(model))} and standard_errors=True"
+        )
     facts |= fit._facts()
     if chosen is not None:
         facts["chosen"] = chosen._choice()
     shares = sizes / (sizes.sum() if x is not None or total is None else total)
-    return Report(fit._headline(), facts, criteria, clusters, sizes, shares, profiles)
+    return Report(fit._headline(), facts, criteria, clusters, sizes, shares, profiles, estimates)
 
 
 def _labels_of(fit: Any) -> np.ndarray:
@@ -114,7 +136,7 @@ def _total_weight(
     if (log := getattr(fit, "restarts", None)) is None:
         return float(weights.sum()) if is_needed or sample_weight is not None else None
     is_given = is_needed or sample_weight is not None
-    if is_given and not math.isclose(log.total_weight, weights.sum(), rel_tol=_SAME):
+    if is_given and not math.isclose(log.total_weight, weights.sum(), rel_tol=SAME):
         raise ValueError(
             f"The fitted rows weigh {log.total_weight:g} in all, but these weigh "
             f"{weights.sum():g}. Pass the fit's sample_weight."
@@ -143,25 +165,6 @@ def _criteria(fit: Any, total: float | None) -> dict[str, float]:
         found |= {"parameters": size, "AIC": deviance + 2 * size}
         found |= {} if total is None else {"BIC": deviance + size * math.log(total)}
     return found
-
-
-def _icl(fit: mixture.MixtureFit, x: Data, sample_weight: Data | None) -> dict[str, float]:
-    """Return the ICL, which needs the very rows that were fitted; or nothing if x is not those."""
-    options: dict[str, Any] = {"sample_weight": sample_weight}
-    options["missing"] = (
-        "marginalize" if fit.model.family.marginalizes and not is_sparse(x) else "raise"
-    )
-    try:
-        with silenced(TableWarning):
-            found = (
-                mixture.log_likelihood(fit.model, x, **options),
-                mixture.icl(fit.model, x, **options),
-            )
-    except (TypeError, ValueError):  # x has other columns, or other values
-        return {}
-    margin = _SAME * len(fit.labels)
-    is_same = math.isclose(found[0], fit.log_likelihood, rel_tol=_SAME, abs_tol=margin)
-    return {"ICL": float(found[1])} if is_same else {}
 
 
 def _explained(profiles: list[Profile], sizes: np.ndarray, model: Any) -> dict[str, float]:

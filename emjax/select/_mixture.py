@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -26,21 +26,22 @@ from emjax._inputs.arguments import as_amount, as_option
 from emjax._inputs.arrays import Data
 from emjax._inputs.errors import raise_invalid, raise_or_warn, raise_unless
 from emjax._inputs.padding import is_eager
-from emjax._kernels.random.keys import row_keys
+from emjax._kernels.random.keys import fold_in, row_keys
 from emjax._kernels.validity import check_values
-from emjax.mixture import Family, Gaussian, MixtureFit, Prior
+from emjax.mixture import ConditionalFamily, Family, Gaussian, MixtureFit, Prior
 from emjax.mixture.internal import (
     EM,
     MODELS,
-    NOISE_PARAMETERS,
     PLAIN,
     STARTS,
+    GivenData,
     Recipe,
     Sharing,
     as_noise,
     as_prior,
     as_problem,
     as_reg_covar,
+    count_parameters,
     criteria,
     default_restarts,
     effort_for,
@@ -49,6 +50,7 @@ from emjax.mixture.internal import (
     retyped,
     rows_like,
     trimmed_fit,
+    warn_about_coefficients,
     widened_fit,
 )
 from emjax.select._blur import blurred
@@ -61,7 +63,7 @@ Sweep = tuple[MixtureFit, Table]  # the fits for every k, stacked, and their tab
 Logs = list[np.ndarray]  # for each k, the objectives of its restarts; empty under a trace
 Blurred = tuple[Array | np.int32, Tables]  # how often the rows were blurred, and the tables
 HeldOut = Rows | Array | None  # the rows, or their share
-Given = tuple[list[Problem], list[HeldOut], Array]  # by family, and then reg_covar
+Inputs = tuple[list[Problem], list[HeldOut], Array]  # by family, and then reg_covar
 
 _HELD_OUT_SHARE = 0.2
 _SETS = {"all": list(PLAIN), "mclust": MODELS}
@@ -102,7 +104,7 @@ def mixture(
     *,
     family: Family | Sequence[Family],
     criterion: str = "bic",
-    held_out: Data | None = None,
+    held_out: Data | Mapping[str, Data] | None = None,
     init: str = "auto",
     n_init: int | None = None,
     noise: bool = False,
@@ -113,6 +115,8 @@ def mixture(
     prior: Prior | str | None = None,
     missing: str = "auto",
     progress: bool = False,
+    membership_intercept: bool = True,
+    **given: Unpack[GivenData],
 ) -> Selection:
     """Fit a mixture to the rows x, (n, d), for each k in `ks`, and keep the best that is sound.
 
@@ -127,8 +131,9 @@ def mixture(
         criterion: "bic", "aic" or "icl", of which the lowest wins; or "held_out", the mean
             log-density of rows that the fit did not see, of which the highest wins.
         held_out: Those rows, (m, d); or the share of x to hold out in a second sweep, by default
-            0.2.
+            0.2, in whole groups. Rows with covariates and the like come in a dictionary, as "x".
         progress: Whether to show a bar.
+        given: `covariates`, `offset`, `membership`, `groups` or `errors`, as in `mixture.fit`.
 
     Returns:
         A selection whose table has the first three criteria, "log_likelihood", "collapsed" and
@@ -143,8 +148,9 @@ def mixture(
     if held_out is None and criterion == "held_out":
         held_out = _HELD_OUT_SHARE
     tried = np.array(counts, np.int32)
+    options = {**given, "membership_intercept": membership_intercept}
     posed = [
-        as_problem(key, x, counts[-1], one, init, sample_weight, missing)  # type: ignore[arg-type]
+        as_problem(key, x, counts[-1], one, init, sample_weight, missing, given=options)  # type: ignore[arg-type]
         for one in (family if isinstance(family, Sequence) and family else [family])
     ]
     rows, families = posed[0][0].rows, tuple(one for _, one in posed)
@@ -156,12 +162,13 @@ def mixture(
     is_alike = [problem.rows.columns == rows.columns for problem, _ in posed]
 
     is_plain = prior is None and held_out is None and tol is None and not noise and not rows.gaps
+    is_plain &= rows.given is None
     may_race = is_plain and n_init is None and init == "auto" and can_race(families)
 
     def sweep(
-        x: Array, given: Given, is_thorough: bool = False
+        x: Array, inputs: Inputs, is_thorough: bool = False
     ) -> tuple[tuple[MixtureFit, ...], Tables, tuple[Logs, ...]]:
-        problems, unseen, reg = given
+        problems, unseen, reg = inputs
         settings: tuple[Any, ...] = counts, reg, prior, noise, n_init, bool(progress)
         runs = []
         for at, one in enumerate(problems):
@@ -169,7 +176,7 @@ def mixture(
             given_one = one, unseen[at], families[at], efforts[at].solver
             runs.append(functools.partial(_sweep_family, *given_one, *settings))
         most = _usual_restarts(families[0], prior, rows, counts[-1])
-        if not (may_race and most > 1 and is_eager((x, given))):
+        if not (may_race and most > 1 and is_eager((x, inputs))):
             sweeps = [run() for run in runs]
         elif is_thorough:
             sweeps = unraced(runs, len(tried), rows, most)
@@ -178,23 +185,23 @@ def mixture(
         fits, tables, logs = zip(*sweeps, strict=True)
         return fits, tables, logs
 
-    def blurred_tables(everywhere: Array | np.bool_, given: Given) -> Tables:
-        first = given[0][0]
+    def blurred_tables(everywhere: Array | np.bool_, inputs: Inputs) -> Tables:
+        first = inputs[0][0]
         x = launch_padded(
             blurred, Work(in_passes=True), first.rows, first.key, everywhere, families=families
         ).values
-        return sweep(x, given, is_thorough=True)[1]
+        return sweep(x, inputs, is_thorough=True)[1]
 
     pairs = zip(posed, efforts, strict=True)
     problems = [problem.replace(stopping=effort.stopping) for (problem, _), effort in pairs]
-    given = problems, [_as_held_out(held_out, one.rows, family) for one, family in posed], reg
-    fits, tables, logs = sweep(rows.x, given)
+    inputs = problems, [_as_held_out(held_out, one.rows, family) for one, family in posed], reg
+    fits, tables, logs = sweep(rows.x, inputs)
     if is_concrete(tables):
-        plain, tables = tables, _comparable(blurred_tables, criterion, tables, given)
+        plain, tables = tables, _comparable(blurred_tables, criterion, tables, inputs)
         if may_race and tables is not plain:  # the blurred rows may favour a fit that fell behind
-            fits, _, logs = sweep(rows.x, given, is_thorough=True)
+            fits, _, logs = sweep(rows.x, inputs, is_thorough=True)
     else:
-        tables = jit(functools.partial(_comparable, blurred_tables, criterion))(tables, given)
+        tables = jit(functools.partial(_comparable, blurred_tables, criterion))(tables, inputs)
     k, winner, best, table = launch(
         _choose,
         Work(is_tiny=True),
@@ -220,11 +227,12 @@ def mixture(
         fit = with_log(fit, objectives, len(objectives), rows.weight, rows.n)
     recipe = Recipe(prior=Prior() if isinstance(prior, str) else prior)
     raise_or_warn(fit, holds_rows(fit, rows, recipe), rows, None)
+    warn_about_coefficients(fit)
     warn_if_at_an_end(chosen)
     if dropped := tried[np.atleast_2d(table["collapsed"]).any(0)].tolist():
         warn(
             f"Fits with k in {dropped} have a collapsed component, and were left out; see "
-            "table['collapsed']. To keep them, pass prior='default'.",
+            f"table['collapsed']. {_remedy(families)}",
             ConvergenceWarning,
         )
     finished = np.asarray(table["converged"]) | np.asarray(table["collapsed"])
@@ -253,8 +261,12 @@ def _sweep_family(
 
     def together(counts: list[int]) -> Sweep:
         widest = problem.replace(k=counts[-1])
-        sizes = np.array([k - 1 + family.n_parameters(k, rows.d) for k in counts], rows.dtype)
-        sizes += NOISE_PARAMETERS * noise
+        each = 1
+        if rows.given is not None and rows.given.membership is not None:
+            each = rows.given.membership.shape[1] + rows.given.membership_intercept
+        sizes = np.array(
+            [count_parameters(family, k, rows.d, each, noise) for k in counts], rows.dtype
+        )
         whole = as_prior(prior, general, rows, widest.k)
         solver = kind(general, Recipe(reg_covar, whole, sharing=sharing, noise=noise))
         usual = _usual_restarts(family, prior, rows, widest.k)
@@ -284,7 +296,7 @@ def _sweep_family(
 def _usual_restarts(family: Family, prior: object, rows: Rows, k: int) -> int:
     """Choose the default `n_init` of a sweep. The many models of mclust share the budget."""
     general, sharing = _generalized(family, prior)
-    return default_restarts(general, rows.n, k, rows.d * (1 if sharing is None else 4))
+    return default_restarts(general, rows.n, k, rows.d * (1 if sharing is None else 4), rows.given)
 
 
 def _supported_by(family: Family, rows: Rows) -> Rows:
@@ -321,7 +333,7 @@ def _joined(sweeps: list[Sweep]) -> Sweep:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *wide)
 
 
-def _comparable(blurred_tables: Callable, criterion: str, tables: Tables, given: Given) -> Tables:
+def _comparable(blurred_tables: Callable, criterion: str, tables: Tables, inputs: Inputs) -> Tables:
     """Blur the discrete columns if a collapsed fit leads; and then all, if every fit collapses."""
 
     def is_wanting(state: Blurred) -> Array:
@@ -333,7 +345,7 @@ def _comparable(blurred_tables: Callable, criterion: str, tables: Tables, given:
         return (costs.min() < sound) & ((blurs == 0) | ((blurs == 1) & (sound == xp.inf)))
 
     def blur(state: Blurred) -> Blurred:
-        return state[0] + np.int32(1), blurred_tables(state[0] > 0, given)
+        return state[0] + np.int32(1), blurred_tables(state[0] > 0, inputs)
 
     state: Blurred = np.int32(0), tables
     if is_concrete(tables):
@@ -347,14 +359,23 @@ def _comparable(blurred_tables: Callable, criterion: str, tables: Tables, given:
 def _as_held_out(held_out: Any, rows: Rows, family: Family) -> HeldOut:
     if held_out is None:
         return None
-    if getattr(held_out, "shape", None) or np.ndim(held_out):
-        unseen = rows_like(rows, family, held_out, "held_out")
+    if isinstance(held_out, Mapping) or getattr(held_out, "shape", None) or np.ndim(held_out):
+        given = dict(held_out) if isinstance(held_out, Mapping) else {"x": held_out}
+        if "x" not in given:
+            raise ValueError("held_out is a dictionary, so it must have the rows under 'x'.")
+        unseen = rows_like(rows, family, given.pop("x"), "held_out", given)
         raise_unless(_check_values(unseen)[0], unseen, name="held_out")
         return unseen
     share = as_amount(held_out, "held_out", rows.dtype)
     if is_concrete(share) and not 0 < share < 1:
         raise ValueError(f"held_out must be rows, or a share between 0 and 1, but got {held_out}.")
     return share
+
+
+def _remedy(families: Sequence[Family]) -> str:
+    if any(isinstance(family, ConditionalFamily) for family in families):
+        return "They have too many coefficients for the rows."
+    return "To keep them, pass prior='default'."
 
 
 def _explain(fits: Sequence[MixtureFit], rows: Rows, counts: list[int]) -> None:
@@ -398,7 +419,8 @@ def _sweep(
     rows = problem.rows
     if held_out is None or isinstance(held_out, Rows):
         return sweep(rows, held_out)
-    keys = row_keys(problem.key, rows)
+    groups = None if rows.given is None else rows.given.groups
+    keys = row_keys(problem.key, rows) if groups is None else fold_in(problem.key, groups)
     draws = jax.vmap(lambda key: jax.random.uniform(key, (), jnp.float32))(keys)
     aside = jnp.where(draws.astype(rows.dtype) < held_out, rows.weights, 0)
 

@@ -53,6 +53,28 @@ def solvers():
         assert_close(other.model, medians.model)
 
 
+def conditioned():
+    """Groups lie across the shards, and only sums over them travel."""
+    from emjax import gmm, mixture, sharding
+    from tests.helpers import KEY, assert_close
+    from tests.mixture.conditioned import panel
+
+    y, time, subject, trait, _ = panel(100, 4)
+    subject, trait = (np.roll(values, 50, 0) for values in (subject, trait))
+    y, time = np.roll(y, 50), np.roll(time, 50)
+    given = {"covariates": time, "groups": subject, "membership": trait}
+    options = {"family": mixture.Regression(), "n_init": 1, **given}
+    expected = mixture.fit(KEY, y, 2, **options)
+    noisy = gmm.fit(KEY, y, 2, errors=time / 9, n_init=1)
+    for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+        rows, _ = sharding.shard_rows(y[:, None], jax.make_mesh((4,), ("rows",), (kind,)))
+        fit = mixture.fit(KEY, rows, 2, **options)
+        assert_close(fit.log_likelihood, expected.log_likelihood)
+        assert fit.labels.sharding.num_devices == 4
+        assert_close(mixture.predict(expected.model, rows, **given), expected.labels)
+        assert_close(gmm.fit(KEY, rows, 2, errors=time / 9, n_init=1).model, noisy.model, 1e-2)
+
+
 def codebook():
     from emjax import kmeans, vq
     from tests.helpers import KEY, assert_close, cloud

@@ -25,7 +25,9 @@ def assert_succeed(*processes):
             process.kill()
 
 
-@pytest.mark.parametrize("name", ["data_parallel", "solvers", slow("every_path")])
+@pytest.mark.parametrize(
+    "name", ["data_parallel", "solvers", slow("every_path"), slow("conditioned")]
+)
 def test_four_devices_give_one_devices_result_and_exchange_no_rows(name):
     assert_succeed(start(4, name))
 

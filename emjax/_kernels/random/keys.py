@@ -91,5 +91,10 @@ def normals(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 def row_keys(key: Array, rows: Rows) -> Array:
     """Derive a key for each row from its rank among present rows, so absent ones change none."""
+    return fold_in(key, row_ranks(rows))
+
+
+def row_ranks(rows: Rows) -> Array:
+    """Number the present rows from 1, across all shards, (n,)."""
     ranks = jnp.cumsum(rows.present, dtype=jnp.int32)
-    return fold_in(key, ranks + rows.shards.before(ranks[-1]))
+    return ranks + rows.shards.before(ranks[-1])

@@ -22,6 +22,7 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.random.keys import row_keys
 from emjax._kernels.short_axis import posterior
 from emjax._kernels.validity import check_values
+from emjax.mixture._conditional.membership import refuse_membership
 from emjax.mixture._gaussian.covariance import plain_type
 from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._gaussian.missing import completer
@@ -50,6 +51,8 @@ def sample_missing(
         >>> gmm.sample_missing(jax.random.key(0), model, [[2, float("nan")]]).round().tolist()
         [[2.0, 2.0]]
     """
+    shape_of(model)
+    refuse_membership(model, "sample_missing")
     key, rows = as_key(key), rows_for(model, x, sample_weight, "marginalize")
     normal = isinstance(model.family, Located) and not isinstance(model.family, StudentT)
     _require(normal, model, "sample_missing", "Gaussian or factor")
@@ -110,6 +113,7 @@ def condition(model: Mixture, columns: Data, values: Data) -> Mixture:
     columns = _as_places(columns, model)
     _require(isinstance(model.family, Gaussian), model, "condition", "Gaussian")
     refuse_noise(model, "condition")
+    refuse_membership(model, "condition")
     values = as_type(as_numeric(values, "values"), like.dtype)
     if len(columns) == like.shape[1]:
         raise ValueError("columns names every column, which leaves none. Use log_prob or predict.")
@@ -183,7 +187,7 @@ def _marginal(model: Mixture, columns: tuple[int, ...]) -> Mixture:
         family, model.weights, components.means, family._spreads(components), columns
     )
     box = jax.tree.map(lambda ends: ends[np.array(columns)], model.noise)
-    return dataclasses.replace(kept, noise=box)
+    return dataclasses.replace(kept, noise=box, membership=model.membership)
 
 
 @functools.partial(jit, static_argnames="columns")

@@ -1,6 +1,6 @@
 """Filling the gaps in rows, with what a mixture expects there."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from emjax._inputs.columns import DecodedTable, matching_places
 from emjax._inputs.frames import Frame, frame_of
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.short_axis import posterior
+from emjax.mixture._conditional.reading import GivenData
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.elliptical import Located
 from emjax.mixture._model import Mixture
@@ -32,7 +33,9 @@ from emjax.mixture.families.gamma import Gamma
 from emjax.mixture.families.product import Product
 
 
-def impute(model: Mixture, x: Data, *, sample_weight: Data | None = None) -> DecodedTable:
+def impute(
+    model: Mixture, x: Data, *, sample_weight: Data | None = None, **given: Unpack[GivenData]
+) -> DecodedTable:
     """Fill each gap with its conditional mean, Σⱼ p(j | observed) E[x | observed, j].
 
     A gap in a column of `Categorical` or `Bernoulli` gets its most probable level instead.
@@ -42,6 +45,7 @@ def impute(model: Mixture, x: Data, *, sample_weight: Data | None = None) -> Dec
             `VonMisesFisher`.
         x: Rows with gaps, (n, d).
         sample_weight: Weights, (n,). A row of weight 0 need not be valid.
+        given: `membership`, `groups` or `errors`, as in `mixture.fit`.
 
     Returns:
         The rows, (n, d), with their observed entries unchanged. They are an array, except that
@@ -53,7 +57,7 @@ def impute(model: Mixture, x: Data, *, sample_weight: Data | None = None) -> Dec
         >>> gmm.impute(model, [[2, float("nan")]]).tolist()
         [[2.0, 1.0]]
     """
-    rows = rows_for(model, x, sample_weight, "marginalize")
+    rows = rows_for(model, x, sample_weight, "marginalize", given=given)
     for family in set(families_by_column(model.family, rows.d)):
         if not isinstance(family, Located | Categorical | Columnwise | Gamma):
             raise TypeError(f"impute has no formula for the gaps of {family}.")

@@ -1,5 +1,6 @@
 """A model from its parameters, and as free real numbers."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,17 +10,19 @@ import numpy as np
 from jax import Array
 
 from emjax._base.control import jit
-from emjax._base.records import cast, is_concrete, record, static
+from emjax._base.records import carried, cast, is_concrete, record, static
 from emjax._inputs.arguments import check_model
 from emjax._inputs.arrays import Data, as_numeric, as_type, float_type
-from emjax._inputs.columns import Model
+from emjax._inputs.columns import Columns, Model
+from emjax.mixture._conditional.membership import from_standard, to_standard
 from emjax.mixture._family import Family
-from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._model import Membership, Mixture, shape_of
 from emjax.mixture._noise import refuse_noise
 from emjax.mixture._priors import with_arrays
 from emjax.mixture._recipe import as_family
-from emjax.mixture._shortcuts import has_free_form, parameter_name
+from emjax.mixture._shortcuts import has_free_form, parameter_name, step_sizes
 from emjax.mixture._tables import with_places
+from emjax.mixture.families.regression import Regression, RegressionComponents, with_units
 
 _ROUND_TRIP = 1e-3
 
@@ -33,14 +36,20 @@ class Unconstrained(Model):
         components: The family's parameters: logarithms of what is positive, logits of
             probabilities, and Cholesky factors with logarithms on their diagonals.
         family: The kind of component; static.
+        membership: If the weights follow covariates, their coefficients in standard units.
     """
 
     logits: Array
     components: Any
     family: Family = static()
+    membership: Membership | None = None
+    covariate_columns: Columns | None = carried(default=None, kw_only=True)
+    membership_columns: Columns | None = carried(default=None, kw_only=True)
 
 
-def from_parameters(weights: Data, components: Any, *, family: Family) -> Mixture:
+def from_parameters(
+    weights: Data, components: Any, *, family: Family, membership: Data | None = None
+) -> Mixture:
     """The mixture p(x) = Σⱼ weightsⱼ p(x | θⱼ).
 
     Args:
@@ -48,6 +57,8 @@ def from_parameters(weights: Data, components: Any, *, family: Family) -> Mixtur
         components: The family's record of parameters, such as `RateComponents`, whose fields may
             be lists; a tuple of records for a `Product`.
         family: The kind of component.
+        membership: For weights that follow q covariates, the intercept and the coefficients of
+            each component's log-odds, (k, 1 + q). `weights` are then only its overall shares.
 
     Raises:
         ValueError: For wrong shapes, and for concrete values that make no distribution.
@@ -62,12 +73,15 @@ def from_parameters(weights: Data, components: Any, *, family: Family) -> Mixtur
     given = [leaf for leaf in jax.tree.leaves((weights, components)) if hasattr(leaf, "dtype")]
     dtype = float_type(*(given[1:] or given))
     weights, components = as_type(weights, dtype), with_arrays(components, dtype, "components")
+    if isinstance(family, Regression) and isinstance(components, RegressionComponents):
+        family, components = with_units(family, components)
     _check_shapes(weights, components, family)
     if is_concrete((weights, components)):
         check_weights(np.asarray(weights))
         if has_free_form(family):
             check_parameters(components, family)
-    return jax.tree.map(jnp.array, Mixture(weights, components, family))
+    odds = None if membership is None else _as_membership(membership, len(weights), dtype)
+    return jax.tree.map(jnp.array, Mixture(weights, components, family, membership=odds))
 
 
 def unconstrain(model: Mixture) -> Unconstrained:
@@ -99,6 +113,12 @@ def constrain(free: Unconstrained) -> Mixture:
     return _constrain(free)
 
 
+def natural_steps(model: Mixture, free: Unconstrained) -> Unconstrained:
+    """Return the size of a natural step in each entry of `free`, which is the model's free form."""
+    sizes = step_sizes(model.family, model.components)
+    return dataclasses.replace(jax.tree.map(jnp.ones_like, free), components=sizes)
+
+
 def check_weights(weights: np.ndarray) -> None:
     if not (weights.min() >= 0 and abs(weights.sum() - 1) <= 1e-4):
         raise ValueError(
@@ -111,12 +131,28 @@ def check_weights(weights: np.ndarray) -> None:
 def _unconstrain(model: Mixture) -> Unconstrained:
     model = cast(model, model.weights.dtype)
     logits = jnp.log(jnp.maximum(model.weights, jnp.finfo(model.weights.dtype).eps ** 4))
-    return Unconstrained(logits, model.family.unconstrain(model.components), model.family)
+    membership = model.membership and to_standard(model.membership)
+    return Unconstrained(
+        logits, model.family.unconstrain(model.components), model.family, membership
+    )
 
 
 @jit
 def _constrain(free: Unconstrained) -> Mixture:
-    return Mixture(jax.nn.softmax(free.logits), free.family.constrain(free.components), free.family)
+    weights, components = jax.nn.softmax(free.logits), free.family.constrain(free.components)
+    membership = free.membership and from_standard(free.membership)
+    return Mixture(weights, components, free.family, membership=membership)
+
+
+def _as_membership(coefficients: Data, k: int, dtype: np.dtype) -> Membership:
+    table = as_type(as_numeric(coefficients, "membership"), dtype)
+    if table.ndim != 2 or len(table) != k or not table.size:
+        raise ValueError(
+            f"membership has shape {table.shape}, but needs a row for each of the {k} components: "
+            "an intercept, and a coefficient for each covariate."
+        )
+    zeros: Any = np.zeros(table.shape[1], dtype)
+    return Membership(table - table[:1], zeros, zeros + 1)
 
 
 def _check_shapes(weights: Array, components: Any, family: Family) -> None:

@@ -1,33 +1,35 @@
 """Questions to a fitted mixture."""
 
-import functools
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from emjax._base.control import jit
-from emjax._base.records import all_finite, choose, is_concrete, nan_unless
+from emjax._base.records import all_finite, is_concrete, nan_unless
 from emjax._base.rows import Rows
 from emjax._base.scaling import with_safe_weights
 from emjax._engine.predict import predicts
 from emjax._engine.queries import checked, checked_by_row
-from emjax._inputs.arguments import as_amount, as_count, as_key
+from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data
-from emjax._inputs.errors import raise_invalid_model
-from emjax._kernels.random.keys import fold_in
-from emjax._kernels.short_axis import posterior
 from emjax._kernels.validity import check_values
-from emjax.mixture._model import Mixture, shape_of
+from emjax.mixture._conditional.reading import GivenData
+from emjax.mixture._model import Mixture
 from emjax.mixture._noise import for_users
-from emjax.mixture._passes import evaluate, row_log_probs, row_query
+from emjax.mixture._passes import evaluate, row_log_probs, row_posteriors, row_query
 from emjax.mixture._recipe import Recipe, rows_for
 from emjax.mixture._spares import with_spares
 
 
 def log_prob(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
+    model: Mixture,
+    x: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """The log-density of each row: log Σⱼ πⱼ p(xᵢ | θⱼ).
 
@@ -36,9 +38,11 @@ def log_prob(
         x: Rows, (n, d).
         sample_weight: Weights, (n,). A row of weight 0 need not be finite.
         missing: "marginalize" makes NaN mean a value that was not observed.
+        given: `covariates`, `offset`, `membership`, `groups` or `errors`, as in `mixture.fit`.
 
     Returns:
-        Log-densities, (n,), not weighted; NaN for a row that is not valid.
+        Log-densities, (n,), not weighted; NaN for a row that is not valid. The rows of a group
+        share its log-density equally.
 
     Examples:
         >>> from emjax import gmm
@@ -46,12 +50,19 @@ def log_prob(
         >>> print(gmm.log_prob(model, [0, 1]).round(3))
         [-0.919 -1.419]
     """
-    return _log_prob(model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True))
+    return _log_prob(
+        model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True, given=given)
+    )
 
 
 @predicts(Mixture)
 def predict(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
+    model: Mixture,
+    x: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """The most probable component of each row: argmaxⱼ πⱼ p(xᵢ | θⱼ).
 
@@ -60,6 +71,7 @@ def predict(
         x: Rows, (n, d).
         sample_weight: Weights, (n,). A row of weight 0 need not be finite.
         missing: "marginalize" makes NaN mean a value that was not observed.
+        given: `covariates`, `offset`, `membership`, `groups` or `errors`, as in `mixture.fit`.
 
     Returns:
         int32 labels, (n,); -1 for a row that is not valid.
@@ -70,12 +82,19 @@ def predict(
         >>> gmm.predict(model, [1, 3]).tolist()
         [0, 1]
     """
-    model = with_spares(model, missing)
-    return _predict(model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True))
+    model = model if given else with_spares(model, missing)
+    return _predict(
+        model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True, given=given)
+    )
 
 
 def predict_proba(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
+    model: Mixture,
+    x: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """The responsibilities: rᵢⱼ = πⱼ p(xᵢ | θⱼ) / p(xᵢ).
 
@@ -84,6 +103,7 @@ def predict_proba(
         x: Rows, (n, d).
         sample_weight: Weights, (n,). A row of weight 0 need not be finite.
         missing: "marginalize" makes NaN mean a value that was not observed.
+        given: `covariates`, `offset`, `membership`, `groups` or `errors`, as in `mixture.fit`.
 
     Returns:
         Probabilities, (n, k); NaN for a row that is not valid.
@@ -94,7 +114,7 @@ def predict_proba(
         >>> gmm.predict_proba(model, [2]).tolist()
         [[0.5, 0.5]]
     """
-    rows = rows_for(model, x, sample_weight, missing, parallel=True, pad=True)
+    rows = rows_for(model, x, sample_weight, missing, parallel=True, pad=True, given=given)
     return _predict_proba(model, rows)
 
 
@@ -102,7 +122,12 @@ responsibilities = predict_proba
 
 
 def log_joint(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
+    model: Mixture,
+    x: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """log p(xᵢ, z = j) = log πⱼ + log p(xᵢ | θⱼ), (n, k); the arguments are those of `log_prob`.
 
@@ -112,7 +137,9 @@ def log_joint(
         >>> [round(value, 3) for value in gmm.log_joint(model, [0])[0].tolist()]
         [-1.612, -9.612]
     """
-    return _log_joint(model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True))
+    return _log_joint(
+        model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True, given=given)
+    )
 
 
 def novelty_threshold(
@@ -122,6 +149,7 @@ def novelty_threshold(
     false_alarm_rate: ArrayLike = 0.01,
     sample_weight: Data | None = None,
     missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """The highest t for which at most `false_alarm_rate` of ordinary rows have log p(x) < t.
 
@@ -133,7 +161,7 @@ def novelty_threshold(
             give the true rate; the fitted rows score a little too well. To trust the model in
             place of data, pass rows from `sample`.
         false_alarm_rate: From 0 up to, but not including, 1.
-        sample_weight, missing: As in `log_prob`. The share is by weight.
+        sample_weight, missing, given: As in `log_prob`. The share is by weight.
 
     Returns:
         A scalar.
@@ -147,41 +175,13 @@ def novelty_threshold(
         >>> (gmm.log_prob(model, [0, 9]) < threshold).tolist()
         [False, True]
     """
-    rows = rows_for(model, x, sample_weight, missing, pad=True)
+    rows = rows_for(model, x, sample_weight, missing, pad=True, given=given)
     rate = as_amount(false_alarm_rate, "false_alarm_rate", rows.dtype)
     if is_concrete(rate) and rate >= 1:
         raise ValueError(f"false_alarm_rate must be below 1, but got {rate}. For 5%, pass 0.05.")
     return _novelty_threshold(model, rows, rate)
 
 
-def sample(key: Array, model: Mixture, n: int) -> tuple[Array, Array]:
-    """Draw n independent rows: a label z with probability π_z, then x from p(x | θ_z).
-
-    Args:
-        key: A JAX random key.
-        model: A mixture in d dimensions.
-        n: How many rows.
-
-    Returns:
-        The rows, (n, d), and their labels, (n,).
-
-    Examples:
-        >>> import jax
-        >>> from emjax import gmm
-        >>> model = gmm.from_parameters([0.5, 0.5], [[0], [4]], [1, 1], covariance="spherical")
-        >>> rows, labels = gmm.sample(jax.random.key(0), model, 100)
-        >>> rows.shape, labels.shape
-        ((100, 1), (100,))
-    """
-    key = as_key(key)
-    shape_of(model)
-    drawn, valid = _sample(key, model, as_count(n, "n", 0))
-    if is_concrete(valid) and not valid:
-        raise_invalid_model("model")
-    return drawn
-
-
-_row_posteriors = row_query(lambda log_joint: posterior(log_joint)[0].T)
 _row_log_joints = row_query(lambda log_joint: log_joint.T)
 
 
@@ -211,7 +211,7 @@ def _log_prob(model: Mixture, rows: Rows) -> tuple[Array, Array]:
 
 @checked_by_row
 def _predict_proba(model: Mixture, rows: Rows) -> tuple[Array, Array]:
-    values = _row_posteriors(model, rows)
+    values = row_posteriors(model, rows)
     return values, check_values(rows)[0] & all_finite(rows.masked(values))
 
 
@@ -219,17 +219,3 @@ def _predict_proba(model: Mixture, rows: Rows) -> tuple[Array, Array]:
 def _predict(model: Mixture, rows: Rows) -> tuple[Array, Array]:
     _, labels = evaluate(model, rows, Recipe())
     return for_users(model, labels), check_values(rows)[0] & (rows.masked(labels) >= 0).all()
-
-
-@functools.partial(jit, static_argnames="n")
-def _sample(key: Array, model: Mixture, n: int) -> tuple[tuple[Array, Array], Array]:
-    label_key, row_key = jax.random.split(key)
-    labels = jax.random.choice(label_key, len(model.weights), (n,), p=model.weights)
-    x, labels = model.family.sample(row_key, model.components, labels), labels.astype(jnp.int32)
-    labels = for_users(model, labels)
-    if (box := model.noise) is not None:
-        ends = box.low[None], box.high[None]
-        x = choose(labels < 0, jax.random.uniform(fold_in(key, 2), x.shape, x.dtype, *ends), x)
-    drawn = x, labels
-    valid = all_finite((model, drawn))
-    return nan_unless(valid, drawn), valid

@@ -14,6 +14,7 @@ from emjax.mixture.families.categorical import Categorical
 from emjax.mixture.families.factors import FactorComponents
 from emjax.mixture.families.gamma import GammaComponents
 from emjax.mixture.families.product import Product
+from emjax.mixture.families.regression import Regression
 from emjax.mixture.families.student_t import StudentT
 
 _FLAT = 2e-6  # of a column's variance; the floor of a flat column is half of this
@@ -65,6 +66,11 @@ def describe_collapse(model: Mixture, collapsed: np.ndarray) -> str:
         if weights[j] == 0:
             parts.append(f"component {j} is empty")
             continue
+        if isinstance(model.family, Regression):
+            parts.append(
+                f"component {j} has too few rows for its coefficients, or fits them exactly"
+            )
+            continue
         flat, tied = _without_spread(model.family, model.components, weights, j)
         names = listed([name_of(model.columns, place) for place in flat or tied])
         where = f"column{'s' * (len(flat) > 1)} {names}" if flat else "some direction"
@@ -72,7 +78,10 @@ def describe_collapse(model: Mixture, collapsed: np.ndarray) -> str:
         parts.append(f"component {j} has no spread in {where}")
     if rest := flagged[_MOST_DESCRIBED:]:
         parts.append(f"so have the components {listed(list(map(str, rest)))}")
-    floored = ". The likelihood depends on a variance's floor" * bool(weights[flagged].any())
+    has_floor = (
+        getattr(model.family, "response", "gaussian") == "gaussian" and weights[flagged].any()
+    )
+    floored = ". The likelihood depends on a variance's floor" * bool(has_floor)
     return "; ".join(parts) + floored
 
 

@@ -1,5 +1,8 @@
 """Totals over the rows: the objectives of EM, and information criteria."""
 
+from collections.abc import Mapping
+from typing import Any, Unpack
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,9 +22,12 @@ from emjax._inputs.arrays import (
 )
 from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.validity import check_values
+from emjax.mixture._blocks import Totals, is_grouped
+from emjax.mixture._conditional.reading import GivenData
+from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._noise import NOISE_PARAMETERS
-from emjax.mixture._passes import Totals, evaluate, scan_densities
+from emjax.mixture._passes import evaluate, scan_densities
 from emjax.mixture._readers import BlockDensity
 from emjax.mixture._recipe import Recipe, rows_for
 from emjax.mixture._spares import with_spares
@@ -32,7 +38,12 @@ _SUM_TOLERANCE = 1e-3
 
 
 def log_likelihood(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
+    model: Mixture,
+    x: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """log L = Σᵢ wᵢ log p(xᵢ), for rows x, (n, d); the arguments are those of `bic`.
 
@@ -42,7 +53,7 @@ def log_likelihood(
         >>> round(float(gmm.log_likelihood(model, [-1, 0, 1])), 3)
         -3.757
     """
-    return _scores(model, x, sample_weight, missing)["log_likelihood"]
+    return _scores(model, x, sample_weight, missing, given)["log_likelihood"]
 
 
 def complete_log_likelihood(
@@ -52,6 +63,7 @@ def complete_log_likelihood(
     *,
     sample_weight: Data | None = None,
     missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """Σᵢ wᵢ log p(xᵢ, zᵢ), for rows x, (n, d), and their components z, `labels`, (n,).
 
@@ -61,14 +73,20 @@ def complete_log_likelihood(
         >>> round(float(gmm.complete_log_likelihood(model, [0], [1])), 3)
         -9.612
     """
-    rows = rows_for(model, x, sample_weight, missing)
+    rows = rows_for(model, x, sample_weight, missing, given=given)
     k, has_noise = shape_of(model).shape[0], model.noise is not None
     labels = as_labels(labels, rows, k, least=-has_noise)
     return _complete(model, rows, jnp.where(labels == -1, k, labels) if has_noise else labels)
 
 
 def expected_log_likelihood(
-    model: Mixture, x: Data, q: Data, *, sample_weight: Data | None = None, missing: str = "auto"
+    model: Mixture,
+    x: Data,
+    q: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """Σᵢ wᵢ Σⱼ qᵢⱼ log p(xᵢ, z = j), for rows x, (n, d), and a distribution for each, q, (n, k).
 
@@ -80,11 +98,17 @@ def expected_log_likelihood(
         >>> round(float(gmm.expected_log_likelihood(model, [0], [[0.5, 0.5]])), 3)
         -5.612
     """
-    return _bounds_for(model, x, q, sample_weight, missing)[0]
+    return _bounds_for(model, x, q, sample_weight, missing, given)[0]
 
 
 def elbo(
-    model: Mixture, x: Data, q: Data, *, sample_weight: Data | None = None, missing: str = "auto"
+    model: Mixture,
+    x: Data,
+    q: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """The evidence lower bound: `expected_log_likelihood` plus the entropy of q, (n, k).
 
@@ -96,11 +120,13 @@ def elbo(
         >>> round(float(gmm.elbo(model, [0], [[0.5, 0.5]])), 3)
         -4.919
     """
-    return _bounds_for(model, x, q, sample_weight, missing)[1]
+    return _bounds_for(model, x, q, sample_weight, missing, given)[1]
 
 
 def n_parameters(model: Mixture) -> int:
     """The number of free parameters, p: k - 1 weights, those of the components, and 2 for noise.
+
+    With `membership`, each of the k - 1 weights counts as many as it has coefficients.
 
     Examples:
         >>> from emjax import gmm
@@ -108,11 +134,22 @@ def n_parameters(model: Mixture) -> int:
         3
     """
     k, d = shape_of(model).shape
-    return k - 1 + model.family.n_parameters(k, d) + NOISE_PARAMETERS * (model.noise is not None)
+    each = 1 if model.membership is None else len(model.membership.reach)
+    return count_parameters(model.family, k, d, each, model.noise is not None)
+
+
+def count_parameters(family: Family, k: int, d: int, each: int, has_noise: bool) -> int:
+    """Do as `n_parameters` does, where a mixing weight has `each` parameters."""
+    return (k - 1) * each + family.n_parameters(k, d) + NOISE_PARAMETERS * has_noise
 
 
 def bic(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
+    model: Mixture,
+    x: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """The Bayesian information criterion, -2 log L + p log n for p parameters; lower is better.
 
@@ -121,6 +158,7 @@ def bic(
         x: Rows, (n, d).
         sample_weight: Weights, (n,). Their sum takes the place of n.
         missing: "marginalize" makes NaN mean a value that was not observed.
+        given: `covariates`, `offset`, `membership`, `groups` or `errors`, as in `mixture.fit`.
 
     Returns:
         A scalar. R's mclust reports its negative.
@@ -131,11 +169,16 @@ def bic(
         >>> round(float(gmm.bic(model, [-1, 0, 1])), 3)
         9.711
     """
-    return _scores(model, x, sample_weight, missing)["bic"]
+    return _scores(model, x, sample_weight, missing, given)["bic"]
 
 
 def aic(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
+    model: Mixture,
+    x: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """Akaike's information criterion, -2 log L + 2p for p parameters; lower is better.
 
@@ -144,6 +187,7 @@ def aic(
         x: Rows, (n, d).
         sample_weight: Weights, (n,).
         missing: "marginalize" makes NaN mean a value that was not observed.
+        given: `covariates`, `offset`, `membership`, `groups` or `errors`, as in `mixture.fit`.
 
     Returns:
         A scalar.
@@ -154,11 +198,16 @@ def aic(
         >>> round(float(gmm.aic(model, [-1, 0, 1])), 3)
         11.514
     """
-    return _scores(model, x, sample_weight, missing)["aic"]
+    return _scores(model, x, sample_weight, missing, given)["aic"]
 
 
 def icl(
-    model: Mixture, x: Data, *, sample_weight: Data | None = None, missing: str = "auto"
+    model: Mixture,
+    x: Data,
+    *,
+    sample_weight: Data | None = None,
+    missing: str = "auto",
+    **given: Unpack[GivenData],
 ) -> Array:
     """The integrated completed likelihood, BIC - 2 Σᵢ wᵢ log maxⱼ rᵢⱼ; lower is better.
 
@@ -170,7 +219,7 @@ def icl(
         >>> round(float(gmm.icl(model, [2]) - gmm.bic(model, [2])), 3)
         1.386
     """
-    return _scores(model, x, sample_weight, missing)["icl"]
+    return _scores(model, x, sample_weight, missing, given)["icl"]
 
 
 def criteria(totals: Totals, parameters: Array) -> dict[str, Array]:
@@ -184,16 +233,25 @@ def criteria(totals: Totals, parameters: Array) -> dict[str, Array]:
     }
 
 
-def _scores(model: Mixture, x: Data, sample_weight: Data | None, missing: str) -> dict[str, Array]:
-    wider = with_spares(model, missing)
-    rows = rows_for(wider, x, sample_weight, missing, parallel=True, pad=True)
+def _scores(
+    model: Mixture, x: Data, sample_weight: Data | None, missing: str, given: Mapping[str, Any]
+) -> dict[str, Array]:
+    wider = model if given else with_spares(model, missing)
+    rows = rows_for(wider, x, sample_weight, missing, parallel=True, pad=True, given=given)
     return _criteria(wider, rows, as_amount(n_parameters(model), "parameters", rows.dtype))
 
 
 def _bounds_for(
-    model: Mixture, x: Data, q: Data, sample_weight: Data | None, missing: str
+    model: Mixture,
+    x: Data,
+    q: Data,
+    sample_weight: Data | None,
+    missing: str,
+    given: Mapping[str, Any],
 ) -> Bounds:
-    rows, k = rows_for(model, x, sample_weight, missing), len(model.weights)
+    rows, k = rows_for(model, x, sample_weight, missing, given=given), len(model.weights)
+    if is_grouped(rows):
+        raise ValueError("q has a distribution for each row, so it cannot be used with groups.")
     q = as_type(as_numeric(q, "q"), rows.dtype)
     if q.shape != (rows.n, k):
         raise ValueError(

@@ -93,5 +93,6 @@ def _extrapolated(
     three = dataclasses.replace(three, noise=None)
     ahead = constrain(jax.tree.map(lambda free: beyond(*free), jax.vmap(unconstrain)(three)))
     weights = jnp.where(new.weights > 0, ahead.weights, 0)
+    weights = weights if new.membership is None else new.weights
     ahead = dataclasses.replace(ahead, weights=weights, noise=new.noise)
     return jax.tree.map_with_path(held, new, ahead)

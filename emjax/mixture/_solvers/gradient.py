@@ -1,7 +1,7 @@
 """Fitting a mixture by gradient ascent."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,14 @@ from emjax._engine.driver import solve
 from emjax._engine.loop import Run, as_stopping
 from emjax._engine.solver import State
 from emjax._inputs.arrays import Data
+from emjax.mixture._conditional.reading import GivenData
 from emjax.mixture._em import Health, m_step
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._options import fit_recipe
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._priors import Prior
-from emjax.mixture._queries.parameters import Unconstrained, constrain, unconstrain
-from emjax.mixture._shortcuts import step_sizes
+from emjax.mixture._queries.parameters import Unconstrained, constrain, natural_steps, unconstrain
 from emjax.mixture._solver import EM, Init, MixtureProblem, as_problem
 
 if TYPE_CHECKING:
@@ -50,6 +50,7 @@ def fit_gradient(
     labels: Data | None = None,
     history: bool = False,
     progress: bool = False,
+    **given: Unpack[GivenData],
 ) -> MixtureFit:
     """Fit k components to rows x, (n, d), by minimising -Σᵢ wᵢ log p(xᵢ) / Σᵢ wᵢ with optax.
 
@@ -79,7 +80,7 @@ def fit_gradient(
         raise TypeError(
             f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r:.60}."
         )
-    problem, family = as_problem(key, x, k, family, init, sample_weight, missing)
+    problem, family = as_problem(key, x, k, family, init, sample_weight, missing, given=given)
     stopping = as_stopping(max_iter, tol, history, problem.rows.dtype, progress)
     recipe = fit_recipe(problem, family, prior=prior, labels=labels)
     return solve(_Gradient(family, recipe, optimizer), problem, stopping, n_init)
@@ -109,8 +110,8 @@ class _Gradient(EM):
     optimizer: Optimizer = static()
 
     def state_at(self, model: Mixture, health: Health, problem: MixtureProblem) -> State:
-        origin, sizes = unconstrain(model), step_sizes(model.family, model.components)
-        units = Unconstrained(jnp.ones_like(origin.logits), sizes, model.family)
+        origin = unconstrain(model)
+        units = natural_steps(model, origin)
         still = jax.tree.map(jnp.zeros_like, origin)
         highest = jnp.full((), jnp.inf, problem.rows.dtype)
         first = self.optimizer.init(still)
@@ -156,4 +157,8 @@ class _Gradient(EM):
         is_level = gain < _SLACK * problem.stopping.tol + _ROUNDING
         stalled = (run.status == Status.CONVERGED.value) & ~is_level
         status = set_status(run.status, stalled, Status.MAX_ITER)
+        if run.model.membership is not None:  # the overall weights then have no gradient
+            run = dataclasses.replace(
+                run, model=dataclasses.replace(run.model, weights=improved.weights)
+            )
         return dataclasses.replace(run, memory=health, status=status)

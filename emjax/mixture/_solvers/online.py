@@ -13,6 +13,7 @@ from emjax._engine.queries import checked
 from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data
 from emjax._kernels.validity import check_values
+from emjax.mixture._conditional.reading import designs_of
 from emjax.mixture._em import m_step
 from emjax.mixture._model import Mixture, Statistics, shape_of
 from emjax.mixture._noise import without_noise
@@ -35,6 +36,7 @@ def update(
     missing: str = "auto",
     labels: Data | None = None,
     fixed: Fixed = (),
+    errors: Data | None = None,
 ) -> Mixture:
     """One step of online EM (Cappé and Moulines, 2009) on a batch of rows.
 
@@ -49,7 +51,7 @@ def update(
         decay: From 0 to 1. Above 0.5 the steps converge; 1 is a running average, which is slow to
             forget a poor start.
         prior: A whole prior, as from `make_prior`. It is weighed against all the rows seen.
-        sample_weight, reg_covar, missing, labels, fixed: As in `mixture.fit`.
+        sample_weight, reg_covar, missing, labels, fixed, errors: As in `mixture.fit`.
 
     Returns:
         The new model; the same one if the batch has no weight. Under a trace, invalid input gives
@@ -62,7 +64,12 @@ def update(
         >>> model.components.means.tolist(), float(model.seen)
         ([[2.0]], 20.0)
     """
-    rows = rows_for(model, batch, sample_weight, missing)
+    if designs_of(model):
+        raise ValueError(
+            "update does not take a model with covariates, whose distribution it would need to "
+            "stand for the past rows. Use fit_stream."
+        )
+    rows = rows_for(model, batch, sample_weight, missing, given={"errors": errors})
     decay = as_amount(decay, "decay", rows.dtype)
     if is_concrete(decay) and decay > 1:
         raise ValueError(f"decay must be from 0 to 1, but got {decay}.")

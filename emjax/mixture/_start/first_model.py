@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from emjax._kernels.centers.missing import column_moments, observed_means, obser
 from emjax._kernels.random.keys import bits_at
 from emjax._kernels.validity import check_values
 from emjax.kmeans.internal import SEEDINGS
+from emjax.mixture._conditional.membership import with_membership
 from emjax.mixture._em import Health, flaws, fresh_health, m_step, relative_change
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.floors import usable_variances
@@ -33,11 +34,13 @@ from emjax.mixture._shortcuts import (
     checks_direction,
     extra_first_steps,
     ignores_units,
+    in_units_of,
     smallest_scale,
     starts_by_chance,
     with_all_codes,
 )
 from emjax.mixture._start import merging, ways
+from emjax.mixture._start.conditional import conditional_ways, starts_conditionally
 from emjax.mixture._start.partition import StartRows
 from emjax.mixture.families.gaussian import is_plain_gaussian
 
@@ -83,9 +86,21 @@ def starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Sta
 
     That function also returns the model's `Health`, and whether the input is valid.
     """
-    if not (recipe.hard and problem.start.method == "auto" and is_plain_gaussian(family)):
-        return _starter(problem, rows, family, recipe)
-    # A hard assignment holds a row where it began, so soft steps move the borders first.
+    is_soft_first = recipe.hard and problem.start.method == "auto" and is_plain_gaussian(family)
+    begin = (_soft_starter if is_soft_first else _starter)(problem, rows, family, recipe)
+    if rows.given is None:
+        return begin
+
+    def begin_conditioned(key: Array) -> tuple[Mixture, Health, Array]:
+        model, health, valid = begin(key)
+        model = dataclasses.replace(model, components=in_units_of(family, model.components, rows))
+        return with_membership(model, rows), health, valid
+
+    return begin_conditioned
+
+
+def _soft_starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> Starter:
+    """A hard assignment holds a row where it began, so let soft steps move the borders first."""
     soft = dataclasses.replace(recipe, hard=False)
     begin = _starter(problem, rows, family, soft)
 
@@ -106,6 +121,12 @@ def _starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> St
     box = box_around(rows) if recipe.noise else None
     if isinstance(problem.start.given, Mixture):
         return lambda key: _warm(resolve_init(problem, key, as_centers), box, valid)
+    if starts_conditionally(problem, family):
+        sample, for_sample, tried = conditional_ways(
+            problem, rows, family, recipe, magnitude, valid
+        )
+        return _by_trial(problem, sample, family, for_sample, box, tried, valid)
+    rows = rows.replace(given=None)  # the other starts read x alone
     is_named, is_auto = isinstance(problem.start.method, str), problem.start.method == "auto"
     data = StartRows.of(rows, family, magnitude, embeds=is_named)
     merges = is_auto and merging.merges(problem, family)
@@ -194,13 +215,7 @@ def _first_model(
     which do not change the model that is returned.
     """
     rows, k = data.rows, len(centers)
-    centers = jnp.where(is_spare(centers)[:, None], centers[:1], centers)
-    if data.space is not rows:
-        centers = jnp.broadcast_to(column_moments(rows)[0], (k, rows.d))
-    if data.space is not rows or rows.gaps or not is_plain_gaussian(family):
-        centers = observed_means(rows, labels, centers)
-    variances = usable_variances(rows.unscaled(observed_variances(rows, labels, centers), 2))
-    components = family.around(rows.unscaled(centers), variances)
+    components = data.pooled.components if data.pooled else _around(data, family, centers, labels)
     rough = with_noise(Mixture(jnp.full(k, 1 / k, rows.dtype), components, family), box)
 
     steps, plain = 1 + extra_first_steps(family), rows.replace(scale=None)
@@ -230,6 +245,18 @@ def _first_model(
     else:
         state = while_loop(lambda last: last.gains & (last.number < steps + probes), improve, state)
     return *state.first, state.cost
+
+
+def _around(data: StartRows, family: Family, centers: Array, labels: Array) -> Any:
+    """Make rough components at the means of the clusters that `labels` name."""
+    rows, is_in_rows = data.rows.replace(given=None), data.space is data.rows
+    centers = jnp.where(is_spare(centers)[:, None], centers[:1], centers)
+    if not is_in_rows:
+        centers = jnp.broadcast_to(column_moments(rows)[0], (len(centers), rows.d))
+    if not is_in_rows or rows.gaps or not is_plain_gaussian(family):
+        centers = observed_means(rows, labels, centers)
+    variances = usable_variances(rows.unscaled(observed_variances(rows, labels, centers), 2))
+    return family.around(rows.unscaled(centers), variances)
 
 
 def _warm(model: Mixture, box: Box | None, valid: Array) -> tuple[Mixture, Health, Array]:

@@ -32,6 +32,7 @@ from emjax.kmeans.internal import (
     seeded,
 )
 from emjax.mixture._family import Family, Support
+from emjax.mixture._model import Mixture
 from emjax.mixture._shortcuts import checks_direction, is_discrete, start_features
 from emjax.mixture.families.gaussian import Gaussian
 
@@ -52,12 +53,14 @@ class StartRows:
         space: The rows that k-means partitions: the same, or the family's features of them.
         filled: `space`, ready for distances, with each missing value replaced by its column's mean.
         updates: The most updates that k-means may make.
+        pooled: For conditional components, k copies of one that was fitted to all the rows.
     """
 
     rows: Rows
     space: Rows
     filled: Centered
     updates: Array | int = _KMEANS_MAX_ITER
+    pooled: Mixture | None = None
 
     @classmethod
     def of(cls, rows: Rows, family: Family, magnitude: Array, embeds: bool) -> "StartRows":

@@ -108,6 +108,12 @@ class Multinomial(OfCounts, ReadsBlocks, ReadsSparse, StartsFromFeatures):
     def expected_statistics(self, components: MultinomialComponents, counts: Array) -> Array:
         return counts[:, None] * Multinomial.centers(self, components)
 
+    def _sample_like(
+        self, key: Array, components: MultinomialComponents, labels: Array, like: Array
+    ) -> Array:
+        each = MultinomialComponents(components.probabilities[labels], observed(like)[0].sum(1))
+        return self.sample(key, each, jnp.arange(len(labels), dtype=jnp.int32))
+
     def unconstrain(self, components: MultinomialComponents) -> dict[str, Array]:
         logits, log_lengths = (jnp.log(at_least_tiny(leaf)) for leaf in jax.tree.leaves(components))
         return {"logits": logits, "log_lengths": log_lengths}

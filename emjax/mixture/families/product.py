@@ -15,6 +15,7 @@ from emjax._inputs.arguments import as_columns
 from emjax._inputs.arrays import Data
 from emjax._inputs.columns import as_choices, places_of
 from emjax._kernels.centers.missing import column_moments
+from emjax.mixture._conditional.family import ConditionalFamily
 from emjax.mixture._family import Constraints, Estimate, Family
 from emjax.mixture._readers import BlockDensity, BlockReader, StartsFromFeatures
 from emjax.mixture._shortcuts import (
@@ -25,6 +26,7 @@ from emjax.mixture._shortcuts import (
     dense_side,
     extra_first_steps,
     has_free_form,
+    sample_like,
     settled_for,
     start_features,
     step_sizes,
@@ -63,6 +65,8 @@ class Product(StartsFromFeatures):
                 "Product takes pairs of a family and its columns, such as "
                 f"Product((Gaussian(), [0, 1]), (Poisson(), [2])), but got {parts!r:.80}."
             )
+        for family in (part[0] for part in parts if isinstance(part[0], ConditionalFamily)):
+            raise TypeError(f"{family} depends on covariates, and cannot be a part of a Product.")
         given = tuple((family, tuple(as_choices(columns))) for family, columns in parts)
         object.__setattr__(self, "parts", given)
         if not self._has_names:
@@ -185,6 +189,12 @@ class Product(StartsFromFeatures):
             (settled_for(f, part), as_columns(columns)) for f, columns, part in self._split(rows)
         )
         return with_settings(self, parts=tuple(parts))
+
+    def _sample_like(self, key: Array, components: ByPart, labels: Array, like: Array) -> Array:
+        parts = self._each(jax.random.split(key, len(self.parts)), components)
+        return self._join(
+            [sample_like(f, key, part, labels, like[:, at]) for f, at, key, part in parts]
+        )
 
     def _with_all_codes(self) -> "Product":
         return with_settings(self, parts=tuple((with_all_codes(f), at) for f, at in self.parts))
