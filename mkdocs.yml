@@ -8,6 +8,8 @@ nav:
   - many-centres.md
   - mixtures.md
   - model-based.md
+  - statistical-models.md
+  - inference.md
   - embeddings.md
   - scanpy.md
   - other-methods.md

@@ -49,30 +49,30 @@ def implicitly(solve: Callable[..., T], near: Callable[[T], FixedPoint]) -> Call
         _, moved = jax.jvp(lambda *inputs: step(state, *inputs), inputs, changes)
         if coupled:
             _, pushed = jax.linearize(lambda state: step(state, *inputs), state)
-            moved = lax.custom_linear_solve(
-                lambda change: jax.tree.map(jnp.subtract, change, pushed(change)),
-                moved,
-                _solve,
-                _solve,
-            )
+            # One vector, since JAX cannot transpose a solve in which some leaves are constant.
+            target, unflatten = ravel_pytree(moved)
+
+            def multiply(change: Array) -> Array:
+                return change - ravel_pytree(pushed(unflatten(change)))[0]
+
+            moved = unflatten(lax.custom_linear_solve(multiply, target, _solve, _solve))
         return fit, jax.jvp(describe, (state, *inputs), (moved, *changes))[1]
 
     return fit_to
 
 
-def _solve(multiply: Callable[[Any], Any], target: Any) -> Any:
+def _solve(multiply: Callable[[Array], Array], target: Array) -> Array:
     """Solve `multiply(solution) = target` by the method of generalised conjugate residuals.
 
     EM's own iteration would solve this too, but as slowly as EM converges. Where the optimum is
     not isolated there may be no solution, and the result is NaN.
     """
-    flat, unflatten = ravel_pytree(target)
-    size = jnp.abs(flat).max()
-    negligible = (16 * jnp.finfo(flat.dtype).eps) ** 2
+    size = jnp.abs(target).max()
+    negligible = (16 * jnp.finfo(target.dtype).eps) ** 2
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, solution, residual, directions, images = carry
-        direction, image = residual, ravel_pytree(multiply(unflatten(residual)))[0]
+        direction, image = residual, multiply(residual)
         for _ in range(2):
             overlaps = matmul(images, image)
             direction = direction - matmul(overlaps, directions)
@@ -88,9 +88,9 @@ def _solve(multiply: Callable[[Any], Any], target: Any) -> Any:
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < _MOST_PRODUCTS) & ((carry[2] ** 2).sum() > negligible)
 
-    blank = jnp.zeros((min(_MEMORY, len(flat)), len(flat)), flat.dtype)
-    start: tuple[Array, ...] = (jnp.int32(0), 0 * flat, quotient(flat, size), blank, blank)
+    blank = jnp.zeros((min(_MEMORY, len(target)), len(target)), target.dtype)
+    start: tuple[Array, ...] = (jnp.int32(0), 0 * target, quotient(target, size), blank, blank)
     _, solution, residual, *_ = while_loop(unfinished, improve, start)
     is_solved = jnp.abs(residual).max() < _MOST_RESIDUAL
-    is_solved &= jnp.abs(solution).max() < _MOST_RESIDUAL / jnp.finfo(flat.dtype).eps
-    return unflatten(jnp.where(is_solved, size * solution, jnp.nan))
+    is_solved &= jnp.abs(solution).max() < _MOST_RESIDUAL / jnp.finfo(target.dtype).eps
+    return jnp.where(is_solved, size * solution, jnp.nan)

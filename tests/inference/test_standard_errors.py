@@ -121,7 +121,9 @@ def test_held_parameters_a_prior_and_noise_are_heeded():
         inference.standard_errors(held, x)
     smoothed = gmm.fit(KEY, x, 2, prior="default", n_init=1)
     assert_close(
-        inference.standard_errors(smoothed, x, prior="default").errors.weights, np.full(2, 0.0354), 0.02
+        inference.standard_errors(smoothed, x, prior="default").errors.weights,
+        np.full(2, 0.0354),
+        0.02,
     )
     with pytest.raises(ValueError, match="Pass its prior"):
         inference.standard_errors(smoothed, x)

@@ -3,7 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from emjax._base.linalg import diagonal, matmul
 from emjax._base.rows import Rows
@@ -24,8 +24,9 @@ def to_standard(membership: Membership) -> Membership:
 
 def from_standard(membership: Membership) -> Membership:
     """Undo `to_standard`, and make component 0 the reference."""
-    odds = with_reference(membership)
-    return dataclasses.replace(odds, coefficients=units_of(odds).original(odds.coefficients))
+    units = lax.stop_gradient(units_of(membership))
+    coefficients = units.original(_against_first(membership.coefficients))
+    return Membership(coefficients, *units, membership.intercept)
 
 
 def with_reference(membership: Membership) -> Membership:

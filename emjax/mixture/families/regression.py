@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from emjax._base.given import Given
 from emjax._base.linalg import diagonal, matmul
@@ -221,7 +221,7 @@ class Regression(ConditionalFamily):
         return free
 
     def constrain(self, free: dict[str, Array]) -> RegressionComponents:
-        units, variances = Units(free["origin"], free["reach"]), None
+        units, variances = lax.stop_gradient(Units(free["origin"], free["reach"])), None
         if self._has_variance:
             logs = free["log_deviations"]
             variances = jnp.exp(2 * (logs[:1] + 0 * logs if self.tied_variance else logs))

@@ -1,0 +1,1 @@
+"""Mixtures as statistical models: published fits, coverage, and speed beside the peers."""

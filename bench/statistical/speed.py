@@ -1,0 +1,154 @@
+"""Warm times beside flexmix, StepMix and pygmmis. flexmix needs `Rscript` on the path."""
+
+import contextlib
+import io
+import re
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import expit
+
+from emjax import gmm, inference, mixture
+
+KEY = jax.random.key(0)
+
+_FLEXMIX = """suppressMessages(library(flexmix)); set.seed(1)
+rows <- read.table("{path}"); y <- rows[[1]]; x <- as.matrix(rows[-1])
+response <- if ("{response}" == "binomial") cbind(y, 20 - y) else y
+model <- FLXMRglm(family="{response}")
+seconds <- system.time(fit <- flexmix(response ~ x, k={k}, model=model))[["elapsed"]]
+cat(format(c(seconds, fit@logLik), digits=12))"""
+
+
+class Times(NamedTuple):
+    """The seconds of one call and its result; and for emjax, the seconds of the first call."""
+
+    seconds: float
+    result: float
+    first: float = np.nan
+
+
+def timed(function: Callable[[], Any], repeats: int = 0) -> Times:
+    seconds = []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        result = float(function())
+        seconds.append(time.perf_counter() - start)
+    return Times(float(np.median(seconds[1:] or seconds)), result, seconds[0])
+
+
+def regressions(response: str, p: int, k: int, n: int = 10**5) -> tuple[Times, Times]:
+    """Each library with its defaults. The result is the log-likelihood."""
+    rng = np.random.default_rng([p, k])
+    x, lines = rng.standard_normal((n, p)), rng.standard_normal((k, p)) / np.sqrt(p)
+    labels = rng.integers(k, size=n)
+    eta = np.linspace(-1, 1, k)[labels] + (x * lines[labels]).sum(1)
+    if response == "gaussian":
+        y = responses = eta + 0.4 * rng.standard_normal(n)
+    elif response == "poisson":
+        y = responses = rng.poisson(np.exp(1.5 + 0.7 * eta))
+    else:
+        y = rng.binomial(20, expit(eta))
+        responses = np.column_stack([y, 20 - y])
+    options = {"family": mixture.Regression(response), "covariates": x}
+    ours = timed(lambda: mixture.fit(KEY, responses, k, **options).log_likelihood, 3)
+    with tempfile.NamedTemporaryFile() as file:
+        np.savetxt(file.name, np.column_stack([y, x]))
+        script = _FLEXMIX.format(path=file.name, response=response, k=k)
+        return ours, Times(*map(float, subprocess.check_output(["Rscript", "-e", script]).split()))
+
+
+def answers(n: int, d: int, k: int) -> np.ndarray:
+    rng = np.random.default_rng([n, d, k])
+    return np.float32(rng.random((n, d)) < rng.uniform(0.1, 0.9, (k, d))[rng.integers(k, size=n)])
+
+
+def ratio_test(n: int, d: int, k: int, count: int = 20, n_init: int = 5) -> tuple[Times, Times]:
+    """Equal replicates and restarts. The result is the observed statistic."""
+    from stepmix import StepMix
+    from stepmix.bootstrap import blrt
+
+    x = answers(n, d, k)
+    options = {"family": mixture.Bernoulli(), "n_replicates": count, "n_init": n_init}
+    ours = timed(lambda: inference.likelihood_ratio_test(KEY, x, k, **options).statistic, 3)
+
+    def theirs() -> float:
+        settings = {"measurement": "binary", "n_init": n_init, "verbose": 0, "progress_bar": 0}
+        models = [StepMix(n_components=size, random_state=0, **settings) for size in (k, k + 1)]
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            blrt(*models, x, n_repetitions=count)
+        return 2 * n * (models[1].score(x) - models[0].score(x))
+
+    return ours, timed(theirs)
+
+
+def deconvolution(n: int, d: int, k: int, steps: int = 10) -> tuple[Times, Times]:
+    """The same iterations from one start. The result is the mean log-likelihood."""
+    import pygmmis
+
+    rng = np.random.default_rng([n, d, k])
+    means, factors = 3 * rng.standard_normal((k, d)), rng.standard_normal((n, d, d)) / np.sqrt(d)
+    errors, noise = factors @ factors.swapaxes(1, 2), rng.standard_normal((2, n, d))
+    x = means[rng.integers(k, size=n)] + noise[0] + np.einsum("nab,nb->na", factors, noise[1])
+    weights, spreads = np.full(k, 1 / k), np.tile(2 * np.eye(d), (k, 1, 1))
+    start = gmm.from_parameters(weights, means + 0.5, spreads)
+    options = {"errors": errors, "init": start, "max_iter": steps, "tol": 0}
+    ours = timed(lambda: gmm.fit(KEY, x, k, **options).log_likelihood / n, 3)
+    model = pygmmis.GMM(K=k, D=d)
+    model.amp[:], model.mean[:], model.covar[:] = weights, means + 0.5, spreads
+    settings = {"covar": errors, "init_method": "none", "miniter": steps, "maxiter": steps}
+    seconds = timed(lambda: pygmmis.fit(model, x, **settings)[0]).seconds
+    theirs = gmm.from_parameters(model.amp, model.mean, model.covar)
+    return ours, Times(seconds, float(gmm.log_likelihood(theirs, x, errors=errors)) / n)
+
+
+def replicates(n: int, d: int, k: int, count: int = 200) -> tuple[Times, Times]:
+    """The result is the error of the first weight."""
+    x, rng = answers(n, d, k), np.random.default_rng(0)
+    fit = mixture.fit(KEY, x, k, family=mixture.Bernoulli())
+
+    def loop() -> float:
+        options = {"family": mixture.Bernoulli(), "init": fit.model}
+        draws = rng.multinomial(n, np.full(n, 1 / n), count)
+        fits = [mixture.fit(KEY, x, k, sample_weight=weight, **options) for weight in draws]
+        return float(np.std([np.asarray(one.model.weights)[0] for one in fits]))
+
+    batch = partial(inference.bootstrap, KEY, fit, x, n_replicates=count)
+    return timed(lambda: batch().errors.weights[0], 2), timed(loop, 2)
+
+
+def jobs() -> Iterator[tuple[str, str, Callable[[], tuple[Times, Times]]]]:
+    for response, p, k in [
+        ("gaussian", 2, 2),
+        ("gaussian", 10, 4),
+        ("poisson", 4, 3),
+        ("binomial", 4, 2),
+    ]:
+        name = f"{response.capitalize()} regressions, 10⁵ rows, p = {p}, k = {k}"
+        yield name, "flexmix", partial(regressions, response, p, k)
+    for n, d, k in [(500, 6, 2), (3000, 12, 3)]:
+        yield f"Test of {k} latent classes, ({n}, {d})", "StepMix", partial(ratio_test, n, d, k)
+    for n, d, k in [(10**5, 2, 5), (50_000, 5, 8), (10_000, 10, 4)]:
+        yield f"Deconvolution, ({n}, {d}), k = {k}", "pygmmis", partial(deconvolution, n, d, k)
+    for n, d, k in [(500, 6, 2), (20_000, 12, 3)]:
+        yield f"Bootstrap of {k} latent classes, ({n}, {d})", "A loop", partial(replicates, n, d, k)
+
+
+def print_times(pattern: str) -> None:
+    print("| Work | emjax, s | First call, s | Peer | Peer, s | Ratio | emjax's result | Peer's |")
+    print("|---|--:|--:|---|--:|--:|--:|--:|")
+    for name, peer, run in (job for job in jobs() if re.search(pattern, job[0])):
+        ours, theirs = run()
+        cells = [f"{ours.seconds:.2g}", f"{ours.first:.1f}", peer, f"{theirs.seconds:.3g}"]
+        cells += [
+            f"{theirs.seconds / ours.seconds:.3g}",
+            f"{ours.result:.7g}",
+            f"{theirs.result:.7g}",
+        ]
+        print("|", " | ".join([name, *cells]), "|", flush=True)
