@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -22,8 +23,19 @@ _FLEXMIX = """suppressMessages(library(flexmix)); set.seed(1)
 rows <- read.table("{path}"); y <- rows[[1]]; x <- as.matrix(rows[-1])
 response <- if ("{response}" == "binomial") cbind(y, 20 - y) else y
 model <- FLXMRglm(family="{response}")
-seconds <- system.time(fit <- flexmix(response ~ x, k={k}, model=model))[["elapsed"]]
+control <- list(tolerance=1e-8, iter.max=1000)  # by default it often stops at its start
+seconds <- system.time(fit <- flexmix(response ~ x, k={k}, model=model, control=control))[[3]]
 cat(format(c(seconds, fit@logLik), digits=12))"""
+
+
+# It forks, which a process that has started JAX must not do.
+_PYGMMIS = """import sys, time, numpy as np, pygmmis
+(x, errors, *start), steps = np.load(sys.argv[1]).values(), int(sys.argv[2])
+model = pygmmis.GMM(K=len(start[0]), D=x.shape[1])
+model.amp[:], model.mean[:], model.covar[:] = start
+began = time.perf_counter()
+pygmmis.fit(model, x, covar=errors, init_method="none", miniter=steps, maxiter=steps)
+np.savez(sys.argv[1], time.perf_counter() - began, model.amp, model.mean, model.covar)"""
 
 
 class Times(NamedTuple):
@@ -44,7 +56,7 @@ def timed(function: Callable[[], Any], repeats: int = 0) -> Times:
 
 
 def regressions(response: str, p: int, k: int, n: int = 10**5) -> tuple[Times, Times]:
-    """Each library with its defaults. The result is the log-likelihood."""
+    """Each library from its own start, to convergence. The result is the log-likelihood."""
     rng = np.random.default_rng([p, k])
     x, lines = rng.standard_normal((n, p)), rng.standard_normal((k, p)) / np.sqrt(p)
     labels = rng.integers(k, size=n)
@@ -90,8 +102,6 @@ def ratio_test(n: int, d: int, k: int, count: int = 20, n_init: int = 5) -> tupl
 
 def deconvolution(n: int, d: int, k: int, steps: int = 10) -> tuple[Times, Times]:
     """The same iterations from one start. The result is the mean log-likelihood."""
-    import pygmmis
-
     rng = np.random.default_rng([n, d, k])
     means, factors = 3 * rng.standard_normal((k, d)), rng.standard_normal((n, d, d)) / np.sqrt(d)
     errors, noise = factors @ factors.swapaxes(1, 2), rng.standard_normal((2, n, d))
@@ -100,12 +110,12 @@ def deconvolution(n: int, d: int, k: int, steps: int = 10) -> tuple[Times, Times
     start = gmm.from_parameters(weights, means + 0.5, spreads)
     options = {"errors": errors, "init": start, "max_iter": steps, "tol": 0}
     ours = timed(lambda: gmm.fit(KEY, x, k, **options).log_likelihood / n, 3)
-    model = pygmmis.GMM(K=k, D=d)
-    model.amp[:], model.mean[:], model.covar[:] = weights, means + 0.5, spreads
-    settings = {"covar": errors, "init_method": "none", "miniter": steps, "maxiter": steps}
-    seconds = timed(lambda: pygmmis.fit(model, x, **settings)[0]).seconds
-    theirs = gmm.from_parameters(model.amp, model.mean, model.covar)
-    return ours, Times(seconds, float(gmm.log_likelihood(theirs, x, errors=errors)) / n)
+    with tempfile.NamedTemporaryFile(suffix=".npz") as file:
+        np.savez(file.name, x, errors, weights, means + 0.5, spreads)
+        subprocess.run([sys.executable, "-c", _PYGMMIS, file.name, str(steps)], check=True)
+        seconds, *parameters = np.load(file.name).values()
+    theirs = gmm.from_parameters(*parameters)
+    return ours, Times(float(seconds), float(gmm.log_likelihood(theirs, x, errors=errors)) / n)
 
 
 def replicates(n: int, d: int, k: int, count: int = 200) -> tuple[Times, Times]:

@@ -49,11 +49,12 @@ def run_many(
     """
     tuning, results = hardware.expected(), list[Any]()
     run = _in_groups if tuning.launches else _on_cores
-    with progress.bar(shown, total=count, unit="fit") as bar:
+    with progress.bar(True, total=count, unit="fit") if shown else contextlib.nullcontext() as bar:
 
         def keep(result: Any) -> None:
             results.append(result)
-            bar.update(1)
+            if bar is not None:
+                bar.update(1)
 
         run(function, item, count, elements, keep)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

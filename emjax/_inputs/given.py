@@ -38,7 +38,7 @@ def read_errors(errors: Data, present: np.ndarray, gaps: np.ndarray, dtype: DTyp
         known = np.where(gaps if known.ndim == 2 else gaps[:, :, None] | gaps[:, None], 0, known)
     check_finite(known, "errors", present)
     index = np.flatnonzero(present)
-    for row in index[_are_not_covariances(known[index])][:1]:
+    for row in index[_are_not_covariances(known if present.all() else known[index])][:1]:
         raise ValueError(
             f"errors is {known[row].tolist()!r:.200} at row {row}. Variances must not be negative, "
             "and matrices must be symmetric and positive semi-definite."
@@ -91,14 +91,17 @@ def check_constant_in_groups(
 def _are_not_covariances(errors: np.ndarray) -> np.ndarray:
     if errors.ndim == 2:
         return np.asarray((errors < 0).any(1))
-    variances = errors.diagonal(0, 1, 2)
-    deviations = np.sqrt(np.where(variances > 0, variances, 1), dtype=float)
-    scaled = errors / (deviations[:, :, None] * deviations[:, None])
-    flawed = (variances < 0).any(1) | (np.abs(scaled - scaled.swapaxes(1, 2)) > _ROUNDING).any(
-        (1, 2)
-    )
-    try:  # a factorisation is several times quicker than eigenvalues, but does not name the row
-        np.linalg.cholesky(scaled + _ROUNDING * np.eye(errors.shape[1]))
-    except np.linalg.LinAlgError:
-        flawed |= np.linalg.eigvalsh(scaled)[:, 0] <= -_ROUNDING
+    # With the rows along the last axis, elimination is many times faster than LAPACK's.
+    table = errors.transpose(1, 2, 0).copy()
+    variances = table.diagonal().T
+    deviations = np.sqrt(np.where(variances > 0, variances, 1))
+    with np.errstate(all="ignore"):  # a flawed matrix may overflow
+        table /= deviations[:, None] * deviations[None]
+        flawed = (table.diagonal().T < 0).any(0) | (
+            abs(table - table.swapaxes(0, 1)) > _ROUNDING
+        ).any((0, 1))
+        table += _ROUNDING * np.eye(len(table), dtype=table.dtype)[:, :, None]
+        while len(table):
+            flawed |= ~(table[0, 0] > 0)
+            table = table[1:, 1:] - table[1:, :1] * (table[:1, 1:] / table[0, 0])
     return np.asarray(flawed)

@@ -17,9 +17,8 @@ from emjax._base.control import cond
 from emjax._base.linalg import matmul
 from emjax._base.rows import Rows, lookup
 from emjax._kernels.dispatch import with_native
-from emjax._kernels.gaussians import ALL_KNOWN, Expected
+from emjax._kernels.gaussians import ALL_KNOWN, Expected, Normals
 from emjax._kernels.hardware import Tuning, tuned
-from emjax._kernels.linear import Linear
 from emjax._kernels.short_axis import first_minimum, posterior
 from emjax._kernels.validity import usable_rows
 from emjax.mixture._blocks import (
@@ -215,8 +214,10 @@ def _native_evaluate(model: Mixture, rows: Rows, recipe: Recipe) -> tuple[Totals
         return NotImplemented
     found = step.densities.expect(_native_weights(model), rows, recipe.labels, recipe.hard, True)
     totals, labels = Totals(*found.totals[:3]), found.labels
-    if isinstance(step.densities, Linear):  # that pass does not know which values are allowed
+    if not isinstance(step.densities, Normals):  # the other passes do not check the values
         labels = jnp.where(usable_rows(rows, rows.x), labels, -1)
+    if rows.given is not None:
+        labels = jnp.where(rows.given.usable(rows.x), labels, -1)
     flags = found.is_accurate, step.is_accurate and step.is_accurate(None)
     return _if_accurate(flags, (totals, labels), lambda: _array_evaluate(model, rows, recipe))
 

@@ -16,6 +16,7 @@ from emjax._base.rows import Rows
 from emjax._base.sparse import Sparse
 from emjax._kernels.gaussians import Normals, normal_log_density, normal_moments
 from emjax._kernels.linear import Linear
+from emjax._kernels.predictors import Predictors
 from emjax.mixture._family import Family
 from emjax.mixture._sparse_rows import SparseRows
 
@@ -65,7 +66,7 @@ class NativeStep(NamedTuple):
             labels are wanted, to whether it has kept them.
     """
 
-    densities: Normals | Linear
+    densities: Normals | Linear | Predictors
     statistics: Callable[[Any, Array], Any] = lambda sums, counts: sums
     is_accurate: Callable[[Any], Array] | None = None
 

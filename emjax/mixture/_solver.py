@@ -44,6 +44,7 @@ from emjax.mixture._spares import covariance_entries
 from emjax.mixture._start.conditional import check_start
 from emjax.mixture._start.first_model import STARTS, Starter, as_given, starter
 from emjax.mixture._start.partition import count_copies
+from emjax.mixture.families.regression import Regression
 
 Init = str | Data | Mixture | KMeans | Callable[[Array, Array, int], Data | Mixture | KMeans]
 
@@ -137,7 +138,9 @@ class EM(Solver[MixtureProblem]):
         entries, work = covariance_entries(self.family, rows.d), Work.on_rows(problem)
         if rows.given is not None:
             size = problem.k * (rows.d + given_width(rows.given))
-            return Work(restart_size=size, is_uneven=True)
+            has_one_pass = rows.given.groups is None and rows.given.membership is None
+            in_passes = has_one_pass and isinstance(self.family, Regression) and not rows.gaps
+            return Work(in_passes=in_passes, restart_size=size, is_uneven=True)
         # Subclasses, gaps, known labels and other seedings loop over the rows in plain JAX.
         is_plain = type(self) is EM and not rows.gaps and recipe.labels is None
         if entries and is_plain and seeding in (None, "auto", "kmeans", "k-means++"):

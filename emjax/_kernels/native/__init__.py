@@ -17,7 +17,7 @@ from emjax._base.control import varying_like
 from emjax._base.rows import Rows
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-_INTERFACE = 8  # the twin of `emjax_interface` in runtime/library.cc
+_INTERFACE = 9  # the twin of `emjax_interface` in runtime/library.cc
 
 # In place of EMJAX_KERNELS, for comparing bodies. It is part of the key of JAX's caches.
 REQUESTED = jax.make_user_context(None)

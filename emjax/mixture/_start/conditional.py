@@ -34,7 +34,7 @@ from emjax.mixture._start.partition import StartRows, clusters_used
 from emjax.mixture._start.ways import Ways
 from emjax.mixture.families.gaussian import Gaussian
 
-_TRIED, _PROBES = 18, 8
+_TRIED, _PROBES = 12, 60
 _SAMPLE_ROWS, _ROWS_FOR_EACH = 2048, 16  # the latter for each parameter
 _FILLED = 0.85  # the share of the sample's room that is filled on average
 _LEAST_GROUPS = 64  # in the sample, for each component
@@ -100,7 +100,11 @@ def conditional_ways(
 
     data = dataclasses.replace(data, rows=data.rows.replace(given=sample.given), pooled=pooled)
     tried = jnp.where(clusters_used(problem) > 1, jnp.int32(_TRIED), 1)
-    return data, dataclasses.replace(recipe, labels=known), Ways(partition, tried, draw, _PROBES)
+    return (
+        data,
+        dataclasses.replace(recipe, labels=known),
+        Ways(partition, tried, draw, _PROBES, on_sample=True),
+    )
 
 
 def _sample(

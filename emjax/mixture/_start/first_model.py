@@ -48,7 +48,7 @@ Starter = Callable[[Array], tuple[Mixture, Health, Array]]
 
 STARTS = ("auto", "kmeans", *SEEDINGS)
 
-_PROBE_TOL = 2e-3
+_PROBE_TOL, _SAMPLE_TOL = 2e-3, 1e-4
 _SOFT_STEPS = 10
 _COIN = np.uint32(2**31 + 1)  # a number of the key that nothing else takes
 
@@ -187,7 +187,9 @@ def _by_trial(
         def ranked(number: Array) -> tuple[tuple[Mixture, Health], list[Array]]:
             found, most = offered.partition(key, first + number), offered.probes
             probes = None if most is None else jnp.where(count > 1, jnp.int32(most), 0)
-            model, health, cost = _first_model(data, family, *found, recipe, box, probes)
+            model, health, cost = _first_model(
+                data, family, *found, recipe, box, probes, offered.on_sample
+            )
             return (model, health), [flaws(model, health, data.rows).sum(), cost]
 
         is_first = (jax.random.key_data(key) == jax.random.key_data(problem.key)).all()
@@ -208,17 +210,19 @@ def _first_model(
     recipe: Recipe,
     box: Box | None,
     probes: Array | None = None,
+    on_sample: bool = False,
 ) -> tuple[Mixture, Health, Array]:
     """Fit a model to the partition `labels`, and return it with its health and a cost.
 
     The cost ranks partitions. It is minus the objective after up to `probes` trial steps of EM,
-    which do not change the model that is returned.
+    which change the model that is returned only if the rows are a sample, as `Ways` has it.
     """
     rows, k = data.rows, len(centers)
     components = data.pooled.components if data.pooled else _around(data, family, centers, labels)
     rough = with_noise(Mixture(jnp.full(k, 1 / k, rows.dtype), components, family), box)
 
     steps, plain = 1 + extra_first_steps(family), rows.replace(scale=None)
+    tol = _SAMPLE_TOL if on_sample else _PROBE_TOL
 
     def improve(state: _State) -> _State:
         model, is_labelled = state.latest, state.number < steps
@@ -232,9 +236,9 @@ def _first_model(
             with_noise(new, box), components=family.soften_start(new.components)
         )
         cost = -stats.log_likelihood - log_prior(model, recipe)
-        gains = (state.number <= steps) | (state.cost - cost > _PROBE_TOL * stats.counts.sum())
-        gains &= is_labelled | (relative_change(model, new) > _PROBE_TOL)
-        first = choose(is_labelled, (ready, health), state.first)
+        gains = (state.number <= steps) | (state.cost - cost > tol * stats.counts.sum())
+        gains &= is_labelled | (relative_change(model, new) > tol)
+        first = choose(is_labelled, (ready, health), (new, health) if on_sample else state.first)
         latest = choose(state.number == steps - 1, ready, new)
         return _State(state.number + 1, first, latest, cost, gains)
 

@@ -31,12 +31,15 @@ class Ways(NamedTuple):
         tried: The first restart tries so many ways, from 0 on, and keeps the likeliest model.
         draw: From 32 random bits to the one way that a later restart takes.
         probes: The most trial steps of EM by which a way is judged; None if `tried` is always 1.
+        on_sample: Whether the rows are a small sample. Trial steps are then cheap, and so they go
+            on for longer, and the fit starts where they end.
     """
 
     partition: Callable[[Array, Array], tuple[Array, Array]]
     tried: Array
     draw: Callable[[Array], Array]
     probes: int | None
+    on_sample: bool = False
 
 
 def by_kmeans(

@@ -13,10 +13,10 @@ from jax import Array
 
 from emjax._base.rows import lookup
 from emjax._base.special import HALF_LOG_TAU, minus_log1p
+from emjax._kernels.predictors import HIGHEST
 from emjax.mixture.families._columnwise import RateComponents
 from emjax.mixture.families.poisson import Poisson
 
-_HIGHEST = 40  # of a log-rate or of log-odds; beyond it, sums of their exponentials could overflow
 _TABULATED = 16  # from this count on, Stirling's series is exact to rounding
 _AT_MODE = [n * math.log(n or 1) - n - math.lgamma(n + 1) for n in range(_TABULATED)]
 
@@ -59,10 +59,10 @@ class Counts:
         return jnp.log(jnp.maximum(centers[:, 0], jnp.finfo(centers.dtype).eps))
 
     def mean(self, eta: Array) -> Array:
-        return jnp.exp(jnp.minimum(eta, _HIGHEST))
+        return jnp.exp(jnp.minimum(eta, HIGHEST))
 
     def log_density(self, y: Array, eta: Array, variances: None) -> Array:
-        return _log_poisson_at_mode(y) - _half_deviance(y, jnp.minimum(eta, _HIGHEST))
+        return _log_poisson_at_mode(y) - _half_deviance(y, jnp.minimum(eta, HIGHEST))
 
     def slopes(self, y: Array, eta: Array) -> Slopes:
         return Slopes(y - self.mean(eta), self.mean(eta))
@@ -95,7 +95,7 @@ class Successes:
 
     def slopes(self, y: Array, eta: Array) -> Slopes:
         successes, failures = _outcomes(y)[:, None]
-        odds = jnp.exp(jnp.clip(eta, -_HIGHEST, _HIGHEST))
+        odds = jnp.exp(jnp.clip(eta, -HIGHEST, HIGHEST))
         q = 1 / (1 + odds)
         return Slopes((successes - failures * odds) * q, (successes + failures) * odds * q * q)
 

@@ -16,6 +16,7 @@ from emjax._inputs.arguments import as_option
 from emjax._inputs.columns import as_choices, places_of
 from emjax._inputs.covariates import INTERCEPT
 from emjax._kernels.centers.missing import observed
+from emjax._kernels.predictors import Predictors
 from emjax.mixture._conditional.design import (
     Units,
     are_vague,
@@ -27,6 +28,7 @@ from emjax.mixture._conditional.design import (
 from emjax.mixture._conditional.family import ConditionalFamily
 from emjax.mixture._family import Constraints, Estimate
 from emjax.mixture._gaussian.floors import least_variance
+from emjax.mixture._readers import NativeStep
 from emjax.mixture._shortcuts import unit_steps, with_settings
 from emjax.mixture.families._responses import RESPONSES, Response
 
@@ -271,6 +273,12 @@ class Regression(ConditionalFamily):
         centers = self.intercept and not self._is_shared[0]
         units = Units.of(rows, rows.given.covariates, self.intercept, centers)
         return dataclasses.replace(components, **units._asdict())
+
+    def _native_step(self, components: RegressionComponents, gaps: bool) -> NativeStep:
+        units = _units(components)
+        coefficients = units.standardized(components.coefficients)
+        predictors = Predictors(coefficients, *units, components.variances, self.response)
+        return NativeStep(predictors, lambda sums, counts: RegressionSums._make([*sums, counts]))
 
     def _coupled_names(self) -> tuple[str, ...]:
         return ("coefficients",) * bool(self.shared) + ("variances",) * self.tied_variance

@@ -132,6 +132,13 @@ def gaussians(run, rng):
         results = [floats(3), integers(0), floats(k), slopes, integers()]
         given = slopes, dense[-1], NOTHING, np.int32([]), NO, np.int32(kind), NO
         run("expect_linear", results, codes, weights, ONE, NO, *given)
+    lines, units = rng.random((k, d), np.float32) / 40, np.ones(d, np.float32)
+    results = [floats(3), integers(0), floats(k), floats(k), lines, floats(k, d, d)]
+    for response in range(3):
+        given = codes, NOTHING, units, units, lines, dense[-1], lines[:, 0], np.int32([]), NO
+        run(
+            "expect_regression", results, codes[:, :2], weights, ONE, NO, *given, np.int32(response)
+        )
 
 
 def matrices(run, rng):

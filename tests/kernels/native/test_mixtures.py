@@ -130,6 +130,38 @@ def test_the_steps_of_the_other_families(name, shape, gaps):
     assert_bodies_agree(1e-4 if x.dtype == np.float32 else 1e-11, passes, model, rows)
 
 
+@pytest.mark.parametrize(
+    ("response", "columns", "shape"),
+    [
+        ("binomial", 2, (2100, 7, 6, "float32")),
+        ("binomial", 1, (333, 1, 2, "float64")),
+        ("binomial", 2, (333, 0, 2, "float64")),
+        ("poisson", 1, (1301, 3, 11, "float32")),
+        ("poisson", 1, (333, 40, 2, "float64")),
+        ("gaussian", 1, (4099, 12, 3, "float32")),
+    ],
+    ids=str,
+)
+@pytest.mark.slow_after(1)
+def test_the_step_of_regressions(response, columns, shape):
+    (n, p, k, dtype), rng = shape, np.random.default_rng(0)
+    family = mixture.Regression(response, paired=columns == 2, intercept=p != 3)
+    lines = rng.standard_normal((k, p + family.intercept)) / np.sqrt(p + 1)
+    origin = np.append(0, rng.random(lines.shape[1] - 1)) * family.intercept
+    units = origin, 1 + origin
+    parts = lines, rng.uniform(1, 9, k) if response == "gaussian" else None, *units
+    components = mixture.RegressionComponents(*jax.tree.map(lambda a: a.astype(dtype), parts))
+    model = mixture.from_parameters(np.full(k, 1 / k), components, family=family)
+    y = rng.geometric(0.1, (n, columns)) - 1
+    y = y % 2 if response == "binomial" and columns == 1 else y
+    arrays = y, np.arange(n) % 5 / 2, rng.standard_normal((n, p)), rng.random(n)
+    y, weight, covariates, offset = (array.astype(dtype) for array in arrays)
+    y[::10], covariates[5::20] = np.inf, np.nan
+    given = mixture.Given(covariates, offset if p > 1 else None)
+    rows = Rows(y, weight, domain=Support(model.family, False), given=given)
+    assert_bodies_agree(1e-4 if dtype == "float32" else 1e-11, passes, model, rows)
+
+
 def test_hundreds_of_columns_that_are_always_1_do_not_cancel():
     x = np.ones((50, 600), np.float32)
     model = mixture.from_parameters(

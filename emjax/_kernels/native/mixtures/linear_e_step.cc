@@ -23,7 +23,6 @@ struct LogFactorials {
 
   double operator()(double count) const {
     if (!(count >= kSmallCount)) return table[count > 0 ? static_cast<int>(count) : 0];
-    constexpr double kHalfLogTau = 0.9189385332046728;
     const double rest = (1.0 / 12 - 1 / (360 * count * count)) / count;  // of Stirling's series
     return (count + 0.5) * std::log(count) - count + kHalfLogTau + rest;
   }

@@ -15,6 +15,8 @@ namespace emjax {
 // This must equal ALL_KNOWN in _kernels/gaussians.py.
 constexpr Label kAllKnown = 2;
 
+constexpr double kHalfLogTau = 0.9189385332046728;  // of 2π
+
 // Returns the number of components, less the spare ones at the end, which have no weight.
 template <class T>
 Index count_weighted(const T* log_weights, Index k) {

@@ -68,7 +68,7 @@ EMJAX_EXPORT XLA_FFI_Error* emjax_run(XLA_FFI_CallFrame* frame) { return emjax::
 
 // Raise this, and `_INTERFACE` in __init__.py, whenever a pass changes its arrays or their meaning.
 // Python then refuses a library that was built before the change.
-EMJAX_EXPORT int emjax_interface() { return 8; }
+EMJAX_EXPORT int emjax_interface() { return 9; }
 
 EMJAX_EXPORT void emjax_set_stopped(int watch, int stopped) {
   if (emjax::Watch::exists(watch)) emjax::Watch::numbered(watch).set_stopped(stopped != 0);
