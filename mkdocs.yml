@@ -17,6 +17,7 @@ nav:
   - codebooks.md
   - scikit-learn.md
   - jax.md
+  - networks.md
   - own-method.md
   - large-data.md
   - saving.md

@@ -42,6 +42,7 @@ if TYPE_CHECKING:
         spherical_kmeans,
         vq,
     )
+    from emjax.engine import map_fits
     from emjax.io import load, save
     from emjax.report import summary
 
@@ -73,6 +74,7 @@ __all__ = [
     "leader",
     "leiden",
     "load",
+    "map_fits",
     "mean_shift",
     "metrics",
     "mixture",
@@ -93,7 +95,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Modules are imported on first use: a script needs few, and two of them need an extra."""
-    if home := {"load": "io", "save": "io", "summary": "report"}.get(name):
+    if home := {"load": "io", "map_fits": "engine", "save": "io", "summary": "report"}.get(name):
         return getattr(importlib.import_module(f"emjax.{home}"), name)
     if name in (*__all__, "estimators", "io", "plot"):
         return importlib.import_module(f"emjax.{name}")

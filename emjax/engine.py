@@ -20,6 +20,7 @@ from emjax._base.records import all_finite, nan_unless, per_row, quotient, recor
 from emjax._base.rows import Rows
 from emjax._engine.driver import solve_quietly
 from emjax._engine.loop import Run, as_stopping
+from emjax._engine.many import map_fits
 from emjax._engine.predict import predicts
 from emjax._engine.problem import Problem, as_centers, as_start
 from emjax._engine.queries import checked_by_row
@@ -53,6 +54,7 @@ __all__ = [
     "State",
     "fit",
     "fuzzy_step",
+    "map_fits",
     "matmul",
     "per_row",
     "predicts",

@@ -57,6 +57,7 @@ from emjax.mixture.internal import (
     fit_variational,
     gaussian_for,
     marginal,
+    wasserstein,
 )
 
 __all__ = [
@@ -95,6 +96,7 @@ __all__ = [
     "unconstrain",
     "unroll",
     "update",
+    "wasserstein",
 ]
 
 
@@ -138,7 +140,7 @@ def fit(
         errors: The covariance Sᵢ of each row's measurement error, (n, d, d), or variances, (n, d).
             A row then has the density N(μⱼ, Σⱼ + Sᵢ), and the model is that of the true values.
         membership, membership_intercept, groups: As in `mixture.fit`: covariates of the weights,
-            and rows that share a component. They change the defaults as they do there.
+            and rows that share a component. These and `errors` change the defaults as there.
         init: "kmeans" (a k-means fit); "auto", which for Gaussians also merges four times as many
             clusters down to k; a seeding of `kmeans.fit` such as "k-means++" or "random"; centres
             of shape (k, d); a k-means model; a mixture; or a function `init(key, x, k)` that

@@ -70,6 +70,13 @@ def symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+@jax.custom_batching.sequential_vmap
+def nearest_rotation(matrix: Array) -> Array:
+    """Return the orthogonal factor of a polar decomposition. LAPACK gets one matrix at a time."""
+    left, _, right = jnp.linalg.svd(matrix)
+    return matmul(left, right)
+
+
 def squared_norms(x: Array) -> Array:
     return (x * x).sum(-1)
 

@@ -5,15 +5,15 @@ import functools
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from emjax._base.control import jit
 from emjax._base.rows import Rows
-from emjax._base.status import ConvergenceWarning, Status, succeeded, warn
-from emjax._engine.compile.launch import launch_fit, launch_padded
-from emjax._engine.compile.policy import Work
+from emjax._base.status import ConvergenceWarning, Status, TableWarning, silenced, succeeded, warn
+from emjax._engine.compile.launch import launch_fit
 from emjax._engine.driver import best_fit
 from emjax._engine.many import run_many
 from emjax._engine.problem import Problem, Start, count_restarts
@@ -25,29 +25,28 @@ from emjax.inference._fitted import (
     as_fit,
     as_level,
     check_same_fit,
-    fitted_rows,
     generator,
     has_whole_weights,
     one_by_one,
+    posed,
 )
-from emjax.mixture import Mixture, MixtureFit, Prior
+from emjax.inference._information import standard_errors
+from emjax.mixture import Mixture, MixtureFit, Prior, n_parameters
 from emjax.mixture.internal import (
     EM,
     Fixed,
     GivenData,
-    Recipe,
     effort_for,
-    evaluate,
-    fit_recipe,
     flattened,
+    has_free_form,
     matched_to,
     parameters_of,
     redrawn,
-    shape_of,
 )
 
 _AT_LIMIT = 1e-6  # of a probability
 _MANY_UNSOUND = 0.05  # of the replicates
+_MOST_WORK = 2**24  # rows times the square of the parameters
 
 
 def bootstrap(
@@ -91,8 +90,8 @@ def bootstrap(
         given: The fit's `covariates`, `offset`, `membership`, `groups` or `errors`.
 
     Returns:
-        The estimates, with the `replicates`. Those that failed, or in which a component newly
-        collapsed, are left out, with a warning if they are many.
+        The estimates, with the `replicates`. Those that failed, or that have a newly collapsed
+        or undetermined component, are left out, with a warning if they are many.
 
     Examples:
         >>> import jax
@@ -110,15 +109,14 @@ def bootstrap(
     )
     if (labels is not None and parametric) or (len(fixed) and n_init is not None):
         raise ValueError("labels cannot be combined with parametric=True, nor fixed with n_init.")
-    rows = fitted_rows(model, x, sample_weight, missing, given)
-    start = Start(model) if n_init is None else Start(method="auto")
-    problem = Problem(key, rows, start, shape_of(model).shape[0])
-    options = reg_covar, prior, labels, fixed, model.noise is not None
-    recipe = fit_recipe(problem, model.family, *options)
-    totals = launch_padded(_totals, Work(is_tiny=True), (rows, recipe), model)
-    check_same_fit(fit, float(totals.log_likelihood), float(totals.objective), rows)
+    options: dict[str, Any] = {"sample_weight": sample_weight, "missing": missing, "labels": labels}
+    options |= {"fixed": fixed, "prior": prior}
+    problem, recipe = posed(model, x, {**options, "reg_covar": reg_covar}, given)
+    check_same_fit(fit, problem.rows, recipe)
+    unidentified = _unidentified(fit, x, problem.rows.n, {**options, **given})
 
-    rows = one_by_one(rows, "a parametric bootstrap") if parametric else rows
+    rows = one_by_one(problem.rows, "a parametric bootstrap") if parametric else problem.rows
+    problem = problem.replace(start=problem.start if n_init is None else Start(method="auto"))
     effort = effort_for(problem.replace(rows=rows), model.family, recipe, max_iter, tol)
     problem = problem.replace(rows=rows, stopping=effort.stopping)
     solver, restarts = effort.solver(model.family, recipe), count_restarts(problem, n_init or 1)
@@ -130,18 +128,19 @@ def bootstrap(
         return words, None if parametric else _resampled(random, rows)
 
     def refit(drawn: tuple[Array, Array | None]) -> tuple[Mixture, Array, Array]:
-        posed = problem.replace(key=key_of(drawn[0]), rows=_reweighted(rows, drawn[1]))
+        drawn_problem = problem.replace(key=key_of(drawn[0]), rows=_reweighted(rows, drawn[1]))
         rest = solver, model
         return launch_fit(
-            _replicate, work, posed, restarts, *rest, trims=False, parametric=parametric
+            _replicate, work, drawn_problem, restarts, *rest, trims=False, parametric=parametric
         )
 
     elements = rows.n * (problem.k + rows.d) * restarts
-    models, statuses, collapsed = run_many(refit, draw, count, elements, progress)
-    is_sound = np.asarray(succeeded(statuses)) & (collapsed <= np.count_nonzero(fit.collapsed))
+    models, statuses, flaws = run_many(refit, draw, count, elements, progress)
+    is_sound = np.asarray(succeeded(statuses)) & (flaws <= _count_flaws(jax.device_get(fit))).all(1)
     _report(is_sound, statuses)
     method = f"{is_sound.sum()} replicates of a {'parametric ' * parametric}bootstrap"
-    return _summarized(fit, model, jax.tree.map(lambda leaf: leaf[is_sound], models), method, level)
+    replicates = jax.tree.map(lambda leaf: leaf[is_sound], models)
+    return _summarized(fit, model, replicates, unidentified, method, level)
 
 
 def _resampled(random: np.random.Generator, rows: Rows) -> np.ndarray:
@@ -173,30 +172,44 @@ def _reweighted(rows: Rows, drawn: Array | None) -> Rows:
     return rows.replace(weight=drawn)
 
 
-@jit
-def _totals(table: tuple[Rows, Recipe], model: Mixture) -> Any:
-    return evaluate(model, *table)[0]
+def _unidentified(fit: MixtureFit, x: Data, n: int, options: dict[str, Any]) -> np.ndarray | bool:
+    """Flag the parameters along which the likelihood is level, if that is quick to find.
+
+    Replicates that start at the fit would hardly move along such a ridge, and seem to know it well.
+    """
+    if not has_free_form(fit.model.family) or n * n_parameters(fit.model) ** 2 > _MOST_WORK:
+        return False
+    with silenced(ConvergenceWarning), silenced(TableWarning):
+        return standard_errors(fit, x, **options)._columns()["unidentified"]
 
 
 @functools.partial(jit, static_argnames="parametric")
 def _replicate(
     problem: Problem, restarts: Restarts, solver: EM, reference: Mixture, parametric: bool
 ) -> tuple[Mixture, Array, Array]:
-    """Fit one replicate, and return its model, its status and how many components collapsed."""
+    """Fit one replicate, and return its model, its status and the counts of its flaws."""
     rows, recipe = problem.rows, solver.recipe
     if parametric:
         rows = redrawn(jax.random.fold_in(problem.key, np.uint32(2**32 - 1)), reference, rows)
     fit = best_fit(problem.replace(rows=rows), restarts, solver)[0]
     is_named = recipe.labels is not None or recipe.fixed  # the caller has numbered the components
     model = fit.model if is_named else matched_to(reference, fit.model, rows)
-    return model, fit.status, fit.collapsed.sum()
+    return model, fit.status, jnp.stack(_count_flaws(fit))
+
+
+def _count_flaws(fit: MixtureFit) -> list[Any]:
+    """Count the collapsed components, and those with a coefficient that is not determined."""
+    return [flags.sum() for flags in jax.tree.leaves((fit.collapsed, fit.undetermined))]
 
 
 def _report(is_sound: np.ndarray, statuses: np.ndarray) -> None:
     lost = len(is_sound) - is_sound.sum()
-    flaw = f"In {lost} of {len(is_sound)} replicates the fit failed or a component collapsed"
+    flaw = (
+        f"In {lost} of {len(is_sound)} replicates the fit failed, a component collapsed, or a "
+        "coefficient could not be estimated, as for a rare level that was not drawn"
+    )
     if is_sound.sum() < 2:
-        raise ValueError(f"{flaw}. Fit fewer components, or use a prior.")
+        raise ValueError(f"{flaw}. Fit a smaller model.")
     if lost > _MANY_UNSOUND * len(is_sound):
         warn(f"{flaw}. They are left out, so the errors may be too small.", ConvergenceWarning)
     if (slow := np.count_nonzero(statuses == Status.MAX_ITER)) > _MANY_UNSOUND * len(is_sound):
@@ -204,7 +217,12 @@ def _report(is_sound: np.ndarray, statuses: np.ndarray) -> None:
 
 
 def _summarized(
-    fit: MixtureFit, model: Mixture, replicates: Mixture, method: str, level: float
+    fit: MixtureFit,
+    model: Mixture,
+    replicates: Mixture,
+    unidentified: np.ndarray | bool,
+    method: str,
+    level: float,
 ) -> Estimates:
     parameters, count = parameters_of(model), len(replicates.weights)
     places = [one.places[0] for one in parameters]
@@ -227,7 +245,10 @@ def _summarized(
     boundary = (is_logit & (np.minimum(values, 1 - values) < _AT_LIMIT)) | of_component(
         fit.collapsed, None
     )
-    flags = boundary, of_component(fit.undetermined, ("coefficients", "membership")) & ~boundary
+    if unidentified is False:
+        unidentified = of_component(fit.undetermined, ("coefficients", "membership"))
+    flags = boundary, unidentified & ~boundary
+    offsets[:, flags[1]], low[flags[1]], high[flags[1]] = np.nan, np.nan, np.nan
     description = {"method": method, "level": level, "replicates": replicates}
     model, covariance = jax.tree.map(np.asarray, model), offsets.T @ offsets / (count - 1)
     return assembled(model, parameters, covariance, (low, high), flags, **description)

@@ -29,12 +29,11 @@ _SMALL = 2**22  # rows times parameters, up to which optimising the program woul
 
 
 class Point(NamedTuple):
-    """The objective at m free numbers, its gradient, (m,), and the log-likelihood."""
+    """The objective at m free numbers, and its gradient, (m,)."""
 
     moved: np.ndarray
     objective: float
     gradient: np.ndarray
-    log_likelihood: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +54,8 @@ class Surface:
         return len(jax.eval_shape(lambda model: jnp.zeros(chart_around(model)[1]), self.model))
 
     def at(self, moved: np.ndarray) -> Point:
-        totals, gradient, _ = self._run(_hessian_times, moved, np.zeros((_DIRECTIONS, self.size)))
-        return Point(moved, float(totals[0]), gradient, float(totals[1]))
+        value, gradient, _ = self._run(_hessian_times, moved, np.zeros((_DIRECTIONS, self.size)))
+        return Point(moved, float(value), gradient)
 
     def information(self, moved: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Return minus the Hessian among the r orthonormal columns of `basis`, (r, r)."""
@@ -130,7 +129,7 @@ def _uphill(surface: Surface, point: Point, step: np.ndarray) -> Point | None:
 def _hessian_times(
     table: tuple[Rows, Recipe], model: Mixture, moved: Array, directions: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the objective and the likelihood, the gradient, and the Hessian times directions."""
+    """Return the objective, the gradient, and the Hessian times directions."""
     (rows, recipe), model_at = table, chart_around(model)[0]
 
     def objective(moved: Array) -> Array:
@@ -141,10 +140,7 @@ def _hessian_times(
         return jax.jvp(jax.value_and_grad(objective), (moved,), (direction,))
 
     (value, gradient), (_, products) = jax.vmap(along, out_axes=(None, 0))(directions)
-    likelihood = value - log_prior(model_at(moved), recipe)
-    if recipe.labels is not None:
-        likelihood = jnp.vdot(*unit_terms(model_at(moved), rows, Recipe()))
-    return jnp.stack([value, likelihood]), gradient, products
+    return value, gradient, products
 
 
 @jit

@@ -8,14 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._base.control import jit
 from emjax._base.fits import is_one_fit
-from emjax._base.records import is_concrete
+from emjax._base.records import cast, is_concrete
 from emjax._base.rows import Rows
 from emjax._base.status import Status, succeeded
+from emjax._engine.compile.launch import launch_padded
+from emjax._engine.compile.policy import Work
+from emjax._engine.problem import Problem, Start
 from emjax._inputs.arrays import Data
 from emjax._inputs.sparse import is_sparse, refusal
 from emjax.mixture import Mixture, MixtureFit
-from emjax.mixture.internal import rows_for
+from emjax.mixture.internal import Recipe, evaluate, fit_recipe, rows_for, shape_of
 
 _SAME = 1e-4  # of a log-likelihood or of a row's weight, within which another differs by rounding
 _MOST_COPIES = 2**24
@@ -55,8 +59,23 @@ def fitted_rows(
     return rows.replace(domain=dataclasses.replace(domain, gaps=bool(np.isnan(rows.x).any())))
 
 
-def check_same_fit(fit: MixtureFit, log_likelihood: float, objective: float, rows: Rows) -> None:
+def posed(
+    model: Mixture, x: Data, options: Mapping[str, Any], given: Mapping[str, Any]
+) -> tuple[Problem, Recipe]:
+    """Read the rows and the `options` of the fit that gave a model, in the model's precision."""
+    rows = fitted_rows(model, x, options["sample_weight"], options["missing"], given)
+    problem = Problem(None, rows, Start(model), shape_of(model).shape[0])  # type: ignore[arg-type]
+    settings = {name: options.get(name) for name in ("reg_covar", "prior", "labels")}
+    has_noise = model.noise is not None
+    return problem, fit_recipe(
+        problem, model.family, **settings, fixed=options["fixed"], noise=has_noise
+    )
+
+
+def check_same_fit(fit: MixtureFit, rows: Rows, recipe: Recipe) -> None:
     """Raise unless the rows and the options give the fit's own likelihood and objective."""
+    totals = launch_padded(_totals, Work(is_tiny=True), (rows, recipe), fit.model)
+    log_likelihood, objective = float(totals.log_likelihood), float(totals.objective)
     margins = {"rel_tol": _SAME, "abs_tol": _SAME * total_weight(rows)}
     if not math.isclose(log_likelihood, fit.log_likelihood, **margins):
         raise ValueError(
@@ -70,6 +89,11 @@ def check_same_fit(fit: MixtureFit, log_likelihood: float, objective: float, row
             f"{objective:.8g}. Pass its prior and its labels. A fit with assignment='hard' has no "
             "standard errors."
         )
+
+
+@jit
+def _totals(table: tuple[Rows, Recipe], model: Mixture) -> Any:
+    return evaluate(cast(model, table[0].dtype), *table)[0]
 
 
 def total_weight(rows: Rows) -> float:

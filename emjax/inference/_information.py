@@ -2,29 +2,26 @@
 
 import dataclasses
 import statistics
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import numpy as np
 
 from emjax._base.programs import require_memory
-from emjax._base.status import ConvergenceWarning, warn
-from emjax._engine.problem import Problem, Start
+from emjax._base.status import ConvergenceWarning, TableWarning, silenced, warn
 from emjax._inputs.arguments import as_option
 from emjax._inputs.arrays import Data, present_mask
 from emjax.inference._curvature import WEAK, Surface, climbed
 from emjax.inference._estimates import Estimates, assembled
-from emjax.inference._fitted import as_fit, as_level, check_same_fit, fitted_rows, total_weight
+from emjax.inference._fitted import as_fit, as_level, check_same_fit, posed, total_weight
 from emjax.mixture import MixtureFit, Prior
 from emjax.mixture.internal import (
     Fixed,
     GivenData,
     Parameter,
     Recipe,
-    fit_recipe,
     has_free_form,
     parameters_of,
-    shape_of,
     shaped_like,
 )
 
@@ -91,12 +88,15 @@ def standard_errors(
             f"Standard errors need derivatives, so the class of {family} must define `unconstrain` "
             "and `constrain`. inference.bootstrap does not need them."
         )
+    options: dict[str, Any] = {"sample_weight": sample_weight, "missing": missing, "labels": labels}
+    options |= {"fixed": fixed, "prior": prior}
     model = dataclasses.replace(fit.model, seen=None)
+    problem, recipe = posed(model, x, options, given)
+    check_same_fit(fit, problem.rows, recipe)
     wide = jax.tree.map(lambda leaf: np.asarray(leaf, float), model)
-    with jax.enable_x64():
-        rows = fitted_rows(wide, x, sample_weight, missing, given)
-        problem = Problem(None, rows, Start(wide), shape_of(wide).shape[0])  # type: ignore[arg-type]
-        recipe = fit_recipe(problem, family, prior=prior, labels=labels, fixed=fixed)
+    with jax.enable_x64(), silenced(TableWarning):
+        problem, recipe = posed(wide, x, options, given)
+        rows = problem.rows
         scale = min(1, total_weight(rows) / max(present_mask(rows.weight, rows.n).sum(), 1))
         estimates = _estimates(fit, Surface(wide, rows, recipe, scale), method, level)
     narrow = jax.tree.map(lambda new, old: new.astype(old.dtype), estimates.model, model)
@@ -106,7 +106,6 @@ def standard_errors(
 def _estimates(fit: MixtureFit, surface: Surface, method: str, level: float) -> Estimates:
     require_memory(_MATRICES * 8 * surface.size**2, "Use inference.bootstrap, or a smaller model")
     start = surface.at(np.zeros(surface.size))
-    check_same_fit(fit, start.log_likelihood, start.objective, surface.rows)
     parameters = parameters_of(surface.model)
     places = [one.places[0] for one in parameters]
     is_fixed, is_collapsed = _held(parameters, fit, surface.recipe)

@@ -2,6 +2,8 @@
 
 from emjax._base.given import Given
 from emjax.mixture._conditional.family import ConditionalFamily
+from emjax.mixture._distribution.divergence import entropy, kl_divergence
+from emjax.mixture._distribution.numpyro import to_numpyro
 from emjax.mixture._family import Constraints, Estimate, Family
 from emjax.mixture._fit import fit, init, make_prior
 from emjax.mixture._model import Box, Membership, Mixture, MixtureFit, Statistics
@@ -96,6 +98,7 @@ __all__ = [
     "denoise",
     "e_step",
     "elbo",
+    "entropy",
     "expected_log_likelihood",
     "fit",
     "fit_gradient",
@@ -104,6 +107,7 @@ __all__ = [
     "icl",
     "impute",
     "init",
+    "kl_divergence",
     "log_joint",
     "log_likelihood",
     "log_prob",
@@ -119,6 +123,7 @@ __all__ = [
     "resume",
     "sample",
     "sample_missing",
+    "to_numpyro",
     "unconstrain",
     "unroll",
     "update",

@@ -3,7 +3,7 @@
 The likelihood of a mixture of discrete components, such as latent classes, has long and nearly
 level ridges, and optima that differ by less than 1. So such a fit gets momentum, and on a small
 table a fine tolerance and more restarts. So does a fit with covariates or groups, whose estimates
-are read to several digits.
+are read to several digits. Measurement errors slow EM down, and get the momentum and the tolerance.
 """
 
 from typing import NamedTuple
@@ -28,6 +28,7 @@ _TOL, _MAX_ITER = 1e-5, 500
 _FINE_TOL, _FINE_MAX_ITER = 1e-9, 5000
 _SMALL_PASS = 2**21  # operations, n·k·d; beyond it the tolerance grows with their square
 _MOST_DISCRETE_RESTARTS = 30
+_COST_OF_ERRORS = 16  # columns, for each number of a row's errors
 
 
 class Effort(NamedTuple):
@@ -65,7 +66,7 @@ def effort_for(
     """Check the arguments about stopping and momentum, and fill in those that are None."""
     rows = problem.rows
     is_thorough = problem.k > 1 and is_discrete(family)
-    is_thorough |= _is_conditioned(rows.given) and has_free_form(family)
+    is_thorough |= rows.given is not None and has_free_form(family)
     is_thorough &= tol is None
     is_thorough &= not (recipe.hard or recipe.watches_parameters)
     accelerate = is_thorough if accelerate is None else accelerate
@@ -74,7 +75,9 @@ def effort_for(
         max_iter = _FINE_MAX_ITER if is_thorough else _MAX_ITER
     stopping = as_stopping(max_iter, _TOL if tol is None else tol, history, rows.dtype, progress)
     if is_thorough:
-        growth = (rows.n * problem.k * (rows.d + given_width(rows.given)) / _SMALL_PASS) ** 2
+        has_errors = rows.given is not None and rows.given.errors is not None
+        width = given_width(rows.given) * (_COST_OF_ERRORS if has_errors else 1)
+        growth = (rows.n * problem.k * (rows.d + width) / _SMALL_PASS) ** 2
         fine = np.asarray(min(_FINE_TOL * max(growth, 1), _TOL), rows.dtype)
         # A caller who allows few updates would otherwise get a warning for a good fit.
         xp = np if is_concrete(stopping) else jnp

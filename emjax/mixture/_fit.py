@@ -142,7 +142,7 @@ def fit(
             array of parameters, over that array's largest entry.
         accelerate: Add momentum, and take back any step that loses. Where components overlap, this
             needs about a third of the passes or fewer. None adds it for a discrete family and with
-            covariates or groups, if `tol`, `assignment` and `stop_on` have their defaults.
+            covariates, groups or errors, if `tol`, `assignment` and `stop_on` have their defaults.
         precision: "tf32" or "bfloat16" lets the iterations of a full or tied Gaussian on float32
             rows round the factors of their products, for an accelerator's tensor cores. The
             result's labels and likelihood are still exact for its model.

@@ -37,7 +37,7 @@ _RELIES_ON = {
     "_in_units_of": ("around",),
     "_sample_like": ("sample",),
     "_settled_for": (),
-    "_with_all_codes": (),
+    "_without_notes": (),
     "_coupled_names": (),
     "_dense_side": (),
     "_smallest_scale": (),

@@ -244,9 +244,9 @@ def settled_for(family: Family, rows: Rows) -> Family:
     return family if method is None else method(rows)
 
 
-def with_all_codes(family: Family) -> Family:
-    """Return the family without its note of the codes that one table happened not to use."""
-    method = shortcut(family, "_with_all_codes")
+def without_notes(family: Family) -> Family:
+    """Return the family without its notes on one table, such as the codes that it did not use."""
+    method = shortcut(family, "_without_notes")
     return family if method is None else method()
 
 

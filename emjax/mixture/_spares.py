@@ -31,7 +31,12 @@ def with_spares(model: Mixture, missing: str) -> Mixture:
     """
     k, d = shape_of(model).shape
     entries = covariance_entries(model.family, d)
-    is_plain = model.noise is None and model.membership is None and missing != "marginalize"
+    is_plain = (
+        type(model) is Mixture
+        and model.noise is None
+        and model.membership is None
+        and missing != "marginalize"
+    )
     slots = entries and is_plain and slots_for_query(k, entries)
     if not (slots and can_pad(*jax.tree.leaves(model))):
         return model

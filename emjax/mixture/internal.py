@@ -7,6 +7,7 @@ its parts, and the Gaussian-only functions that `gmm` makes public.
 from emjax.mixture._conditional.flaws import warn_about_coefficients
 from emjax.mixture._conditional.reading import GivenData, designs_of, passed
 from emjax.mixture._defaults import default_restarts, effort_for
+from emjax.mixture._distribution.wasserstein import wasserstein
 from emjax.mixture._em import m_step
 from emjax.mixture._empty import holds_rows
 from emjax.mixture._gaussian.covariance import PLAIN, STRUCTURES, Dense, Structure, plain_type

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from emjax import gmm, inference, mixture
+from emjax import ConvergenceWarning, gmm, inference, mixture
 from emjax._engine import many
 from tests.helpers import KEY, assert_close, blobs, slow
 from tests.mixture.cases import CASES
@@ -78,6 +78,24 @@ def test_the_test_keeps_a_true_k_and_rejects_one_that_is_too_small():
     assert_close(rejected.statistic, 2 * (scores[1] - scores[0]))
     assert [len(fit.model.weights) for fit in fits] == [1, 2]
     assert "k=1 against 2" in repr(kept)
+
+
+@pytest.mark.slow
+def test_a_model_that_is_not_identified_gets_no_errors():
+    x = np.random.default_rng(0).random((200, 2)) < 0.4
+    fit = mixture.fit(KEY, x, 3, family=mixture.Bernoulli(), n_init=1)
+    table = inference.bootstrap(KEY, fit, x, n_replicates=10).to_pandas()
+    assert table.unidentified.all()
+    assert table.error.isna().all()
+
+
+@pytest.mark.slow
+def test_replicates_that_lack_a_rare_level_are_left_out():
+    is_rare, y = np.arange(200) < 2, np.random.default_rng(0).standard_normal(200)
+    fit = mixture.fit(KEY, y, 1, family=mixture.Regression(), covariates=is_rare)
+    with pytest.warns(ConvergenceWarning, match="could not be estimated"):
+        found = inference.bootstrap(KEY, fit, y, covariates=is_rare, n_replicates=200)
+    assert 160 < len(found.replicates.weights) < 185  # a share e⁻² draws neither row
 
 
 def test_weights_that_count_no_rows_cannot_be_drawn():

@@ -49,6 +49,8 @@ def test_one_component_is_a_glm_with_its_offset_weights_and_errors(response):
     assert_close(errors[0], theirs.bse)
     robust = inference.standard_errors(fit, y, method="sandwich", **given).errors
     assert_close(robust.components.coefficients[0], glm.fit(cov_type="HC0", tol=1e-12).bse)
+    with pytest.raises(ValueError, match="fitted with an offset"):
+        mixture.log_prob(fit.model, y, covariates=frame)
     means = mixture.predict_response(fit.model, frame, offset=offset)
     assert_close(means, theirs.predict(design, offset=offset))
 
@@ -103,6 +105,19 @@ def test_a_year_and_a_huge_response_cost_no_accuracy_in_float32():
     assert abs(fit.log_likelihood + len(y) * np.log(1e6) - plain.log_likelihood) < 0.05
     slopes = (np.sort(one.model.components.coefficients[:, 1]) for one in (fit, plain))
     assert_close(next(slopes) / 1e6, next(slopes), 1e-3)
+
+
+@pytest.mark.slow
+def test_tight_lines_in_years_converge_and_have_errors():
+    rng = np.random.default_rng(4)
+    year = rng.integers(2015, 2024, 150) + 0.1
+    y = np.where(rng.random(150) < 0.5, 1, -1) * (year - 2019) + 0.02 * rng.standard_normal(150)
+    found = []
+    for x in (year, year - 2019):
+        fit = mixture.fit(KEY, y, 2, family=Regression(), covariates=x)
+        errors = inference.standard_errors(fit, y, covariates=x).errors.components.coefficients
+        found.append(np.sort(errors[:, 1]))
+    assert_close(*found)
 
 
 @pytest.mark.slow

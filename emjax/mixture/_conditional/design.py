@@ -66,6 +66,11 @@ class Units(NamedTuple):
         sizes = (jnp.abs(coefficients) * (jnp.abs(self.origin) + self.reach)[None]).sum(1)
         return _ROUNDING * jnp.finfo(sizes.dtype).eps * lax.stop_gradient(sizes)
 
+    def stored(self, coefficients: Array, step: Array) -> Array:
+        """Drop a step, (k, m), that is too small to store. It would only shake the likelihood."""
+        is_lost = (_ROUNDING * jnp.abs(step) <= self.resolution(coefficients)[:, None]).all()
+        return jnp.where(is_lost, step - lax.stop_gradient(step), step)
+
     def step_between(self, old: Array, new: Array) -> Array:
         """Return the change in standardized coefficients, (k, m), with 0 for mere rounding."""
         step = self.standardized(new - old)

@@ -9,6 +9,7 @@ from emjax._base.linalg import diagonal, matmul
 from emjax._base.rows import Rows
 from emjax._kernels.short_axis import posterior
 from emjax.mixture._conditional.design import Units, are_vague, damping, inverse_among, mean_gram
+from emjax.mixture._distribution.weights import LogMixture
 from emjax.mixture._model import Membership, Mixing, Mixture
 
 
@@ -52,6 +53,8 @@ def with_membership(model: Mixture, rows: Rows) -> Mixture:
 
 def log_weights(model: Mixture, covariates: Array | None) -> Array:
     """Return log π, (k, b), for rows with these covariates; or (k, 1) if it is the same in all."""
+    if isinstance(model, LogMixture):
+        return model.log_weights[:, None]
     alive = model.weights > 0  # a plain log would give the others a gradient of NaN
     if model.membership is None or covariates is None:
         logs = jnp.log(jnp.where(alive, model.weights, 1))

@@ -76,6 +76,8 @@ def given_to_query(model: Mixture, rows: Rows, options: Mapping[str, Any]) -> Ro
     options = passed(options)
     if not (options or designs_of(model)):
         return rows
+    if isinstance(model.family, Regression) and model.family.has_offset and "offset" not in options:
+        raise ValueError("The model was fitted with an offset, so pass offset= for these rows too.")
     n = rows.n if rows.count is None else int(rows.count)
     _check_membership(model, options)
     given = read_given(
@@ -214,7 +216,7 @@ def _family_for(family: Family, given: Given, present: np.ndarray) -> Family:
     if not isinstance(family, Regression):
         return family
     _check_design(given.covariates, "covariates", present, family.intercept, columns)
-    return family._placed(names_of(columns))
+    return with_settings(family, has_offset=given.offset is not None)._placed(names_of(columns))
 
 
 def check_enough_groups(rows: Rows, k: int) -> None:

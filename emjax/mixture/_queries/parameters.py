@@ -15,6 +15,7 @@ from emjax._inputs.arguments import check_model
 from emjax._inputs.arrays import Data, as_numeric, as_type, float_type
 from emjax._inputs.columns import Columns, Model
 from emjax.mixture._conditional.membership import from_standard, to_standard
+from emjax.mixture._distribution.weights import with_log_weights
 from emjax.mixture._family import Family
 from emjax.mixture._model import Membership, Mixture, shape_of
 from emjax.mixture._noise import refuse_noise
@@ -33,8 +34,16 @@ class Unconstrained(Model):
 
     Attributes:
         logits: The weights are their softmax, (k,).
-        components: The family's parameters: logarithms of what is positive, logits of
-            probabilities, and Cholesky factors with logarithms on their diagonals.
+        components: The family's free parameters, in a dictionary; a tuple of those for a `Product`.
+
+            - `Gaussian`: "means", (k, d), and "factors", in the shape of the covariances. For
+              variances they are the logarithms of the deviations. For a matrix Σ = L Lᵀ they are
+              the logarithms of L's diagonal, and below it L's entries over that of their row.
+            - `StudentT`: those, and "log_dof", (k,), if it is learnt. `FixedGaussian`: "means".
+            - `PPCA`, `FactorAnalyzer`: "means", "loadings" and "log_deviations".
+            - `Bernoulli`, `Categorical`: "logits". `Multinomial`: "logits" and "log_lengths".
+            - `Poisson`, `Exponential`: "log_rates". `Gamma`: "log_shapes" and "log_means".
+            - `VonMisesFisher`: "means", of any length, and "log_concentrations".
         family: The kind of component; static.
         membership: If the weights follow covariates, their coefficients in standard units.
     """
@@ -103,6 +112,10 @@ def unconstrain(model: Mixture) -> Unconstrained:
 def constrain(free: Unconstrained) -> Mixture:
     """The mixture that free real numbers stand for, with π = softmax(logits); any give a valid one.
 
+    Queries of the result use log π = log_softmax(logits), which is exact where π rounds to 0. A
+    copy of the model has only π, and so has one that `jit` or `vmap` has passed in or out. So pass
+    `free` across those, and call this function beside the query.
+
     Examples:
         >>> from emjax import gmm
         >>> model = gmm.from_parameters([1], [[0]], [4], covariance="spherical")
@@ -110,7 +123,7 @@ def constrain(free: Unconstrained) -> Mixture:
         [4.0]
     """
     check_model(free, Unconstrained)
-    return _constrain(free)
+    return with_log_weights(*_constrain(free))
 
 
 def natural_steps(model: Mixture, free: Unconstrained) -> Unconstrained:
@@ -138,10 +151,12 @@ def _unconstrain(model: Mixture) -> Unconstrained:
 
 
 @jit
-def _constrain(free: Unconstrained) -> Mixture:
+def _constrain(free: Unconstrained) -> tuple[Mixture, Array]:
     weights, components = jax.nn.softmax(free.logits), free.family.constrain(free.components)
     membership = free.membership and from_standard(free.membership)
-    return Mixture(weights, components, free.family, membership=membership)
+    return Mixture(weights, components, free.family, membership=membership), jax.nn.log_softmax(
+        free.logits
+    )
 
 
 def _as_membership(coefficients: Data, k: int, dtype: np.dtype) -> Membership:

@@ -16,6 +16,7 @@ from emjax._inputs.arguments import as_amount
 from emjax._inputs.arrays import Data
 from emjax._kernels.validity import check_values
 from emjax.mixture._conditional.reading import GivenData
+from emjax.mixture._distribution.weights import checked_weights
 from emjax.mixture._model import Mixture
 from emjax.mixture._noise import for_users
 from emjax.mixture._passes import evaluate, row_log_probs, row_posteriors, row_query
@@ -51,7 +52,8 @@ def log_prob(
         [-0.919 -1.419]
     """
     return _log_prob(
-        model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True, given=given)
+        checked_weights(model),
+        rows_for(model, x, sample_weight, missing, parallel=True, pad=True, given=given),
     )
 
 
@@ -82,6 +84,7 @@ def predict(
         >>> gmm.predict(model, [1, 3]).tolist()
         [0, 1]
     """
+    model = checked_weights(model)
     model = model if given else with_spares(model, missing)
     return _predict(
         model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True, given=given)
@@ -115,7 +118,7 @@ def predict_proba(
         [[0.5, 0.5]]
     """
     rows = rows_for(model, x, sample_weight, missing, parallel=True, pad=True, given=given)
-    return _predict_proba(model, rows)
+    return _predict_proba(checked_weights(model), rows)
 
 
 responsibilities = predict_proba
@@ -138,7 +141,8 @@ def log_joint(
         [-1.612, -9.612]
     """
     return _log_joint(
-        model, rows_for(model, x, sample_weight, missing, parallel=True, pad=True, given=given)
+        checked_weights(model),
+        rows_for(model, x, sample_weight, missing, parallel=True, pad=True, given=given),
     )
 
 
@@ -179,7 +183,7 @@ def novelty_threshold(
     rate = as_amount(false_alarm_rate, "false_alarm_rate", rows.dtype)
     if is_concrete(rate) and rate >= 1:
         raise ValueError(f"false_alarm_rate must be below 1, but got {rate}. For 5%, pass 0.05.")
-    return _novelty_threshold(model, rows, rate)
+    return _novelty_threshold(checked_weights(model), rows, rate)
 
 
 _row_log_joints = row_query(lambda log_joint: log_joint.T)

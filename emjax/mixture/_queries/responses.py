@@ -36,7 +36,7 @@ def predict_response(
     Args:
         model: A mixture of k regressions, or of another `ConditionalFamily` that has `means`.
         covariates: (n, p), as in the fit. A frame's columns are matched by name.
-        offset, membership: As in `mixture.fit`.
+        offset, membership: As in `mixture.fit`. Without an offset, it is 0: an exposure of 1.
         by_component: Whether to return each component's own mean.
 
     Returns:

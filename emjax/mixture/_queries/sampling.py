@@ -19,6 +19,7 @@ from emjax._kernels.short_axis import first_minimum
 from emjax.mixture._conditional.family import ConditionalFamily
 from emjax.mixture._conditional.membership import log_weights
 from emjax.mixture._conditional.reading import GivenData, designs_of, given_alone, passed
+from emjax.mixture._distribution.weights import checked_weights
 from emjax.mixture._gaussian.deconvolution import draw_errors
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._noise import for_users
@@ -30,6 +31,11 @@ def sample(
     key: Array, model: Mixture, n: int, *, trials: Data | None = None, **given: Unpack[GivenData]
 ) -> tuple[Array, Array]:
     """Draw n rows: a label z with probability π_z, then x from p(x | θ_z).
+
+    Rows of Gaussian, t, factor, exponential and gamma components have exact gradients in those
+    components' parameters, as functions of fixed noise. Discrete rows have none, and those of
+    directions are biased. No row has a gradient in the weights, since a label is discrete: for
+    that, weigh samples of each component, as `kl_divergence` and `entropy` do.
 
     Args:
         key: A JAX random key.
@@ -54,7 +60,7 @@ def sample(
     shape_of(model)
     n = as_count(n, "n", 0)
     read = given_alone(model, options, n) if options or designs_of(model) else None
-    drawn, valid = _sample(key, model, read, n)
+    drawn, valid = _sample(key, checked_weights(model), read, n)
     if is_concrete(valid) and not valid:
         raise_invalid_model("model")
     return drawn
@@ -72,7 +78,7 @@ def redrawn(key: Array, model: Mixture, rows: Rows) -> Rows:
 @functools.partial(jit, static_argnames="n")
 def _sample(key: Array, model: Mixture, given: Given | None, n: int) -> tuple[Any, Array]:
     drawn = _draw(key, model, given, n)
-    valid = all_finite((model, drawn))
+    valid = all_finite((model.weights, model.components, model.noise, model.membership, drawn))
     return nan_unless(valid, drawn), valid
 
 
@@ -80,8 +86,15 @@ def _draw(
     key: Array, model: Mixture, given: Given | None, n: int, like: Array | None = None
 ) -> tuple[Array, Array]:
     """Draw rows and labels. Rows that are `like` others, (n, d), keep what is not modelled."""
-    (label_key, row_key), family = jax.random.split(key), model.family
-    labels = _draw_labels(label_key, model, given, n)
+    labels = _draw_labels(jax.random.split(key)[0], model, given, n).astype(jnp.int32)
+    return from_components(key, model, labels, given, like), for_users(model, labels)
+
+
+def from_components(
+    key: Array, model: Mixture, labels: Array, given: Given | None = None, like: Array | None = None
+) -> Array:
+    """Draw a row, (n, d), from the component that each label names; that of any noise is k."""
+    row_key, family = jax.random.split(key)[1], model.family
     if isinstance(family, ConditionalFamily) and given is not None:
         x = family.sample(row_key, model.components, labels, given)
     else:
@@ -89,11 +102,14 @@ def _draw(
         if given is not None and given.errors is not None:
             known = jnp.where(jnp.isnan(given.errors), 0, given.errors)
             x += draw_errors(fold_in(key, 3), known)
-    labels = for_users(model, labels.astype(jnp.int32))
     if (box := model.noise) is not None:
         ends = box.low[None], box.high[None]
-        x = choose(labels < 0, jax.random.uniform(fold_in(key, 2), x.shape, x.dtype, *ends), x)
-    return x, labels
+        x = choose(
+            for_users(model, labels) < 0,
+            jax.random.uniform(fold_in(key, 2), x.shape, x.dtype, *ends),
+            x,
+        )
+    return x
 
 
 def _draw_labels(key: Array, model: Mixture, given: Given | None, n: int) -> Array:

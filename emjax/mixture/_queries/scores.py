@@ -24,6 +24,7 @@ from emjax._kernels.hardware import Tuning, tuned
 from emjax._kernels.validity import check_values
 from emjax.mixture._blocks import Totals, is_grouped
 from emjax.mixture._conditional.reading import GivenData
+from emjax.mixture._distribution.weights import checked_weights
 from emjax.mixture._family import Family
 from emjax.mixture._model import Mixture, shape_of
 from emjax.mixture._noise import NOISE_PARAMETERS
@@ -76,7 +77,9 @@ def complete_log_likelihood(
     rows = rows_for(model, x, sample_weight, missing, given=given)
     k, has_noise = shape_of(model).shape[0], model.noise is not None
     labels = as_labels(labels, rows, k, least=-has_noise)
-    return _complete(model, rows, jnp.where(labels == -1, k, labels) if has_noise else labels)
+    return _complete(
+        checked_weights(model), rows, jnp.where(labels == -1, k, labels) if has_noise else labels
+    )
 
 
 def expected_log_likelihood(
@@ -236,6 +239,7 @@ def criteria(totals: Totals, parameters: Array) -> dict[str, Array]:
 def _scores(
     model: Mixture, x: Data, sample_weight: Data | None, missing: str, given: Mapping[str, Any]
 ) -> dict[str, Array]:
+    model = checked_weights(model)
     wider = model if given else with_spares(model, missing)
     rows = rows_for(wider, x, sample_weight, missing, parallel=True, pad=True, given=given)
     return _criteria(wider, rows, as_amount(n_parameters(model), "parameters", rows.dtype))
@@ -264,7 +268,7 @@ def _bounds_for(
             raise ValueError(
                 f"q is {q[row]} at row {row}, but each row must be probabilities that add up to 1."
             )
-    return _bounds(model, rows, q)
+    return _bounds(checked_weights(model), rows, q)
 
 
 def _is_distribution(q: AnyArray) -> AnyArray:

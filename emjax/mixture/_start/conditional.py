@@ -90,7 +90,7 @@ def conditional_ways(
         labels = cond(
             way % 2 == 0,
             lambda: by_features(key, way),
-            lambda: _few_at_random(key, problem, sample, 2 * each),
+            lambda: _few_at_random(key, problem, sample, each * (1 + way // 2 % 2), 2 * each),
         )
         labels = labels if known is None else jnp.where(known < 0, labels, known)
         return jnp.zeros((k, rows.d), rows.dtype), labels
@@ -171,17 +171,20 @@ def _standardized(rows: Rows, table: Array, by_column: bool = True) -> Array:
     return offsets * lax.rsqrt(jnp.where(variances > 0, variances, 1))
 
 
-def _few_at_random(key: Array, problem: Problem, rows: Rows, size: int) -> Array:
-    """Give each component about `size` random rows, in whole groups. Others get the label -1."""
+def _few_at_random(key: Array, problem: Problem, rows: Rows, size: Array, most: int) -> Array:
+    """Give each component about `size` random rows, in whole groups. Others get the label -1.
+
+    `most` is a bound on the size.
+    """
     groups = None if rows.given is None else rows.given.groups
-    used, wanted = clusters_used(problem), jnp.int32(size)
+    used, wanted = clusters_used(problem), size
     present, numbers = rows.present, row_ranks(rows)
     if groups is not None:
         present = _have_rows(rows)
         numbers = jnp.arange(len(present), dtype=jnp.int32)
         wanted = 1 + size * present.sum(dtype=jnp.int32) // jnp.maximum(rows.n_present, 1)
     draws = jnp.where(present, uniform_at(key, numbers), -1)
-    chosen = lax.top_k(draws, min((size + 1) * problem.k, len(draws)))[1]
+    chosen = lax.top_k(draws, min((most + 1) * problem.k, len(draws)))[1]
     places = jnp.arange(len(chosen), dtype=jnp.int32)
     dealt = jnp.where(places < wanted * used, places % used, -1)
     labels = put(jnp.full(len(draws), -1, jnp.int32), chosen, dealt)

@@ -37,7 +37,7 @@ from emjax.mixture._shortcuts import (
     in_units_of,
     smallest_scale,
     starts_by_chance,
-    with_all_codes,
+    without_notes,
 )
 from emjax.mixture._start import merging, ways
 from emjax.mixture._start.conditional import conditional_ways, starts_conditionally
@@ -72,7 +72,7 @@ def as_given(family: Family, given: Mixture | Data, rows: Rows, k: int) -> Mixtu
     """Check a start that the user gave, which is a mixture of this family or centres, (k, d)."""
     if not isinstance(given, Mixture):
         return as_centers(given, rows, k)
-    if with_all_codes(given.family) != with_all_codes(family):
+    if without_notes(given.family) != without_notes(family):
         raise ValueError(
             f"init is a mixture of {given.family}, but the fit is of {family}. Ask for the same "
             "family and covariance, or pass its means alone."

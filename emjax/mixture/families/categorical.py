@@ -159,7 +159,7 @@ class Categorical(OfCounts, StartsFromFeatures):
         unused = tuple(map(_unused_codes, x.T, sizes))
         return with_settings(self, n_categories=sizes, unused=unused if any(unused) else ())
 
-    def _with_all_codes(self) -> "Categorical":
+    def _without_notes(self) -> "Categorical":
         return with_settings(self, unused=())
 
     def _start_features(self, rows: Rows) -> Array:

@@ -31,8 +31,8 @@ from emjax.mixture._shortcuts import (
     start_features,
     step_sizes,
     weakened_prior,
-    with_all_codes,
     with_settings,
+    without_notes,
 )
 
 ByPart = tuple[Any, ...]  # the parameters, statistics or prior of each part
@@ -196,8 +196,8 @@ class Product(StartsFromFeatures):
             [sample_like(f, key, part, labels, like[:, at]) for f, at, key, part in parts]
         )
 
-    def _with_all_codes(self) -> "Product":
-        return with_settings(self, parts=tuple((with_all_codes(f), at) for f, at in self.parts))
+    def _without_notes(self) -> "Product":
+        return with_settings(self, parts=tuple((without_notes(f), at) for f, at in self.parts))
 
     def _extra_first_steps(self) -> int:
         return max(map(extra_first_steps, self._part_families()))

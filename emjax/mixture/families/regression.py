@@ -84,6 +84,7 @@ class Regression(ConditionalFamily):
         tied_variance: Whether Gaussian components have one variance.
         intercept: Whether to add an intercept.
         paired: Whether a binomial y has two columns. A fit fills this in.
+        has_offset: Whether the fit had an offset, which a query of responses then needs too.
 
     Examples:
         >>> import jax, numpy as np
@@ -99,6 +100,7 @@ class Regression(ConditionalFamily):
     shared: Sequence[Any] = dataclasses.field(default=(), kw_only=True)
     tied_variance: bool = dataclasses.field(default=False, kw_only=True)
     paired: bool = dataclasses.field(default=False, kw_only=True, repr=False)
+    has_offset: bool = dataclasses.field(default=False, kw_only=True, repr=False)
 
     marginalizes = True
 
@@ -166,7 +168,7 @@ class Regression(ConditionalFamily):
         """Take one step of Newton's method, which is exact for a Gaussian, and else cannot lose."""
         units, old = _units(components), components.coefficients
         step = self._newton_step(self._scaled(components, sums))
-        step = constraints.hold("coefficients", jnp.zeros_like(step), step)
+        step = constraints.hold("coefficients", jnp.zeros_like(step), units.stored(old, step))
         if not self._has_variance:
             change = jnp.abs(step).sum(1, keepdims=True)
             step *= damping(change.max() if self._is_shared.any() else change)
@@ -279,6 +281,9 @@ class Regression(ConditionalFamily):
         coefficients = units.standardized(components.coefficients)
         predictors = Predictors(coefficients, *units, components.variances, self.response)
         return NativeStep(predictors, lambda sums, counts: RegressionSums._make([*sums, counts]))
+
+    def _without_notes(self) -> "Regression":
+        return with_settings(self, has_offset=False)
 
     def _coupled_names(self) -> tuple[str, ...]:
         return ("coefficients",) * bool(self.shared) + ("variances",) * self.tied_variance

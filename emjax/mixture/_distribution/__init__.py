@@ -1,0 +1,1 @@
+"""A mixture as a distribution inside a larger model."""
