@@ -139,3 +139,11 @@ def is_one_fit(fit: HasStatus) -> bool:
     if not (is_array and fit.status.shape == () and fit.status.dtype.kind == "i"):
         return False
     return is_readable(fit) and int(fit.status) in set(Status)
+
+
+def check_one_fit(fit: HasStatus) -> None:
+    """Raise unless this is a single fit with values, which succeeded."""
+    if not is_one_fit(fit):
+        raise TypeError("fit is traced, or a batch of fits. Pass a single one, outside jit.")
+    if not succeeded(np.asarray(fit.status)):
+        raise ValueError(f"The fit failed, with the status {Status(int(fit.status)).name}.")

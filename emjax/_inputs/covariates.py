@@ -11,7 +11,14 @@ from emjax._inputs.arrays import Data, HostArray, as_numeric, as_table, as_type
 from emjax._inputs.columns import Columns, name_of, plain
 from emjax._inputs.doubts import warn_about_levels
 from emjax._inputs.series import Series, UnreadableColumn
-from emjax._inputs.tables import encoded, in_order, is_numeric, series_like, split
+from emjax._inputs.tables import (
+    encoded,
+    in_order,
+    is_numeric,
+    refuse_new_levels,
+    series_like,
+    split,
+)
 
 INTERCEPT = "intercept"
 
@@ -68,7 +75,7 @@ def read_covariates(
         check_length(series[0].values, name, len(present))
         named = columns = like or _columns_of(table, name, series, present)
         coded = encoded(columns, series, name)
-        _check_levels(coded, series, name, present, columns)
+        refuse_new_levels(columns, series, coded, present, name, "Drop such values")
         terms = terms_of(columns, 0, intercept)
         parts = [coded[:, at] if code is None else coded[:, at] == code for at, code in terms]
         matrix = np.stack(parts, 1)
@@ -183,19 +190,6 @@ def _levels_of(column: Series, name: str, present: np.ndarray) -> tuple[Any, ...
             f"The column {column.name!r} of {name} is constant: it has no second level. Drop it."
         )
     return tuple(one for one in column.declared_levels or in_order(values) if plain(one) in seen)
-
-
-def _check_levels(
-    coded: np.ndarray, series: list[Series], name: str, present: np.ndarray, columns: Columns
-) -> None:
-    for place, levels in enumerate(columns.levels):
-        for row in np.flatnonzero(present & (coded[:, place] >= len(levels)))[:1] if levels else ():
-            codes, values = series[place].factors
-            raise ValueError(
-                f"{name} holds {values[codes[row]]!r} at row {row}, column "
-                f"{name_of(columns, place)}, but the model has coefficients only for the levels "
-                f"{levels!r:.200}. Drop such rows, or give them sample_weight 0."
-            )
 
 
 def _check_indicators(

@@ -25,7 +25,7 @@ from emjax._inputs.arrays import (
     float_type,
     stacked,
 )
-from emjax._inputs.columns import Columns, matched, plain
+from emjax._inputs.columns import Columns, matched, name_of, plain
 from emjax._inputs.doubts import (
     index_of,
     warn_about_levels,
@@ -186,6 +186,25 @@ def encoded(columns: Columns, series: Sequence[Series], name: str) -> np.ndarray
             table = np.where(table < len(levels), table, len(levels) * (table - len(levels) + 2))
         found.append(np.append(table, np.nan).astype(np.float32)[codes])
     return np.array(found).T
+
+
+def refuse_new_levels(
+    columns: Columns,
+    series: Sequence[Series],
+    array: np.ndarray,
+    present: np.ndarray,
+    name: str,
+    remedy: str,
+) -> None:
+    """Raise at a level of a `present` row that the columns lack. `array` is from `encoded`."""
+    for place, levels in enumerate(columns.levels):
+        for row in np.flatnonzero(present & (array[:, place] >= len(levels)))[:1] if levels else ():
+            codes, values = series[place].factors
+            raise ValueError(
+                f"{name} holds {values[codes[row]]!r} at row {row}, column "
+                f"{name_of(columns, place)}, but the model has the levels {levels!r:.200}. "
+                f"{remedy}, or give their rows sample_weight 0."
+            )
 
 
 def in_order(values: Iterable[Any]) -> tuple[Any, ...]:

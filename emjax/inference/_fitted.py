@@ -9,10 +9,9 @@ import jax
 import numpy as np
 
 from emjax._base.control import jit
-from emjax._base.fits import is_one_fit
+from emjax._base.fits import check_one_fit
 from emjax._base.records import cast, is_concrete
 from emjax._base.rows import Rows
-from emjax._base.status import Status, succeeded
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._engine.problem import Problem, Start
@@ -33,10 +32,7 @@ def as_fit(fit: Any) -> MixtureFit:
             f"fit must be the result of mixture.fit or gmm.fit, but got {fit!r:.60}. It precedes "
             "the data."
         )
-    if not is_one_fit(fit):
-        raise TypeError("fit is traced, or a batch of fits. Pass a single one, outside jit.")
-    if not succeeded(np.asarray(fit.status)):
-        raise ValueError(f"The fit failed, with the status {Status(int(fit.status)).name}.")
+    check_one_fit(fit)
     return fit
 
 

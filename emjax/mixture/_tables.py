@@ -7,12 +7,19 @@ import numpy as np
 from emjax._base.records import is_readable
 from emjax._base.status import TableWarning, warn
 from emjax._inputs.arrays import Data, as_per_row, present_mask
-from emjax._inputs.columns import Columns, columns_of, name_of, names_of
+from emjax._inputs.columns import Columns, columns_of, names_of
 from emjax._inputs.doubts import warn_about_levels, warn_about_rows
 from emjax._inputs.frames import frame_of, numbers_of
 from emjax._inputs.series import Series, UnreadableColumn, is_number
 from emjax._inputs.sparse import is_sparse
-from emjax._inputs.tables import encoded, in_order, is_numeric, series_like, split
+from emjax._inputs.tables import (
+    encoded,
+    in_order,
+    is_numeric,
+    refuse_new_levels,
+    series_like,
+    split,
+)
 from emjax.mixture._family import Family
 from emjax.mixture.families.bernoulli import Bernoulli
 from emjax.mixture.families.categorical import MOST_INFERRED, Categorical
@@ -91,14 +98,7 @@ def read_like(columns: Columns | None, x: Data, sample_weight: Data | None, name
     else:
         series = series_like(columns, x, name)
     array, present = encoded(columns, series, name), _present(sample_weight, series)
-    for place, levels in enumerate(columns.levels):
-        for row in np.flatnonzero(present & (array[:, place] >= len(levels)))[:1] if levels else ():
-            codes, values = series[place].factors
-            raise ValueError(
-                f"{name} holds {values[codes[row]]!r} at row {row}, column "
-                f"{name_of(columns, place)}, but the model has the levels {levels!r:.200}. "
-                "Make such values missing, or give their rows sample_weight 0."
-            )
+    refuse_new_levels(columns, series, array, present, name, "Make such values missing")
     has_gaps = frame_of(x) is not None and bool(np.isnan(array[present]).any())
     return Coded(array, columns, has_gaps)
 

@@ -6,8 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from emjax import mixture
-from emjax._base.fits import HasStatus, is_one_fit
-from emjax._base.status import Status, succeeded
+from emjax._base.fits import HasStatus, check_one_fit
 from emjax._inputs.arrays import Data, as_per_row
 from emjax._inputs.columns import columns_of, names_of, plain
 from emjax._inputs.doubts import index_of, warn_if_reordered
@@ -105,10 +104,7 @@ def _labels_of(fit: Any) -> np.ndarray:
             f"fit must be the result of a fit, with its labels, but got {fit!r:.60}. The fit "
             "precedes the data. For labels alone, use metrics.summarize."
         )
-    if not is_one_fit(fit):
-        raise TypeError("fit is traced, or a batch of fits. Pass a single one, outside jit.")
-    if not succeeded(np.asarray(fit.status)):
-        raise ValueError(f"The fit failed, with the status {Status(int(fit.status)).name}.")
+    check_one_fit(fit)
     if np.ndim(fit.labels) != 1:  # type: ignore[attr-defined]
         raise TypeError(
             "A quantiser gives each row several codes, and has no clusters to describe."

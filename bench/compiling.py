@@ -1,0 +1,72 @@
+"""First calls inside larger programs, by stage. Run `python -m bench.compiling [PATTERN]`.
+
+Each job runs in a new process on a table of (600, 3), with k = 3, after the imports.
+"""
+
+import re
+import statistics
+import subprocess
+import sys
+
+_REPEATS = 3
+_SCRIPT = """
+import collections, time, warnings, jax, numpy as np
+from emjax import gmm, mixture
+import emjax.engine
+warnings.simplefilter("ignore")
+rng, key = np.random.default_rng(0), jax.random.key(0)
+x = np.float32(rng.standard_normal((600, 3)) + 4 * rng.integers(3, size=(600, 1)))
+keys, codes, positive = jax.random.split(key, 50), np.round(np.abs(x) / 3), np.abs(x)
+fit = lambda family, x, k=3: mixture.fit(key, x, k, family=family)
+stages = collections.Counter()
+note = lambda name, seconds, **_: stages.update({{name.split("/")[-1]: seconds}})
+jax.monitoring.register_event_duration_secs_listener(note)
+start = time.perf_counter()
+jax.block_until_ready({job})
+first, compiling = time.perf_counter() - start, stages["backend_compile_duration"]
+run = lambda: {job}
+seconds = []
+for _ in range({warm_runs}):
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    seconds.append(time.perf_counter() - start)
+print(first, compiling, min(seconds, default=np.nan))
+"""
+
+JOBS = {
+    "gmm.fit": "gmm.fit(key, x, 3)",
+    "jit(grad) through gmm.fit": "jax.jit(jax.grad(lambda x: gmm.fit(key, x, 3).objective))(x)",
+    "vmap over 50 keys": "jax.vmap(lambda key: gmm.fit(key, x, 3))(keys)",
+    "map_fits over 50 keys": "emjax.map_fits(lambda key: gmm.fit(key, x, 3), keys)",
+    "Student's t": "fit(mixture.StudentT(), x)",
+    "Poisson": "fit(mixture.Poisson(), codes)",
+    "Bernoulli": "fit(mixture.Bernoulli(), x > 4)",
+    "Exponential": "fit(mixture.Exponential(), positive)",
+    "Gamma": "fit(mixture.Gamma(), positive)",
+    "von Mises-Fisher": "fit(mixture.VonMisesFisher(), x)",
+    "Categorical, five values of k": "[fit(mixture.Categorical(), codes, k) for k in range(2, 7)]",
+}
+
+
+def measure(job: str) -> list[float]:
+    """Return the seconds of the first call, of XLA's part of it, and of a warm call."""
+    script = _SCRIPT.format(job=job, warm_runs=0 if "jit" in job else 5)
+    runs = [
+        subprocess.check_output([sys.executable, "-c", script]).split() for _ in range(_REPEATS)
+    ]
+    return [statistics.median(map(float, column)) for column in zip(*runs, strict=True)]
+
+
+def main() -> None:
+    pattern, plain = sys.argv[1] if sys.argv[1:] else "", None
+    print("| Job | First call, s | Over gmm.fit's | In XLA, s | Warm, ms |\n|---|--:|--:|--:|--:|")
+    for name, job in JOBS.items():
+        if plain is None or re.search(pattern, name):
+            first, compiling, warm = measure(job)
+            plain = plain or first
+            cells = (f"{figure:.1f}" for figure in (first, first / plain, compiling, 1e3 * warm))
+            print(f"| {name} |", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
