@@ -37,6 +37,7 @@ from emjax.mixture._gaussian.elliptical import Elliptical
 from emjax.mixture._implicit import near
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._noise import for_users
+from emjax.mixture._overrides import shortcut
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._recipe import Recipe, rows_to_fit, weighted_for
 from emjax.mixture._shortcuts import is_discrete
@@ -45,6 +46,8 @@ from emjax.mixture._start.conditional import check_start
 from emjax.mixture._start.first_model import STARTS, Starter, as_given, starter
 from emjax.mixture._start.partition import count_copies
 from emjax.mixture.families.regression import Regression
+
+_SMALL_TABLE = 2**12  # numbers
 
 Init = str | Data | Mixture | KMeans | Callable[[Array, Array, int], Data | Mixture | KMeans]
 
@@ -148,6 +151,9 @@ class EM(Solver[MixtureProblem]):
             is_disturbed = recipe.prior is not None or recipe.watches_parameters or recipe.noise
             work = Work.on_gaussians(problem, entries)
             work = work.replace(takes_spares=seeding is not None and not is_disturbed)
+        elif is_discrete(self.family) and shortcut(self.family, "_native_step"):
+            # Its start and its fallback for large counts read the rows in plain JAX.
+            work = work.replace(in_passes=work.in_passes or rows.n * rows.d <= _SMALL_TABLE)
         is_dense = isinstance(self.family, Elliptical) and isinstance(
             self.family._structure.form, Dense
         )
