@@ -188,10 +188,16 @@ def selected(sweep):
 
 
 def regressed(key, x, k, **options):
-    family = mixture.Regression(tied_variance=True)
-    given = {"covariates": x[:, 1:2], "groups": np.arange(len(x)) // 2}
-    fit = mixture.fit(key, x[:, 0], k, family=family, **given, **options)
-    return fit.labels, fit.objective
+    """Three lines that are far apart. Starts tie there, so the labels go by the lines' heights."""
+    groups = np.arange(len(x)) // 2
+    y, family = (
+        x[:, 0] + (60 * (groups % k)).astype(x.dtype),
+        mixture.Regression(tied_variance=True),
+    )
+    fit = mixture.fit(key, y, k, family=family, covariates=x[:, 1:2], groups=groups, **options)
+    heights = fit.model.components.coefficients[:, 0]
+    ranks = (heights[:, None] > heights[None]).sum(1, dtype=np.int32)
+    return jnp.where(fit.labels < 0, -1, ranks[fit.labels]), fit.objective
 
 
 def deconvolved(key, x, k, **options):
