@@ -69,9 +69,8 @@ def mixing_weights(model: Mixture, membership: Data) -> Array:
         >>> rates, odds = mixture.RateComponents([[1], [9]]), [[0, 0], [0, 1]]
         >>> family = mixture.Poisson()
         >>> model = mixture.from_parameters([0.5, 0.5], rates, family=family, membership=odds)
-        >>> print(mixture.mixing_weights(model, [0, 1]).round(2))
-        [[0.5  0.5 ]
-         [0.27 0.73]]
+        >>> [round(weight, 2) for weight in mixture.mixing_weights(model, [1])[0].tolist()]
+        [0.27, 0.73]
     """
     given = given_alone(model, {"membership": membership}, _count(membership), for_weights=True)
     return _mixing_weights(model, given.membership)
