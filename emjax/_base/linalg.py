@@ -49,7 +49,9 @@ def _in_runs(values: Array, axis: int) -> Array:
 
 
 def diagonal(matrices: Array) -> Array:
-    return jnp.diagonal(matrices, axis1=-2, axis2=-1)
+    """Return the diagonals, (..., d), by a slice, which unlike a gather fuses with its user."""
+    *batch, d, _ = matrices.shape
+    return lax.slice_in_dim(matrices.reshape(*batch, d * d), 0, d * d, d + 1, axis=-1)
 
 
 def from_diagonal(entries: Array) -> Array:

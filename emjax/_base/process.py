@@ -4,8 +4,9 @@ import os
 
 import jax
 import numpy as np
+from jax._src import core as internals
 from jax._src import xla_bridge
-from jax._src.interpreters import pxla
+from jax._src.interpreters import batching, pxla
 from jax.extend import core
 
 # This says whether the program that is being traced is known to run on CPU, and is part of the key
@@ -24,6 +25,15 @@ def runs_at_once() -> bool:
     with jax.core.eval_context():
         outermost = _trace_state()
     return _trace_state() == outermost and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def is_only_mapped() -> bool:
+    """Tell whether a jitted function would be mapped by `vmap`, and then compiled and run now."""
+    trace = top = getattr(internals.trace_ctx, "trace", None)
+    while isinstance(trace, batching.BatchTrace):
+        trace = trace.parent_trace
+    is_mapped = trace is not top and isinstance(trace, internals.EvalTrace)
+    return is_mapped and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 def put_beside(values: np.ndarray | np.generic, like: jax.Array) -> jax.Array:

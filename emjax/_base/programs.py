@@ -94,10 +94,13 @@ class _Program:
 
         self._jitted = jax.jit(outermost, **options)
         self._bytes: int | None = None
+        self._compiling = threading.Lock()  # threads that come at once share one compilation
 
     def __call__(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
         if self._bytes is None and runs_at_once() and jax.default_backend() == "cpu":
-            self._bytes = self._measure(arguments, named)
+            with self._compiling:
+                if self._bytes is None:
+                    self._bytes = self._measure(arguments, named)
         # A failed allocation on CPU can leave the caller waiting for ever, or end the process.
         if (self._bytes or 0) > _UNCHECKED_BYTES and runs_at_once():
             require_memory(self._bytes or 0, REMEDY.get())

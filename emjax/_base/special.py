@@ -11,7 +11,6 @@ from emjax._base.control import fori_loop
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
 
 _SERIES_FROM = 16  # from this argument on, asymptotic series replace the direct formulas
-_SHAPE_STEPS = 16  # how many iterations `gamma_shape` takes
 
 
 def stirling_error(a: Array) -> Array:
@@ -30,13 +29,19 @@ def log_minus_digamma(a: Array) -> Array:
 def gamma_shape(spread: Array, least: float, most: float) -> Array:
     """Solve log a - ψ(a) = `spread` for a, between `least` and `most`.
 
-    The left side is near 1 / 2a, so multiplying a by the ratio of the two sides converges.
+    The formula of Minka (2002) is within 1.5%, so each rescaling by its error gains two digits.
     """
 
-    def improve(_: Array, a: Array) -> Array:
-        return jnp.clip(a * log_minus_digamma(a) / spread, least, most)
+    def rough(spread: Array) -> Array:
+        return (3 - spread + jnp.sqrt((spread - 3) ** 2 + 24 * spread)) / (12 * spread)
 
-    return fori_loop(0, _SHAPE_STEPS, improve, jnp.clip(0.5 / spread, least, most))
+    def improve(_: Array, a: Array) -> Array:
+        return jnp.clip(a * (wanted / rough(log_minus_digamma(a))), least, most)
+
+    wanted = rough(jnp.clip(spread, 0.25 / most, 2 / least))
+    return fori_loop(
+        0, jnp.finfo(spread.dtype).bits // 8 - 1, improve, jnp.clip(wanted, least, most)
+    )
 
 
 def minus_log1p(excess: Array, log: Array) -> Array:

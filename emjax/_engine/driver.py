@@ -16,7 +16,7 @@ from emjax._engine.compile.launch import launch_fit
 from emjax._engine.implicit import FixedPoint, implicitly
 from emjax._engine.loop import Run, Stopping, finalize
 from emjax._engine.problem import Problem, count_restarts
-from emjax._engine.restarts import Restarts
+from emjax._engine.restarts import Best, Restarts
 from emjax._engine.solver import Fit, Solver
 from emjax._kernels.dispatch import by_platform
 
@@ -32,28 +32,26 @@ def solve_quietly(solver: Solver, problem: Problem, stopping: Stopping, n_init: 
     """Do as `solve` does, but leave it to the caller to read the status."""
     problem = problem.replace(stopping=stopping)
     count = count_restarts(problem, n_init)
-    fit, objectives = launch_fit(
-        best_fit, solver._work(problem), problem, count, solver, progress=stopping.progress
+    work, shown = solver._work(problem), stopping.progress
+    fit, objectives, _ = launch_fit(
+        best_fit, work, problem, count, solver, spreads=work.spreads and not shown, progress=shown
     )
     return with_log(fit, objectives, count, problem.rows.weight, problem.rows.n)
 
 
 @jit
-def best_fit(problem: Problem, restarts: Restarts, solver: Solver) -> tuple[Any, Array]:
-    """Run the restarts of a solver, and return the best fit and the objectives of all.
-
-    This is the program of every fit.
-    """
+def best_fit(problem: Problem, restarts: Restarts, solver: Solver) -> Best:
+    """Run the restarts of a solver, and return the best. This is the program of every fit."""
     if solver._fixed_point is Solver._fixed_point:
         return _on_devices(problem, solver, restarts)
     near = functools.partial(_fixed_point, type(solver))
     return implicitly(_on_any_platform, near)(problem, solver, restarts)
 
 
-def _fixed_point(kind: type[Solver], found: tuple[Any, Array]) -> FixedPoint:
+def _fixed_point(kind: type[Solver], found: Best) -> FixedPoint:
     """Describe a fit for its derivatives. The objectives of its restarts get none."""
-    point, objectives = kind._fixed_point(found[0]), found[1]
-    return point._replace(describe=lambda *given: (point.describe(*given), objectives))
+    point = kind._fixed_point(found.fit)
+    return point._replace(describe=lambda *given: found._replace(fit=point.describe(*given)))
 
 
 def _on_any_platform(problem: Problem, solver: Solver, restarts: Restarts) -> Any:

@@ -4,12 +4,14 @@ Differentiating that equation gives (I - ∂step/∂θ) dθ = (∂step/∂inputs
 are never differentiated or stored, and a fit that no one differentiates pays nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from emjax._base.control import while_loop
@@ -40,13 +42,14 @@ class FixedPoint(NamedTuple):
 
 def implicitly(solve: Callable[..., T], near: Callable[[T], FixedPoint]) -> Callable[..., T]:
     """Give `solve(*inputs)` the derivatives of `near(fit)`. Neither may close over a tracer."""
-    fit_to = jax.custom_jvp(solve)
+    fit_to = jax.custom_jvp(jax.jit(solve))  # so that the rule below reuses the trace
 
-    @fit_to.defjvp
-    def _(inputs: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[T, Any]:
+    @functools.partial(fit_to.defjvp, symbolic_zeros=True)
+    def _(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, Any]:
         fit = fit_to(*inputs)
         state, step, describe, coupled = near(fit)
-        _, moved = jax.jvp(lambda *inputs: step(state, *inputs), inputs, changes)
+        moving, changes, inputs_at = _moving_part(inputs, tangents)
+        _, moved = jax.jvp(lambda values: step(state, *inputs_at(values)), (moving,), (changes,))
         if coupled:
             _, pushed = jax.linearize(lambda state: step(state, *inputs), state)
             # One vector, since JAX cannot transpose a solve in which some leaves are constant.
@@ -56,9 +59,28 @@ def implicitly(solve: Callable[..., T], near: Callable[[T], FixedPoint]) -> Call
                 return change - ravel_pytree(pushed(unflatten(change)))[0]
 
             moved = unflatten(lax.custom_linear_solve(multiply, target, _solve, _solve))
-        return fit, jax.jvp(describe, (state, *inputs), (moved, *changes))[1]
+
+        def described(state: Any, values: dict[int, Array]) -> T:
+            return describe(state, *inputs_at(values))
+
+        return fit, jax.jvp(described, (state, moving), (moved, changes))[1]
 
     return fit_to
+
+
+def _moving_part(inputs: Any, tangents: Any) -> tuple[Any, Any, Callable[[dict[int, Array]], Any]]:
+    """Return the leaves that have a tangent, those tangents, and a way to put such leaves back.
+
+    A derivative along an input that stays still would be compiled, and then multiplied by zero.
+    """
+    leaves, tree = jax.tree.flatten(inputs)
+    given = enumerate(jax.tree.leaves(tangents))
+    changes = {place: change for place, change in given if not isinstance(change, SymbolicZero)}
+
+    def inputs_at(values: dict[int, Array]) -> Any:
+        return jax.tree.unflatten(tree, map(values.get, range(len(leaves)), leaves))
+
+    return {place: leaves[place] for place in changes}, changes, inputs_at
 
 
 def _solve(multiply: Callable[[Array], Array], target: Array) -> Array:

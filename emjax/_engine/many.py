@@ -5,12 +5,14 @@ each fit is a call of its own, and each core takes the next one when it is free.
 needs large operations, and gets the fits in groups under `vmap`.
 """
 
+import collections
 import contextlib
 import contextvars
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import jax
@@ -21,24 +23,30 @@ from emjax._base.fits import Restarted
 from emjax._base.machine import usable_cores
 from emjax._base.process import ONLY_CPU, runs_at_once
 from emjax._base.records import is_concrete
+from emjax._base.shards import is_under_mesh
 from emjax._engine import progress
+from emjax._engine.restarts import MOST_LOGGED, Best, Restarts, winner_in_turn
 from emjax._inputs.arguments import as_count
 from emjax._kernels import hardware, native
 
 T = TypeVar("T")
 
 _MOST_SHARED = 2**22  # numbers in a fit; a larger one keeps all cores busy by itself
+_LEAST_RESTARTS = 2  # for each core, which must repay a call
 _HELD_FOR_EACH = 32  # numbers that a fit is taken to hold, for each of its arguments and results
 
 # JAX keeps these for each thread, so a worker must be given the caller's.
 _SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.default_device,
+    jax.default_matmul_precision,
     jax.numpy_dtype_promotion,
     jax.numpy_rank_promotion,
     native.REQUESTED,
+    native.WATCH,
     ONLY_CPU,
 )
+_is_worker = contextvars.ContextVar("is_worker", default=False)
 
 
 def map_fits(
@@ -118,34 +126,87 @@ def run_many(
     return _run(function, item, count, max(1, room // elements), shown)
 
 
-def _run(function: Callable, item: Callable, count: int, most: int | None, shown: bool) -> Any:
-    run, results = _in_groups if hardware.expected().launches else _on_cores, list[Any]()
-    with progress.bar(True, total=count, unit="fit") if shown else contextlib.nullcontext() as bar:
-
-        def keep(result: Any) -> None:
-            results.append(result)
-            if bar is not None:
-                bar.update(1)
-
-        run(function, item, count, most or count, keep)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+def cores_for_restarts(count: int, elements: int) -> int:
+    """Choose over how many cores to spread restarts, each of which holds so many `elements`."""
+    if _is_worker.get() or hardware.expected().launches or is_under_mesh() or count > MOST_LOGGED:
+        return 1
+    cores = usable_cores()
+    return max(1, min(cores, count // _LEAST_RESTARTS, _MOST_SHARED * cores // elements))
 
 
-def _on_cores(function: Callable, item: Callable, count: int, most: int, keep: Callable) -> None:
-    def call(number: int) -> Any:
-        return jax.tree.map(np.array, function(item(number)))
+def best_on_cores(
+    program: Callable[..., Best], cores: int, problem: Any, restarts: Restarts, *rest: Any
+) -> Best:
+    """Do as `program(problem, restarts, *rest)` does, with a share of the restarts on each core.
 
-    if (workers := min(count, usable_cores(), most)) == 1:
+    The program's own choice is repeated over all of them, so the cores do not change the result.
+    """
+    bounds = [int(restarts.in_turn or 0) * share // cores for share in range(cores + 1)]
+
+    def run(first: int, last: int) -> tuple[Any, np.ndarray, np.ndarray]:
+        some = dataclasses.replace(restarts, in_turn=np.int32(last - first), done=np.int32(first))
+        fit, objectives, costs = program(problem, some, *rest)
+        return fit, np.asarray(objectives)[: last - first], np.asarray(costs)[: last - first]
+
+    shares: list[Any] = []
+    _on_cores(lambda share: run(*bounds[share : share + 2]), cores, cores, shares.append)
+    fits, objectives, costs = zip(*shares, strict=True)
+    firsts = zip(bounds, fits, costs, strict=False)
+    kept = {first + winner_in_turn(own): fit for first, fit, own in firsts}
+    # Among costs that differ by rounding, the winner of all may have lost within its share.
+    winner = winner_in_turn(np.concatenate(costs))
+    fit = kept[winner] if winner in kept else run(winner, winner + 1)[0]
+    return Best(fit, np.concatenate(objectives))  # type: ignore[arg-type]
+
+
+def _on_cores(call: Callable[[int], T], count: int, workers: int, keep: Callable[[T], Any]) -> None:
+    """Call `keep(call(i))` for each i below `count`, in order, with `call` on so many threads."""
+    if workers == 1 or _is_worker.get():
         for number in range(count):
             keep(call(number))
         return
-    pool, in_worker = ThreadPoolExecutor(workers), _with_settings(call)
+    futures = collections.deque(Future[T]() for _ in range(count))
+    waiting = collections.deque(enumerate(futures))
+
+    @_as_worker
+    def work() -> None:
+        with contextlib.suppress(IndexError):  # raised when no call is left
+            while True:
+                number, future = waiting.popleft()
+                try:
+                    future.set_result(call(number))
+                except BaseException as error:
+                    future.set_exception(error)
+
     try:
-        keep(pool.submit(in_worker, 0).result())  # alone, so that the program is compiled once
-        for result in pool.map(in_worker, range(1, count)):
-            keep(result)
+        for _ in range(workers):
+            # These are plain threads, since an executor refuses work once the main one has ended.
+            try:
+                threading.Thread(target=work).start()
+            except RuntimeError:  # no more threads can start
+                work()
+        while futures:
+            keep(futures.popleft().result())
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        waiting.clear()
+
+
+def _run(function: Callable, item: Callable, count: int, most: int | None, shown: bool) -> Any:
+    results, most = list[Any](), min(most or count, count)
+    with progress.bar(shown, total=count, unit="fit") as bar:
+
+        def call(number: int) -> Any:
+            return jax.tree.map(np.array, function(item(number)))
+
+        def keep(result: Any) -> None:
+            results.append(result)
+            bar.update(1)
+
+        if hardware.expected().launches:
+            _in_groups(function, item, count, most, keep)
+        else:
+            _on_cores(call, count, min(most, usable_cores()), keep)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
 def _in_groups(function: Callable, item: Callable, count: int, most: int, keep: Callable) -> None:
@@ -169,14 +230,15 @@ def _without_log(node: Any) -> Any:
     return dataclasses.replace(node, restarts=None) if isinstance(node, Restarted) else node
 
 
-def _with_settings(function: Callable[[int], T]) -> Callable[[int], T]:
-    """Wrap a function so that it runs in any thread as it would in this one."""
+def _as_worker(function: Callable[[], None]) -> Callable[[], None]:
+    """Wrap a function so that it runs in any thread as in this one, but starts no more workers."""
     values, context = [setting.value for setting in _SETTINGS], contextvars.copy_context()
 
-    def wrapped(number: int) -> T:
+    def in_context() -> None:
+        _is_worker.set(True)
         with contextlib.ExitStack() as stack:
             for setting, value in zip(_SETTINGS, values, strict=True):
                 stack.enter_context(setting(value))
-            return context.copy().run(function, number)
+            function()
 
-    return wrapped
+    return lambda: context.copy().run(in_context)

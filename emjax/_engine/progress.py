@@ -9,6 +9,7 @@ not reach it.
 import contextlib
 import functools
 import threading
+import types
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -30,9 +31,11 @@ _open: list[Any] = []  # a compiled program can only call back to something glob
 
 def bar(shown: bool | None, **options: Any) -> Any:
     """Make a bar that clears itself. If `shown` is None, it appears only on a terminal."""
+    if shown is False:  # importing tqdm would add to every first call
+        return contextlib.nullcontext(types.SimpleNamespace(update=lambda count: None))
     from tqdm.auto import tqdm
 
-    return tqdm(disable=None if shown is None else not shown, leave=False, **options)
+    return tqdm(disable=None if shown is None else False, leave=False, **options)
 
 
 def report_progress(done: Array, total: Array | int, unit: str = "update") -> Array:

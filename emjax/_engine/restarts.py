@@ -1,7 +1,8 @@
 """Run a fit from several starts and keep the best."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,20 @@ T = TypeVar("T")
 _MOST_RESTARTS = 10
 _BUDGET = 2**22
 _COST_OF_A_PAIR = 8
-_MOST_LOGGED = 256  # objectives; the room is fixed, so that the number of restarts picks no program
+MOST_LOGGED = 256  # restarts; the room is fixed, so that the number of restarts picks no program
+
+
+class Best(NamedTuple):
+    """The best of several restarts.
+
+    Attributes:
+        objectives: It starts with those of the first restarts, in order.
+        costs: Those of the same restarts, a row each, if their number was traced.
+    """
+
+    fit: Any
+    objectives: Array
+    costs: Array | None = None
 
 
 @record
@@ -43,13 +57,13 @@ class Restarts:
     size: int | None = static(default=None)
     in_turn: Array | np.int32 | None = None
     tuning: hardware.Tuning | None = static(default=None)
-    done: Array | None = None
+    done: Array | np.int32 | None = None
 
     def for_accelerator(self) -> "Restarts":
         return Restarts(self.count, self.size, tuning=hardware.ACCELERATOR)
 
-    def best(self, attempt: Callable[[Array], Any], key: Array, rows: Rows, k: int) -> Any:
-        """Return the best result of `attempt(key)` and the objectives, as `logged_best_of` does."""
+    def best(self, attempt: Callable[[Array], Any], key: Array, rows: Rows, k: int) -> Best:
+        """Return the best result of `attempt(key)`, as `logged_best_of` does."""
         count: Any = self.count if self.in_turn is None else self.in_turn
         elements = rows.n * (self.size or k + rows.d)
         return logged_best_of(
@@ -69,7 +83,7 @@ def best_of(
     elements: int,
 ) -> AnyFit:
     """Return only the fit that `logged_best_of` gives."""
-    return logged_best_of(attempt, key, n_init, elements)[0]
+    return logged_best_of(attempt, key, n_init, elements).fit
 
 
 def logged_best_of(
@@ -79,8 +93,8 @@ def logged_best_of(
     elements: int,
     devices: Shards = ALONE,
     tuning: hardware.Tuning | None = None,
-    done: Array | None = None,
-) -> tuple[AnyFit, Array]:
+    done: Array | np.int32 | None = None,
+) -> Best:
     """Return the best of `n_init` calls of `attempt(key)`, each of which holds so many `elements`.
 
     `attempt` returns a fit and its costs. The lowest costs win, compared in order; a failed fit
@@ -88,21 +102,23 @@ def logged_best_of(
     starts where `init(key, ...)` does, and more restarts only add candidates. The attempts are
     dealt out to `devices`, which hold the same rows. A traced `n_init` runs them one at a time,
     and may leave out the first few, as `done`.
-
-    The second result starts with the objectives of the first attempts, in order.
     """
     if isinstance(n_init, int) and n_init == 1:
         fit = attempt(key)[0]
-        return fit, _objective(fit)[None]
+        return Best(fit, _objective(fit)[None])
 
-    def ranked(index: Array) -> tuple[AnyFit, list[Array], Array]:
+    def ranked(index: Array) -> tuple[AnyFit, Array, Array]:
         index = index if done is None else index + done
         fit, costs = attempt(lax.select(index == 0, key, fold_in(key, index)))
-        return fit, [~succeeded(fit.status), *costs], _objective(fit)
+        return fit, _comparable([~succeeded(fit.status), *costs]), _objective(fit)
+
+    def logged(index: Array) -> tuple[AnyFit, Array, Array]:
+        fit, costs, objective = ranked(index)
+        return fit, costs, jnp.append(costs, objective.astype(costs.dtype))
 
     if not isinstance(n_init, int):
-        fit, _, objectives = _in_turn(ranked, n_init, _MOST_LOGGED)
-        return fit, objectives
+        fit, _, log = _in_turn(logged, n_init, MOST_LOGGED)
+        return Best(fit, log[:, -1], log[:, :-1])
 
     most = max(1, (tuning or hardware.expected()).restart_elements // elements)
     each = -(-n_init // devices.count)
@@ -110,7 +126,7 @@ def logged_best_of(
 
     groups = jnp.minimum(devices.numbers(each), n_init - 1).reshape(-1, size)
 
-    def best_in_group(number: Array | int) -> tuple[AnyFit, list[Array], Array]:
+    def best_in_group(number: Array | int) -> tuple[AnyFit, Array, Array]:
         if size == 1:
             return ranked(groups[number, 0])
         group = jax.vmap(ranked)(groups[number])
@@ -122,30 +138,39 @@ def logged_best_of(
     fit, costs, objectives = (
         _in_turn(best_in_group, count, count) if count > 1 else best_in_group(0)
     )
-    objectives = devices.gather(objectives).ravel()[:_MOST_LOGGED]
-    if devices.count == 1:
-        return fit, objectives
-    winner = _first_lowest(list(map(devices.gather, costs))).astype(jnp.int32)
-    return devices.from_shard(winner, fit), objectives
+    objectives = devices.gather(objectives).ravel()[:MOST_LOGGED]
+    if devices.count > 1:
+        winner = _first_lowest(devices.gather(costs)).astype(jnp.int32)
+        fit = devices.from_shard(winner, fit)
+    return Best(fit, objectives)
 
 
-def best_in_turn(
-    ranked: Callable[[Array], tuple[T, list[Array]]], count: int | Array
-) -> tuple[T, list[Array]]:
-    """Call `ranked(0)` to `ranked(count - 1)`, and return the cheapest result with its costs."""
-    return _in_turn(lambda number: (*ranked(number), None), count, 0)[:2]
+def best_in_turn(ranked: Callable[[Array], tuple[T, list[Array]]], count: int | Array) -> T:
+    """Call `ranked(0)` to `ranked(count - 1)`, and return the result with the lowest costs."""
+
+    def judged(number: Array) -> tuple[T, Array, None]:
+        result, costs = ranked(number)
+        return result, _comparable(costs), None
+
+    return _in_turn(judged, count, 0)[0]
+
+
+def winner_in_turn(costs: np.ndarray) -> int:
+    """Repeat on the host the choice among restarts that ran in turn, from `Best.costs`."""
+    beats = _is_cheaper(costs.T[:, :, None], costs.T[:, None]).tolist()
+    return functools.reduce(lambda old, new: new if beats[new][old] else old, range(len(costs)))
 
 
 def _in_turn(
-    ranked: Callable[[Array], tuple[T, list[Array], Any]], count: int | Array, room: int
-) -> tuple[T, list[Array], Any]:
-    """Do as `best_in_turn` does, and stack the third results of the first `room` calls."""
+    ranked: Callable[[Array], tuple[T, Array, Any]], count: int | Array, room: int
+) -> tuple[T, Array, Any]:
+    """Return the cheapest result and its costs, and stack the first `room` of the third results."""
     once = jax.jit(ranked)  # traced once, for the shapes and the loop alike
 
     def keep_better(number: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         (best, log), (result, costs, note) = carry, once(number)
-        winner = _first_lowest([jnp.stack(pair) for pair in zip(best[1], costs, strict=True)])
-        best = cond((winner == 1) | (number == 0), lambda: (result, costs), lambda: best)
+        is_kept = _is_cheaper(costs, best[1]) | (number == 0)
+        best = cond(is_kept, lambda: (result, costs), lambda: best)
         if log is not None:  # any later notes land in a spare last place
             log = lax.dynamic_update_index_in_dim(
                 log, note, number, 0, allow_negative_indices=False
@@ -164,14 +189,29 @@ def _objective(fit: Any) -> Array:
     return jnp.asarray(getattr(fit, "objective", np.float32(0)))
 
 
-def _first_lowest(costs: list[Array]) -> Array:
-    """Find the first restart with the lowest costs, where costs within rounding count as equal.
-
-    Restarts that reach one optimum differ by rounding, which must not choose between them.
-    """
-    running = jnp.ones(len(costs[0]), bool)
-    for cost in costs:
-        cost = jnp.nan_to_num(cost.astype(costs[-1].dtype), nan=jnp.inf, posinf=jnp.inf)
-        lowest = jnp.where(running, cost, jnp.inf).min()
-        running &= cost <= lowest + 4 * jnp.finfo(cost.dtype).eps * jnp.abs(lowest)
+def _first_lowest(costs: Array) -> Array:
+    """Find the first restart with the lowest costs, (restarts, m), as `_is_cheaper` judges them."""
+    running = jnp.ones(len(costs), bool)
+    for cost in costs.T:
+        running &= cost <= _with_rounding(jnp.where(running, cost, jnp.inf).min())
     return jnp.argmax(running)
+
+
+def _is_cheaper(new: Any, old: Any) -> Any:
+    """Tell whether a later restart beats an earlier one, by their costs in JAX or in NumPy."""
+    wins: Any = False
+    for place in reversed(range(len(new))):
+        ours, theirs = new[place], old[place]
+        wins = (theirs > _with_rounding(ours)) | (wins & (ours <= _with_rounding(theirs)))
+    return wins
+
+
+def _comparable(costs: list[Array]) -> Array:
+    """Stack costs in the type of the last. NaN loses to any number."""
+    stacked = jnp.stack([cost.astype(costs[-1].dtype) for cost in costs])
+    return jnp.where(jnp.isnan(stacked), jnp.inf, jnp.maximum(stacked, jnp.finfo(stacked).min))
+
+
+def _with_rounding(cost: Any) -> Any:
+    """Restarts that reach one optimum differ by rounding, which must not choose between them."""
+    return cost + 4 * jnp.finfo(cost.dtype).eps * abs(cost)

@@ -4,12 +4,15 @@ On CPU, LAPACK is avoided on purpose: in JAX 0.10, two batched factorisations in
 wait for each other's threads forever.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from emjax._base.control import scan
-from emjax._base.linalg import matmul
+from emjax._base.control import fori_loop, scan
+from emjax._base.linalg import diagonal, matmul
 from emjax._kernels import native
 from emjax._kernels.dispatch import with_native
 from emjax._kernels.hardware import Tuning, tuned
@@ -22,20 +25,41 @@ def _native_cholesky(matrix: Array) -> tuple[Array, ...]:
     return tuple(native.call("cholesky", [matrix, matrix], matrix))
 
 
-@with_native(jax.vmap(_native_cholesky))
-@tuned
-def cholesky_and_inverse(tuning: Tuning, matrices: Array) -> tuple[Array, Array]:
+@jax.custom_jvp
+def cholesky_and_inverse(matrices: Array) -> tuple[Array, Array]:
     """Return the lower triangular L with L Lᵀ = matrix, and L⁻¹, for matrices, (k, d, d).
 
-    A matrix that is not positive definite gives values that are not finite.
+    Only the upper triangles are read. A matrix that is not positive definite gives values that are
+    not finite.
     """
+    return _factors(matrices)
+
+
+@cholesky_and_inverse.defjvp
+def _differentiate(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """Use dL = L Φ and dL⁻¹ = -Φ L⁻¹, where Φ + Φᵀ = L⁻¹ dΣ L⁻ᵀ and Φ is lower triangular.
+
+    This is a far smaller program than the derivative of the elimination.
+    """
+    lower, inverse = cholesky_and_inverse(*primals)
+    d = lower.shape[1]
+    halving = (np.tri(d) - np.eye(d) / 2).astype(lower.dtype)[None]
+    half = matmul(matmul(inverse, halving.mT * tangents[0]), inverse.mT)
+    phi = halving * (half + half.mT)
+    return (lower, inverse), (matmul(lower, phi), -matmul(phi, inverse))
+
+
+@with_native(jax.vmap(_native_cholesky))
+@tuned
+def _factors(tuning: Tuning, matrices: Array) -> tuple[Array, Array]:
     if not tuning.launches:
         return jax.vmap(_by_elimination)(matrices)
     return jax.vmap(_by_entry if matrices.shape[1] <= _MOST_UNROLLED else _by_library)(matrices)
 
 
 def _by_library(matrix: Array) -> tuple[Array, Array]:
-    lower, identity = lax.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
@@ -72,18 +96,15 @@ def _beside_identity(matrix: Array) -> Array:
 def _eliminate_by_row(matrix: Array) -> Array:
     """Turn [A | I] into [Lᵀ | L⁻¹], (d, 2d), by Gaussian elimination, one row at a time."""
     d = len(matrix)
+    index = jnp.arange(d, dtype=jnp.int32)
 
-    def pivot_row(table: Array, j: Array) -> Array:
-        return table[j] / jnp.sqrt(jnp.where(j < d, table[j, j], 1))
+    def eliminate(j: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, j, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, j, allow_negative_indices=False)
+        return table - jnp.where(index > j, row[:d] / pivot, 0)[:, None] * row[None]
 
-    # Carrying the row makes XLA compute it once, and not for each entry of the table.
-    def eliminate(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-        table, row = carry
-        table -= row[:d, None] * row[None]
-        return (table, pivot_row(table, j)), row
-
-    table, steps = _beside_identity(matrix), jnp.arange(d, dtype=jnp.int32)
-    return scan(eliminate, (table, pivot_row(table, steps[0])), steps + 1)[1]
+    table = fori_loop(np.int32(0), np.int32(d - 1), eliminate, _beside_identity(matrix))
+    return table / jnp.sqrt(diagonal(table[:, :d]))[:, None]
 
 
 def _eliminate_by_panel(matrix: Array, width: int) -> Array:

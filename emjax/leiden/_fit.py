@@ -137,7 +137,7 @@ def _fit(
         found = optimize(key, network.links, goal, stopping, valid)
         return found, (-found.objective,)
 
-    best, objectives = logged_best_of(attempt, key, n_init, 2 * source.entries)
+    best, objectives, _ = logged_best_of(attempt, key, n_init, 2 * source.entries)
     return fit_of(source, network, best, resolution, is_potts), objectives
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._base.control import jit
-from emjax._base.given import Given, given_width
+from emjax._base.given import Given
 from emjax._base.records import all_finite, nan_unless, record, static
 from emjax._base.rows import Rows
 from emjax._engine.compile.launch import launch_fit
@@ -32,22 +32,15 @@ from emjax.mixture._conditional.reading import check_enough_groups
 from emjax.mixture._em import Health, convergence, m_step
 from emjax.mixture._empty import holds_rows
 from emjax.mixture._family import Family
-from emjax.mixture._gaussian.covariance import Dense
-from emjax.mixture._gaussian.elliptical import Elliptical
 from emjax.mixture._implicit import near
 from emjax.mixture._model import Mixture, MixtureFit
 from emjax.mixture._noise import for_users
-from emjax.mixture._overrides import shortcut
 from emjax.mixture._passes import e_step, evaluate
 from emjax.mixture._recipe import Recipe, rows_to_fit, weighted_for
-from emjax.mixture._shortcuts import is_discrete
-from emjax.mixture._spares import covariance_entries
 from emjax.mixture._start.conditional import check_start
 from emjax.mixture._start.first_model import STARTS, Starter, as_given, starter
 from emjax.mixture._start.partition import count_copies
-from emjax.mixture.families.regression import Regression
-
-_SMALL_TABLE = 2**12  # numbers
+from emjax.mixture._work import work_of_em
 
 Init = str | Data | Mixture | KMeans | Callable[[Array, Array, int], Data | Mixture | KMeans]
 
@@ -137,29 +130,8 @@ class EM(Solver[MixtureProblem]):
         return self.run_from(self.state_at(model, health, problem)._replace(valid=valid), problem)
 
     def _work(self, problem: Problem) -> Work:
-        rows, recipe, seeding = problem.rows, self.recipe, problem.start.method
-        entries, work = covariance_entries(self.family, rows.d), Work.on_rows(problem)
-        if rows.given is not None:
-            size = problem.k * (rows.d + given_width(rows.given))
-            has_one_pass = rows.given.groups is None and rows.given.membership is None
-            in_passes = has_one_pass and isinstance(self.family, Regression) and not rows.gaps
-            return Work(in_passes=in_passes, restart_size=size, is_uneven=True)
-        # Subclasses, gaps, known labels and other seedings loop over the rows in plain JAX.
-        is_plain = type(self) is EM and not rows.gaps and recipe.labels is None
-        if entries and is_plain and seeding in (None, "auto", "kmeans", "k-means++"):
-            # A prior would give weight to spare components, and their parameters would be watched.
-            is_disturbed = recipe.prior is not None or recipe.watches_parameters or recipe.noise
-            work = Work.on_gaussians(problem, entries)
-            work = work.replace(takes_spares=seeding is not None and not is_disturbed)
-        elif is_discrete(self.family) and shortcut(self.family, "_native_step"):
-            # Its start and its fallback for large counts read the rows in plain JAX.
-            work = work.replace(in_passes=work.in_passes or rows.n * rows.d <= _SMALL_TABLE)
-        is_dense = isinstance(self.family, Elliptical) and isinstance(
-            self.family._structure.form, Dense
-        )
-        remedy = "Pass covariance='diag', or use the family mixture.PPCA" if is_dense else ""
-        return work.replace(
-            restart_size=problem.k * rows.d, remedy=remedy, is_uneven=is_discrete(self.family)
+        return work_of_em(
+            problem, self.family, self.recipe, "plain" if type(self) is EM else "other"
         )
 
     def _report(self, fit: Any, problem: Problem) -> None:

@@ -168,9 +168,8 @@ def _sweep(
     @jax.jit  # traced once, for the data and the references
     def sweep(x: Array) -> tuple[KMeansFit, Array]:
         def fit(_: None, k: Array) -> tuple[None, tuple[KMeansFit, Array]]:
-            return None, best_fit(
-                problem.replace(rows=rows.replace(x=x), used=k), restarts, Lloyd()
-            )
+            posed = problem.replace(rows=rows.replace(x=x), used=k)
+            return None, best_fit(posed, restarts, Lloyd())[:2]
 
         return counted_scan(fit, None, counts, "fit", shown)[1]
 

@@ -100,7 +100,7 @@ def _sweep(
     shown: bool,
 ) -> tuple[Selection, Array]:
     def fit(_: None, k: Array) -> tuple[None, Any]:
-        return None, best_fit(problem.replace(used=k), restarts, solver)
+        return None, best_fit(problem.replace(used=k), restarts, solver)[:2]
 
     fits, objectives = counted_scan(fit, None, counts, "fit", shown)[1]
     table = {"cost": fits.cost, "elbow": elbows(fits.cost, counts)}

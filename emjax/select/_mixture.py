@@ -404,7 +404,7 @@ def _sweep(
             k, size, entered = cell
             posed = problem.replace(rows=rows, used=k)
             plan = (posed, restarts, solver) if entered is None else entered.applied(posed, solver)
-            fit, objectives = best_fit(*plan)
+            fit, objectives = best_fit(*plan)[:2]
             spare = jnp.arange(len(fit.collapsed), dtype=jnp.int32) >= k
             fit = dataclasses.replace(fit, collapsed=fit.collapsed & ~spare)
             table = criteria(evaluate(fit.model, rows, Recipe(hard=True))[0], size)

@@ -8,6 +8,7 @@ program serves many tables: the rows that are added have weight 0, and the clust
 
 import dataclasses
 import enum
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,9 @@ _MOST_PADDED_IN_PAIRS = 2**12
 # Native passes skip padding and spare clusters, so a fit that consists of them needs few sizes.
 _FEW_LENGTHS = (2**12, 2**14, 2**15, MOST_PADDED)
 _CLUSTER_SLOTS = (16, 64)
+
+# Where plain JAX does more of the work, a spare cluster is not free.
+_FEW_SLOTS = (8, 12, 16)
 
 # Up to these sizes, what XLA's own code does is quick even if it is not optimised.
 _TINY_PASS = 2**12  # operations in a pass of any kind, n·k·d
@@ -60,10 +64,13 @@ class Work:
         in_passes: Whether it leaves its heavy loops to passes that can have native bodies.
         is_light: Whether the rest of the program is quick without optimisation.
         is_tiny: Whether even the passes are.
+        is_small: Whether the passes are as quick with light optimisation as with all of it.
         most_clusters: If it is only passes and updates of a model: how many clusters keep it light.
         takes_spares: Whether spare clusters leave its answer as it is.
         is_long: Whether it is so long that optimising it outlasts a fit of many unweighted rows.
         is_uneven: Whether its restarts differ so much in length that side by side most would wait.
+        spreads: Whether its restarts take so much longer than what they share, and than a call,
+            that each core may run some of them in a call of its own.
         is_square: Whether its table has a column for each row, as given distances do.
         most_padded: A table of up to so many rows may be padded.
         restart_size: How many numbers one restart holds for each row, if that is not k + d.
@@ -73,10 +80,12 @@ class Work:
     in_passes: bool = False
     is_light: bool = False
     is_tiny: bool = False
+    is_small: bool = False
     most_clusters: int | None = None
     takes_spares: bool = False
     is_long: bool = False
     is_uneven: bool = False
+    spreads: bool = False
     is_square: bool = False
     most_padded: int = MOST_PADDED
     restart_size: int | None = None
@@ -173,7 +182,7 @@ def slots_for_query(k: int, entries: int) -> int | None:
 def effort_for(work: Work) -> Effort:
     if work.in_passes and has_native_passes():
         return Effort.NONE if work.is_light else Effort.LIGHT
-    return Effort.NONE if work.is_tiny else Effort.FULL
+    return Effort.NONE if work.is_tiny else Effort.LIGHT if work.is_small else Effort.FULL
 
 
 def length_for(work: Work, n: int, *arrays: Any) -> int | None:
@@ -195,19 +204,22 @@ def plan_fit(work: Work, problem: Problem, n_init: int, is_eager: bool) -> Plan:
     can_take_turns = problem.start.method is not None and rows.shards.mesh is None
     if work.most_clusters is None or not has_native_passes():
         takes_turns = is_eager and (effort is not Effort.FULL or work.is_uneven)
-        return Plan(effort, length, in_turn=can_take_turns and takes_turns and n_init > 1)
+        is_padded = length is not None and has_native_passes()
+        slots = _slots_for(work, problem, _FEW_SLOTS) if is_padded else None
+        return Plan(effort, length, slots, can_take_turns and takes_turns and n_init > 1)
     if length is None:
         is_plain = rows.weight is None and rows.shards.mesh is None
         effort = effort if work.is_long and is_plain else Effort.LIGHT
         return Plan(effort, in_turn=can_take_turns and n_init > 1)
-    return Plan(effort, length, _slots_for(work, problem), can_take_turns)
+    sizes = [slots for slots in _CLUSTER_SLOTS if slots <= work.most_clusters]
+    return Plan(effort, length, _slots_for(work, problem, sizes), can_take_turns)
 
 
-def _slots_for(work: Work, problem: Problem) -> int | None:
+def _slots_for(work: Work, problem: Problem, sizes: Sequence[int]) -> int | None:
     if not work.takes_spares:
         return None
     # A fit is valid only if it has a row for each cluster, spare or not.
     rows = problem.rows
     weights = np.ones(rows.n) if rows.weight is None else np.asarray(rows.weight)
-    most = min(work.most_clusters or 0, (weights >= np.finfo(rows.dtype).tiny).sum())
-    return next((slots for slots in _CLUSTER_SLOTS if problem.k <= slots <= most), None)
+    most = (weights >= np.finfo(rows.dtype).tiny).sum()
+    return next((slots for slots in sizes if problem.k <= slots <= most), None)

@@ -13,7 +13,9 @@ from jax import Array
 from jax.tree_util import KeyPath
 
 from emjax._base.records import all_finite, choose, record
+from emjax._engine.compile.policy import Work
 from emjax._engine.loop import Run
+from emjax._engine.problem import Problem
 from emjax._engine.solver import State
 from emjax.mixture._em import Health
 from emjax.mixture._model import Mixture
@@ -21,6 +23,7 @@ from emjax.mixture._queries.parameters import constrain, unconstrain
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._shortcuts import parameter_name
 from emjax.mixture._solver import EM, MixtureProblem
+from emjax.mixture._work import work_of_em
 
 _OVERSHOOT = 0.7  # of EM's own step; below 1, it cannot make the fastest directions diverge
 _ROUNDING = 2  # ulps of the objective; were such a loss refused, momentum would die on a ridge
@@ -71,6 +74,9 @@ class AcceleratedEM(EM):
     def run_from(self, state: State, problem: MixtureProblem) -> Run:
         run = super().run_from(state, problem)
         return dataclasses.replace(run, memory=run.memory.health)
+
+    def _work(self, problem: Problem) -> Work:
+        return work_of_em(problem, self.family, self.recipe, "momentum")
 
 
 def _extrapolated(

@@ -23,7 +23,7 @@ from emjax.mixture._model import Mixture
 from emjax.mixture._passes import evaluate, tempered_e_step
 from emjax.mixture._recipe import Recipe
 from emjax.mixture._shortcuts import step_sizes
-from emjax.mixture._start.partition import clusters_used
+from emjax.mixture._start.partition import clusters_used, softened
 
 _STEPS = 50
 _FIRST_SHARPNESS, _LAST_SHARPNESS = 0.7, 1.5
@@ -56,19 +56,19 @@ def random_partition(key: Array, problem: Problem, rows: Rows, family: Family) -
         for leaf, size, leaf_key in zip(free, sizes, split(key, len(free)), strict=True)
     ]
     components = family.constrain(jax.tree.unflatten(structure, moved))
-    model = Mixture(weights / weights.sum(), family.soften_start(components), family)
+    model = softened(Mixture(weights / weights.sum(), components, family), problem)
     if is_wide(family, rows.d):
-        model = _annealed(model, rows)
+        model = _annealed(model, rows, problem)
     return evaluate(model, rows, Recipe())[1]
 
 
-def _annealed(model: Mixture, rows: Rows) -> Mixture:
+def _annealed(model: Mixture, rows: Rows, problem: Problem) -> Mixture:
     """Run EM with responsibilities that grow sharper, and with the weights held."""
 
     def step(number: Array, model: Mixture) -> Mixture:
         done = jnp.asarray(number, rows.dtype) / (_STEPS - 1)
         sharpness = _FIRST_SHARPNESS * (_LAST_SHARPNESS / _FIRST_SHARPNESS) ** done
         new, _ = m_step(model, tempered_e_step(model, rows, sharpness), Recipe())
-        return dataclasses.replace(model, components=model.family.soften_start(new.components))
+        return softened(dataclasses.replace(model, components=new.components), problem)
 
     return fori_loop(0, _STEPS, step, model)

@@ -41,7 +41,7 @@ from emjax.mixture._shortcuts import (
 )
 from emjax.mixture._start import merging, ways
 from emjax.mixture._start.conditional import conditional_ways, starts_conditionally
-from emjax.mixture._start.partition import StartRows
+from emjax.mixture._start.partition import StartRows, softened
 from emjax.mixture.families.gaussian import is_plain_gaussian
 
 Starter = Callable[[Array], tuple[Mixture, Health, Array]]
@@ -153,7 +153,7 @@ def _starter(problem: Problem, rows: Rows, family: Family, recipe: Recipe) -> St
             if isinstance(chosen, str):
                 centers, labels = _align(data, centers, labels, recipe.labels)
             labels = jnp.where(recipe.labels < 0, labels, recipe.labels)
-        model, health, _ = _first_model(data, family, centers, labels, recipe, box)
+        model, health, _ = _first_model(problem, data, family, centers, labels, recipe, box)
         return model, health, valid & (isinstance(chosen, str) or all_finite(chosen))
 
     return begin
@@ -188,7 +188,7 @@ def _by_trial(
             found, most = offered.partition(key, first + number), offered.probes
             probes = None if most is None else jnp.where(count > 1, jnp.int32(most), 0)
             model, health, cost = _first_model(
-                data, family, *found, recipe, box, probes, offered.on_sample
+                problem, data, family, *found, recipe, box, probes, offered.on_sample
             )
             return (model, health), [flaws(model, health, data.rows).sum(), cost]
 
@@ -197,12 +197,13 @@ def _by_trial(
         first = jnp.where(is_first, 0, offered.draw(bits_at(key, _COIN)))
         if offered.probes is None:
             return *ranked(jnp.int32(0))[0], valid
-        return *best_in_turn(ranked, count)[0], valid
+        return *best_in_turn(ranked, count), valid
 
     return begin
 
 
 def _first_model(
+    problem: Problem,
     data: StartRows,
     family: Family,
     centers: Array,
@@ -232,9 +233,7 @@ def _first_model(
         else:
             stats = cond(is_labelled, labelled, lambda: e_step(model, plain, recipe))
         new, health = m_step(model, stats, recipe)
-        ready = dataclasses.replace(
-            with_noise(new, box), components=family.soften_start(new.components)
-        )
+        ready = softened(with_noise(new, box), problem)
         cost = -stats.log_likelihood - log_prior(model, recipe)
         gains = (state.number <= steps) | (state.cost - cost > tol * stats.counts.sum())
         gains &= is_labelled | (relative_change(model, new) > tol)

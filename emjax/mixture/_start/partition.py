@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._base.control import cond
+from emjax._base.records import choose
 from emjax._base.rows import AnyRows, Centered, Rows
 from emjax._base.scaling import safe_scale
 from emjax._base.spare import is_spare, keep_first
@@ -183,6 +185,20 @@ class StartRows:
 def clusters_used(problem: Problem) -> Array:
     """Count the clusters that are not spare."""
     return jnp.int32(problem.k if problem.used is None else problem.used)
+
+
+def softened(model: Mixture, problem: Problem) -> Mixture:
+    """Apply `soften_start`. Discrete families use the mean component, which no spare may move."""
+
+    def without_spares(leaf: Array) -> Array:
+        is_used = jnp.arange(len(leaf), dtype=jnp.int32) < clusters_used(problem)
+        total = choose(is_used, leaf, jnp.zeros_like(leaf)).sum(0, keepdims=True)
+        return choose(is_used, leaf, total / clusters_used(problem).astype(leaf.dtype))
+
+    components = model.components
+    if problem.used is not None and is_discrete(model.family):
+        components = jax.tree.map(without_spares, components)
+    return dataclasses.replace(model, components=model.family.soften_start(components))
 
 
 def count_copies(rows: Rows) -> Array:

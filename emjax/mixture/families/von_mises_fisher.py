@@ -208,7 +208,7 @@ def _concentrations(lengths: Array, versines: Array, d: int) -> Array:
         return found * (wanted / rough(terms.ratio, terms.complement))
 
     wanted = rough(lengths, versines)
-    return fori_loop(0, jnp.finfo(versines.dtype).bits // 4, improve, wanted)
+    return fori_loop(0, jnp.finfo(versines.dtype).bits // 8, improve, wanted)
 
 
 def _draw_versines(key: Array, concentrations: Array, d: int) -> Array:
