@@ -3,6 +3,7 @@
 Each job runs in a new process on a table of (600, 3), with k = 3, after the imports.
 """
 
+import os
 import re
 import statistics
 import subprocess
@@ -17,6 +18,7 @@ warnings.simplefilter("ignore")
 rng, key = np.random.default_rng(0), jax.random.key(0)
 x = np.float32(rng.standard_normal((600, 3)) + 4 * rng.integers(3, size=(600, 1)))
 keys, codes, positive = jax.random.split(key, 50), np.round(np.abs(x) / 3), np.abs(x)
+mixed = np.c_[x[:, 0], codes[:, 1]]
 fit = lambda family, x, k=3: mixture.fit(key, x, k, family=family)
 stages = collections.Counter()
 note = lambda name, seconds, **_: stages.update({{name.split("/")[-1]: seconds}})
@@ -33,36 +35,45 @@ for _ in range({warm_runs}):
 print(first, compiling, min(seconds, default=np.nan))
 """
 
+WITHOUT_PASSES = "gmm.fit with EMJAX_KERNELS=jax"
 JOBS = {
     "gmm.fit": "gmm.fit(key, x, 3)",
     "jit(grad) through gmm.fit": "jax.jit(jax.grad(lambda x: gmm.fit(key, x, 3).objective))(x)",
     "vmap over 50 keys": "jax.vmap(lambda key: gmm.fit(key, x, 3))(keys)",
+    "jit(vmap) over 50 keys": "jax.jit(jax.vmap(lambda key: gmm.fit(key, x, 3)))(keys)",
     "map_fits over 50 keys": "emjax.map_fits(lambda key: gmm.fit(key, x, 3), keys)",
+    "A loop over 50 keys": "[gmm.fit(key, x, 3) for key in keys]",
+    WITHOUT_PASSES: "gmm.fit(key, x, 3)",
     "Student's t": "fit(mixture.StudentT(), x)",
     "Poisson": "fit(mixture.Poisson(), codes)",
     "Bernoulli": "fit(mixture.Bernoulli(), x > 4)",
     "Exponential": "fit(mixture.Exponential(), positive)",
     "Gamma": "fit(mixture.Gamma(), positive)",
     "von Mises-Fisher": "fit(mixture.VonMisesFisher(), x)",
+    "Multinomial": "fit(mixture.Multinomial(), codes)",
+    "PPCA": "fit(mixture.PPCA(1), x)",
+    "Factor analysers": "fit(mixture.FactorAnalyzer(1), x)",
+    "Product": "fit(mixture.Product((mixture.Gaussian(), [0]), (mixture.Poisson(), [1])), mixed)",
+    "Regression": "mixture.fit(key, x[:, 0], 3, family=mixture.Regression(), covariates=x[:, 1:])",
     "Categorical, five values of k": "[fit(mixture.Categorical(), codes, k) for k in range(2, 7)]",
 }
 
 
-def measure(job: str) -> list[float]:
+def measure(name: str) -> list[float]:
     """Return the seconds of the first call, of XLA's part of it, and of a warm call."""
-    script = _SCRIPT.format(job=job, warm_runs=0 if "jit" in job else 5)
-    runs = [
-        subprocess.check_output([sys.executable, "-c", script]).split() for _ in range(_REPEATS)
-    ]
+    script = _SCRIPT.format(job=JOBS[name], warm_runs=0 if "jit" in name else 5)
+    command = [sys.executable, "-c", script]
+    settings = os.environ | ({"EMJAX_KERNELS": "jax"} if name == WITHOUT_PASSES else {})
+    runs = [subprocess.check_output(command, env=settings).split() for _ in range(_REPEATS)]
     return [statistics.median(map(float, column)) for column in zip(*runs, strict=True)]
 
 
 def main() -> None:
     pattern, plain = sys.argv[1] if sys.argv[1:] else "", None
     print("| Job | First call, s | Over gmm.fit's | In XLA, s | Warm, ms |\n|---|--:|--:|--:|--:|")
-    for name, job in JOBS.items():
+    for name in JOBS:
         if plain is None or re.search(pattern, name):
-            first, compiling, warm = measure(job)
+            first, compiling, warm = measure(name)
             plain = plain or first
             cells = (f"{figure:.1f}" for figure in (first, first / plain, compiling, 1e3 * warm))
             print(f"| {name} |", " | ".join(cells), "|", flush=True)

@@ -4,45 +4,22 @@ import argparse
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bench.gpu import plain
-from bench.gpu.counts import Counts, Instruction, Program
+from bench.gpu.counts import Program
 from bench.gpu.h100 import compile_for_h100
+from bench.gpu.methods import other_work
+from bench.gpu.work import KEY, Work, one_seed
 from emjax import gmm, kmeans
 from emjax._inputs.arrays import as_rows
 from emjax._kernels.pairs.metric import as_metric
 from emjax._kernels.pairs.neighbors import neighbors_of
 from emjax._kernels.pairs.space import space_of
-
-KEY = np.zeros(2, np.uint32)
-
-
-def main_loop(program: Program) -> Instruction:
-    """The last loop of iterations; any before it belong to the start."""
-    return [own for own in program.loops() if re.search(r'iterate\)*/while"', own.attributes)][-1]
-
-
-def iteration(program: Program) -> Counts:
-    return program.trip(main_loop(program))
-
-
-def one_seed(k: int, program: Program) -> Counts:
-    return program.trip(next(loop for loop in program.loops() if loop.trips == k))
-
-
-class Work(NamedTuple):
-    """Two functions of rows of one shape, and the part of their programs that is counted."""
-
-    name: str
-    shape: tuple[int, ...]
-    ours: Callable[..., Any]
-    theirs: Callable[..., Any]
-    part: Callable[[Program], Counts] = iteration
 
 
 def lloyd(n: int, d: int, k: int, **options: Any) -> Work:
@@ -137,7 +114,7 @@ def main() -> None:
     shape = {"nargs": 3, "type": int, "metavar": ("N", "D", "K")}
     parser.add_argument("--shape", **shape, help="report k-means and the mixtures at this shape")
     options = parser.parse_args()
-    works = list(main_work())
+    works = [*main_work(), *other_work()]
     if options.shape:
         works = [lloyd(*options.shape), *(em(own, *options.shape) for own in ("full", "diag"))]
     chosen = [work for work in works if re.search(options.pattern, work.name)]
@@ -148,7 +125,8 @@ def main() -> None:
     print("| Work (n, d, k) |", " | ".join(columns), "| Compile, s |")
     print("|---|" + "--:|" * (len(columns) + 1))
     for work in chosen:
-        pairs = zip(figures(work, work.ours), figures(work, work.theirs), strict=True)
+        both = (figures(work, function) for function in (work.ours, work.theirs) if function)
+        pairs = zip(*both, strict=True)
         print("|", " | ".join([work.name, *map(" / ".join, pairs)]), "|", flush=True)
 
 

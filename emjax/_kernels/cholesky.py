@@ -58,7 +58,8 @@ def _factors(tuning: Tuning, matrices: Array) -> tuple[Array, Array]:
 
 
 def _by_library(matrix: Array) -> tuple[Array, Array]:
-    lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    mirrored = jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
+    lower = lax.linalg.cholesky(mirrored, symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 

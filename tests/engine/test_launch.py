@@ -27,7 +27,7 @@ from tests.kernels.native.cases import gaussians_at, needs_native
 
 pytestmark = pytest.mark.filterwarnings("ignore::emjax.ConvergenceWarning")
 
-X = cloud(3600, 5, 4, spread=8)
+X, CLASSES = cloud(3600, 5, 4, spread=8), mixture.Categorical(2)
 MEANS, MIXTURE = kmeans.KMeans(X[:4], np.ones(4, np.float32)), gaussians_at(X[:4], "full")
 
 
@@ -41,11 +41,12 @@ MEANS, MIXTURE = kmeans.KMeans(X[:4], np.ones(4, np.float32)), gaussians_at(X[:4
         (lambda x: [select.gmm(KEY, x[:n], range(1, 5)) for n in (300, 400)], 2),
         (lambda x: [estimators.KMeans(k).fit(x[: 300 * k]) for k in range(2, 11)], 1),
         (lambda x: [estimators.GaussianMixture(k).fit(x[: 300 * k]).bic(x) for k in (1, 9)], 2),
+        (lambda x: [mixture.fit(KEY, x[:400] > 0, k, family=CLASSES) for k in range(2, 7)], 1),
         (lambda x: dbscan.fit(x, 1.0), 1),
         (lambda x: hierarchical.cut(hierarchical.linkage(x[:500]), 3), 2),
         (lambda x: spectral.fit(KEY, x[:600], 3), 2),
     ],
-    ids=["each k", "each n", "gmm", "sweep", "KMeans", "Mixture", "dbscan", "ward", "spectral"],
+    ids=["k", "n", "gmm", "sweep", "KMeans", "Mixture", "classes", "dbscan", "ward", "spectral"],
 )
 @pytest.mark.slow_after(1)
 def test_an_everyday_job_compiles_so_many_programs(job, programs):
@@ -145,6 +146,29 @@ def test_spare_components_change_neither_a_singular_fit_nor_its_scores(covarianc
         return fit, gmm.bic(fit.model, x), gmm.predict(fit.model, x)
 
     assert_close(job(x), jax.jit(job)(x), 1e-3)
+
+
+@pytest.mark.parametrize("family", [CLASSES, mixture.Bernoulli()], ids=str)
+@pytest.mark.slow_after(1)
+def test_spare_classes_change_neither_the_start_nor_the_restarts(family):
+    def fit(x):
+        return mixture.fit(KEY, x, 3, family=family, n_init=4, max_iter=3, tol=1e-9)
+
+    x = cloud(200, 6, 3) > 0
+    assert_close(fit(x), jax.jit(fit)(x))
+
+
+@needs_native
+@pytest.mark.all_platforms
+def test_a_mapped_fit_still_composes_with_jit_and_grad():
+    """Under `vmap` alone the fit's program has options, which JAX refuses inside another."""
+    inertias = jax.vmap(lambda x: kmeans.fit(KEY, x, 2, n_init=1).inertia)
+    tables = X[:120].reshape(3, 40, 5)
+    assert_close(inertias(tables), jax.jit(inertias)(tables))
+    assert_close(jax.vmap(inertias)(tables[None])[0], inertias(tables))
+    _, pull = jax.vjp(inertias, tables)
+    (slopes,) = jax.jit(pull)(np.ones(3, np.float32))
+    assert_close((slopes * tables).sum((1, 2)) / 2, inertias(tables))  # as for any quadratic form
 
 
 def test_absent_rows_of_a_padded_table_get_labels_and_errors_name_true_counts():
