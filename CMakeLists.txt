@@ -3,7 +3,7 @@ cmake_minimum_required(VERSION 3.18)
 project(emjax LANGUAGES CXX)
 
 option(EMJAX_WERROR "Treat warnings as errors" OFF)
-option(EMJAX_AVX512 "Build the AVX-512 library on x86" ON)
+set(EMJAX_SETS "" CACHE STRING "The instruction sets to build: all, native, or a list of names")
 set(EMJAX_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
 
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC)
@@ -19,19 +19,26 @@ if(NOT XLA_INCLUDE)
   set(XLA_INCLUDE "${jaxlib}/include")
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS emjax/_kernels/native/*/*.cc)
+set(passes "${CMAKE_CURRENT_SOURCE_DIR}/emjax/_kernels/native")
+set(probe "${passes}/probe/widest.cc")
+file(GLOB sources CONFIGURE_DEPENDS "${passes}/*/*.cc")
+list(REMOVE_ITEM sources "${probe}")
 
-function(add_passes name)
+set(flags_avx2 -mavx2 -mfma)
+set(flags_avx512 ${flags_avx2} -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni
+    -mprefer-vector-width=512)
+
+function(add_module name)
   set(target emjax_${name})
-  add_library(${target} MODULE ${sources})
+  add_library(${target} MODULE ${ARGN})
   set_target_properties(${target} PROPERTIES
     PREFIX lib SUFFIX .so CXX_STANDARD 17 CXX_STANDARD_REQUIRED ON CXX_EXTENSIONS OFF
     CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
-  target_include_directories(${target} PRIVATE emjax/_kernels/native)
+  target_include_directories(${target} PRIVATE "${passes}")
   target_include_directories(${target} SYSTEM PRIVATE "${XLA_INCLUDE}")
   # Not -ffast-math: the passes rely on NaN, and on the order of their sums.
   target_compile_options(${target} PRIVATE
-    -ffp-contract=fast -fno-math-errno -fno-trapping-math -Wall -Wextra -Wno-psabi ${ARGN})
+    -ffp-contract=fast -fno-math-errno -fno-trapping-math -Wall -Wextra -Wno-psabi ${flags_${name}})
   if(NOT APPLE)
     # Calls to the standard library's templates must not reach another instruction set's copy.
     target_link_options(${target} PRIVATE -Wl,-Bsymbolic -pthread)
@@ -46,14 +53,32 @@ function(add_passes name)
   install(TARGETS ${target} DESTINATION emjax/_kernels/native)
 endfunction()
 
-add_passes(baseline)
-
 include(CheckCXXSourceCompiles)
 check_cxx_source_compiles("#ifndef __x86_64__\n#error\n#endif\nint main() {}" is_x86)
+set(sets baseline)
 if(is_x86)
-  add_passes(avx2 -mavx2 -mfma)
+  list(APPEND sets avx2 avx512)
 endif()
-if(is_x86 AND EMJAX_AVX512)
-  add_passes(avx512 -mavx2 -mfma -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni
-             -mprefer-vector-width=512)
+
+# An editable install stays on this machine. Any other build may be a wheel that travels.
+set(wanted "${EMJAX_SETS}")
+if(wanted STREQUAL "" AND SKBUILD_STATE STREQUAL "editable")
+  set(wanted native)
 endif()
+if(wanted STREQUAL "native")
+  try_run(widest is_built "${CMAKE_BINARY_DIR}" "${probe}" COMPILE_DEFINITIONS -DEMJAX_AS_PROGRAM)
+  list(GET sets ${widest} sets)
+elseif(NOT wanted MATCHES "^(all)?$")
+  string(REPLACE "," ";" wanted "${wanted}")
+  foreach(name IN LISTS wanted)
+    if(NOT name IN_LIST sets)
+      message(FATAL_ERROR "EMJAX_SETS must be all, native, or among ${sets}, but has ${name}.")
+    endif()
+  endforeach()
+  set(sets ${wanted})
+endif()
+
+add_module(probe "${probe}")
+foreach(name IN LISTS sets)
+  add_module(${name} ${sources})
+endforeach()

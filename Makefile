@@ -4,6 +4,7 @@ BIN := $(VENV)/bin
 BUILD ?= build-dir=$(VENV)/build
 PASSES := emjax/_kernels/native
 NATIVE := $(wildcard $(PASSES)/*/*.cc $(PASSES)/*/*.h)
+PACKAGE := pyproject.toml CMakeLists.txt $(NATIVE) $(shell find emjax -name '*.py')
 RACES := tests/kernels/native/races.cc
 XLA_INCLUDE = $(shell $(BIN)/python -c "import jax.ffi; print(jax.ffi.include_dir())")
 QUICK := -m pytest -q -n 2 --dist loadfile -m "not slow"
@@ -13,6 +14,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: demo test test-all test-optimized test-arrays test-oldest test-newest test-sanitized
 .PHONY: test-threads test-as-accelerator lint notebooks docs bench gpu-report passes-from-wheel
+.PHONY: wheels test-arm test-compilers test-sklearn lint-workflow
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -61,7 +63,7 @@ test-oldest test-newest: test-%: build/wheel
 	.venv-$*/bin/python $(QUICK) $(or $(ARGS),$(CORE))
 
 # Built from a source archive, as pip builds it for a user.
-build/wheel: pyproject.toml CMakeLists.txt $(NATIVE) $(shell find emjax -name '*.py') | $(VENV)/tools
+build/wheel: $(PACKAGE) | $(VENV)/tools
 	$(BIN)/uv build -q --clear --out-dir $@
 	touch $@
 
@@ -98,6 +100,58 @@ build/threads/races: $(THREADED:%.cc=build/threads/%.o)
 build/threads/%.o: %.cc $(filter %.h,$(NATIVE))
 	mkdir -p $(@D)
 	$(TSAN) -I emjax/_kernels/native -c $< -o $@
+
+# A wheel for each platform, in dist/. Those for Linux are installed elsewhere, and run the demo.
+wheels: $(addprefix build/wheels/,x86_64.built aarch64.built macos.built) build/arm/python
+	place=$$(mktemp -d) && trap 'rm -rf $$place' EXIT && \
+		uv venv -q --python $(BIN)/python $$place/x86 && \
+		uv pip install -q --python $$place/x86 --no-build "$$(ls dist/*x86_64.whl)[demo]" && \
+		release/check_wheel.sh $$place/x86/bin/python && \
+		$(ARM_INSTALL) --target $$place/arm "$$(ls dist/*aarch64.whl)[demo]" && \
+		ARM_SITE=$$place/arm release/check_wheel.sh $(abspath build/arm/python)
+
+build/wheels/%.built: $(PACKAGE) release/build_wheel.sh .venv-release/.ready
+	PATH="$(abspath .venv-release/bin):$$PATH" release/build_wheel.sh $*
+	touch $@
+
+.venv-release/.ready: pyproject.toml | $(VENV)/tools
+	uv venv -q --clear --python $(BIN)/python .venv-release
+	uv pip install -q --python .venv-release --group release
+	touch $@
+
+# The kernel tests on the NEON build. Emulation is some twenty times slower, and times nothing.
+ARM_INSTALL := uv pip install -q --python $(BIN)/python --no-build --python-version 3.11 \
+	--python-platform aarch64-manylinux_2_28
+test-arm: build/wheels/aarch64.built build/arm/python
+	rm -rf build/arm/site
+	$(ARM_INSTALL) --target build/arm/site "$$(ls dist/*aarch64.whl)[core-test]"
+	build/arm/python $(QUICK) --dist load --timeout 3600 $(or $(ARGS),tests/kernels/native) \
+		tests/test_package.py::test_the_native_passes_load_unless_they_are_turned_off
+
+build/arm/python: release/arm_python.sh
+	release/arm_python.sh
+
+# The passes must compile without a warning by the newest GCC too, and by Clang. SETS=all is thorough.
+SETS ?= native
+test-compilers: build/tools/.ready .venv-release/.ready
+	printf '#!/bin/sh\nexec %s -m ziglang c++ -g0 "$$@"\n' $(abspath .venv-release/bin/python) \
+		> build/tools/bin/clang++ && chmod +x build/tools/bin/clang++
+	for compiler in g++ clang++; do \
+		build/tools/bin/$$compiler --version | head -n 1 && \
+		cmake -S . -B build/by-$$compiler -G Ninja -DCMAKE_BUILD_TYPE=Release -DEMJAX_WERROR=ON \
+			-DCMAKE_CXX_COMPILER=$(abspath build/tools/bin)/$$compiler -DEMJAX_SETS=$(SETS) \
+			-DXLA_INCLUDE=$(XLA_INCLUDE) --log-level=WARNING && \
+		cmake --build build/by-$$compiler -j 2 -- --quiet -k 0 || exit 1; \
+	done
+
+lint-workflow: build/tools/.ready
+	build/tools/bin/actionlint -shellcheck build/tools/bin/shellcheck .github/workflows/*.yml
+	build/tools/bin/shellcheck .ci/run release/*.sh
+
+# Debian's GCC is old, and it has no actionlint.
+build/tools/.ready:
+	micromamba create -q -y -p $(abspath $(@D)) -c conda-forge 'gxx=16' actionlint shellcheck
+	touch $@
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -128,10 +128,16 @@ def _run(
         REMEDY.reset(token)
 
 
-@functools.cache
 def _compiled(function: Any, effort: Effort, static: tuple[str, ...]) -> Callable[..., Any]:
     if effort is Effort.FULL:
         return function
+    # A program's own options would override this setting of the user's.
+    is_off = jax.config.values.get("jax_disable_most_optimizations")
+    return _with_options(function, Effort.NONE if is_off else effort, static)
+
+
+@functools.cache
+def _with_options(function: Any, effort: Effort, static: tuple[str, ...]) -> Jitted:
     options: dict[str, Any] = {
         "xla_backend_optimization_level": effort.value,
         "xla_cpu_parallel_codegen_split_count": min(usable_cores(), 1 + 7 * effort.value),

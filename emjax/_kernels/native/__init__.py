@@ -109,37 +109,46 @@ def _from_environment() -> str:
     return requested
 
 
+def runnable_sets() -> tuple[str, ...]:
+    """Name the instruction sets that were built and that this processor has, narrowest first."""
+    if (probe := _path("probe")) is None:
+        return ()
+    usable = INSTRUCTION_SETS[: ctypes.CDLL(probe).emjax_widest() + 1]
+    return tuple(instructions for instructions in usable if _path(instructions))
+
+
 @functools.cache
 def _load(requested: str) -> Bodies:
     if requested == "jax":
         return Bodies(None)
+    if _path("probe") is None:
+        return Bodies(None, "they were not built when emjax was installed")
+    widest = INSTRUCTION_SETS.index(requested) if requested in INSTRUCTION_SETS else None
+    allowed = INSTRUCTION_SETS if widest is None else INSTRUCTION_SETS[: widest + 1]
     try:
-        usable = INSTRUCTION_SETS[: _library("baseline").emjax_widest() + 1]
-        instructions = requested if requested in usable else usable[-1]
-        _register(instructions)
+        if not (usable := [name for name in runnable_sets() if name in allowed]):
+            limit = "this processor has" if widest is None else "EMJAX_KERNELS allows"
+            return Bodies(None, f"they were built only for wider vectors than {limit}")
+        _register(usable[-1])
     except (OSError, jax.errors.JaxRuntimeError) as error:
         return Bodies(None, str(error))
-    return Bodies(instructions)
+    return Bodies(usable[-1])
 
 
 @functools.cache
 def _register(instructions: str) -> None:
-    library = _library(instructions)
+    library = ctypes.CDLL(path := _path(instructions))
+    if library.emjax_interface() != _INTERFACE:
+        raise OSError(f"{path} is from another version of emjax")
     library.emjax_progress.restype = ctypes.c_char_p
     handler = jax.ffi.pycapsule(library.emjax_run)
     jax.ffi.register_ffi_target(f"emjax_{instructions}", handler, platform="cpu")
     _REGISTERED[instructions] = library
 
 
-@functools.cache
-def _library(instructions: str) -> ctypes.CDLL:
+def _path(name: str) -> str | None:
     folders = [Path(__file__).parent]
     if (folders[0] / "runtime/library.cc").is_file():  # a clone; its build is installed elsewhere
         folders += [Path(entry, *__name__.split(".")) for entry in sys.path]
-    for folder in folders:
-        if (path := folder / f"libemjax_{instructions}.so").is_file():
-            library = ctypes.CDLL(str(path.resolve()))
-            if library.emjax_interface() != _INTERFACE:
-                raise OSError(f"{path} is from another version of emjax")
-            return library
-    raise OSError("they were not built when emjax was installed")
+    paths = (folder / f"libemjax_{name}.so" for folder in folders)
+    return next((str(path.resolve()) for path in paths if path.is_file()), None)

@@ -11,7 +11,7 @@ from emjax._kernels.hardware import has_native_passes
 from tests.helpers import assert_close, cloud
 
 WIDEST = native.bodies().instructions if has_native_passes() else None
-SETS = native.INSTRUCTION_SETS[: native.INSTRUCTION_SETS.index(WIDEST) + 1] if WIDEST else ()
+SETS = native.runnable_sets()[: native.runnable_sets().index(WIDEST) + 1] if WIDEST else ()
 
 needs_native = pytest.mark.skipif(not SETS, reason="the native passes are not in use")
 

@@ -85,18 +85,3 @@ EMJAX_EXPORT const char* emjax_progress(int watch, std::int64_t* done, std::int6
 EMJAX_EXPORT void emjax_reset_progress(int watch) {
   if (emjax::Watch::exists(watch)) emjax::Watch::numbered(watch).set_report({});
 }
-
-// Returns the widest instruction set that this processor has: 0 is the baseline, 1 is AVX2 and 2 is
-// AVX-512. Only the baseline library is safe to ask.
-EMJAX_EXPORT int emjax_widest() {
-#if defined(__x86_64__)
-  __builtin_cpu_init();
-  if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))) return 0;
-  const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
-                    __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
-                    __builtin_cpu_supports("avx512vnni");
-  return wide ? 2 : 1;
-#else
-  return 0;
-#endif
-}
