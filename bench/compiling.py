@@ -1,18 +1,19 @@
-"""First calls inside larger programs, by stage. Run `python -m bench.compiling [PATTERN]`.
+"""First calls inside larger programs, by stage.
 
 Each job runs in a new process on a table of (600, 3), with k = 3, after the imports.
 """
 
 import os
-import re
-import statistics
 import subprocess
 import sys
+from collections.abc import Iterator
 
-_REPEATS = 3
+from bench.run import Row, Run
+
+_REPEATS, _PATIENCE = 3, 4  # A job is repeated until its first calls have taken so many seconds.
 _SCRIPT = """
 import collections, time, warnings, jax, numpy as np
-from emjax import gmm, mixture
+from emjax import gmm, kmeans, mixture
 import emjax.engine
 warnings.simplefilter("ignore")
 rng, key = np.random.default_rng(0), jax.random.key(0)
@@ -32,12 +33,14 @@ for _ in range({warm_runs}):
     start = time.perf_counter()
     jax.block_until_ready(run())
     seconds.append(time.perf_counter() - start)
-print(first, compiling, min(seconds, default=np.nan))
+print(first, compiling, *seconds)
 """
 
-WITHOUT_PASSES = "gmm.fit with EMJAX_KERNELS=jax"
+WITHOUT_PASSES = "gmm.fit without the native passes"
 JOBS = {
     "gmm.fit": "gmm.fit(key, x, 3)",
+    "jit of kmeans.fit": "jax.jit(lambda x: kmeans.fit(key, x, 3))(x)",
+    "jit of gmm.fit": "jax.jit(lambda x: gmm.fit(key, x, 3))(x)",
     "jit(grad) through gmm.fit": "jax.jit(jax.grad(lambda x: gmm.fit(key, x, 3).objective))(x)",
     "vmap over 50 keys": "jax.vmap(lambda key: gmm.fit(key, x, 3))(keys)",
     "jit(vmap) over 50 keys": "jax.jit(jax.vmap(lambda key: gmm.fit(key, x, 3)))(keys)",
@@ -59,25 +62,21 @@ JOBS = {
 }
 
 
-def measure(name: str) -> list[float]:
-    """Return the seconds of the first call, of XLA's part of it, and of a warm call."""
+def measure(name: str) -> Row:
+    """The seconds of each first call, of XLA's part of it, and of the warm calls."""
+    # A new `jit` of a new function would compile again, so those jobs have no warm call.
     script = _SCRIPT.format(job=JOBS[name], warm_runs=0 if "jit" in name else 5)
     command = [sys.executable, "-c", script]
     settings = os.environ | ({"EMJAX_KERNELS": "jax"} if name == WITHOUT_PASSES else {})
-    runs = [subprocess.check_output(command, env=settings).split() for _ in range(_REPEATS)]
-    return [statistics.median(map(float, column)) for column in zip(*runs, strict=True)]
+    row: Row = {"work": name, "first": [], "in_xla": [], "warm": []}
+    while len(row["first"]) < _REPEATS and sum(row["first"]) < _PATIENCE:
+        first, in_xla, *warm = map(float, subprocess.check_output(command, env=settings).split())
+        row["first"].append(first)
+        row["in_xla"].append(in_xla)
+        row["warm"] += warm
+    return row
 
 
-def main() -> None:
-    pattern, plain = sys.argv[1] if sys.argv[1:] else "", None
-    print("| Job | First call, s | Over gmm.fit's | In XLA, s | Warm, ms |\n|---|--:|--:|--:|--:|")
-    for name in JOBS:
-        if plain is None or re.search(pattern, name):
-            first, compiling, warm = measure(name)
-            plain = plain or first
-            cells = (f"{figure:.1f}" for figure in (first, first / plain, compiling, 1e3 * warm))
-            print(f"| {name} |", " | ".join(cells), "|", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def rows(run: Run) -> Iterator[Row]:
+    """The plain fit is always there, since the others are compared with it."""
+    return (measure(name) for name in JOBS if name == "gmm.fit" or run.wants(name))

@@ -1,11 +1,33 @@
 """Inputs for the benchmarks."""
 
+import gzip
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 ITERATIONS = 20
+
+FASHION = Path("/usr/share/datasets/fashion-mnist")  # Debian's dataset-fashion-mnist puts it here.
+# Embeddings by all-MiniLM-L6-v2, in the folder of data sets.
+BANKING, SENTENCES = "text/banking77_minilm.npy", "text/sentences_minilm.npy"
+
+
+def shape(*sizes: int) -> str:
+    """The sizes as the manual writes them, such as (10⁵, 3, 20,000)."""
+    powers = {10**5: "10⁵", 10**6: "10⁶"}
+    written = (powers.get(size, f"{size:,}" if size >= 10**4 else str(size)) for size in sizes)
+    return f"({', '.join(written)})"
+
+
+def fashion_mnist() -> np.ndarray:
+    files = sorted(FASHION.glob("*images*"), reverse=True)
+    pixels = [np.frombuffer(gzip.decompress(f.read_bytes()), np.uint8, offset=16) for f in files]
+    return np.float32(np.concatenate(pixels).reshape(-1, 784))
+
+
+def from_file(path: Path) -> np.ndarray:
+    return np.float32(np.load(path))
 
 
 def overlapping(n: int, d: int, k: int) -> np.ndarray:

@@ -10,14 +10,15 @@ from typing import NamedTuple
 class Device(NamedTuple):
     platform: str
     name: str
+    kernels: str = ""
 
 
 @functools.cache
 def default_device() -> Device:
     # In a process of its own, so that this one holds no device memory.
     script = (
-        "import emjax, jax; own = jax.devices()[0]; print(own.platform); "
-        "print(own.device_kind + (', ' + emjax.kernels()) * (own.platform == 'cpu'))"
+        "import emjax, jax; own = jax.devices()[0]; "
+        "print(own.platform); print(own.device_kind); print(emjax.kernels())"
     )
     return Device(*subprocess.check_output([sys.executable, "-c", script], text=True).splitlines())
 

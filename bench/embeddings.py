@@ -1,12 +1,8 @@
-"""Neighbours, Leiden and layouts beside their peers: `python -m bench.embeddings`.
+"""Neighbours, Leiden and layouts beside their peers, on images and on embeddings of texts."""
 
-It uses Fashion-MNIST. Pass .npz files with rows `x`, and labels `y` if there are any, to add
-embeddings of your own, which are compared by the cosine.
-"""
-
-import argparse
+import csv
 import gzip
-import re
+import random
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -14,13 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from bench.harness import Workers, Workload
-from bench.many_centers import FASHION, fashion_mnist
+from bench.data import BANKING, FASHION, SENTENCES, fashion_mnist, from_file, shape
+from bench.harness import Workload
+from bench.machine import ROOT
+from bench.run import Row, Run
 
 Call = Callable[[], Any]
 Labelled = tuple[np.ndarray, np.ndarray]
 
-_NEIGHBORS = 15
+_NEIGHBORS, _KEYS = 15, 10
+_GRAPHS = ROOT / "build" / "graphs"
+# The limit leaves room for numba, which compiles a peer for up to a minute.
+_TIMING: dict[str, Any] = {"slowness": 5, "repeats": 3}
+_NETWORKS = {
+    "karate": "Zachary's karate club",
+    "jazz": "Jazz musicians",
+    "celegans_metabolic": "C. elegans",
+    "polblogs": "Political blogs",
+    "power": "The power grid",
+    "pgpgiantcompo": "PGP",
+}
 
 
 def pixels() -> Labelled:
@@ -38,21 +47,22 @@ def components(n: int) -> np.ndarray:
     return np.vstack([copy.reshape(x.shape) @ basis for copy in copies])[:n]
 
 
-def from_file(path: Path, labelled: bool = True) -> Any:
-    file = np.load(path)
-    return (np.float32(file["x"]), file["y"]) if labelled else np.float32(file["x"])
+def banking(folder: Path) -> Labelled:
+    with gzip.open(folder / "text" / "banking77.csv.gz", "rt", newline="") as file:
+        labels = [int(line["intent"]) for line in csv.DictReader(file)]
+    return from_file(folder / BANKING), np.array(labels)
 
 
-def graph_of(n: int, cache: Path) -> Any:
+def graph_of(n: int) -> Any:
     """The graph of `components`, which is built once for all libraries."""
     from scipy import sparse
 
-    if not (path := cache / f"graph-{n}.npz").exists():
+    if not (path := _GRAPHS / f"graph-{n}.npz").exists():
         from emjax import spectral
 
         options: dict[str, Any] = {"affinity": "exponential", "n_neighbors": _NEIGHBORS}
         graph = spectral.graph(components(n), approximate=True, **options)
-        cache.mkdir(parents=True, exist_ok=True)
+        _GRAPHS.mkdir(parents=True, exist_ok=True)
         sparse.save_npz(path, graph.to_scipy(), compressed=False)
     return sparse.load_npz(path)
 
@@ -83,22 +93,23 @@ def recall(metric: str, x: np.ndarray, index: np.ndarray) -> float:
     return float(np.minimum(shares, 1).mean())
 
 
-def our_leiden(graph: Any) -> Call:
+def our_leiden(graph: Any, seed: int = 0, **options: Any) -> Call:
     import jax
 
     from emjax import leiden
 
-    return lambda: np.asarray(leiden.fit(jax.random.key(0), graph, affinity="precomputed").labels)
+    fit = partial(leiden.fit, jax.random.key(seed), graph, affinity="precomputed", **options)
+    return lambda: np.asarray(fit().labels)
 
 
-def by_igraph(graph: Any) -> Call:
+def by_igraph(graph: Any, iterations: int = 2) -> Call:
     import igraph
     from scipy import sparse
 
     half = sparse.triu(graph).tocoo()
     built, weights = igraph.Graph(half.shape[0], np.c_[half.row, half.col]), half.data.tolist()
     return lambda: np.array(
-        built.community_leiden("modularity", weights, n_iterations=2).membership
+        built.community_leiden("modularity", weights, n_iterations=iterations).membership
     )
 
 
@@ -154,51 +165,58 @@ def accuracy(data: Labelled, places: np.ndarray) -> float:
     )
 
 
-def searches(name: str, data: Call, metric: str, widths: list[int]) -> Workload:
-    runners = {"emjax": partial(our_neighbors, metric)}
-    runners |= {f"pynndescent, {w}": partial(by_pynndescent, metric, w) for w in widths}
-    return Workload(f"Neighbours, {name}", data, runners, partial(recall, metric))
-
-
-def workloads(files: list[Path], cache: Path) -> Iterator[Workload]:
-    for n in (35_000, 350_000):
-        yield searches(f"({n}, 50)", partial(components, n), "euclidean", [16])
-    for n in (70_000, 350_000, 10**6):
-        runners = {"emjax": our_leiden, "igraph": by_igraph}
-        yield Workload(f"Leiden, {n} nodes", partial(graph_of, n, cache), runners, modularity)
-    labelled: dict[str, Call] = {"Fashion-MNIST": pixels}
-    for path in files:
-        if "y" in np.load(path):
-            labelled[path.stem] = partial(from_file, path)
-        else:
-            yield searches(path.stem, partial(from_file, path, False), "cosine", [24])
-    for name, data in labelled.items():
-        yield Workload(
-            f"Choice, {name}", data, {"emjax": our_choice, "evoc": by_evoc}, adjusted_rand
+def neighbors(run: Run) -> Iterator[Workload]:
+    """pynndescent's lists are as long as it needs for a recall of 0.98."""
+    sizes = (35_000, 350_000) if FASHION.is_dir() else ()
+    sets = [(f"images {shape(n, 50)}", partial(components, n), "euclidean", 16) for n in sizes]
+    if run.data and (run.data / SENTENCES).exists():
+        sets.append(
+            ("sentences (10⁵, 384)", partial(from_file, run.data / SENTENCES), "cosine", 24)
         )
-        yield Workload(f"Layout, {name}", data, {"emjax": our_layout, "umap": by_umap}, accuracy)
+    for name, data, metric, width in sets:
+        runners = {
+            "emjax": partial(our_neighbors, metric),
+            "pynndescent": partial(by_pynndescent, metric, width),
+        }
+        yield Workload(f"Neighbours, {name}", data, runners, partial(recall, metric), **_TIMING)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.embeddings", description=__doc__)
-    parser.add_argument("files", nargs="*", type=Path)
-    parser.add_argument("--only", default="", help="run the workloads that match")
-    parser.add_argument("--libraries", default="", help="run the libraries that match")
-    parser.add_argument("--cache", type=Path, default=Path("build/graphs"))
-    options = parser.parse_args()
-    print("| Work | Library | Warm, s | First call, s | Quality |\n|---|---|--:|--:|--:|")
-    with Workers(3, 600) as workers:
-        for work in workloads(options.files, options.cache):
-            if not re.search(options.only, work.name):
-                continue
-            data = work.data()
-            for name, timing in workers.measure(work.with_libraries(options.libraries)).items():
-                figures = timing.failure or (
-                    f"{timing.warm:.3g} | {timing.seconds[0]:.3g} | "
-                    f"{work.objective(data, timing.result):.4f}"
-                )
-                print(f"| {work.name} | {name} | {figures} |", flush=True)
+def communities(run: Run) -> Iterator[Workload]:
+    runners = {"emjax": our_leiden, "igraph": by_igraph}
+    for n in (70_000, 350_000, 10**6) if FASHION.is_dir() else ():
+        yield Workload(f"Leiden, {n:,} nodes", partial(graph_of, n), runners, modularity, **_TIMING)
 
 
-if __name__ == "__main__":
-    main()
+def layouts(run: Run) -> Iterator[Workload]:
+    sets = {"Banking77 (13,083, 384)": partial(banking, run.data)} if run.data else {}
+    sets |= {"Fashion-MNIST (20,000, 784)": pixels} if FASHION.is_dir() else {}
+    for method, runners, objective in [
+        ("`select.leiden`", {"emjax": our_choice, "evoc": by_evoc}, adjusted_rand),
+        ("`features.layout`", {"emjax": our_layout, "umap-learn": by_umap}, accuracy),
+    ]:
+        # Only a method's first row has new processes, so that numba compiles once.
+        for index, (name, data) in enumerate(sets.items()):
+            options = {"is_fresh": index == 0, **_TIMING}
+            yield Workload(f"{method}, {name}", data, runners, objective, **options)
+
+
+def networks(run: Run) -> Iterator[Row]:
+    """The modularity of each key's fit. igraph runs until nothing changes."""
+    from scipy import sparse
+
+    for file, name in _NETWORKS.items() if run.data else ():
+        if not run.wants(name):
+            continue
+        ends = np.loadtxt(run.data / "graphs" / f"{file}.edges.gz", np.int32).T
+        half = sparse.coo_array((np.ones(ends.shape[1], np.float32), ends), (ends.max() + 1,) * 2)
+        graph = sparse.csr_array(half + half.T).sign()
+        random.seed(0)  # igraph draws from Python's generator.
+        calls = {
+            "default": [our_leiden(graph, seed) for seed in range(_KEYS)],
+            "one start": [our_leiden(graph, seed, n_init=1) for seed in range(_KEYS)],
+            "igraph": _KEYS * [by_igraph(graph, -1)],
+        }
+        found = {
+            own: [float(modularity(graph, fit())) for fit in fits] for own, fits in calls.items()
+        }
+        yield {"work": name, "modularity": found}

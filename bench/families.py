@@ -1,26 +1,27 @@
 """Each family and soft method beside the nearest Gaussian: seeding and 20 iterations.
 
-Run `python -m bench.families`. Without a shape, it draws one. StepMix is a peer if it is installed.
+With `--seed`, the shape is drawn. StepMix is a peer if it is installed.
 """
 
-import argparse
 import importlib.util
-import re
-import statistics
-import time
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
 import numpy as np
 
 from bench.data import ITERATIONS, overlapping
+from bench.run import Row, Run
+from bench.single import seconds
 from emjax import fuzzy_cmeans, mixture, soft_kmeans
 
 Fit = Callable[[], object]
 _CODES, _RUNS = 4, 5
 _LIMITS = {"n_init": 1, "max_iter": ITERATIONS, "tol": 0}
+_IN_STEPMIX = {
+    "Bernoulli": ("flags", "binary"),
+    f"Categorical, {_CODES} codes": ("codes", "categorical"),
+}
 
 
 def tables(n: int, d: int, k: int) -> dict[str, np.ndarray]:
@@ -60,12 +61,6 @@ def jobs(n: int, d: int, k: int) -> dict[str, tuple[Fit, str]]:
     }
 
 
-def seconds(fit: Fit) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(fit())
-    return time.perf_counter() - start
-
-
 def by_stepmix(x: np.ndarray, k: int, measurement: str) -> float:
     from stepmix import StepMix
 
@@ -73,34 +68,18 @@ def by_stepmix(x: np.ndarray, k: int, measurement: str) -> float:
     return seconds(lambda: StepMix(k, measurement=measurement, **options).fit(x).n_iter_)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.families", description=__doc__)
-    parser.add_argument("shape", nargs="*", type=int, help="n, d and k")
-    parser.add_argument("--only", default="", help="run the Gaussians and the jobs that match")
-    options = parser.parse_args()
-    drawn = np.exp(np.random.default_rng().uniform(np.log([3e4, 4, 3]), np.log([2e5, 48, 32])))
-    n, d, k = options.shape or drawn.round().astype(int).tolist()
-    warnings.simplefilter("ignore")
-    chosen = {
-        name: job
-        for name, job in jobs(n, d, k).items()
-        if re.search(f"Gaussian|{options.only}", name)
-    }
-    first = {name: seconds(fit) for name, (fit, _) in chosen.items()}
-    runs = [{name: seconds(fit) for name, (fit, _) in chosen.items()} for _ in range(_RUNS)]
-    warm = {name: statistics.median(run[name] for run in runs) for name in chosen}
-    print(f"| ({n}, {d}), k = {k} | Warm, s | Ratio | First call, s |\n|---|--:|--:|--:|")
-    for name, (_, peer) in chosen.items():
-        print(f"| {name} | {warm[name]:.3f} | {warm[name] / warm[peer]:.2f} | {first[name]:.1f} |")
-    if importlib.util.find_spec("stepmix") and not options.only:
-        x = tables(n, d, k)
-        for name, table, measurement in (
-            ("Bernoulli", "flags", "binary"),
-            (f"Categorical, {_CODES} codes", "codes", "categorical"),
-        ):
-            peer = by_stepmix(x[table].astype(int), k, measurement)
-            print(f"StepMix, {name}: {peer:.2f} s, or {peer / warm[name]:.0f} times as long")
-
-
-if __name__ == "__main__":
-    main()
+def rows(run: Run) -> Iterator[Row]:
+    """The Gaussians are always there, since the others are compared with them."""
+    n, d, k = 10**5, 16, 16
+    if run.seed is not None:
+        logs = np.random.default_rng(run.seed).uniform(np.log([3e4, 4, 3]), np.log([2e5, 48, 32]))
+        n, d, k = np.exp(logs).round().astype(int).tolist()
+    chosen = {name: job for name, job in jobs(n, d, k).items() if name == job[1] or run.wants(name)}
+    turns = [{name: seconds(fit) for name, (fit, _) in chosen.items()} for _ in range(1 + _RUNS)]
+    for name, (_, gaussian) in chosen.items():
+        row = {"work": name, "shape": [n, d, k], "gaussian": gaussian}
+        row["seconds"] = [turn[name] for turn in turns]
+        if name in _IN_STEPMIX and importlib.util.find_spec("stepmix"):
+            table, measurement = _IN_STEPMIX[name]
+            row["stepmix"] = by_stepmix(tables(n, d, k)[table].astype(int), k, measurement)
+        yield row

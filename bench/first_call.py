@@ -1,7 +1,6 @@
 """Everyday jobs, each timed as a whole new process: imports, compilation and exit included."""
 
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -13,16 +12,20 @@ from typing import NamedTuple
 import numpy as np
 
 from bench.data import photo_patches, some_patches
+from bench.run import Row, Run
 
-NAME = "first call"
 _REPEATS = 3
 _FUNCTIONS = "import jax; from emjax import {}; key = jax.random.key(0)\n"
 _AGAIN = """
 import time
-start = time.perf_counter()
-exec(compile({!r}, "job", "exec"))
-print(time.perf_counter() - start)
+job, seconds = compile({!r}, "job", "exec"), []
+while len(seconds) < 5 and sum(seconds) < 1:
+    start = time.perf_counter()
+    exec(job)
+    seconds.append(time.perf_counter() - start)
+print(*seconds)
 """
+_BY_SCIPY = "from scipy.cluster.hierarchy import *; fcluster(ward(x), 10, 'maxclust')"
 
 
 class Job(NamedTuple):
@@ -35,12 +38,13 @@ class Job(NamedTuple):
     estimator: str
     theirs: str
     target: float
+    loop: str = ""
 
 
 def jobs() -> Iterator[Job]:
     def means(name: str, table: str, target: float, x: str, k: object, loop: str = "") -> Job:
         ours, theirs = f"kmeans.fit(key, {x}, {k})", f"KMeans({k}, random_state=0).fit({x})"
-        return Job(name, table, "kmeans", loop + ours, "cluster.KMeans", loop + theirs, target)
+        return Job(name, table, "kmeans", ours, "cluster.KMeans", loop + theirs, target, loop)
 
     def mixture(name: str, table: str, target: float, k: int) -> Job:
         ours, theirs = f"gmm.fit(key, x, {k})", f"GaussianMixture({k}, random_state=0).fit(x)"
@@ -77,7 +81,7 @@ def jobs() -> Iterator[Job]:
         "Ward, digits",
         "digits",
         "hierarchical",
-        "hierarchical.cut(hierarchical.linkage(x), 10).block_until_ready()",
+        "hierarchical.cut(hierarchical.linkage(x), 10)",
         "cluster.AgglomerativeClustering",
         "AgglomerativeClustering(10).fit(x)",
         1.5,
@@ -98,7 +102,7 @@ def jobs() -> Iterator[Job]:
     ]:
         ours, theirs = f"{module}.fit(x)", f"{estimator}().fit(x)"
         yield Job(f"{name}, penguins", "penguins", module, ours, f"cluster.{estimator}", theirs, 2)
-    yield Job("The imports alone", "penguins", "kmeans", "pass", "cluster.KMeans", "pass", 0)
+    yield Job("The imports alone", "penguins", "kmeans", "None", "cluster.KMeans", "pass", 0)
 
 
 def tables() -> dict[str, np.ndarray]:
@@ -133,38 +137,39 @@ class _Runner:
         command = [sys.executable, "-W", "ignore", "-c", load + script]
         return subprocess.check_output(command, env=self._settings, text=True)
 
-    def medians(self, table: str, scripts: list[str]) -> list[float]:
+    def seconds(self, table: str, scripts: dict[str, str]) -> dict[str, list[float]]:
         """The scripts take turns."""
-        times: list[list[float]] = [[] for _ in scripts]
-        for script, own in _REPEATS * list(zip(scripts, times, strict=True)):
+        times: dict[str, list[float]] = {name: [] for name in scripts}
+        for name in _REPEATS * list(scripts):
             start = time.perf_counter()
-            self.output(table, script)
-            own.append(time.perf_counter() - start)
-        return list(map(statistics.median, times))
+            self.output(table, scripts[name])
+            times[name].append(time.perf_counter() - start)
+        return times
 
 
-def print_all() -> None:
-    print(
-        "\n| Job | emjax | Estimators | scikit-learn | emjax, warm | scikit-learn, warm | Target |"
-    )
-    print("|---|--:|--:|--:|--:|--:|--:|")
+def _measure(job: Job, runner: _Runner) -> Row:
+    package, name = job.estimator.split(".")
+    ours = f"{job.loop}jax.block_until_ready({job.ours})"
+    scripts = {
+        "emjax": _FUNCTIONS.format(job.module) + ours,
+        "estimators": f"from emjax.estimators import {name}\n{job.theirs}",
+        "scikit-learn": f"from sklearn.{package} import {name}\n{job.theirs}",
+    }
+    if job.module == "hierarchical":
+        scripts["SciPy"] = _BY_SCIPY
+    # These come first, since they also write the bytecode of the job's modules.
+    warm = {
+        own: list(map(float, runner.output(job.table, scripts[own] + _AGAIN.format(code)).split()))
+        for own, code in (("emjax", ours), ("scikit-learn", job.theirs))
+    }
+    row = {"work": job.name, "first": runner.seconds(job.table, scripts), "target": job.target}
+    return row | {"warm": {} if job.theirs == "pass" else warm}
+
+
+def rows(run: Run) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         for name, table in tables().items():
             np.save(Path(folder, name), table)
         runner = _Runner(Path(folder))
-        runner.output("digits", "import emjax.estimators")  # writes the bytecode
-        for job in jobs():
-            package, name = job.estimator.split(".")
-            ours = _FUNCTIONS.format(job.module) + job.ours
-            wrapped = f"from emjax.estimators import {name}\n{job.theirs}"
-            theirs = f"from sklearn.{package} import {name}\n{job.theirs}"
-            warm = [
-                float(runner.output(job.table, script + _AGAIN.format(code)))
-                for script, code in ((ours, job.ours), (theirs, job.theirs))
-            ]
-            *own, peer = runner.medians(job.table, [ours, wrapped, theirs])
-            cells = [f"{seconds:.1f} ({seconds / peer:.2f})" for seconds in own]
-            cells += [f"{peer:.1f}", *(f"{seconds:.2g}" for seconds in warm), f"{job.target:g}"]
-            print("|", " | ".join([job.name, *cells]), "|", flush=True)
-        script = "from scipy.cluster.hierarchy import *; fcluster(ward(x), 10, 'maxclust')"
-        print(f"\nWard, digits, by SciPy alone: {runner.medians('digits', [script])[0]:.1f} s")
+        runner.output("digits", "import emjax.estimators")  # This writes the bytecode.
+        yield from (_measure(job, runner) for job in jobs() if run.wants(job.name))

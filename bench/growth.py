@@ -1,12 +1,13 @@
-"""How time grows with the rows, on tables that defeat a plain search: `python -m bench.growth`."""
+"""How time grows with the rows, on tables that defeat a plain search."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 from sklearn.feature_extraction.image import grid_to_graph
 
-from bench.families import seconds
+from bench.run import Row, Run
+from bench.single import seconds
 from emjax import hierarchical, mean_shift, optics
 
 Call = Callable[[], object]
@@ -40,9 +41,9 @@ JOBS: dict[str, Callable[[int], Call]] = {
     ),
 }
 
-if __name__ == "__main__":
-    print(f"| Work | {_ROWS:,} rows, s | {10 * _ROWS:,} rows, s | Growth |\n|---|--:|--:|--:|")
-    for name, job in JOBS.items():
-        calls = job(_ROWS), job(10 * _ROWS)
-        few, many = np.min([list(map(seconds, calls)) for _ in range(_RUNS)], 0)
-        print(f"| {name} | {few:.3f} | {many:.2f} | {many / few:.0f} |", flush=True)
+
+def rows(run: Run) -> Iterator[Row]:
+    for name in filter(run.wants, JOBS):
+        calls = JOBS[name](_ROWS), JOBS[name](10 * _ROWS)
+        least = np.min([list(map(seconds, calls)) for _ in range(_RUNS)], 0)
+        yield {"work": name, "rows": [_ROWS, 10 * _ROWS], "seconds": least.tolist()}

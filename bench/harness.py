@@ -13,24 +13,34 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any, Self
 
+from bench.run import Row, Run
+
 # Given the data, import and set up a library, and return the call to time.
 Runner = Callable[[Any], Callable[[], Any]]
 
 _REST = 0.15  # seconds for the previous library's threads to stop spinning
 _PATIENCE = 2  # seconds of runs, not counting one that compiles, after which a library stops
+_COMPILING = 10  # seconds beyond the limit, for a call that compiles
+_LATE = "its call did not end"
+_MOST = 900  # seconds for a set-up or a call of emjax, after which it has failed
 
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
-    """One row of the benchmark. Every function here must be picklable.
+    """One row of a table. Every function here must be picklable.
 
     Attributes:
-        name: What is printed, and what the command line selects by.
+        name: What the manual prints, and what the command line selects by.
         data: Makes the input, the same each time.
-        runners: The libraries; the first is emjax, and the second is the baseline of the ratios.
+        runners: The libraries. The names of emjax's start with "emjax", and the first is one.
         objective: The quality of a runner's result, computed in float64 from the data.
         target: What emjax aims for, in words.
-        slowness: How many times the usual time limit a run may take.
+        slowness: How many times the usual time limit a peer's call may take.
+        repeats: The most warm calls of each library.
+        fits: How many fits a call makes. The manual gives the time of one.
+        is_fresh: Whether it needs new processes, as a first call or a peak of memory does.
+        notes: More for the row to hold.
+        describe: More figures of a runner's result.
     """
 
     name: str
@@ -39,10 +49,11 @@ class Workload:
     objective: Callable[[Any, Any], float]
     target: str = ""
     slowness: float = 1
-
-    def with_libraries(self, pattern: str) -> Self:
-        chosen = {name: run for name, run in self.runners.items() if re.search(pattern, name)}
-        return dataclasses.replace(self, runners=chosen)
+    repeats: int = 7
+    fits: int = 1
+    is_fresh: bool = False
+    notes: Row = dataclasses.field(default_factory=dict)
+    describe: Callable[[Any], dict[str, float]] | None = None
 
 
 @dataclasses.dataclass
@@ -54,41 +65,67 @@ class Timing:
     failure: str = ""
 
     @property
-    def warm(self) -> float:
-        return statistics.median(self.seconds[1:] or self.seconds)
-
-    @property
     def wants_more(self) -> bool:
         return not self.failure and sum(self.seconds[self.compiles :]) < _PATIENCE
+
+
+def warm_seconds(timing: Row) -> float:
+    """The median of the calls after the first, if there are any. Past the limit, the limit."""
+    if "over" in timing:
+        return timing["over"]
+    return statistics.median(timing["seconds"][1:] or timing["seconds"])
 
 
 class Workers:
     """A process for each library, which lives until it fails or the context ends."""
 
-    def __init__(self, repeats: int, limit: float) -> None:
-        self._repeats, self._limit = repeats, limit
+    def __init__(self, run: Run) -> None:
+        self._run = run
         self._running: dict[str, tuple[Any, Connection]] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for name in list(self._running):
-            self._stop(name)
+        self._stop_all()
 
-    def measure(self, workload: Workload) -> dict[str, Timing]:
+    def measure(self, work: Workload) -> Row:
+        """Each library's seconds for every call and its objective, or the limit that it passed."""
+        data = work.data()  # It comes first, since some data are written to a file for all.
+        limit, libraries, failures = self._run.limit * work.slowness, {}, []
+        for name, timing in self._take_turns(work, limit).items():
+            if timing.failure == _LATE and not name.startswith("emjax"):
+                libraries[name] = {"over": limit}
+            elif timing.failure:
+                failures.append(f"{work.name}, {name}: {timing.failure}")
+            else:
+                libraries[name] = {
+                    "seconds": [round(seconds, 6) for seconds in timing.seconds],
+                    "objective": float(work.objective(data, timing.result)),
+                    **({"peak_bytes": timing.peak_bytes} if work.is_fresh else {}),
+                    **(work.describe(timing.result) if work.describe else {}),
+                }
+        row = {"work": work.name, "fits": work.fits, **work.notes, "libraries": libraries}
+        return row | {k: v for k, v in [("target", work.target), ("failures", failures)] if v}
+
+    def _take_turns(self, work: Workload, limit: float) -> dict[str, Timing]:
         """One cold call and up to `repeats` warm ones for each library."""
-        timings = {name: Timing() for name in workload.runners}
+        if work.is_fresh:
+            self._stop_all()
+        timings = {name: Timing() for name in work.runners if re.search(self._run.libraries, name)}
         for name in timings:
-            self._start(name).send((workload.runners[name], workload.data))
+            self._start(name).send((work.runners[name], work.data))
         for name, timing in timings.items():
-            self._receive(name, timing, 10 * self._limit)
-        for _ in range(1 + self._repeats):
+            self._receive(name, timing, _MOST, late="its set-up did not end")
+        for turn in range(1 + work.repeats):
             for name, timing in timings.items():
                 if timing.wants_more:
                     time.sleep(_REST)
                     self._running[name][1].send(None)
-                    self._receive(name, timing, self._limit * workload.slowness)
+                    grace = _COMPILING * (timing.compiles and turn == 0 and work.repeats > 0)
+                    self._receive(
+                        name, timing, _MOST if name.startswith("emjax") else limit + grace
+                    )
         return timings
 
     def _start(self, name: str) -> Connection:
@@ -105,18 +142,22 @@ class Workers:
         process.kill()
         process.join()
 
-    def _receive(self, name: str, timing: Timing, limit: float) -> None:
+    def _stop_all(self) -> None:
+        for name in list(self._running):
+            self._stop(name)
+
+    def _receive(self, name: str, timing: Timing, limit: float, late: str = _LATE) -> None:
         connection = self._running[name][1]
         try:
-            reply = connection.recv() if connection.poll(limit) else f"over {limit:.0f} s"
+            reply = connection.recv() if connection.poll(limit) else late
         except (EOFError, ConnectionError):
-            reply = "crashed"
+            reply = "it crashed"
         if isinstance(reply, str):
             timing.failure = reply
             self._stop(name)
-        elif reply is not None:
+        else:
             seconds, timing.result, timing.peak_bytes, timing.compiles = reply
-            timing.seconds.append(seconds)
+            timing.seconds += seconds
 
 
 def _serve(connection: Connection) -> None:
@@ -128,15 +169,15 @@ def _serve(connection: Connection) -> None:
             if (message := connection.recv()) is not None:
                 runner, data = message
                 call = runner(data())
-                connection.send(None)
-                continue
-            start = time.perf_counter()
-            result = call()
-            seconds = time.perf_counter() - start
+                seconds, result = [], None
+            else:
+                start = time.perf_counter()
+                result = call()
+                seconds = [time.perf_counter() - start]
             compiles = not {"jax", "numba"}.isdisjoint(sys.modules)
             connection.send((seconds, result, peak_bytes(), compiles))
-    except Exception as error:  # one library's failure is a result, not the end of the benchmark
-        connection.send(f"{type(error).__name__}: {error}"[:80])
+    except Exception as error:  # The other libraries go on.
+        connection.send(f"{type(error).__name__}: {error}"[:200])
 
 
 def _watch_memory() -> Callable[[], int]:

@@ -1,20 +1,20 @@
-"""Figures of emjax alone, each from a new process."""
+"""Figures of emjax alone: how it scales with the rows, and what acceleration saves."""
 
-import subprocess
-import sys
 import time
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from bench.data import overlapping
+from bench.run import Row, Run
+from emjax import gmm, kmeans
 
 
 def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
-    import jax
-
+    """The least of the calls' times."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -23,42 +23,23 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
     return min(times)
 
 
-def inside_jit(name: str) -> str:
-    import jax
+def scaling(run: Run) -> Iterator[Row]:
+    def cost(fit: Callable[..., Any], n: int) -> tuple[float, int]:
+        key, x = jax.random.key(0), jax.device_put(overlapping(n, 16, 16))
+        staged = jax.jit(lambda x: fit(key, x, 16, init=x[:16], max_iter=10, tol=0))
+        program = staged.lower(x).compile()
+        temporaries = program.memory_analysis().temp_size_in_bytes
+        return seconds(partial(program, x), 3), x.nbytes + temporaries
 
-    import emjax
-
-    key, x, module = jax.random.key(0), overlapping(5000, 7, 8), getattr(emjax, name)
-    cold = seconds(lambda: jax.jit(lambda key, x: module.fit(key, x, 8)).lower(key, x).compile())
-    return f"Tracing and compiling inside jit, {name}, (5000, 7, 8): {cold:.2f} s"
-
-
-def scaling(name: str) -> str:
-    import jax
-
-    import emjax
-
-    def cost(n: int) -> np.ndarray:
-        x = jax.device_put(overlapping(n, 16, 16))
-        fit = jax.jit(
-            lambda x: getattr(emjax, name).fit(key, x, 16, init=x[:16], max_iter=10, tol=0)
-        )
-        program = fit.lower(x).compile()
-        memory = program.memory_analysis()
-        return np.array([seconds(lambda: program(x), 3), x.nbytes + memory.temp_size_in_bytes])
-
-    key = jax.random.key(0)
-    slower, larger = cost(2 * 10**6) / cost(2 * 10**5)
-    return f"Ten times the rows, {name}: {slower:.1f} times the time, {larger:.1f} times the memory"
+    for name, fit in (("k-means", kmeans.fit), ("GMM", gmm.fit)):
+        if run.wants(name):
+            times, sizes = zip(cost(fit, 200_000), cost(fit, 2 * 10**6), strict=True)
+            yield {"work": name, "seconds": times, "bytes": sizes}
 
 
-def acceleration(_: str) -> str:
-    import jax
-
-    from emjax import gmm
-
-    shares = []
-    for seed in range(10):
+def acceleration(run: Run) -> Iterator[Row]:
+    """The passes that plain EM makes, and those that reach its likelihood with acceleration."""
+    for seed in (seed for seed in range(10) if run.wants(f"Set {seed}")):
         key = jax.random.key(seed)
         truth = gmm.from_parameters(
             [0.25] * 4, jax.random.normal(key, (4, 3)), [1] * 4, covariance="spherical"
@@ -68,18 +49,5 @@ def acceleration(_: str) -> str:
             gmm.fit(key, x, 4, accelerate=a, history=True, **options) for a in (False, True)
         )
         reached = np.asarray(fast.history >= plain.objective)
-        shares.append(reached.argmax() / int(plain.n_iter) if reached.any() else np.inf)
-    return f"Share of EM's passes to its likelihood, accelerated: {np.sort(shares).round(2)}"
-
-
-def print_all() -> None:
-    cases = [(figure, name) for figure in ("inside_jit", "scaling") for name in ("kmeans", "gmm")]
-    print(flush=True)
-    for case in [*cases, ("acceleration", "")]:
-        subprocess.run([sys.executable, "-m", "bench.single", *case], check=True)
-    subprocess.run([sys.executable, "-m", "bench.passes"], check=True)
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    print(globals()[sys.argv[1]](sys.argv[2]), flush=True)
+        passes = int(reached.argmax()) if reached.any() else None
+        yield {"work": f"Set {seed}", "plain": int(plain.n_iter), "accelerated": passes}

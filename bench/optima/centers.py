@@ -5,7 +5,7 @@ whose centres never come to rest. Tables are cut to 1500 rows, and the real ones
 unless their columns share a unit.
 """
 
-import warnings
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -20,6 +20,7 @@ from sklearn.feature_extraction.text import TfidfTransformer, TfidfVectorizer
 from sklearn.preprocessing import normalize, scale
 
 from bench.optima.texts import corpus, drawn_counts
+from bench.run import Row, Run
 from emjax import (
     balanced_kmeans,
     fuzzy_cmeans,
@@ -34,7 +35,7 @@ from emjax import (
 
 KEYS, MOST_ROWS = 10, 1500
 TOLERANCE, ONLINE_TOLERANCE = 1e-3, 1e-2
-ONLINE = ("kmeans minibatch", "kmeans macqueen")
+ONLINE = ("Mini-batch", "MacQueen")
 
 
 class Case(NamedTuple):
@@ -69,10 +70,10 @@ def tables(folder: Path | None) -> Iterator[Case]:
     rng = np.random.default_rng(0)
     classes = rng.choice(20, MOST_ROWS, p=rng.dirichlet(np.full(20, 3)))
     x = 1.5 * rng.standard_normal((20, 16))[classes] + rng.standard_normal((MOST_ROWS, 16))
-    yield cut("20 drawn blobs", x, classes)
+    yield cut("blobs", x, classes)
     for name in ("uci_ecoli", "uci_statlog", "sipu_s1", "sipu_s3", "sipu_a2") if folder else ():
         x, classes = (np.loadtxt(folder / f"{name}.{part}.gz") for part in ("data", "labels0"))
-        yield cut(name, scale(x) if name == "uci_statlog" else x, classes)
+        yield cut(name.split("_")[1], scale(x) if name == "uci_statlog" else x, classes)
 
 
 def texts(folder: Path | None) -> Iterator[Case]:
@@ -80,7 +81,7 @@ def texts(folder: Path | None) -> Iterator[Case]:
     for shared in (0, 0.5):
         counts, classes = drawn_counts(rng, shared)
         x = TfidfTransformer().fit_transform(counts)
-        yield Case.of(f"drawn texts, {shared:.0%} shared words", x, classes)
+        yield Case.of("drawn texts" + " with shared words" * (shared > 0), x, classes)
     for name in ("m10.tsv", "bbc_news.tsv", "banking77.csv") if folder else ():
         yield Case.of(name[:-4], *corpus(folder, name, TfidfVectorizer()))
 
@@ -155,41 +156,53 @@ def wide(folder: Path | None) -> Iterator[Case]:
     yield from texts(folder)
 
 
-ALGORITHMS = ("lloyd", "hartigan", "split-merge", "minibatch", "macqueen")
+def first_four(folder: Path | None) -> Iterator[Case]:
+    return itertools.islice(tables(folder), 4)
+
+
+def without_statlog(folder: Path | None) -> Iterator[Case]:
+    return (case for case in tables(folder) if case.name != "statlog")
+
+
+def of_kmeans(**options: str) -> Method:
+    return starting_at(kmeans.fit, means, **options)
+
+
 METHODS: dict[str, tuple[Method, Callable[[Path | None], Iterator[Case]]]] = {
-    **{
-        f"kmeans {name}": (starting_at(kmeans.fit, means, algorithm=name), tables)
-        for name in ALGORITHMS
-    },
-    "kmeans lloyd, overcluster": (starting_at(kmeans.fit, means, init="overcluster"), tables),
-    "kmeans lbg": (lbg, tables),
-    "kmeans, sparse rows": (starting_at(kmeans.fit, means), texts),
-    "kmeans, sparse rows, overcluster": (starting_at(kmeans.fit, means, init="overcluster"), texts),
-    "spherical_kmeans": (starting_at(spherical_kmeans.fit, directions), wide),
-    "soft_kmeans": (soft, tables),
-    "fuzzy_cmeans": (starting_at(fuzzy_cmeans.fit, means), tables),
-    "balanced_kmeans": (starting_at(balanced_kmeans.fit, means), tables),
-    "kernel_kmeans": (starting_at(kernel_kmeans.fit, lambda case: case.classes), tables),
-    "kmedoids": (starting_at(kmedoids.fit, medoids), tables),
-    "kprototypes": (mixed, surveys),
-    "itvq": (starting_at(itvq.fit, means), tables),
+    "Lloyd": (of_kmeans(algorithm="lloyd"), tables),
+    'Lloyd, `init="overcluster"`': (of_kmeans(init="overcluster"), tables),
+    "Lloyd on texts": (of_kmeans(), texts),
+    'Lloyd on texts, `init="overcluster"`': (of_kmeans(init="overcluster"), texts),
+    "Hartigan": (of_kmeans(algorithm="hartigan"), tables),
+    "Split-merge": (of_kmeans(algorithm="split-merge"), tables),
+    "Mini-batch": (of_kmeans(algorithm="minibatch"), tables),
+    "MacQueen": (of_kmeans(algorithm="macqueen"), tables),
+    "LBG": (lbg, tables),
+    "`spherical_kmeans`, on tables and texts": (
+        starting_at(spherical_kmeans.fit, directions),
+        wide,
+    ),
+    "`soft_kmeans`": (soft, tables),
+    "`fuzzy_cmeans`": (starting_at(fuzzy_cmeans.fit, means), tables),
+    "`balanced_kmeans`, on the first four tables": (
+        starting_at(balanced_kmeans.fit, means),
+        first_four,
+    ),
+    "`kernel_kmeans`": (starting_at(kernel_kmeans.fit, lambda case: case.classes), tables),
+    "`kmedoids`": (starting_at(kmedoids.fit, medoids), tables),
+    "`kprototypes`, on biopsy and two drawn surveys": (mixed, surveys),
+    "`itvq`, without statlog": (starting_at(itvq.fit, means), without_statlog),
 }
 
 
-def rows(
-    folder: Path | None, wanted: Callable[[str], Any]
-) -> Iterator[tuple[str, str, float, float]]:
-    """Yield the method, the data, the share of keys that reach the objective, and the worst loss.
-
-    The loss is a share of that objective.
-    """
+def rows(run: Run) -> Iterator[Row]:
+    """The share of keys that reach the objective, and the worst loss as a share of it."""
     for name, (method, cases) in METHODS.items():
         tolerance = ONLINE_TOLERANCE if name in ONLINE else TOLERANCE
-        for case in (case for case in cases(folder) if wanted(f"{name}: {case.name}")):
-            with warnings.catch_warnings(action="ignore"):
-                default, best = method(case)
-                found = np.float64(
-                    [default(jax.random.key(seed)).objective for seed in range(KEYS)]
-                )
+        for case in (case for case in cases(run.data) if run.wants(f"{name}: {case.name}")):
+            default, best = method(case)
+            found = np.float64([default(jax.random.key(seed)).objective for seed in range(KEYS)])
             losses = (found - float(best.objective)) / abs(float(best.objective))
-            yield name, case.name, float((losses <= tolerance).mean()), max(losses.max(), 0)
+            share = (losses <= tolerance).mean()
+            yield {"work": name, "data": case.name, "share": share, "loss": max(losses.max(), 0)}
+        jax.clear_caches()

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,13 +14,14 @@ from sklearn import datasets
 from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
 
 from bench.optima.texts import corpus, drawn_counts
+from bench.run import Row, Run
 from emjax import ConvergenceWarning, elliptical_kmeans, mixture
 
 KEYS = 10
 TOLERANCE = 0.01  # of the objective, for each row
 
 _ROWS, _COLUMNS, _CLUSTERS = 2000, 12, 8  # of a drawn table
-_ELLIPTICAL = "elliptical k-means"
+_ELLIPTICAL = "`elliptical_kmeans`"
 
 
 class Labelled(NamedTuple):
@@ -29,14 +30,13 @@ class Labelled(NamedTuple):
     labels: np.ndarray
 
 
-def rows(
-    folder: Path | None, wanted: Callable[[str], Any]
-) -> Iterator[tuple[str, str, float, float]]:
-    """Yield the method, the data, the share of keys that reach it, and the worst loss a row."""
-    for method, family, data in cases(folder):
-        if wanted(f"{method}: {data.name}"):
+def rows(run: Run) -> Iterator[Row]:
+    """The share of keys that reach the objective, and the worst loss for each row."""
+    for method, family, data in cases(run.data):
+        if run.wants(f"{method}: {data.name}"):
             losses = shortfalls(family, data)
-            yield method, data.name, float((losses <= TOLERANCE).mean()), max(losses.max(), 0)
+            share = (losses <= TOLERANCE).mean()
+            yield {"work": method, "data": data.name, "share": share, "loss": max(losses.max(), 0)}
 
 
 def shortfalls(family: mixture.Family | None, data: Labelled) -> np.ndarray:
@@ -56,34 +56,34 @@ def shortfalls(family: mixture.Family | None, data: Labelled) -> np.ndarray:
 def cases(folder: Path | None) -> Iterator[tuple[str, mixture.Family | None, Labelled]]:
     iris, wine, cancer, digits = map(_bundled, ("iris", "wine", "breast_cancer", "digits"))
     tables = [_uci(folder, name) for name in ("ecoli", "yeast")] if folder else []
-    texts = [_counts("drawn short texts", *drawn_counts(np.random.default_rng(0), 0.5))]
+    texts = [_counts("drawn texts", *drawn_counts(np.random.default_rng(0), 0.5))]
     for name in ("m10", "bbc_news") if folder else ():
         texts.append(_counts(name, *corpus(folder, f"{name}.tsv", CountVectorizer())))
     tilted = _drawn("tilted")
-    ink = digits._replace(name="digits, in black and white", x=np.float32(digits.x > 7))
+    ink = digits._replace(name="digits in black and white", x=np.float32(digits.x > 7))
     mixed = mixture.Product(
         (mixture.Gaussian("diag"), range(4)),
         (mixture.Poisson(), range(4, 8)),
         (mixture.Bernoulli(), range(8, _COLUMNS)),
     )
     plan: list[tuple[str, mixture.Family | None, list[Labelled]]] = [
-        ("Multinomial", mixture.Multinomial(), texts),
-        ("Bernoulli", mixture.Bernoulli(), [ink, *map(_as_flags, texts[:2])]),
-        ("von Mises-Fisher", mixture.VonMisesFisher(), [digits, *map(_as_tf_idf, texts)]),
-        ("Categorical", mixture.Categorical(), [_biopsy(), _drawn("codes")]),
-        ("Poisson", mixture.Poisson(), [digits, _drawn("counts")]),
+        ("`Multinomial`", mixture.Multinomial(), texts),
+        ("`Bernoulli`", mixture.Bernoulli(), [ink, *map(_as_flags, texts[:2])]),
+        ("`VonMisesFisher`", mixture.VonMisesFisher(), [digits, *map(_as_tf_idf, texts)]),
+        ("`Categorical`", mixture.Categorical(), [_biopsy(), _drawn("codes")]),
+        ("`Poisson`", mixture.Poisson(), [digits, _drawn("counts")]),
         (_ELLIPTICAL, None, [iris, wine, cancer, tilted]),
         ("Gaussian, full", mixture.Gaussian("full"), [iris, wine, cancer, tilted]),
         ("Gaussian, tied", mixture.Gaussian("tied"), [wine, tilted, *tables]),
         ("Gaussian, diag", mixture.Gaussian("diag"), [wine, cancer, tilted]),
         ("Gaussian, spherical", mixture.Gaussian("spherical"), [wine, tilted, *tables[1:]]),
-        ("FixedGaussian", mixture.FixedGaussian(1.0), [tilted]),
-        ("Student's t", mixture.StudentT(), [wine, tilted]),
-        ("PPCA", mixture.PPCA(2), [wine, tilted]),
-        ("FactorAnalyzer", mixture.FactorAnalyzer(2), [wine, tilted]),
-        ("Exponential", mixture.Exponential(), [_drawn("waits")]),
-        ("Gamma", mixture.Gamma(), [wine, _drawn("waits")]),
-        ("Product", mixed, [_drawn("mixed")]),
+        ("`FixedGaussian`", mixture.FixedGaussian(1.0), [tilted]),
+        ("`StudentT`", mixture.StudentT(), [wine, tilted]),
+        ("`PPCA`", mixture.PPCA(2), [wine, tilted]),
+        ("`FactorAnalyzer`", mixture.FactorAnalyzer(2), [wine, tilted]),
+        ("`Exponential`", mixture.Exponential(), [_drawn("waits")]),
+        ("`Gamma`", mixture.Gamma(), [wine, _drawn("waits")]),
+        ("`Product` of Gaussian, Poisson and Bernoulli", mixed, [_drawn("mixed")]),
     ]
     return ((method, family, data) for method, family, sets in plan for data in sets)
 
@@ -129,4 +129,4 @@ def _drawn(kind: str) -> Labelled:
         "waits": rng.exponential(rng.lognormal(0, 1, each)[labels]),
     }
     tables["mixed"] = np.hstack([tables[part][:, :4] for part in ("tilted", "counts", "flags")])
-    return Labelled(f"drawn, {kind}", np.float32(tables[kind]), labels)
+    return Labelled("drawn", np.float32(tables[kind]), labels)

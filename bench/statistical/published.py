@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from bench.run import Row, Run
 from emjax import inference, mixture
 
-KEYS, WITHIN = 10, 0.01
+KEYS = 10
 
 
 class Case(NamedTuple):
@@ -22,10 +23,13 @@ class Case(NamedTuple):
     given: dict[str, Any]
     likelihoods: dict[int, float]
 
+    def fit(self, k: int, seed: int = 0) -> Any:
+        return mixture.fit(jax.random.key(seed), self.x, k, family=self.family, **self.given)
+
 
 def cases(folder: Path) -> Iterator[Case]:
     def read(name: str) -> pd.DataFrame:
-        return pd.read_csv(folder / f"{name}.csv")
+        return pd.read_csv(folder / "models" / f"{name}.csv")
 
     classes, election = mixture.Categorical(), read("election")
     yield Case(
@@ -48,32 +52,56 @@ def cases(folder: Path) -> Iterator[Case]:
     yield Case("betablocker", outcomes, family, given, {2: -181.3308, 3: -159.3605, 4: -158.2465})
 
 
-def print_fits(folder: Path) -> None:
-    print(f"| Data | k | Published | emjax, median | Keys of {KEYS} within {WITHIN}, or higher |")
-    print("|---|--:|--:|--:|--:|")
-    best = {}
-    for case in cases(folder):
-        for k, published in case.likelihoods.items():
-            options = {"family": case.family, **case.given}
-            fits = [mixture.fit(jax.random.key(seed), case.x, k, **options) for seed in range(KEYS)]
-            found = np.array([fit.log_likelihood for fit in fits], float)
-            reached = np.count_nonzero(found >= published - WITHIN)
-            print(
-                f"| {case.name} | {k} | {published} | {np.median(found):.3f} | {reached} |",
-                flush=True,
-            )
-            best[case.name, k] = case, fits[0]
-    print()
-    for name, k, method, term in [
-        ("election, by PARTY", 3, "outer", "PARTY"),
-        ("NPreg", 2, "observed", "x"),
-        ("betablocker", 3, "observed", "Treatment=Treated"),
+def fits(run: Run) -> Iterator[Row]:
+    for case in cases(run.data) if run.data else ():
+        for k, published in case.likelihoods.items() if run.wants(case.name) else ():
+            found = [float(case.fit(k, seed).log_likelihood) for seed in range(KEYS)]
+            yield {"work": case.name, "k": k, "published": published, "found": found}
+
+
+def party(case: Case) -> list[list[float]]:
+    """The published odds are against the class in the middle, which here need not be the first."""
+    found = inference.standard_errors(case.fit(3), case.x, method="outer", **case.given)
+    places = [at for at, one in enumerate(found.parameters) if one.term == "PARTY"]
+    slopes = np.r_[0, found.to_pandas()["estimate"].to_numpy()[places]]
+    covariance = np.pad(np.asarray(found.covariance)[np.ix_(places, places)], (1, 0))
+    contrasts = np.diff(np.eye(3)[slopes.argsort()], axis=0)
+    return sorted(([c @ slopes, np.sqrt(c @ covariance @ c)] for c in contrasts), reverse=True)
+
+
+def coefficients(case: Case, k: int, term: str) -> list[list[float]]:
+    found = inference.standard_errors(case.fit(k), case.x, method="observed", **case.given)
+    return sorted(found.to_pandas().xs(term, level="term")[["estimate", "error"]].values.tolist())
+
+
+def treatment(case: Case) -> list[list[float]]:
+    bic = float(mixture.bic(case.fit(3).model, case.x, **case.given))
+    return [coefficients(case, 3, "Treatment=Treated")[0][:1], [bic]]
+
+
+def estimates(run: Run) -> Iterator[Row]:
+    """Each estimate is a list of its value and, if one is published, its error."""
+    by_name = {case.name: case for case in cases(run.data)} if run.data else {}
+    for name, work, find, published in [
+        (
+            "election, by PARTY",
+            "election: PARTY's two log-odds, with errors from the outer product; "
+            "up to the reference class",
+            party,
+            [[0.79327, 0.06232], [0.57436, 0.06401]],
+        ),
+        (
+            "NPreg",
+            "NPreg: the coefficients of x, with errors from the Hessian",
+            lambda case: coefficients(case, 2, "x"),
+            [[4.8145, 0.5096], [9.8483, 0.5916]],
+        ),
+        (
+            "betablocker",
+            "betablocker, k = 3: the treatment's coefficient; BIC",
+            treatment,
+            [[-0.25818], [341.43]],
+        ),
     ]:
-        case, fit = best[name, k]
-        found = inference.standard_errors(fit, case.x, method=method, **case.given)
-        print(f"{name}, k={k}: BIC {mixture.bic(fit.model, case.x, **case.given):.2f}")
-        print(found.to_pandas().xs(term, level="term")[["estimate", "error"]])
-        if fit.model.membership is not None:  # the published odds have another reference class
-            places = [at for at, one in enumerate(found.parameters) if one.term == term]
-            contrast = np.sqrt([1, -1] @ found.covariance[np.ix_(places, places)] @ [1, -1])
-            print(f"The error of their difference: {contrast:.5f}")
+        if name in by_name and run.wants(work):
+            yield {"work": work, "published": published, "found": find(by_name[name])}

@@ -1,14 +1,16 @@
 """How often intervals cover the truth, and how often the test rejects a true k."""
 
-import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from bench.run import Row, Run
 from emjax import gmm, inference, mixture
 from emjax.mixture.internal import flattened, parameters_of
+
+DRAWS = 400  # The number of simulated tables in each case.
 
 
 class Truth(NamedTuple):
@@ -48,31 +50,26 @@ def truths() -> Iterator[Truth]:
     yield Truth("Poisson regressions in groups", model, 1000, {"covariates": x, "groups": subjects})
 
 
-def print_coverage(pattern: str, draws: int) -> None:
+def coverage(run: Run) -> Iterator[Row]:
     """Each fit starts at the truth, so that its components have the truth's order."""
     methods = "observed", "outer", "sandwich"
-    print("| Model, 1000 rows |", " | ".join(methods), "| bootstrap |\n|---|--:|--:|--:|--:|")
-    for truth in (truth for truth in truths() if re.search(pattern, truth.name)):
+    for truth in (truth for truth in truths() if run.wants(truth.name)):
         model, covered = truth.model, []
         is_derived = model.membership is not None  # its overall weights follow from the covariates
         listed = [one for one in parameters_of(model) if not (is_derived and one.name == "weights")]
         places = [one.places[0] for one in listed]
         values = flattened(model)[places]
-        for seed in range(draws):
+        for seed in range(DRAWS):
             key, x = jax.random.key(seed), truth.draw(seed)
             fit = mixture.fit(key, x, 2, family=model.family, init=model, **truth.given)
             found = [inference.standard_errors(fit, x, method=m, **truth.given) for m in methods]
-            if seed < draws // 4:
+            if seed < DRAWS // 4:
                 found.append(inference.bootstrap(key, fit, x, n_replicates=199, **truth.given))
             ends = ((flattened(one.low)[places], flattened(one.high)[places]) for one in found)
             shares = [np.mean((low <= values) & (values <= high)) for low, high in ends]
             covered.append([*shares, np.nan][:4])
-        print(
-            f"| {truth.name} |",
-            " | ".join(f"{share:.1%}" for share in np.nanmean(covered, 0)),
-            "|",
-            flush=True,
-        )
+        means = zip([*methods, "bootstrap"], np.nanmean(covered, 0), strict=True)
+        yield {"work": truth.name, "shares": dict(means)}
 
 
 def nulls() -> Iterator[Truth]:
@@ -83,17 +80,16 @@ def nulls() -> Iterator[Truth]:
     yield Truth("One Poisson regression", model, 200, {"covariates": np.linspace(-2, 2, 200)})
 
 
-def print_size(pattern: str, draws: int) -> None:
-    print("| Truth | Rejected at 5% | At 10% |\n|---|--:|--:|")
-    for truth in (truth for truth in nulls() if re.search(pattern, truth.name)):
+def size(run: Run) -> Iterator[Row]:
+    for truth in (truth for truth in nulls() if run.wants(truth.name)):
         options = {"family": truth.model.family, "n_replicates": 19, "n_init": 3, **truth.given}
         k = len(truth.model.weights)
         tests = (
             inference.likelihood_ratio_test(
-                jax.random.key(draws + seed), truth.draw(seed), k, **options
+                jax.random.key(DRAWS + seed), truth.draw(seed), k, **options
             )
-            for seed in range(draws)
+            for seed in range(DRAWS)
         )
         values = np.array([test.p_value for test in tests])
-        shares = (f"{np.mean(values <= level + 1e-9):.1%}" for level in (0.05, 0.1))
-        print(f"| {truth.name}, {truth.n} rows |", " | ".join(shares), "|", flush=True)
+        shares = {f"{level:.0%}": np.mean(values <= level + 1e-9) for level in (0.05, 0.1)}
+        yield {"work": f"{truth.name}, {truth.n} rows", "shares": shares}

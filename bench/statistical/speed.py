@@ -2,22 +2,25 @@
 
 import contextlib
 import io
-import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from scipy.special import expit
 
+from bench.data import shape
+from bench.harness import Workers, Workload
+from bench.run import Row, Run
 from emjax import gmm, inference, mixture
 
 KEY = jax.random.key(0)
+_REPLICATES, _RESTARTS = 20, 5
 
 _FLEXMIX = """suppressMessages(library(flexmix)); set.seed(1)
 rows <- read.table("{path}"); y <- rows[[1]]; x <- as.matrix(rows[-1])
@@ -38,24 +41,20 @@ pygmmis.fit(model, x, covar=errors, init_method="none", miniter=steps, maxiter=s
 np.savez(sys.argv[1], time.perf_counter() - began, model.amp, model.mean, model.covar)"""
 
 
-class Times(NamedTuple):
-    """The seconds of one call and its result; and for emjax, the seconds of the first call."""
-
-    seconds: float
-    result: float
-    first: float = np.nan
+# The timings of emjax and of its peer, in the form that the harness gives.
+Pair = tuple[Row, Row]
 
 
-def timed(function: Callable[[], Any], repeats: int = 0) -> Times:
+def timed(function: Callable[[], Any], repeats: int) -> Row:
     seconds = []
     for _ in range(1 + repeats):
         start = time.perf_counter()
         result = float(function())
         seconds.append(time.perf_counter() - start)
-    return Times(float(np.median(seconds[1:] or seconds)), result, seconds[0])
+    return {"seconds": seconds, "objective": result}
 
 
-def regressions(response: str, p: int, k: int, n: int = 10**5) -> tuple[Times, Times]:
+def regressions(response: str, p: int, k: int, n: int = 10**5) -> Pair:
     """Each library from its own start, to convergence. The result is the log-likelihood."""
     rng = np.random.default_rng([p, k])
     x, lines = rng.standard_normal((n, p)), rng.standard_normal((k, p)) / np.sqrt(p)
@@ -73,7 +72,8 @@ def regressions(response: str, p: int, k: int, n: int = 10**5) -> tuple[Times, T
     with tempfile.NamedTemporaryFile() as file:
         np.savetxt(file.name, np.column_stack([y, x]))
         script = _FLEXMIX.format(path=file.name, response=response, k=k)
-        return ours, Times(*map(float, subprocess.check_output(["Rscript", "-e", script]).split()))
+        seconds, result = map(float, subprocess.check_output(["Rscript", "-e", script]).split())
+    return ours, {"seconds": [seconds], "objective": result}
 
 
 def answers(n: int, d: int, k: int) -> np.ndarray:
@@ -81,26 +81,37 @@ def answers(n: int, d: int, k: int) -> np.ndarray:
     return np.float32(rng.random((n, d)) < rng.uniform(0.1, 0.9, (k, d))[rng.integers(k, size=n)])
 
 
-def ratio_test(n: int, d: int, k: int, count: int = 20, n_init: int = 5) -> tuple[Times, Times]:
-    """Equal replicates and restarts. The result is the observed statistic."""
+def by_stepmix(k: int, x: np.ndarray) -> Callable[[], float]:
     from stepmix import StepMix
     from stepmix.bootstrap import blrt
 
-    x = answers(n, d, k)
-    options = {"family": mixture.Bernoulli(), "n_replicates": count, "n_init": n_init}
-    ours = timed(lambda: inference.likelihood_ratio_test(KEY, x, k, **options).statistic, 3)
-
-    def theirs() -> float:
-        settings = {"measurement": "binary", "n_init": n_init, "verbose": 0, "progress_bar": 0}
+    def call() -> float:
+        settings = {"measurement": "binary", "n_init": _RESTARTS, "verbose": 0, "progress_bar": 0}
         models = [StepMix(n_components=size, random_state=0, **settings) for size in (k, k + 1)]
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            blrt(*models, x, n_repetitions=count)
-        return 2 * n * (models[1].score(x) - models[0].score(x))
+            blrt(*models, x, n_repetitions=_REPLICATES)
+        return 2 * len(x) * (models[1].score(x) - models[0].score(x))
 
-    return ours, timed(theirs)
+    return call
 
 
-def deconvolution(n: int, d: int, k: int, steps: int = 10) -> tuple[Times, Times]:
+def ratio_test(run: Run, n: int, d: int, k: int) -> Pair:
+    """Equal replicates and restarts. The result is the observed statistic."""
+    data = partial(answers, n, d, k)
+    options = {"family": mixture.Bernoulli(), "n_replicates": _REPLICATES, "n_init": _RESTARTS}
+    test = partial(inference.likelihood_ratio_test, KEY, data(), k, **options)
+    ours = timed(lambda: test().statistic, 3)
+    # StepMix takes minutes, so it has a process that can be stopped.
+    runners = {"StepMix": partial(by_stepmix, k)}
+    work = Workload("Test", data, runners, lambda _, found: found, slowness=2, repeats=0)
+    with Workers(Run(limit=run.limit)) as workers:
+        row = workers.measure(work)
+    if "failures" in row:
+        raise RuntimeError(row["failures"][0])
+    return ours, row["libraries"]["StepMix"]
+
+
+def deconvolution(n: int, d: int, k: int, steps: int = 10) -> Pair:
     """The same iterations from one start. The result is the mean log-likelihood."""
     rng = np.random.default_rng([n, d, k])
     means, factors = 3 * rng.standard_normal((k, d)), rng.standard_normal((n, d, d)) / np.sqrt(d)
@@ -115,10 +126,11 @@ def deconvolution(n: int, d: int, k: int, steps: int = 10) -> tuple[Times, Times
         subprocess.run([sys.executable, "-c", _PYGMMIS, file.name, str(steps)], check=True)
         seconds, *parameters = np.load(file.name).values()
     theirs = gmm.from_parameters(*parameters)
-    return ours, Times(float(seconds), float(gmm.log_likelihood(theirs, x, errors=errors)) / n)
+    result = float(gmm.log_likelihood(theirs, x, errors=errors)) / n
+    return ours, {"seconds": [float(seconds)], "objective": result}
 
 
-def replicates(n: int, d: int, k: int, count: int = 200) -> tuple[Times, Times]:
+def replicates(n: int, d: int, k: int, count: int = 200) -> Pair:
     """The result is the error of the first weight."""
     x, rng = answers(n, d, k), np.random.default_rng(0)
     fit = mixture.fit(KEY, x, k, family=mixture.Bernoulli())
@@ -133,7 +145,7 @@ def replicates(n: int, d: int, k: int, count: int = 200) -> tuple[Times, Times]:
     return timed(lambda: batch().errors.weights[0], 2), timed(loop, 2)
 
 
-def jobs() -> Iterator[tuple[str, str, Callable[[], tuple[Times, Times]]]]:
+def jobs(run: Run) -> Iterator[tuple[str, str, Callable[[], Pair]]]:
     for response, p, k in [
         ("gaussian", 2, 2),
         ("gaussian", 10, 4),
@@ -143,22 +155,22 @@ def jobs() -> Iterator[tuple[str, str, Callable[[], tuple[Times, Times]]]]:
         name = f"{response.capitalize()} regressions, 10⁵ rows, p = {p}, k = {k}"
         yield name, "flexmix", partial(regressions, response, p, k)
     for n, d, k in [(500, 6, 2), (3000, 12, 3)]:
-        yield f"Test of {k} latent classes, ({n}, {d})", "StepMix", partial(ratio_test, n, d, k)
+        yield (
+            f"Test of {k} latent classes, {shape(n, d)}",
+            "StepMix",
+            partial(ratio_test, run, n, d, k),
+        )
     for n, d, k in [(10**5, 2, 5), (50_000, 5, 8), (10_000, 10, 4)]:
-        yield f"Deconvolution, ({n}, {d}), k = {k}", "pygmmis", partial(deconvolution, n, d, k)
+        yield f"Deconvolution, {shape(n, d)}, k = {k}", "pygmmis", partial(deconvolution, n, d, k)
     for n, d, k in [(500, 6, 2), (20_000, 12, 3)]:
-        yield f"Bootstrap of {k} latent classes, ({n}, {d})", "A loop", partial(replicates, n, d, k)
+        yield (
+            f"Bootstrap of {k} latent classes, {shape(n, d)}",
+            "A loop",
+            partial(replicates, n, d, k),
+        )
 
 
-def print_times(pattern: str) -> None:
-    print("| Work | emjax, s | First call, s | Peer | Peer, s | Ratio | emjax's result | Peer's |")
-    print("|---|--:|--:|---|--:|--:|--:|--:|")
-    for name, peer, run in (job for job in jobs() if re.search(pattern, job[0])):
-        ours, theirs = run()
-        cells = [f"{ours.seconds:.2g}", f"{ours.first:.1f}", peer, f"{theirs.seconds:.3g}"]
-        cells += [
-            f"{theirs.seconds / ours.seconds:.3g}",
-            f"{ours.result:.7g}",
-            f"{theirs.result:.7g}",
-        ]
-        print("|", " | ".join([name, *cells]), "|", flush=True)
+def rows(run: Run) -> Iterator[Row]:
+    for name, peer, measure in (job for job in jobs(run) if run.wants(job[0])):
+        jax.clear_caches()  # Each row's first call compiles all that it needs.
+        yield {"work": name, "libraries": dict(zip(["emjax", peer], measure(), strict=True))}

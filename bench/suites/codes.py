@@ -6,33 +6,35 @@ from typing import Any
 
 import numpy as np
 
-from bench.data import some_patches
+from bench.data import shape, some_patches
 from bench.harness import Workload
+from bench.run import Run
 
-_HELD_OUT, _BITS = 10_000, 8
+_HELD_OUT = 10_000
+_SETS = [(4, 20_000), (8, 50_000), (4, 250_000)]  # The side of a patch, and the rows.
 
 
-def ours(m: int, beam: int | None, x: np.ndarray) -> Callable[[], Any]:
+def ours(m: int, beam: int | None, bits: int, x: np.ndarray) -> Callable[[], Any]:
     import jax
 
     from emjax import vq
 
     options = {"parts": m} if beam is None else {"stages": m, "beam": beam}
     fit = partial(vq.fit_product if beam is None else vq.fit_residual, **options)
-    return lambda: jax.device_get(fit(jax.random.key(0), x[_HELD_OUT:], 2**_BITS).model)
+    return lambda: jax.device_get(fit(jax.random.key(0), x[_HELD_OUT:], 2**bits).model)
 
 
-def theirs(m: int, beam: int | None, x: np.ndarray) -> Callable[[], Any]:
+def theirs(m: int, beam: int | None, bits: int, x: np.ndarray) -> Callable[[], Any]:
     import faiss
 
     def train() -> Any:
         kind = faiss.ProductQuantizer if beam is None else faiss.ResidualQuantizer
-        quantizer = kind(x.shape[1], m, _BITS)
+        quantizer = kind(x.shape[1], m, bits)
         if beam is not None:
             quantizer.max_beam_size = beam
         quantizer.train(x[_HELD_OUT:])
         books = faiss.vector_to_array(quantizer.centroids if beam is None else quantizer.codebooks)
-        return books.reshape(m, 2**_BITS, -1), beam
+        return books.reshape(m, 2**bits, -1), beam
 
     return train
 
@@ -56,10 +58,17 @@ def held_out_error(x: np.ndarray, model: Any) -> float:
     return sum(map(partial(error, beam=1), np.split(x[:_HELD_OUT], len(books), 1), books[:, None]))
 
 
-def workloads() -> Iterator[Workload]:
-    for size, n in [(4, 20_000), (8, 50_000), (4, 250_000)]:
-        for name, m, beam in [("product", 8, None), ("residual", 4, 1), ("residual, beam 5", 4, 5)]:
-            runners = {"emjax": partial(ours, m, beam), "faiss": partial(theirs, m, beam)}
-            data = partial(some_patches, size, n + _HELD_OUT)
-            title = f"quantiser {name} {n}x{3 * size**2} m={m}"
-            yield Workload(title, data, runners, held_out_error, "2x")
+def workload(name: str, size: int, n: int, m: int, beam: int | None, bits: int = 8) -> Workload:
+    runners = {"emjax": partial(ours, m, beam, bits), "faiss": partial(theirs, m, beam, bits)}
+    title, data = f"{name} {shape(n, 3 * size**2)}", partial(some_patches, size, n + _HELD_OUT)
+    return Workload(title, data, runners, held_out_error, "2x", slowness=2)
+
+
+def greedy(run: Run) -> Iterator[Workload]:
+    yield from (workload("Product", size, n, 8, None) for size, n in _SETS)
+    yield from (workload("Residual, greedy", size, n, 4, 1) for size, n in _SETS)
+    yield workload("Product, 16 codes", 4, 200_000, 8, None, bits=4)
+
+
+def with_beam(run: Run) -> Iterator[Workload]:
+    return (workload("Residual, beam of 5", size, n, 4, 5) for size, n in _SETS[:2])

@@ -1,16 +1,16 @@
-"""HDBSCAN, OPTICS, mean shift, and linkage along a graph. Runners return labels."""
+"""DBSCAN, HDBSCAN, OPTICS and mean shift. Runners return labels."""
 
 from collections.abc import Iterator
 from functools import partial
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bench.data import noise, photo_patches, some_patches
+from bench.data import from_folder, noise, overlapping, photo_patches, some_patches
 from bench.harness import Workload
-from bench.suites.others import blobs, noise_share, runners
+from bench.run import Run
+from bench.suites.others import blobs, cluster_count, runners
 
 MIN_CLUSTER_SIZE, MIN_SAMPLES = 15, 10
 
@@ -68,50 +68,49 @@ def peaks(library: str, x: np.ndarray) -> Any:
     return import_module("sklearn.cluster").MeanShift(n_jobs=-1).fit_predict(x)
 
 
-def segments(library: str, x: np.ndarray) -> Any:
-    grid = import_module("sklearn.feature_extraction.image").grid_to_graph(len(x) // 40, 40)
+def density(library: str, eps: float, x: np.ndarray) -> Any:
     if library == "emjax":
-        hierarchical = import_module("emjax.hierarchical")
-        return hierarchical.cut(hierarchical.linkage(x, connectivity=grid), 20)
-    model = import_module("sklearn.cluster").AgglomerativeClustering(20, connectivity=grid)
-    return model.fit_predict(x)
+        return import_module("emjax.dbscan").fit(x, eps, 10).labels
+    return import_module("sklearn.cluster").DBSCAN(eps, min_samples=10, n_jobs=-1).fit_predict(x)
 
 
-def strip() -> np.ndarray:
-    """The photograph, in columns of 40 pixels, one below the other."""
-    return photo_patches(1).reshape(427, 16, 40, 3).swapaxes(0, 1).reshape(-1, 3)
+def noise_share(x: np.ndarray, labels: np.ndarray) -> float:
+    return float(np.mean(labels < 0))
 
 
-def cluster_count(x: np.ndarray, labels: np.ndarray) -> float:
-    return float(labels.max() + 1)
-
-
-def workloads(folder: Path | None) -> Iterator[Workload]:
-    both, fast = {"emjax": "emjax", "scikit-learn": "sklearn"}, {"fast-hdbscan": "fast_hdbscan"}
-    for name, data in [
-        ("50000x32 patches", partial(patch_components, 50_000, 32)),
-        ("50000x32 blobs", partial(blobs, 50_000, 32, 30, 3)),
-        ("20000x384 patches", partial(wide_patches, 20_000)),
-        ("20000x384 embeddings", partial(embeddings, 20_000, 384, 50)),
-    ]:
-        libraries = runners(hierarchy, both | fast | {"hdbscan": "hdbscan"})
-        yield Workload(f"HDBSCAN {name}", data, libraries, noise_share, "10x")
-    for name, data in [
-        ("100000x2 blobs", partial(blobs, 10**5, 2, 50, 0.4)),
-        ("1000000x2 blobs", partial(blobs, 10**6, 2, 50, 0.4)),
-        ("20000x5 pixels", partial(placed_pixels, 20_000)),
-        ("200000x5 pixels", partial(placed_pixels, 200_000)),
-    ]:
-        libraries = runners(hierarchy, {"emjax": "emjax"} | fast)
-        yield Workload(f"HDBSCAN {name}", data, libraries, noise_share, "1x")
-
+def workloads(run: Run) -> Iterator[Workload]:
+    both = {"emjax": "emjax", "scikit-learn": "sklearn"}
     sets = [
-        ("20000x5 pixels", partial(placed_pixels, 20_000)),
-        ("20000x16", partial(blobs, 20_000, 16, 3, 3)),
+        ("blobs (50,000, 16)", partial(blobs, 50_000, 16, 10, 1), 3.5),
+        ("overlapping (50,000, 16)", partial(overlapping, 50_000, 16, 10), 3.2),
     ]
-    for name, data in sets:
-        yield Workload(f"OPTICS {name}", data, runners(ordering, both), noise_share, "20x", 4)
-        yield Workload(f"mean shift {name}", data, runners(peaks, both), cluster_count, "20x", 4)
-    yield Workload(
-        "linkage ward on a grid 273280x3", strip, runners(segments, both), cluster_count, "1x"
-    )
+    sets += [("birch1 (10⁵, 2)", partial(from_folder, run.data, "birch1"), 5000)] * bool(run.data)
+    for name, data, eps in sets:
+        yield Workload(f"DBSCAN, {name}", data, runners(density, both, eps), noise_share, "4x")
+
+    # The two slow peers are timed only on the table where they are quickest.
+    fast = {"emjax": "emjax", "fast-hdbscan": "fast_hdbscan"}
+    libraries = runners(hierarchy, fast | both | {"hdbscan": "hdbscan"})
+    data = partial(patch_components, 50_000, 32)
+    yield Workload("HDBSCAN, patches (50,000, 32)", data, libraries, noise_share, "10x")
+    for name, data in [
+        ("blobs (50,000, 32)", partial(blobs, 50_000, 32, 30, 3)),
+        ("patches (20,000, 384)", partial(wide_patches, 20_000)),
+        ("round clusters of unit vectors (20,000, 384)", partial(embeddings, 20_000, 384, 50)),
+        ("blobs (10⁵, 2)", partial(blobs, 10**5, 2, 50, 0.4)),
+        ("pixels (20,000, 5)", partial(placed_pixels, 20_000)),
+        ("pixels (200,000, 5)", partial(placed_pixels, 200_000)),
+        ("blobs (10⁶, 2)", partial(blobs, 10**6, 2, 50, 0.4)),
+    ]:
+        yield Workload(f"HDBSCAN, {name}", data, runners(hierarchy, fast), noise_share, "1x")
+
+    tables = {
+        "pixels (20,000, 5)": partial(placed_pixels, 20_000),
+        "blobs (20,000, 16)": partial(blobs, 20_000, 16, 3, 3),
+    }
+    for method, fit, objective in [
+        ("OPTICS", ordering, noise_share),
+        ("Mean shift", peaks, cluster_count),
+    ]:
+        for name, data in tables.items():
+            yield Workload(f"{method}, {name}", data, runners(fit, both), objective, "20x")

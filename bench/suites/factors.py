@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bench.data import shape
 from bench.harness import Workload
 from bench.suites.gmm import mean_log_likelihood, run_sklearn
 
@@ -46,5 +47,5 @@ def workloads() -> Iterator[Workload]:
             "emjax": partial(run_emjax, name),
             "scikit-learn": partial(run_sklearn, "full", K, iterations=ITERATIONS, reg_covar=0.1),
         }
-        title = f"{name} {N}x{D} k={K} q={RANK} noise={noise}"
-        yield Workload(title, partial(planes, noise), runners, objective, "10x")
+        title = f"`{name}` {shape(N, D)}, noise of {noise}"
+        yield Workload(title, partial(planes, noise), runners, objective, "10x", 2)

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from bench.data import ITERATIONS, batch, far_apart, overlapping, some_patches
+from bench.data import ITERATIONS, batch, far_apart, overlapping, shape, some_patches
 from bench.devices import lower_precisions
 from bench.harness import Workload
+from bench.run import Run
 from bench.suites.kmeans import looped
 
 REG_COVAR = 1e-6
@@ -107,7 +108,7 @@ def mean_log_likelihood(x: np.ndarray, parameters: tuple[Any, ...]) -> float:
     return float(total.mean())
 
 
-def workloads() -> Iterator[Workload]:
+def workloads(run: Run) -> Iterator[Workload]:
     def runners(covariance: str, k: int) -> dict[str, Any]:
         libraries = {"emjax": run_emjax, "scikit-learn": run_sklearn, "gmmx": run_gmmx}
         for own in lower_precisions() if covariance == "full" else ():
@@ -120,19 +121,24 @@ def workloads() -> Iterator[Workload]:
         ("full", 30_000, 64, 16, "8x"),
         ("diag", 10**5, 64, 64, "6x"),
     ]:
-        name, data = f"GMM {covariance} {n}x{d} k={k}", partial(overlapping, n, d, k)
-        yield Workload(name, data, runners(covariance, k), mean_log_likelihood, target)
+        name, data = f"GMM {covariance} {shape(n, d, k)}", partial(overlapping, n, d, k)
+        yield Workload(
+            name, data, runners(covariance, k), mean_log_likelihood, target, is_fresh=True
+        )
     for name, covariance, data, k, target in [
-        ("far apart 100000x64", "diag", partial(far_apart, 10**5, 64, 64), 64, "6x"),
-        ("4x4 patches 50000x48", "full", partial(some_patches, 4, 50_000), 16, "8x"),
+        ("far apart (10⁵, 64, 64)", "diag", partial(far_apart, 10**5, 64, 64), 64, "6x"),
+        ("4 x 4 patches (50,000, 48, 16)", "full", partial(some_patches, 4, 50_000), 16, "8x"),
     ]:
         libraries = {"emjax": run_emjax, "scikit-learn": run_sklearn}
         both = {own: partial(run, covariance, k) for own, run in libraries.items()}
-        yield Workload(f"GMM {covariance} {name} k={k}", data, both, mean_log_likelihood, target)
+        yield Workload(
+            f"GMM {covariance}, {name}", data, both, mean_log_likelihood, target, is_fresh=True
+        )
     yield Workload(
-        "GMM full 1000 sets of 256x2 k=3",
+        "GMM full, 1000 sets of (256, 2, 3)",
         partial(batch, 1000, 256, 2, 3),
         runners("full", 3),
         mean_log_likelihood,
         "133x",
+        is_fresh=True,
     )

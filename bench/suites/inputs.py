@@ -9,6 +9,7 @@ import numpy as np
 
 from bench.data import tf_idf
 from bench.harness import Workload
+from bench.run import Run
 
 _NUMBERS = 4
 
@@ -85,26 +86,25 @@ def against(peer: str, runner: Callable[..., Any], *arguments: Any) -> dict[str,
     }
 
 
-def workloads() -> Iterator[Workload]:
+def sparse(run: Run) -> Iterator[Workload]:
     for k in (20, 200):
+        data = partial(tf_idf, 10**5, 10**5, k)
         for kind in ("8 updates", "defaults", "mini-batch"):
-            data, runners = (
-                partial(tf_idf, 10**5, 10**5, k),
-                against("scikit-learn", documents, k, kind),
-            )
-            yield Workload(
-                f"sparse k-means k={k}, {kind}", data, runners, inertia, "2x", slowness=8
-            )
+            runners = against("scikit-learn", documents, k, kind)
+            yield Workload(f"k-means, k = {k}, {kind}", data, runners, inertia, "2x", slowness=2)
+    data = partial(tf_idf, 20_000, 10**5, 20)
     for metric in ("euclidean", "cosine"):
-        data, runners = (
-            partial(tf_idf, 20_000, 10**5, 20),
-            against("scikit-learn", silhouette, metric),
-        )
-        yield Workload(f"sparse silhouette 20000, {metric}", data, runners, itself)
+        runners = against("scikit-learn", silhouette, metric)
+        yield Workload(f"Silhouette, 20,000 documents, {metric}", data, runners, itself)
+
+
+def frames(run: Run) -> Iterator[Workload]:
     for name, numbers in [("k-modes", 0), ("k-prototypes", _NUMBERS)]:
         for n in (2000, 50_000):
             data, runners = partial(survey, n, numbers), against("kmodes", prototypes, numbers)
-            yield Workload(f"table {name} {n}", data, runners, itself, "30x", slowness=4)
+            yield Workload(f"{name}, {n:,} rows", data, runners, itself, "30x", slowness=2)
     for k in (3, 16, 64):
         runners = against("ckwrap", exact, k)
-        yield Workload(f"exact 1000000 k={k}", partial(column, 10**6), runners, inertia, "1x")
+        yield Workload(
+            f"Exact, 10⁶ values, k = {k}", partial(column, 10**6), runners, inertia, "1x"
+        )

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bench.data import ITERATIONS, batch, overlapping
+from bench.data import ITERATIONS, batch, overlapping, shape
 from bench.devices import has_cuml, lower_precisions
 from bench.harness import Workload
+from bench.run import Run
 
 Call = Callable[[], np.ndarray]
 
@@ -110,7 +111,7 @@ def runners(k: int) -> dict[str, Any]:
     return {name: partial(run, k) for name, run in libraries.items()}
 
 
-def workloads() -> Iterator[Workload]:
+def workloads(run: Run) -> Iterator[Workload]:
     for n, d, k in [
         (10**6, 3, 16),
         (10**5, 2, 100),
@@ -118,19 +119,7 @@ def workloads() -> Iterator[Workload]:
         (10**5, 128, 256),
         (30_000, 768, 1024),
     ]:
-        name = f"k-means {n}x{d} k={k}"
-        yield Workload(name, partial(overlapping, n, d, k), runners(k), inertia, "2.5x")
-    yield Workload(
-        "k-means 1000 sets of 256x2 k=3",
-        partial(batch, 1000, 256, 2, 3),
-        runners(3),
-        inertia,
-        "28x",
-    )
-    yield Workload(
-        "k-means memory 2000000x32 k=1024, 2 iterations",
-        partial(overlapping, 2 * 10**6, 32, 1024),
-        {name: partial(LIBRARIES[name], 1024, iterations=2) for name in ("emjax", "scikit-learn")},
-        inertia,
-        "under 2 GB",
-    )
+        name, data = f"k-means {shape(n, d, k)}", partial(overlapping, n, d, k)
+        yield Workload(name, data, runners(k), inertia, "2.5x", is_fresh=True)
+    name, data = "k-means, 1000 sets of (256, 2, 3)", partial(batch, 1000, 256, 2, 3)
+    yield Workload(name, data, runners(3), inertia, "28x", is_fresh=True)

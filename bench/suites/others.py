@@ -1,15 +1,16 @@
-"""Scores, density, trees, graphs and a sweep of k. Runners return what the objective reads."""
+"""Scores, trees, graphs and a sweep of k. Runners return what the objective reads."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bench.data import from_folder, overlapping
+from bench.data import overlapping, photo_patches
 from bench.harness import Workload
+from bench.run import Run
+from bench.suites import factors
 
 
 def blobs(n: int, d: int, k: int, spread: float) -> np.ndarray:
@@ -36,10 +37,18 @@ def silhouette(library: str, x: np.ndarray) -> Any:
     return score(x, np.arange(len(x)) % 10)
 
 
-def density(library: str, eps: float, x: np.ndarray) -> Any:
+def segments(library: str, x: np.ndarray) -> Any:
+    grid = import_module("sklearn.feature_extraction.image").grid_to_graph(len(x) // 40, 40)
     if library == "emjax":
-        return import_module("emjax.dbscan").fit(x, eps, 10).labels
-    return import_module("sklearn.cluster").DBSCAN(eps, min_samples=10, n_jobs=-1).fit_predict(x)
+        hierarchical = import_module("emjax.hierarchical")
+        return hierarchical.cut(hierarchical.linkage(x, connectivity=grid), 20)
+    model = import_module("sklearn.cluster").AgglomerativeClustering(20, connectivity=grid)
+    return model.fit_predict(x)
+
+
+def strip() -> np.ndarray:
+    """The photograph, in columns of 40 pixels, one below the other."""
+    return photo_patches(1).reshape(427, 16, 40, 3).swapaxes(0, 1).reshape(-1, 3)
 
 
 def tree(module: str, method: str, x: np.ndarray) -> Any:
@@ -67,8 +76,8 @@ def least(x: np.ndarray, result: np.ndarray) -> float:
     return float(result.min())
 
 
-def noise_share(x: np.ndarray, labels: np.ndarray) -> float:
-    return float(np.mean(labels < 0))
+def cluster_count(x: np.ndarray, labels: np.ndarray) -> float:
+    return float(labels.max() + 1)
 
 
 def total_height(x: np.ndarray, tree: np.ndarray) -> float:
@@ -86,18 +95,11 @@ def runners(function: Any, libraries: dict[str, str], *arguments: Any) -> dict[s
     return {name: partial(deferred, function, own, *arguments) for name, own in libraries.items()}
 
 
-def workloads(folder: Path | None) -> Iterator[Workload]:
+def workloads(run: Run) -> Iterator[Workload]:
+    yield from factors.workloads()
     both = {"emjax": "emjax", "scikit-learn": "sklearn"}
     data = partial(overlapping, 20_000, 16, 10)
-    yield Workload("silhouette 20000x16", data, runners(silhouette, both), least, "10x")
-
-    sets = [
-        ("50000x16 blobs", partial(blobs, 50_000, 16, 10, 1), 3.5, "4x"),
-        ("50000x16 overlapping", partial(overlapping, 50_000, 16, 10), 3.2, "4x"),
-    ]
-    sets += [("birch1", partial(from_folder, folder, "birch1"), 5000, "4x")] if folder else []
-    for name, data, eps, target in sets:
-        yield Workload(f"DBSCAN {name}", data, runners(density, both, eps), noise_share, target)
+    yield Workload("Silhouette (20,000, 16)", data, runners(silhouette, both), least, "10x")
 
     modules = {
         "emjax": "emjax.hierarchical",
@@ -106,17 +108,23 @@ def workloads(folder: Path | None) -> Iterator[Workload]:
     }
     for method in ("ward", "average", "single"):
         data, libraries = partial(overlapping, 10_000, 16, 10), runners(tree, modules, method)
-        yield Workload(f"linkage {method} 10000x16", data, libraries, total_height, "1.5x")
+        yield Workload(
+            f"{method.capitalize()} linkage (10,000, 16)", data, libraries, total_height, "1.5x"
+        )
     data, libraries = partial(overlapping, 10_000, 384, 10), runners(tree, modules, "ward")
-    yield Workload("linkage ward 10000x384", data, libraries, total_height, "6x")
+    yield Workload("Ward linkage (10,000, 384)", data, libraries, total_height, "6x")
+    name, libraries = "Ward on a grid of pixels (273,280, 3)", runners(segments, both)
+    yield Workload(name, strip, libraries, cluster_count, "1x", slowness=2)
 
     for name, data, k, solver, target in [
-        ("10000x2 moons", partial(moons, 10_000), 2, "arpack", "3x"),
-        ("10000x2", partial(overlapping, 10_000, 2, 8), 8, "arpack", "3x"),
-        ("10000x64", partial(blobs, 10_000, 64, 8, 14), 8, "lobpcg", "3x"),
+        ("Spectral, moons (10,000, 2)", partial(moons, 10_000), 2, "arpack", "3x"),
+        ("Spectral (10,000, 2)", partial(overlapping, 10_000, 2, 8), 8, "arpack", "3x"),
+        ("Spectral (10,000, 64)", partial(blobs, 10_000, 64, 8, 14), 8, "lobpcg", "3x"),
     ]:
-        libraries = runners(graph_cut, {"emjax": "emjax", f"scikit-learn, {solver}": solver}, k)
-        yield Workload(f"spectral {name} k={k}", data, libraries, normalized_cut, target)
+        libraries = runners(
+            graph_cut, {"emjax": "emjax", f"scikit-learn, {solver.upper()}": solver}, k
+        )
+        yield Workload(f"{name}, k = {k}", data, libraries, normalized_cut, target)
 
     data = partial(blobs, 20_000, 8, 5, 3)
-    yield Workload("BIC sweep 20000x8 k=1..10", data, runners(sweep, both), least, "5x")
+    yield Workload("BIC sweep (20,000, 8), k = 1 to 10", data, runners(sweep, both), least, "5x")

@@ -5,13 +5,13 @@ A runner fits once for each of several seeds, and returns the centres or medoids
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bench.data import from_folder, overlapping, photo_patches
 from bench.harness import Workload
+from bench.run import Run
 from bench.suites.kmeans import inertia
 
 # Proved or best known, for k = 2 to 10 (Aloise, Hansen and Liberti, 2012).
@@ -140,38 +140,45 @@ def share_optimal(cases: list[Any], fits: list[np.ndarray]) -> float:
     return float(np.mean([inertia(case[0], fit) <= case[3] * (1 + 1e-5) for case, fit in pairs]))
 
 
-def workloads(folder: Path | None) -> Iterator[Workload]:
-    def runners(k: int, seeds: int, libraries: dict[str, Any]) -> dict[str, Any]:
-        return {name: partial(over_seeds, fit, k, seeds) for name, fit in libraries.items()}
+def runners(k: int, seeds: int, libraries: dict[str, Any]) -> dict[str, Any]:
+    return {name: partial(over_seeds, fit, k, seeds) for name, fit in libraries.items()}
 
+
+def known_optima(run: Run) -> Iterator[Workload]:
     libraries = {
         "emjax": partial(emjax_kmeans, algorithm="split-merge", n_init=10),
         "bkmeans": breathing,
         "scikit-learn": partial(sklearn_kmeans, "KMeans", n_init=10),
     }
     yield Workload(
-        "split-merge n_init=10, share of 180 runs at the optimum",
+        "Iris and Ruspini",
         optimum_cases,
         {name: partial(over_table, fit) for name, fit in libraries.items()},
         share_optimal,
         "0.95",
-        slowness=10,
+        slowness=2,
     )
 
+
+def one_start(run: Run) -> Iterator[Workload]:
     libraries = {
         "emjax": partial(emjax_kmeans, algorithm="split-merge", n_init=1),
         "bkmeans": breathing,
     }
-    for name, (k, published) in BREATHING.items() if folder else []:
+    for name, (k, published) in BREATHING.items() if run.data else []:
         seeds = 3 if name == "birch1" else 10
         yield Workload(
-            f"split-merge {name} k={k}, {seeds} seeds",
-            partial(from_folder, folder, name),
+            name,
+            partial(from_folder, run.data, name),
             runners(k, seeds, libraries),
             mean_inertia,
-            f"1x, {published:g}",
+            "1x",
+            fits=seeds,
+            notes={"k": k, "published": published},
         )
 
+
+def defaults(run: Run) -> Iterator[Workload]:
     minibatch = partial(sklearn_kmeans, "MiniBatchKMeans")
     libraries = {
         "emjax": partial(emjax_kmeans, algorithm="minibatch"),
@@ -179,16 +186,14 @@ def workloads(folder: Path | None) -> Iterator[Workload]:
         "scikit-learn": minibatch,
     }
     for name, data, k in [
-        ("1000000x3", partial(overlapping, 10**6, 3, 16), 16),
-        ("200000x32", partial(overlapping, 200_000, 32, 64), 64),
-        ("4x4 photo patches", partial(photo_patches, 4), 64),
+        ("Mini-batch (10⁶, 3, 16)", partial(overlapping, 10**6, 3, 16), 16),
+        ("Mini-batch (200,000, 32, 64)", partial(overlapping, 200_000, 32, 64), 64),
+        ("Mini-batch, 4 x 4 patches (270,088, 48, 64)", partial(photo_patches, 4), 64),
     ]:
-        yield Workload(
-            f"minibatch {name} k={k}, 2 seeds", data, runners(k, 2, libraries), mean_inertia, "2x"
-        )
+        yield Workload(name, data, runners(k, 2, libraries), mean_inertia, "2x", fits=2)
 
     yield Workload(
-        "k-medoids 5000x16 k=20, 5 seeds",
+        "k-medoids (5000, 16, 20), distances included",
         partial(overlapping, 5000, 16, 20),
         runners(
             20,
@@ -201,4 +206,5 @@ def workloads(folder: Path | None) -> Iterator[Workload]:
         ),
         mean_cost,
         "0.67x",
+        fits=5,
     )

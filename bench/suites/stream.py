@@ -1,4 +1,4 @@
-"""Three iterations over a 4 GB file, streamed and in memory. The file is made once, and kept."""
+"""Peaks of memory: a 4 GB file, streamed and in memory, and many centres. The file is kept."""
 
 import os
 import tempfile
@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from bench.data import overlapping
+from bench.data import overlapping, shape
 from bench.harness import Workload
+from bench.run import Run
+from bench.suites import kmeans
 
 N, D, K, ITERATIONS = 2**25, 32, 16, 3
 
@@ -27,7 +29,7 @@ def on_disk() -> np.ndarray:
     return np.load(path, mmap_mode="r")
 
 
-def run(name: str, streamed: bool, x: np.ndarray) -> Callable[[], Any]:
+def by_emjax(name: str, streamed: bool, x: np.ndarray) -> Callable[[], Any]:
     import jax
 
     import emjax
@@ -44,9 +46,18 @@ def for_each_row(x: np.ndarray, total: float) -> float:
     return total / len(x)
 
 
-def workloads() -> Iterator[Workload]:
-    for name in ("kmeans", "gmm"):
-        runners = {"emjax": partial(run, name, True), "emjax, in memory": partial(run, name, False)}
-        yield Workload(
-            f"stream {name} {N}x{D} k={K}", on_disk, runners, for_each_row, "0.7x, 1 GB", 5
-        )
+def workloads(run: Run) -> Iterator[Workload]:
+    options: dict[str, Any] = {"repeats": 1, "is_fresh": True}
+    for module, name in (("kmeans", "k-means"), ("gmm", "GMM diag")):
+        runners = {
+            "emjax, `fit_stream`": partial(by_emjax, module, True),
+            "emjax, in memory": partial(by_emjax, module, False),
+        }
+        title = f"{name}, {ITERATIONS} iterations over a cached 4 GB file {shape(N, D, K)}"
+        yield Workload(title, on_disk, runners, for_each_row, "0.7x, 1 GB", **options)
+    n, d, k = 2 * 10**6, 32, 1024
+    runners = {
+        own: partial(kmeans.LIBRARIES[own], k, iterations=2) for own in ("emjax", "scikit-learn")
+    }
+    title, data = f"k-means, 2 iterations {shape(n, d, k)}", partial(overlapping, n, d, k)
+    yield Workload(title, data, runners, kmeans.inertia, "under 2 GB", **options)

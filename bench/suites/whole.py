@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bench.data import from_folder, noise, photo_patches
 from bench.harness import Workload
+from bench.run import Run
 from bench.suites.quality import Fit, emjax_kmeans, mean_inertia, over_seeds, sklearn_kmeans
 
 
@@ -30,32 +30,31 @@ def faiss_kmeans(n_init: int) -> Fit:
     return fit
 
 
-def workloads(folder: Path | None) -> Iterator[Workload]:
+def workloads(run: Run) -> Iterator[Workload]:
     def workload(name: str, data: Any, k: int, seeds: int, libraries: Any, target: str) -> Workload:
         runners = {own: partial(over_seeds, fit, k, seeds) for own, fit in libraries.items()}
-        title = f"whole {name} k={k}, {seeds} seeds"
-        return Workload(title, data, runners, mean_inertia, target, slowness=5)
+        return Workload(name, data, runners, mean_inertia, target, slowness=2, fits=seeds)
 
     def peers(n_init: int) -> dict[str, Any]:
         sklearn = partial(sklearn_kmeans, "KMeans", n_init=n_init)
         return {
             "emjax": partial(emjax_kmeans, n_init=n_init),
-            "scikit-learn, Lloyd": sklearn,
-            "scikit-learn, Elkan": partial(sklearn, algorithm="elkan"),
+            "Lloyd": sklearn,
+            "Elkan": partial(sklearn, algorithm="elkan"),
             "intelex": partial(intelex, n_init),
             "faiss": partial(faiss_kmeans, n_init),
         }
 
-    pixels, birch = partial(photo_patches, 1), partial(from_folder, folder, "birch1")
+    pixels, birch = partial(photo_patches, 1), partial(from_folder, run.data, "birch1")
     for name, data, k, seeds, n_init, target in [
-        ("pixels", pixels, 64, 5, 1, "8x"),
-        ("4x4 patches", partial(photo_patches, 4), 64, 2, 1, "8x"),
-        ("8x8 patches", partial(photo_patches, 8), 256, 1, 1, "8x"),
-        ("birch1", birch, 100, 5, 1, "8x"),
-        ("birch1 n_init=10", birch, 100, 1, 10, ""),
-        ("noise 100000x32", partial(noise, 10**5, 32), 64, 2, 1, ""),
-        ("4x4 tiles", partial(photo_patches, 4, 4), 64, 3, 1, ""),
-        ("8x8 half-overlapping tiles", partial(photo_patches, 8, 4), 256, 3, 1, ""),
+        ("Pixels (273,280, 3, 64)", pixels, 64, 5, 1, "8x"),
+        ("4 x 4 patches (270,088, 48, 64)", partial(photo_patches, 4), 64, 2, 1, "8x"),
+        ("8 x 8 patches (265,860, 192, 256)", partial(photo_patches, 8), 256, 1, 1, "8x"),
+        ("birch1 (10⁵, 2, 100)", birch, 100, 5, 1, "8x"),
+        ("birch1, 10 restarts", birch, 100, 1, 10, ""),
+        ("Noise (10⁵, 32, 64)", partial(noise, 10**5, 32), 64, 2, 1, ""),
+        ("4 x 4 tiles (16,960, 48, 64)", partial(photo_patches, 4, 4), 64, 3, 1, ""),
+        ("8 x 8 tiles (16,695, 192, 256)", partial(photo_patches, 8, 4), 256, 3, 1, ""),
     ]:
-        if folder or data is not birch:
+        if run.data or data is not birch:
             yield workload(name, data, k, seeds, peers(n_init), target)

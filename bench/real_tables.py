@@ -1,12 +1,9 @@
-"""Default fits of real tables as they come, beside scikit-learn's: `python -m bench.tables`.
+"""Default fits of real tables as they come, beside scikit-learn's.
 
 Nothing is scaled. A text column with two values becomes a flag, and the other text is left out.
 Fits see four rows in five; scikit-learn works in float64, and emjax as it does by default.
 """
 
-import argparse
-import re
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,9 +16,10 @@ from sklearn import cluster, datasets
 from sklearn.metrics import adjusted_rand_score, silhouette_score
 from sklearn.mixture import GaussianMixture
 
+from bench.run import Row, Run
 from emjax import gmm, hierarchical, kmeans, select, spectral
 
-MOST_ROWS, SPARE_COUNTS = 2500, 3
+MOST_ROWS, SPARE_COUNTS, SEEDS = 2500, 3, 3
 
 # The package, the table and its column of classes.
 FROM_R = [
@@ -172,57 +170,23 @@ METHODS = {
     "Ward": ward,
 }
 
-# Higher is better in each score: that of inertia is minus its logarithm. Less than this is a tie.
-TIES = {
-    "adjusted Rand": 0.05,
-    "log-likelihood": 0.1,
-    "held out": 0.1,
-    "inertia": 0.01,
-    "silhouette": 0.01,
-    "nearness of k": 0.5,
-}
 
-
-def compare(method: str, chosen: list[Table], seeds: int) -> list[str]:
-    """Print the mean scores on each table, and return the lines of the summary."""
-    gains: dict[str, dict[str, float]] = {}
-    for table in chosen:
-        runs = [METHODS[method](table, seed) for seed in range(seeds)]
-        shown = []
-        # The likelihood of a collapsed fit is that of its library's floor.
-        collapsed = [side.pop("collapsed", False) for run in runs for side in run]
-        name = table.name + "†" * any(collapsed)
-        for score in runs[0][0]:
-            ours, theirs = np.mean([[side[score] for side in run] for run in runs], axis=0)
-            gains.setdefault(score, {})[name] = ours - theirs
-            shown.append(f"{score} {ours:.3f} against {theirs:.3f}")
-        print(f"{method}, {name} {(*table.x.shape, table.k)}:", "; ".join(shown), flush=True)
-    jax.clear_caches()
-    lines = []
-    for score, by_table in gains.items():
-        wins = sum(gain > TIES[score] for gain in by_table.values())
-        losses = [f"{name} ({gain:.2f})" for name, gain in by_table.items() if gain < -TIES[score]]
-        counts = wins, len(by_table) - wins - len(losses), len(losses)
-        lines.append(
-            " | ".join(["", method, score, *map(str, counts), ", ".join(losses), ""]).strip()
-        )
-    return lines
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.tables", description=__doc__)
-    parser.add_argument("pattern", nargs="?", default="", help="run the methods that match")
-    parser.add_argument("--tables", default="", help="run the tables that match")
-    parser.add_argument("--seeds", type=int, default=3, help="fits to average over")
-    parser.add_argument("--data", type=Path, help="a folder of public data sets, for more tables")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    chosen = [table for table in tables(options.data) if re.search(options.tables, table.name)]
-    methods = [name for name in METHODS if re.search(options.pattern, name)]
-    lines = [line for method in methods for line in compare(method, chosen, options.seeds)]
-    print("\n| Method | Score | Better | Tied | Worse | Worse on |\n|---|---|--:|--:|--:|---|")
-    print(*lines, sep="\n")
-
-
-if __name__ == "__main__":
-    main()
+def rows(run: Run) -> Iterator[Row]:
+    """Each score is emjax's mean, then scikit-learn's. Higher is better, so inertia is -log."""
+    every = list(tables(run.data))
+    for method, compare in METHODS.items():
+        for table in (table for table in every if run.wants(f"{method}: {table.name}")):
+            runs = [compare(table, seed) for seed in range(SEEDS)]
+            # The likelihood of a collapsed fit is that of its library's floor.
+            collapsed = [side.pop("collapsed", False) for sides in runs for side in sides]
+            scores = {
+                score: np.mean([[side[score] for side in sides] for sides in runs], 0).tolist()
+                for score in runs[0][0]
+            }
+            yield {
+                "work": method,
+                "data": table.name,
+                "collapsed": any(collapsed),
+                "scores": scores,
+            }
+        jax.clear_caches()
