@@ -1,43 +1,53 @@
 site_name: emjax
 theme: readthedocs
 nav:
-  - index.md
-  - installing.md
-  - tables.md
-  - kmeans-family.md
-  - many-centres.md
-  - mixtures.md
-  - model-based.md
-  - statistical-models.md
-  - inference.md
-  - embeddings.md
-  - scanpy.md
-  - other-methods.md
-  - data.md
-  - codebooks.md
-  - scikit-learn.md
-  - jax.md
-  - networks.md
-  - own-method.md
-  - large-data.md
-  - saving.md
-  - numerics.md
-  - performance.md
-  - accelerators.md
-  - real-tables.md
-  - optima.md
-  - architecture.md
-  - glossary.md
+  - Getting started:
+      - Overview: index.md
+      - installing.md
+      - getting-started.md
+      - choosing.md
+      - scikit-learn.md
+  - How-tos:
+      - tables.md
+      - choosing-k.md
+      - plots.md
+      - data.md
+      - embeddings.md
+      - scanpy.md
+      - many-centres.md
+      - large-data.md
+      - accelerators.md
+      - saving.md
+      - jax.md
+      - networks.md
+      - codebooks.md
+      - own-method.md
+      - own-family.md
+  - Methods:
+      - kmeans-family.md
+      - mixtures.md
+      - model-based.md
+      - statistical-models.md
+      - inference.md
+      - other-methods.md
   - Reference:
-      - reference/kmeans.md
-      - reference/kmeans-variants.md
-      - reference/gmm.md
-      - reference/mixture.md
-      - reference/other-methods.md
-      - reference/scores.md
-      - reference/features.md
-      - reference/engine.md
-      - reference/edges.md
+      - distances.md
+      - numerics.md
+      - performance.md
+      - real-tables.md
+      - optima.md
+      - architecture.md
+      - glossary.md
+      - API:
+          - reference/kmeans.md
+          - reference/kmeans-variants.md
+          - reference/gmm.md
+          - reference/mixture.md
+          - reference/other-methods.md
+          - reference/scores.md
+          - reference/features.md
+          - reference/engine.md
+          - reference/edges.md
 validation:
   omitted_files: warn
   anchors: warn
