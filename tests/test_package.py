@@ -1,6 +1,7 @@
 """The package as a user meets it: installed, imported, and run from its docs."""
 
 import ast
+import dataclasses
 import importlib
 import os
 import re
@@ -15,6 +16,7 @@ import pytest
 
 import emjax
 from emjax._kernels import native
+from emjax._kernels.hardware import Tuning
 
 ROOT = Path(__file__).parents[1]
 
@@ -118,6 +120,11 @@ def test_no_method_reads_a_threshold_of_the_hardware_or_chooses_how_it_is_compil
             continue
         assert names[-1] not in ("hardware", "has_native_passes", "Effort", "plan_fit"), path
         assert not ({"hardware", "policy"} & set(names) and names[-1].isupper()), path
+    # A pass that lives with its method may ask the tuning a question, but not read its settings.
+    settings = "|".join(field.name for field in dataclasses.fields(Tuning))
+    for path in (ROOT / "emjax").rglob("*.py"):
+        if not path.relative_to(ROOT / "emjax").parts[0].startswith("_"):
+            assert not re.findall(rf"\.(?:{settings})\b", path.read_text()), path
 
 
 def test_the_two_worked_examples_import_only_public_names():
@@ -149,7 +156,11 @@ def test_every_public_name_is_documented_and_in_the_reference():
     for name in set().union(*LAYERS[4:]):
         module = importlib.import_module(f"emjax.{name}")
         assert f"::: emjax.{name}\n" in reference
-        assert all(getattr(module, item).__doc__ for item in set(module.__all__) - {"Data"})
+        for item in set(module.__all__) - {"Data"}:
+            # A dataclass or a named tuple with no docstring is given its signature for one.
+            text = getattr(module, item).__doc__
+            assert text, f"{name}.{item}"
+            assert not text.startswith(f"{item}("), f"{name}.{item}"
 
 
 def test_the_native_passes_load_unless_they_are_turned_off():

@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
         MAX_ITER: The iterations ran out first. The model is usable.
         INVALID_INPUT: The input would have raised an error outside a trace.
         NON_FINITE: The arithmetic overflowed.
-        CAP_REACHED: Leader clustering needed more clusters than it had room for.
+        CAP_REACHED: Leader clustering or mean shift found more clusters than `max_clusters`.
 
     Examples:
         >>> import jax, jax.numpy as jnp

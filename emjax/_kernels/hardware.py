@@ -60,6 +60,10 @@ class Tuning:
         """Tell whether distances should come from a matrix product, and not from differences."""
         return d > DIRECT_FEATURES and n * k * d >= self.direct_work
 
+    def favors_branches(self) -> bool:
+        """Tell whether work that is rarely needed is best put behind a branch."""
+        return not self.launches
+
     def is_launch_bound(self, n: int, k: int, d: int) -> bool:
         """Tell whether reading the rows once more costs less than making the host wait."""
         return self.launches and not self.uses_products(n, k, d)

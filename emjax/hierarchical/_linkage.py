@@ -52,7 +52,6 @@ def linkage(
         x: Rows, (n, d), where a vector is one feature; or, with metric="precomputed", distances,
             (n, n) or condensed.
         method: The distance between clusters A and B, with means a and b.
-        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
             - "single", "complete", "average": the least, greatest or mean distance of their rows.
             - "weighted": the mean of the distances from the two parts of A.
@@ -68,6 +67,7 @@ def linkage(
         sample_weight: Weights, (n,), which are the sizes of the rows. Weight 0 means absent.
         max_memory: The most bytes for the n x n table of "complete", "average" and "weighted".
             From rows, the other methods need O(n·d) memory.
+        progress: Whether to show a bar. It appears only on CPU, and outside a trace.
 
     Returns:
         A tree, (n - 1, 4), as the module describes.

@@ -25,7 +25,7 @@ _DIRECTIONS = 8  # in one pass over the rows
 _MOST_HESSIANS, _STEPS_FOR_EACH, _HALVINGS = 40, 4, 12
 _LONGEST_STEP = 2
 _ROUNDING = 1e-13  # of the objective
-_SMALL = 2**22  # rows times parameters, up to which optimising the program would outlast running it
+_SMALL = 2**22  # rows times parameters squared; below it, optimising would outlast the run
 
 
 class Point(NamedTuple):

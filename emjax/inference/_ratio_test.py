@@ -57,7 +57,7 @@ class RatioTest:
     alternative: MixtureFit
 
     def __repr__(self) -> str:
-        k = len(self.null.model.weights) - (self.null.model.noise is not None)
+        k = len(self.null.model.weights)
         return (
             f"RatioTest: k={k} against {k + 1}, statistic {self.statistic:.5g}, "
             f"p = {self.p_value:.3g} from {len(self.replicates)} replicates"

@@ -44,7 +44,7 @@ def _repair_in_loop(
     tuning: Tuning, rows: Rows, old: Array, sums: Array, partition: Partition
 ) -> tuple[Array, Array, Partition]:
     labels, empty = partition.labels, is_empty(old, sums)
-    if not tuning.launches:
+    if tuning.favors_branches():
         # A repair changes labels, so a copy of them is made only inside its branch.
         filled = cond(
             empty.any(), lambda: fill_empty(rows, old, labels, sums)[::2], lambda: (old, sums)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from emjax._base.linalg import from_diagonal
 from emjax._kernels.cholesky import cholesky_and_inverse
 from emjax.mixture._conditional.membership import log_weights
 from emjax.mixture._distribution.weights import checked_weights, plain_pair
@@ -60,10 +61,7 @@ def _components(distributions: Any, model: Mixture) -> Any:
         spreads = jnp.broadcast_to(spreads, (len(parts.means), *spreads.shape[1:]))
         if spreads.ndim == 2 and is_normal:
             return distributions.Normal(parts.means, jnp.sqrt(spreads)).to_event(1)
-        identity = jnp.eye(parts.means.shape[1], dtype=spreads.dtype)[None]
-        lower = cholesky_and_inverse(spreads if spreads.ndim == 3 else spreads[:, None] * identity)[
-            0
-        ]
+        lower, _ = cholesky_and_inverse(spreads if spreads.ndim == 3 else from_diagonal(spreads))
         if is_normal:
             return distributions.MultivariateNormal(parts.means, scale_tril=lower)
         return distributions.MultivariateStudentT(parts.dof, parts.means, lower)

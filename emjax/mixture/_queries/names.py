@@ -9,6 +9,7 @@ import numpy as np
 from emjax._base.printing import brief, listed
 from emjax._inputs.columns import Columns
 from emjax._inputs.covariates import term_names
+from emjax.mixture._conditional.flaws import has_coefficients
 from emjax.mixture._family import Family
 from emjax.mixture._gaussian.elliptical import Elliptical
 from emjax.mixture._model import Mixture, shape_of
@@ -77,7 +78,7 @@ def parameters_of(model: Mixture) -> list[Parameter]:
 
 def described_coefficients(model: Mixture) -> dict[str, str]:
     """Return the lines by which a printed fit shows its regressions and its membership."""
-    if not (isinstance(model.family, Regression) or model.membership is not None):
+    if not has_coefficients(model):
         return {}
     lines, values = dict[str, list[str]](), flattened(model)
     for one in parameters_of(model):

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import jax
@@ -34,6 +35,30 @@ def test_kernels_names_the_bodies_that_a_program_calls(bodies):
         assert emjax.kernels() == ("jax" if bodies == "jax" else f"native ({bodies})")
         program = jax.jit(kmeans.assign).lower(kmeans.KMeans(X[:3], X[0, :3]), X).as_text()
     assert set(re.findall(r"custom_call @emjax_(\w+)", program)) == {bodies} - {"jax"}
+
+
+@pytest.mark.parametrize(
+    ("widest", "built", "requested", "expected"),
+    [
+        (2, "baseline avx2 avx512", "native", "avx512"),
+        (2, "baseline avx2", "native", "avx2"),
+        (2, "baseline avx512", "avx2", "baseline"),
+        (1, "baseline avx2 avx512", "avx512", "avx2"),
+        (1, "avx2", "native", "avx2"),
+        (1, "avx512", "native", "wider vectors than this processor has"),
+        (1, "avx2", "baseline", "wider vectors than EMJAX_KERNELS allows"),
+    ],
+)
+def test_the_widest_set_that_was_built_and_can_run_is_loaded(
+    widest, built, requested, expected, monkeypatch
+):
+    probe, loaded = types.SimpleNamespace(emjax_widest=lambda: widest), []
+    monkeypatch.setattr(native, "ctypes", types.SimpleNamespace(CDLL=lambda path: probe))
+    monkeypatch.setattr(native, "_path", {name: name for name in ["probe", *built.split()]}.get)
+    monkeypatch.setattr(native, "_register", loaded.append)
+    instructions, failure = native._load.__wrapped__(requested)
+    assert instructions == expected or failure.endswith(expected)
+    assert loaded == ([instructions] if instructions else [])
 
 
 @pytest.mark.slow
