@@ -10,7 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import euclidean_distances
 
 from emjax import affinity_propagation, kmeans
-from emjax._inputs.arrays import Data
+from emjax._base.status import warn
+from emjax._inputs.arrays import Data, HostArray
 from emjax.estimators._base import Estimator, Seed, dense
 
 
@@ -60,15 +61,28 @@ class AffinityPropagation(ClusterMixin, Estimator):
         else:
             self.affinity_matrix_ = -euclidean_distances(x, squared=True)
             self.cluster_centers_ = fit.model.centers
+        if _is_level(self.affinity_matrix_, self.preference):
+            warn("All rows have mutually equal similarities, so the exemplars are arbitrary.")
         return self
 
     def predict(self, X: Data) -> np.ndarray:
         x = self._rows(X, fitting=False)
         if self._is_precomputed():
             raise ValueError("predict is not supported when affinity='precomputed'.")
-        if not len(centers := self.cluster_centers_):
+        centers: HostArray = dense(self.cluster_centers_)
+        if not len(centers):
             message = "The fit did not converge and has no cluster centers, so every label is -1."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             return np.full(x.shape[0], -1)
         model = kmeans.KMeans(centers, np.zeros_like(centers[:, 0]))
-        return self._call(partial(kmeans.assign, model), x.astype(np.result_type(x, centers)))
+        dtype = np.result_type(x.dtype, centers.dtype)
+        return self._call(partial(kmeans.assign, model), x.astype(dtype))
+
+
+def _is_level(similarities: np.ndarray, preference: Data | None) -> bool:
+    """Tell whether there are several rows, and nothing makes one a better exemplar than another."""
+    if len(similarities) < 2 or (preference is not None and np.ptp(np.asarray(preference))):
+        return False
+    is_usual = similarities == similarities[0, 1]
+    np.fill_diagonal(is_usual, True)
+    return bool(is_usual.all())

@@ -1,5 +1,6 @@
 """Agglomerative clustering."""
 
+import heapq
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,7 +13,8 @@ from emjax._inputs.arguments import MAX_MEMORY, as_amount
 from emjax._inputs.arrays import Data, HostArray
 from emjax._kernels.pairs.metric import Distance
 from emjax.estimators._base import Estimator, as_scikit_learn
-from emjax.hierarchical.internal import count_components
+from emjax.estimators._metrics import Measured, measured, takes_whole_table
+from emjax.hierarchical.internal import GEOMETRIC, count_components
 
 
 class AgglomerativeClustering(ClusterMixin, Estimator):
@@ -20,6 +22,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
 
     The whole tree and its `distances_` are always computed. Separate components of `connectivity`
     merge last. `max_memory` is the most bytes that a table of all distances may take.
+    A `metric` function takes two rows, or else all of X and returns the matrix of distances.
 
     Examples:
         >>> from emjax.estimators import AgglomerativeClustering
@@ -56,13 +59,14 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         linkage = hierarchical.linkage
         linkage = linkage if self.memory is None else check_memory(self.memory).cache(linkage)
         graph = self.connectivity(x) if callable(self.connectivity) else self.connectivity
+        space = self._measured(x)
         options: dict[str, Any] = {
             "connectivity": graph,
-            "metric": self.metric,
+            "metric": space.metric,
             "max_memory": self.max_memory,
         }
         with as_scikit_learn(x.dtype), self._in_own_words():
-            tree: HostArray = linkage(x, self.linkage, **options)
+            tree: HostArray = linkage(space.points, self.linkage, **options)
             parts = 1 if graph is None else count_components(graph, len(x))
             if self.n_clusters is None:
                 # Components merge last, and often lower: that must not let a higher merge pass.
@@ -70,7 +74,31 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
                 k = 1 + int((heights >= self.distance_threshold).sum())
             else:
                 k = self._count("n_clusters", x)
-            self.labels_ = np.array(hierarchical.cut(tree, k))
+            labels = np.array(hierarchical.cut(tree, k))
         self.children_, self.distances_ = tree[:, :2].astype(np.intp), tree[:, 2]
+        self.labels_ = _renumbered(labels, self.children_, k)
         self.n_clusters_, self.n_leaves_, self.n_connected_components_ = k, len(x), parts
         return self
+
+    def _measured(self, x: np.ndarray) -> Measured:
+        metric: Any = self.metric
+        if self.linkage in GEOMETRIC:  # `linkage` would take a matrix to be Euclidean
+            return Measured(x, metric)
+        if takes_whole_table(metric, x):
+            return Measured(np.asarray(metric(x), x.dtype), "precomputed")
+        return measured(x, metric, self.max_memory)
+
+
+def _renumbered(labels: np.ndarray, children: np.ndarray, k: int) -> np.ndarray:
+    """Number the k clusters as scikit-learn does: by their places in a heap of the tree's nodes."""
+    n = len(labels)
+    heap = [2 - 2 * n]  # The nodes are negated, so that the latest merge is on top.
+    for first, second in children[::-1][: k - 1].tolist():
+        heapq.heappush(heap, -first)
+        heapq.heappushpop(heap, -second)
+    nodes = -np.array(heap)
+    # Each node points to its first child, and doubling the pointers leads to a row beneath it.
+    below = np.append(np.arange(n), children[:, 0])
+    while (below[nodes] >= n).any():
+        below = below[below]
+    return np.argsort(labels[below[nodes]]).astype(labels.dtype)[labels]

@@ -86,7 +86,8 @@ class Estimator(BaseEstimator):
         rows: Any = self._rows(x, fitting=fitting, **options)
         if not is_sparse(rows) or self._is_precomputed():
             return rows
-        alternative = "reduce the columns, or pass sparse distances with metric='precomputed'"
+        name = "metric" if hasattr(self, "metric") else "affinity"
+        alternative = f"reduce the columns, or pass a sparse matrix with {name}='precomputed'"
         check_memory(rows.shape, rows.dtype, self.max_memory, alternative)
         return rows.toarray()
 

@@ -1,6 +1,7 @@
 """DBSCAN, HDBSCAN and OPTICS, which label only the rows that they were fitted to."""
 
 import numbers
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -9,13 +10,17 @@ from sklearn.base import ClusterMixin
 from sklearn.utils import Tags
 
 from emjax import dbscan, hdbscan, hierarchical, optics, pairwise
+from emjax._base.status import warn
 from emjax._inputs.arguments import MAX_MEMORY, as_option
-from emjax._inputs.arrays import Data
-from emjax._kernels.pairs.metric import Distance
+from emjax._inputs.arrays import Data, as_per_row
+from emjax._inputs.errors import check_weights
+from emjax._inputs.sparse import is_sparse
+from emjax._kernels.pairs.metric import Distance, Metric
 from emjax.estimators._base import Estimator, as_scikit_learn, as_weights
+from emjax.estimators._metrics import Measured, measured
 
 _NEGLIGIBLE_WEIGHT = 1e-20  # keeps a row present without adding to any density
-_MEDOID_PAIRS = 2**22  # how many distances the search for a medoid holds at a time
+_HELD_PAIRS = 2**22  # how many distances a sum over all pairs holds at a time
 
 
 class DBSCAN(ClusterMixin, Estimator):
@@ -23,7 +28,9 @@ class DBSCAN(ClusterMixin, Estimator):
 
     `algorithm`, `leaf_size` and `n_jobs` have no effect. `metric_params` holds the keywords of a
     function, Minkowski's `p` and `w`, Mahalanobis's `V` or `VI`, or the `V` of "seuclidean". Sparse
-    rows are made dense, if that takes at most `max_memory` bytes. Sparse distances are not.
+    rows are made dense, if that takes at most `max_memory` bytes. Sparse distances are not. The
+    same limit holds for the matrix of a metric that JAX cannot compute, such as a NumPy function.
+    Weights may be negative, but the fit then visits all pairs of rows.
 
     Examples:
         >>> from emjax.estimators import DBSCAN
@@ -52,13 +59,18 @@ class DBSCAN(ClusterMixin, Estimator):
 
     def fit(self, X: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
         x = self._dense_rows(X, finite=not self._is_precomputed(), sample_weight=sample_weight)
-        points, metric, p = _apply_metric_params(x, self.metric, self.metric_params, self.p)
-        fit_to = partial(dbscan.fit, eps=self.eps, min_samples=self.min_samples, metric=metric, p=p)
-        if (weight := as_weights(sample_weight, x)) is not None and weight.any():
+        space = measured(x, self.metric, self.max_memory, self.metric_params, self.p)
+        options: dict[str, Any] = {"metric": space.metric, "p": space.p}
+        fit_to = partial(dbscan.fit, eps=self.eps, min_samples=self.min_samples, **options)
+        signed = weight = _signed_weights(sample_weight, x)
+        if weight is not None and weight.any():
             # To scikit-learn a row of weight 0 is not absent: it may be a core row.
             weight = np.maximum(weight, _NEGLIGIBLE_WEIGHT)
-        fit = self._call(fit_to, points, weight)
-        self.labels_, self.core_sample_indices_ = fit.labels, np.flatnonzero(fit.core)
+        fit = self._call(fit_to, space.points, weight)
+        labels, core = fit.labels, fit.core
+        if signed is not None and (signed < 0).any():
+            labels, core = self._inhibited(space, fit.model.metric, signed)
+        self.labels_, self.core_sample_indices_ = labels, np.flatnonzero(core)
         self.components_ = x[self.core_sample_indices_]
         return self
 
@@ -67,6 +79,19 @@ class DBSCAN(ClusterMixin, Estimator):
     ) -> np.ndarray:
         """Fit, and return `labels_`."""
         return self.fit(X, sample_weight=sample_weight).labels_
+
+    def _inhibited(
+        self, space: Measured, metric: Metric, weight: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the labels and the flags of the core rows, when some weights are negative."""
+        core = _weights_within(self.eps, space, metric, weight) >= self.min_samples
+        if not core.any():
+            return np.full(len(core), -1, np.int32), core
+        # The other rows are absent while the core rows are linked, and are then labelled as new.
+        link = partial(dbscan.fit, eps=self.eps, min_samples=1, metric=metric)
+        model = self._call(link, space.points, core).model
+        labels = self._call(partial(dbscan.assign, model), space.points)
+        return np.where(core, model.core_labels, labels), core
 
 
 class HDBSCAN(ClusterMixin, Estimator):
@@ -120,7 +145,7 @@ class HDBSCAN(ClusterMixin, Estimator):
             as_option(self.store_centers, "store_centers", ("centroid", "medoid", "both"))
             if self._is_precomputed():
                 raise ValueError("store_centers needs rows, not distances. Leave it out.")
-        points, metric, p = _apply_metric_params(x, self.metric, self.metric_params, None)
+        space = measured(x, self.metric, self.max_memory, self.metric_params)
         names = "cluster_selection_method cluster_selection_epsilon allow_single_cluster alpha"
         names += " min_cluster_size min_samples max_cluster_size"
         options = {name: getattr(self, name) for name in names.split()}
@@ -128,8 +153,8 @@ class HDBSCAN(ClusterMixin, Estimator):
         if not self._is_precomputed():  # where infinity is a distance, and no flaw
             flaws = np.where(np.isnan(x).any(1), -3, np.where(np.isinf(x).any(1), -2, 0))
         finite = flaws == 0
-        fit_to = partial(hdbscan.fit, metric=metric, p=p, **options)
-        fit = self._call(fit_to, points, None if finite.all() else finite)
+        fit_to = partial(hdbscan.fit, metric=space.metric, p=space.p, **options)
+        fit = self._call(fit_to, space.points, None if finite.all() else finite)
         self._tree, self._flaws = fit.tree, flaws
         self.labels_ = np.where(finite, fit.labels, self._flaws)
         self.probabilities_ = np.where(self._flaws == -3, np.nan, fit.probabilities)
@@ -142,7 +167,7 @@ class HDBSCAN(ClusterMixin, Estimator):
             means = [np.average(x[index], 0, self.probabilities_[index]) for index in members]
             self.centroids_ = np.reshape(means, (-1, x.shape[1]))
         if self.store_centers in ("medoid", "both"):
-            self.medoids_ = x[[self._medoid(points, index, fit.model.metric) for index in members]]
+            self.medoids_ = x[[self._medoid(space, index, fit.model.metric) for index in members]]
         return self
 
     def dbscan_clustering(self, cut_distance: float, min_cluster_size: int = 5) -> np.ndarray:
@@ -154,16 +179,11 @@ class HDBSCAN(ClusterMixin, Estimator):
         labels = np.where(is_large, np.cumsum(is_large) - 1, -1)[parts]
         return np.where(self._flaws == 0, labels, self._flaws)
 
-    def _medoid(self, points: np.ndarray, members: np.ndarray, metric: Distance) -> int:
+    def _medoid(self, space: Measured, members: np.ndarray, metric: Distance) -> int:
         """Return the member whose distances to the rest, weighted by probability, sum least."""
-        rows, weights = points[members], self.probabilities_[members]
-        blocks = np.array_split(rows, min(len(rows), 1 + len(rows) ** 2 // _MEDOID_PAIRS))
-        with as_scikit_learn(points.dtype):
-            sums = [
-                np.asarray(pairwise.distances(block, rows, metric=metric)) @ weights
-                for block in blocks
-            ]
-        return members[np.concatenate(sums).argmin()]
+        rows, weights = space.points[members], self.probabilities_[members]
+        blocks = [rows[:, members]] if space.is_matrix else _distance_blocks(rows, metric)
+        return members[np.concatenate([block @ weights for block in blocks]).argmin()]
 
 
 class OPTICS(ClusterMixin, Estimator):
@@ -208,7 +228,7 @@ class OPTICS(ClusterMixin, Estimator):
 
     def fit(self, X: Data, y: Data | None = None) -> Self:
         x = self._dense_rows(X, least=2, finite=not self._is_precomputed())
-        points, metric, p = _apply_metric_params(x, self.metric, self.metric_params, self.p)
+        points, metric, p = measured(x, self.metric, self.max_memory, self.metric_params, self.p)
         n, names = x.shape[0], ("max_eps", "cluster_method", "xi", "predecessor_correction")
         options = {name: getattr(self, name) for name in names}
         for name in ("min_samples", "min_cluster_size"):
@@ -220,6 +240,8 @@ class OPTICS(ClusterMixin, Estimator):
             options[name] = max(2, int(size * n)) if size is not None and 0 < size <= 1 else size
         eps = self.eps if self.cluster_method == "dbscan" else None
         fit = self._call(partial(optics.fit, eps=eps, metric=metric, p=p, **options), points)
+        if np.isinf(fit.reachability).all():
+            warn("All reachability values are infinite, so every row is noise. Raise max_eps.")
         self.labels_, self.ordering_ = fit.labels, fit.ordering
         self.reachability_, self.core_distances_ = fit.reachability, fit.core_distances
         self.predecessor_ = fit.predecessors
@@ -228,22 +250,30 @@ class OPTICS(ClusterMixin, Estimator):
         return self
 
 
-def _apply_metric_params(
-    x: np.ndarray, metric: Distance, metric_params: dict[str, Any] | None, p: float | None
-) -> tuple[np.ndarray, Distance, float | None]:
-    """Translate scikit-learn's `metric_params` into the rows, metric and p that emjax takes."""
-    name, options = metric, dict(metric_params or {})
-    if callable(metric):
-        return x, partial(metric, **options) if options else metric, None
-    p = options.pop("p", p) if metric == "minkowski" else None
-    if metric == "minkowski" and (weights := options.pop("w", None)) is not None:
-        x = x * np.asarray(weights, x.dtype) ** (1 / (p or 2))
-    if metric == "mahalanobis" and options.keys() & {"V", "VI"}:
-        spread = options.pop("V") if "V" in options else np.linalg.inv(options.pop("VI"))
-        metric = pairwise.Mahalanobis(spread)
-    if metric == "seuclidean" and "V" in options:
-        metric = pairwise.Mahalanobis(np.asarray(options.pop("V")))
-    if options:
-        raise ValueError(f"metric={name!r} takes no {list(options)} in metric_params.")
-    # Minkowski's p = 2 is passed as "euclidean", which has native bodies.
-    return (x, "euclidean", None) if name == "minkowski" and p in (None, 2) else (x, metric, p)
+def _signed_weights(sample_weight: Data | None, x: np.ndarray) -> np.ndarray | None:
+    """Do as `as_weights` does, but let weights be negative."""
+    if sample_weight is None or isinstance(sample_weight, numbers.Real):
+        return as_weights(sample_weight, x)
+    weight = np.asarray(as_per_row(sample_weight, "sample_weight", x.shape[0]), x.dtype)
+    check_weights(np.where(np.isfinite(weight), abs(weight), weight))
+    return weight
+
+
+def _distance_blocks(points: np.ndarray, metric: Distance) -> Iterator[np.ndarray]:
+    """Yield the matrix of distances between the points, some rows at a time."""
+    n = len(points)
+    for block in np.array_split(points, min(n, 1 + n**2 // _HELD_PAIRS)):
+        with as_scikit_learn(points.dtype):
+            distances = np.asarray(pairwise.distances(block, points, metric=metric))
+        yield distances
+
+
+def _weights_within(eps: float, space: Measured, metric: Metric, weight: np.ndarray) -> np.ndarray:
+    """Return the total weight within eps of each row, its own included, (n,)."""
+    points: Any = space.points
+    if is_sparse(points):
+        links = points.tocoo()
+        is_near = (links.data <= eps) & (links.row != links.col)
+        return weight + np.bincount(links.row[is_near], weight[links.col[is_near]], len(weight))
+    blocks = [points] if space.is_matrix else _distance_blocks(points, metric)
+    return np.concatenate([(block <= eps) @ weight for block in blocks])

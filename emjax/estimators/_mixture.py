@@ -16,7 +16,8 @@ from emjax._inputs.arguments import as_amount, as_count, as_option
 from emjax._inputs.arrays import Data
 from emjax.estimators._base import Estimator, Seed, as_scikit_learn, as_weights
 from emjax.estimators._convert import inverted, mixture_of, set_mixture
-from emjax.mixture import Mixture, MixtureFit
+from emjax.mixture import Gaussian, Mixture, MixtureFit
+from emjax.mixture.internal import STRUCTURES, Dense
 
 STARTS = {
     "kmeans": "kmeans",
@@ -116,6 +117,10 @@ class GaussianMixture(MixtureEstimator):
     def aic(self, X: Data) -> float:
         return float(self._ask(gmm.aic, X))
 
+    def _n_parameters(self) -> int:
+        """Count the free parameters. It is private in scikit-learn too, but programs call it."""
+        return gmm.n_parameters(mixture_of(self))
+
     def _has_settled(self, x: np.ndarray, weight: np.ndarray | None, total: float) -> bool:
         """Return whether this warm start follows a fit whose last update gained under `tol`."""
         if not (self.warm_start and getattr(self, "lower_bounds_", None) and self.max_iter):
@@ -123,11 +128,33 @@ class GaussianMixture(MixtureEstimator):
         now = self._call(partial(gmm.log_likelihood, mixture_of(self, x.dtype)), x, weight)
         return bool(abs(now / total - self.lower_bounds_[-1]) < as_amount(self.tol, "tol", float))
 
+    def _given_parameters(self, k: int, d: int) -> list[Any]:
+        """Return the starting weights, means and covariances, with None for any not given.
+
+        They are checked here, so that an error names the argument that is at fault.
+        """
+        shapes: dict[str, tuple[int, ...]] = {"weights_init": (k,), "means_init": (k, d)}
+        if self.precisions_init is not None:
+            structure = STRUCTURES[Gaussian(self.covariance_type).covariance]
+            shapes["precisions_init"] = structure.shape(k, d)
+        for name, shape in shapes.items():
+            given = getattr(self, name)
+            is_column = name == "means_init" and (*np.shape(given), 1) == shape
+            if given is not None and np.shape(given) != shape and not is_column:
+                raise ValueError(
+                    f"{name} has shape {np.shape(given)}, but n_components={k} and the {d} columns "
+                    f"of X need {shape}."
+                )
+        if self.precisions_init is None:
+            return [self.weights_init, self.means_init, None]
+        precisions = np.asarray(self.precisions_init)
+        if not _is_positive(precisions, isinstance(structure.form, Dense)):
+            raise ValueError("precisions_init must be positive, or if matrices, positive definite.")
+        return [self.weights_init, self.means_init, inverted(precisions, self.covariance_type)]
+
     def _fit(self, x: np.ndarray, k: int, max_iter: int, sample_weight: Data | None) -> MixtureFit:
         init = STARTS[as_option(self.init_params, "init_params", STARTS)]
-        kind, precisions = self.covariance_type, self.precisions_init
-        spreads = None if precisions is None else inverted(precisions, kind)
-        given: list[Any] = [self.weights_init, self.means_init, spreads]
+        kind, given = self.covariance_type, self._given_parameters(k, x.shape[1])
         n_given = sum(part is not None for part in given)
         options: dict[str, Any] = {
             "covariance": kind,
@@ -154,3 +181,12 @@ class GaussianMixture(MixtureEstimator):
             return fit_from(self._key(), init)
         keys = islice(self._keys(), 1 if n_given == 3 else as_count(self.n_init, "n_init"))
         return max((fit_from(key, completed(key)) for key in keys), key=lambda fit: fit.objective)
+
+
+def _is_positive(precisions: np.ndarray, is_dense: bool) -> bool:
+    """Test matrices by Cholesky, which unlike eigenvalues is not upset by the columns' units."""
+    try:
+        factors = np.linalg.cholesky(precisions).diagonal(0, -2, -1) if is_dense else precisions
+    except np.linalg.LinAlgError:
+        return False
+    return bool((factors > 0).all())

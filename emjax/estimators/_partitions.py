@@ -14,6 +14,7 @@ from emjax import kmeans, kmedoids
 from emjax._base.control import jit
 from emjax._base.records import PerRow, cast
 from emjax._base.rows import Rows
+from emjax._base.status import warn
 from emjax._engine.compile.launch import launch_padded
 from emjax._engine.compile.policy import Work
 from emjax._inputs.arguments import MAX_MEMORY, as_count
@@ -128,6 +129,9 @@ class KMeans(_Centered):
     def _starts(self, x: np.ndarray, k: int) -> Iterator[str | Data]:
         """Yield `init` itself, or if it is a function, its centres for each restart."""
         if not callable(self.init):
+            if not isinstance(self.init, str) and self.n_init not in ("auto", None, 1):
+                message = f"init gives the centres, so there is one start, and not {self.n_init}."
+                warn(f"{message} Leave n_init out.", RuntimeWarning)
             # For "two-level", the default is the same seeding, run inside coarse cells.
             is_usual = isinstance(self.init, str) and self.init == "k-means++"
             is_own = getattr(self, "algorithm", None) in ("auto", "two-level")

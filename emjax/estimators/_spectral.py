@@ -28,7 +28,8 @@ class SpectralClustering(ClusterMixin, Estimator):
     """`spectral.fit`, with the arguments of `sklearn.cluster.SpectralClustering`.
 
     `affinity` may also be emjax's "local_scaling". `eigen_solver`, `eigen_tol` and `n_jobs` have no
-    effect. `max_memory` is the most bytes that the matrix of "rbf" may take.
+    effect. `max_memory` is the most bytes that the matrix of "rbf" may take, and sparse rows,
+    which are made dense.
 
     Examples:
         >>> from emjax.estimators import SpectralClustering
@@ -36,6 +37,7 @@ class SpectralClustering(ClusterMixin, Estimator):
         [0, 0, 1, 1]
     """
 
+    _takes_sparse = True
     _leaner = "pass affinity='nearest_neighbors' or 'local_scaling', which need no such array"
 
     def __init__(
@@ -65,12 +67,8 @@ class SpectralClustering(ClusterMixin, Estimator):
         self.n_components, self.assign_labels, self.verbose = n_components, assign_labels, verbose
         self.max_memory = max_memory
 
-    @property
-    def _takes_sparse(self) -> bool:  # type: ignore[override]
-        return self._is_precomputed()
-
     def fit(self, X: Data, y: Data | None = None) -> Self:
-        x = self._rows(X, fitting=True, least=2)
+        x = self._dense_rows(X, least=2)
         k, (x, options) = self._count("n_clusters", x), self._graph_input(x)
         is_given = options["affinity"] == "precomputed"
         fit_to = partial(self._fit, k=k, options=options)
