@@ -20,8 +20,8 @@ Labelled = tuple[np.ndarray, np.ndarray]
 
 _NEIGHBORS, _KEYS = 15, 10
 _GRAPHS = ROOT / "build" / "graphs"
-# The limit leaves room for numba, which compiles a peer for up to a minute.
-_TIMING: dict[str, Any] = {"slowness": 5, "repeats": 3}
+# numba can take minutes to compile a peer.
+_TIMING: dict[str, Any] = {"slowness": 4, "compiling": 600, "repeats": 3}
 _NETWORKS = {
     "karate": "Zachary's karate club",
     "jazz": "Jazz musicians",

@@ -20,9 +20,8 @@ Runner = Callable[[Any], Callable[[], Any]]
 
 _REST = 0.15  # seconds for the previous library's threads to stop spinning
 _PATIENCE = 2  # seconds of runs, not counting one that compiles, after which a library stops
-_COMPILING = 10  # seconds beyond the limit, for a call that compiles
-_LATE = "its call did not end"
 _MOST = 900  # seconds for a set-up or a call of emjax, after which it has failed
+_LATE = "its call did not end"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +35,8 @@ class Workload:
         objective: The quality of a runner's result, computed in float64 from the data.
         target: What emjax aims for, in words.
         slowness: How many times the usual time limit a peer's call may take.
+        compiling: The seconds beyond that limit for a first call, in a peer that compiles. It
+            must cover the compilation, or else a quick peer would be reported as slow.
         repeats: The most warm calls of each library.
         fits: How many fits a call makes. The manual gives the time of one.
         is_fresh: Whether it needs new processes, as a first call or a peak of memory does.
@@ -49,6 +50,7 @@ class Workload:
     objective: Callable[[Any, Any], float]
     target: str = ""
     slowness: float = 1
+    compiling: float = 10
     repeats: int = 7
     fits: int = 1
     is_fresh: bool = False
@@ -122,7 +124,7 @@ class Workers:
                 if timing.wants_more:
                     time.sleep(_REST)
                     self._running[name][1].send(None)
-                    grace = _COMPILING * (timing.compiles and turn == 0 and work.repeats > 0)
+                    grace = work.compiling * (timing.compiles and turn == 0 and work.repeats > 0)
                     self._receive(
                         name, timing, _MOST if name.startswith("emjax") else limit + grace
                     )

@@ -96,7 +96,7 @@ def published_estimates(rows: list[Row]) -> str:
         """Each has as many decimals as the published one."""
         decimals = (len(str(own[0]).split(".")[1]) for own in published)
         pairs = zip(estimates, decimals, strict=True)
-        return ", ".join(" ± ".join(f"{value:.{n}f}" for value in own) for own, n in pairs)
+        return "; ".join(" ± ".join(f"{value:.{n}f}" for value in own) for own, n in pairs)
 
     lines = (
         [row["work"], *(cell(row[side], row["published"]) for side in ("published", "found"))]

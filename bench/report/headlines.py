@@ -50,9 +50,10 @@ def mixture_optima(rows: list[Row]) -> str:
 
 def mclust_sweeps(rows: list[Row]) -> str:
     firsts = [ours(row)["seconds"][0] for row in rows]
+    first = between(f"{min(firsts):.0f}", f"{max(firsts):.0f}")
     later = sum(ours(row)["seconds"][0] > row["libraries"]["mclust"]["seconds"][0] for row in rows)
     return (
-        f"{_against(rows, 'mclust')}; a first call takes {min(firsts):.0f} to {max(firsts):.0f} s, "
+        f"{_against(rows, 'mclust')}; a first call takes {first} s, "
         f"which is longer than mclust takes on {later} of {len(rows)} tables"
     )
 

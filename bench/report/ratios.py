@@ -52,7 +52,7 @@ def seconds(row: Row, library: str) -> str:
     if (timing := row["libraries"].get(library)) is None:
         return ""
     each = warm_seconds(timing) / row.get("fits", 1)
-    return f"over {each:g}" if "over" in timing else figure(each)
+    return f"over {math.floor(10 * each) / 10:g}" if "over" in timing else figure(each)
 
 
 def objective(row: Row, library: str, style: str) -> str:

@@ -13,6 +13,7 @@ from bench.run import Run
 from bench.suites.others import blobs, cluster_count, runners
 
 MIN_CLUSTER_SIZE, MIN_SAMPLES = 15, 10
+_NUMBA = 300  # The seconds that compiling fast-hdbscan may take.
 
 
 def patch_components(n: int, d: int) -> np.ndarray:
@@ -92,7 +93,9 @@ def workloads(run: Run) -> Iterator[Workload]:
     fast = {"emjax": "emjax", "fast-hdbscan": "fast_hdbscan"}
     libraries = runners(hierarchy, fast | both | {"hdbscan": "hdbscan"})
     data = partial(patch_components, 50_000, 32)
-    yield Workload("HDBSCAN, patches (50,000, 32)", data, libraries, noise_share, "10x")
+    yield Workload(
+        "HDBSCAN, patches (50,000, 32)", data, libraries, noise_share, "10x", compiling=_NUMBA
+    )
     for name, data in [
         ("blobs (50,000, 32)", partial(blobs, 50_000, 32, 30, 3)),
         ("patches (20,000, 384)", partial(wide_patches, 20_000)),
@@ -100,9 +103,12 @@ def workloads(run: Run) -> Iterator[Workload]:
         ("blobs (10⁵, 2)", partial(blobs, 10**5, 2, 50, 0.4)),
         ("pixels (20,000, 5)", partial(placed_pixels, 20_000)),
         ("pixels (200,000, 5)", partial(placed_pixels, 200_000)),
-        ("blobs (10⁶, 2)", partial(blobs, 10**6, 2, 50, 0.4)),
     ]:
-        yield Workload(f"HDBSCAN, {name}", data, runners(hierarchy, fast), noise_share, "1x")
+        libraries = runners(hierarchy, fast)
+        yield Workload(f"HDBSCAN, {name}", data, libraries, noise_share, "1x", compiling=_NUMBA)
+    # The smaller table of blobs has left nothing to compile.
+    data = partial(blobs, 10**6, 2, 50, 0.4)
+    yield Workload("HDBSCAN, blobs (10⁶, 2)", data, libraries, noise_share, "1x")
 
     tables = {
         "pixels (20,000, 5)": partial(placed_pixels, 20_000),
