@@ -14,7 +14,7 @@ from bench.data import noise, overlapping, shape
 from bench.run import Row, Run
 from bench.single import seconds
 from emjax import gmm
-from emjax._base.rows import Rows
+from emjax._base.rows import Centered, Rows
 from emjax._kernels.centers.nearest import nearest
 from emjax._kernels.centers.sums import sum_offsets
 from emjax._kernels.random.kmeans_plus_plus import _try_centers
@@ -25,7 +25,12 @@ def cases() -> Iterator[tuple[str, Any, tuple[Any, ...], int]]:
     """A name, a function, its arguments, and the operations for each entry of the table."""
     for n, d, k in [(10**6, 3, 64), (10**6, 32, 64), (10**5, 256, 512), (10**5, 784, 4)]:
         x = noise(n, d)
-        yield f"Nearest centre {shape(n, d, k)}", nearest, (Rows(x, origin=x.mean(0)), x[:k]), 2 * k
+        yield (
+            f"Nearest centre {shape(n, d, k)}",
+            nearest,
+            (Centered(x, origin=x.mean(0)), x[:k]),
+            2 * k,
+        )
     x = noise(2 * 10**6, 32)
     yield f"Survey {shape(*x.shape)}", check_values, (Rows(x),), 1
     labels = np.arange(len(x), dtype=np.int32) % 64
