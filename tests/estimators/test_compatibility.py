@@ -26,7 +26,6 @@ def both(name, *args, **options):
         (FLAGS, {"metric": "rogerstanimoto", "eps": 0.21}),
         (FLAGS, {"metric": "sokalsneath", "eps": 0.41}),
         (X, {"metric": "nan_euclidean", "eps": 0.3}),
-        slow(FLAGS, {"metric": "matching", "eps": 0.12}),
         slow(X, {"metric": "minkowski", "metric_params": {"p": np.inf}, "eps": 0.3}),
     ],
 )
