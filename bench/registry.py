@@ -63,9 +63,9 @@ TABLES = {
     "statistical": Table("statistical.speed:rows", 5, ("R:flexmix", "stepmix", "pygmmis")),
     "mclust-sweeps": Table("models:sweeps", 4, (*_RDATA, "R:mclust")),
     "leiden": Table("embeddings:communities", 4, ("igraph",), (FASHION,)),
-    "neighbors": Table("embeddings:neighbors", 3, ("pynndescent",), (FASHION, SENTENCES)),
+    "neighbors": Table("embeddings:neighbors", 4, ("pynndescent",), (FASHION, SENTENCES)),
     "layouts": Table(
-        "embeddings:layouts", 4, ("evoc", "umap-learn"), (FASHION, BANKING, _TEXTS[2])
+        "embeddings:layouts", 5, ("evoc", "umap-learn"), (FASHION, BANKING, _TEXTS[2])
     ),
     "many-centers": Table(
         "many_centers:workloads", 7, ("superkmeans", *_FAISS), (FASHION, BANKING)
@@ -90,7 +90,7 @@ TABLES = {
     "growth": Table("growth:rows", 1.5, _SKLEARN),
     "scaling": Table("single:scaling", 1),
     "memory": Table("suites.stream:workloads", 3, _SKLEARN),
-    "known-optima": Table("suites.quality:known_optima", 1, (*_RDATA, "bkmeans")),
+    "known-optima": Table("suites.quality:known_optima", 2, (*_RDATA, "bkmeans")),
     "breathing": Table(
         "suites.quality:one_start",
         1.5,
