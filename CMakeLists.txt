@@ -28,9 +28,15 @@ set(flags_avx2 -mavx2 -mfma)
 set(flags_avx512 ${flags_avx2} -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni
     -mprefer-vector-width=512)
 
+# Python loads either kind, but a cross-compiler for macOS may not link a module.
+set(kind MODULE)
+if(APPLE)
+  set(kind SHARED)
+endif()
+
 function(add_module name)
   set(target emjax_${name})
-  add_library(${target} MODULE ${ARGN})
+  add_library(${target} ${kind} ${ARGN})
   set_target_properties(${target} PROPERTIES
     PREFIX lib SUFFIX .so CXX_STANDARD 17 CXX_STANDARD_REQUIRED ON CXX_EXTENSIONS OFF
     CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)

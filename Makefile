@@ -46,6 +46,11 @@ test-arrays: $(VENV)/.test
 test-as-accelerator: $(VENV)/.test
 	EMJAX_TEST_AS_ACCELERATOR=1 $(BIN)/python $(QUICK) $(ARGS)
 
+# scikit-learn's own tests, in one process, with emjax's estimators in the place of its own.
+test-sklearn: $(VENV)/.test
+	$(BIN)/python -m pytest -q -p tests.estimators.upstream \
+		--pyargs sklearn.cluster.tests sklearn.mixture.tests $(ARGS)
+
 # One wheel, beside the lowest versions that pyproject.toml allows, and beside the highest. The
 # newest JAX needs a newer Python.
 NEWEST ?= $(shell pyenv prefix 3.13 2>/dev/null || echo 3.13)
@@ -133,9 +138,7 @@ build/arm/python: release/arm_python.sh
 
 # The passes must compile without a warning by the newest GCC too, and by Clang. SETS=all is thorough.
 SETS ?= native
-test-compilers: build/tools/.ready .venv-release/.ready
-	printf '#!/bin/sh\nexec %s -m ziglang c++ -g0 "$$@"\n' $(abspath .venv-release/bin/python) \
-		> build/tools/bin/clang++ && chmod +x build/tools/bin/clang++
+test-compilers: build/tools/.ready $(VENV)/.lint
 	for compiler in g++ clang++; do \
 		build/tools/bin/$$compiler --version | head -n 1 && \
 		cmake -S . -B build/by-$$compiler -G Ninja -DCMAKE_BUILD_TYPE=Release -DEMJAX_WERROR=ON \
@@ -148,9 +151,10 @@ lint-workflow: build/tools/.ready
 	build/tools/bin/actionlint -shellcheck build/tools/bin/shellcheck .github/workflows/*.yml
 	build/tools/bin/shellcheck .ci/run release/*.sh
 
-# Debian's GCC is old, and it has no actionlint.
+# Debian's compilers are old, and it has no actionlint.
 build/tools/.ready:
-	micromamba create -q -y -p $(abspath $(@D)) -c conda-forge 'gxx=16' actionlint shellcheck
+	micromamba create -q -y -p $(abspath $(@D)) -c conda-forge 'gxx=16' 'clangxx=22' \
+		actionlint shellcheck
 	touch $@
 
 lint: $(VENV)/.lint
