@@ -14,7 +14,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: demo test test-all test-optimized test-arrays test-oldest test-newest test-sanitized
 .PHONY: test-threads test-as-accelerator lint notebooks docs bench gpu-report passes-from-wheel
-.PHONY: wheels test-arm test-compilers test-sklearn lint-workflow
+.PHONY: wheels test-arm test-compilers test-sklearn lint-workflow figures
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -174,9 +174,13 @@ notebooks: $(VENV)/.notebooks
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-# These two variables force an old OpenBLAS kernel, which would slow the peers.
 bench: $(VENV)/.bench
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m bench $(ARGS)
+	$(BIN)/python -m bench $(ARGS)
+
+# Measures the tables that are not from this code yet, and rewrites the manual's figures.
+figures: $(VENV)/.bench
+	$(BIN)/python -m bench.record $(ARGS)
+	$(BIN)/python -m bench.publish
 
 # XLA's GPU compiler needs no GPU, but 6 GB of libraries.
 gpu-report: .venv-gpu/.ready
