@@ -200,6 +200,8 @@ def test_a_failed_allocation_is_an_error_and_the_next_call_works():
     held = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     limits = resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (held + 2**29, limits[1]))
+    if resource.getrlimit(resource.RLIMIT_AS) == limits:
+        pytest.skip("an emulator ignores the limit on memory")
     try:
         with pytest.raises(jax.errors.JaxRuntimeError, match="'expect' failed: out of memory"):
             jax.block_until_ready(program(model, x))
