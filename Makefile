@@ -113,7 +113,7 @@ wheels: $(addprefix build/wheels/,x86_64.built aarch64.built macos.built) build/
 		uv pip install -q --python $$place/x86 --no-build "$$(ls dist/*x86_64.whl)[demo]" && \
 		release/check_wheel.sh $$place/x86/bin/python && \
 		$(ARM_INSTALL) --target $$place/arm "$$(ls dist/*aarch64.whl)[demo]" && \
-		ARM_SITE=$$place/arm release/check_wheel.sh $(abspath build/arm/python)
+		ARM_SITE=$$place/arm release/check_wheel.sh $(abspath build/arm/python) emulated
 
 build/wheels/%.built: $(PACKAGE) release/build_wheel.sh .venv-release/.ready
 	PATH="$(abspath .venv-release/bin):$$PATH" release/build_wheel.sh $*

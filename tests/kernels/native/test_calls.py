@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import re
 import subprocess
 import sys
@@ -59,6 +60,15 @@ def test_the_widest_set_that_was_built_and_can_run_is_loaded(
     instructions, failure = native._load.__wrapped__(requested)
     assert instructions == expected or failure.endswith(expected)
     assert loaded == ([instructions] if instructions else [])
+
+
+@pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="x86 flags")
+def test_the_probe_finds_the_sets_that_linux_reports():
+    flags = set(Path("/proc/cpuinfo").read_text().split())
+    avx2 = {"avx2", "fma"}
+    avx512 = avx2 | {"avx512f", "avx512bw", "avx512dq", "avx512vl", "avx512_vnni"}
+    widest = native.INSTRUCTION_SETS[(avx2 <= flags) + (avx512 <= flags)]
+    assert native.runnable_sets()[-1] == widest
 
 
 @pytest.mark.slow
