@@ -61,10 +61,14 @@ def _on_any_platform(problem: Problem, solver: Solver, restarts: Restarts) -> An
     if restarts.count == 1 or not (is_open and is_alone):
         return _on_devices(problem, solver, restarts)
 
-    def on_accelerator(problem: Problem, solver: Solver, restarts: Restarts) -> Any:
+    def on_cpu(problem: Problem, solver: Solver, restarts: Restarts) -> Best:
+        fit, objectives, _ = _on_devices(problem, solver, restarts)
+        return Best(fit, objectives[: restarts.count])  # both platforms must give the same arrays
+
+    def on_accelerator(problem: Problem, solver: Solver, restarts: Restarts) -> Best:
         return _on_devices(problem, solver, restarts.for_accelerator())
 
-    return by_platform(_on_devices, on_accelerator, problem, solver, restarts)
+    return by_platform(on_cpu, on_accelerator, problem, solver, restarts)
 
 
 def _on_devices(problem: Problem, solver: Solver, restarts: Restarts) -> Any:
