@@ -102,8 +102,8 @@ def whole_fits(rows: list[Row]) -> str:
 
     def cells(row: Row) -> list[object]:
         peer, times = converging_peer(row), [seconds(row, name) for name in names]
-        gap = written(relative(row, "emjax", peer), "+.1%", less=1)
-        faiss = seconds(row, "faiss"), written(relative(row, "faiss", "emjax"), "+.1%", less=1)
+        gap = written(relative(row, "emjax", peer), "+z.1%", less=1)
+        faiss = seconds(row, "faiss"), written(relative(row, "faiss", "emjax"), "+z.1%", less=1)
         return [row["work"], row["fits"], *times, ratio(row, peer), gap, *faiss]
 
     columns = ["Seeds", *(f"{name}, s" for name in names), "Ratio", "Objective"]
